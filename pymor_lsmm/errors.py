@@ -1,0 +1,84 @@
+"""The package's error and warning, and the argument checks that raise them."""
+
+import warnings
+from inspect import currentframe
+from numbers import Integral, Real
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+MAX_ENTRIES = 2**28
+"""The most floating point numbers (2 GiB) that one work array may hold."""
+
+
+class LSMMError(ValueError):
+    """Input that cannot be reduced as asked. The message names the cause and the remedy."""
+
+
+class LSMMWarning(UserWarning):
+    """The result is valid, but may not mean what the caller expects."""
+
+
+def warn(message: str) -> None:
+    """Issue an :class:`LSMMWarning` that points at the first caller outside the package."""
+    frame, level = currentframe(), 1
+    while frame is not None and Path(__file__).parent in Path(frame.f_code.co_filename).parents:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, LSMMWarning, stacklevel=level)
+
+
+def format_point(s: complex) -> str:
+    """Write a complex number for a message."""
+    s = complex(s) + 0
+    if s.imag == 0:
+        return f'{s.real:.10g}'
+    return f'{s.imag:.10g}j' if s.real == 0 else f'{s:.10g}'
+
+
+def finite_array(value: Any, name: str, *, real: bool = True) -> np.ndarray:
+    """Return a copy of `value` in double precision, or say which entry is at fault."""
+    try:
+        array = np.array(value.toarray() if hasattr(value, 'toarray') else value)
+    except ValueError as error:
+        raise LSMMError(f'{name} is not a rectangular array of numbers; give rows of equal length.') from error
+    if array.dtype.kind not in 'biufc':
+        raise LSMMError(f'{name} must hold numbers, not {value!r:.60}; pass a numeric array.')
+    if not np.isfinite(array).all():
+        where = np.argwhere(~np.isfinite(np.atleast_1d(array)))[0].tolist()
+        raise LSMMError(f'{name}{where} is NaN or Inf; correct or remove that entry.')
+    if not real:
+        return array.astype(complex)
+    if np.iscomplexobj(array) and array.imag.any():
+        where = np.argwhere(np.atleast_1d(array).imag)[0].tolist()
+        raise LSMMError(f'{name}{where} is complex; {name} must be real.')
+    return array.real.astype(float)
+
+
+def shaped_array(value: Any, name: str, shape: tuple[int, ...]) -> np.ndarray:
+    """Return a real, finite copy of `value` in `shape`. Axes of length one may be missing or extra."""
+    array = finite_array(value, name)
+    if [n for n in array.shape if n != 1] != [n for n in shape if n != 1]:
+        raise LSMMError(f'{name} has shape {array.shape}; it must have shape {shape}.')
+    return array.reshape(shape)
+
+
+def positive_integer(value: Any, name: str) -> int:
+    """Return `value` if it is an integer of at least one."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
+        raise LSMMError(f'{name} must be a positive integer, not {value!r}.')
+    return int(value)
+
+
+def positive_number(value: Any, name: str, *, zero: bool = False) -> float:
+    """Return `value` if it is a finite number above zero, or zero itself where that is allowed."""
+    if not isinstance(value, Real) or not (0 < float(value) < np.inf or (zero and value == 0)):
+        raise LSMMError(f'{name} must be a {"non-negative" if zero else "positive"} finite number, not {value!r}.')
+    return float(value)
+
+
+def check_size(entries: float, what: str, remedy: str) -> None:
+    """Refuse an array of more than :data:`MAX_ENTRIES` numbers before it is allocated."""
+    if entries > MAX_ENTRIES:
+        raise LSMMError(f'{what} would take {entries / 2**27:.3g} GiB, above the limit of '
+                        f'{MAX_ENTRIES / 2**27:g} GiB; {remedy}.')

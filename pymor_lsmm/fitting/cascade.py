@@ -1,0 +1,108 @@
+"""Well-conditioned realizations of given modes, and the output map that fits best."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg as spla
+
+from pymor_lsmm.fitting.conditions import Conditions, column_norms
+from pymor_lsmm.fitting.modes import Modes
+
+
+class Realization(NamedTuple):
+    """The model H (sI - F)^-1 G + D with an upper quasi-triangular F, and its relative misfit."""
+
+    F: np.ndarray
+    G: np.ndarray
+    H: np.ndarray
+    D: np.ndarray
+    misfit: float
+
+
+def cascade(conditions: Conditions, modes: Modes, targets: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """Realize `modes` as a chain of all-pass sections.
+
+    For stable poles that the points resolve this is the input-normal form F + F^T + G G^T = 0, whose states are
+    orthonormal however the poles cluster. Other sections are all-pass about a line to the right of their pole.
+    The chain starts with the rightmost pole, so no section cancels a later one.
+
+    With `targets`, the chain takes its directions from `modes` but has these poles, one for each mode.
+    """
+    ranking = np.lexsort((np.abs(modes.poles), -modes.poles.real))
+    modes = modes.take(ranking)
+    targets = modes.poles if targets is None else targets[ranking]
+    nearest = conditions.distances(targets)[0]
+    widths = np.maximum(np.abs(targets.real), np.minimum(nearest / 10, np.maximum(np.abs(targets), conditions.span[0])))
+    directions = modes.directions.astype(complex)
+    blocks, rows = [], []
+    for i, (pole, target, width) in enumerate(zip(modes.poles, targets, widths, strict=True)):
+        block, row = _section(target, width, directions[i])
+        blocks.append(block)
+        rows.append(row)
+        if directions.shape[1] > 1:
+            zeros = block + row @ row.T + (pole.real - target.real) * np.eye(len(block))
+            directions[i + 1:] = _pass_through(zeros, row, modes.poles[i + 1:], directions[i + 1:])
+    G = np.vstack(rows[::-1])
+    section = np.repeat(np.arange(len(blocks)), modes.sizes[::-1])
+    F = np.where(section[:, None] < section, -G @ G.T, 0)
+    F[section[:, None] == section] = np.concatenate([block.ravel() for block in blocks[::-1]])
+    if conditions.discrete:
+        solved = np.linalg.solve(np.eye(len(F)) - F / 2, np.hstack([F, G]))
+        return np.where(section[:, None] <= section, solved[:, :len(F)], 0), solved[:, len(F):]
+    return F, G
+
+
+def _section(pole: complex, width: float, direction: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The input-normal pair of a pole at distance `width` from the axis, shifted to the pole's real part."""
+    if not direction.any():
+        direction = np.ones_like(direction)
+    if pole.imag == 0:
+        return np.array([[pole.real]]), np.sqrt(2 * width) * direction.real[None] / np.linalg.norm(direction.real)
+    radius = np.hypot(width, pole.imag)
+    if len(direction) == 1:
+        G, turn = np.array([[2 * np.sqrt(width)], [0]]), radius
+    else:
+        # The columns [radius G, adj(F) G] are a factor of the Gramian of a pair of order two.
+        factor = np.r_[radius * direction, (-width - 1j * pole.imag) * direction]
+        Q, R = np.linalg.qr(np.column_stack([factor.real, factor.imag]))
+        G = 2 * np.sqrt(width) * Q[:len(direction)].T
+        turn = np.sqrt(max(radius**2 - np.linalg.det(G @ G.T) / 4, 0)) * (-1 if R[0, 0] * R[1, 1] > 0 else 1)
+    return np.array([[0, turn], [-turn, 0]]) - G @ G.T / 2 + (pole.real + width) * np.eye(2), G
+
+
+def _pass_through(zeros: np.ndarray, G: np.ndarray, poles: np.ndarray, directions: np.ndarray) -> np.ndarray:
+    """The directions that later modes need behind a section. A repeated mode keeps its own, and forms a chain."""
+    coupling = np.linalg.solve(poles[:, None, None] * np.eye(len(G)) - zeros.T, (directions @ G.T)[:, :, None])
+    passed = directions + coupling[:, :, 0] @ G
+    lost = np.linalg.norm(passed, axis=1) <= 1e-13 * np.linalg.norm(directions, axis=1)
+    passed = np.where(lost[:, None], directions, passed)
+    return passed / column_norms(passed.T)[:, None]
+
+
+def constants(conditions: Conditions) -> np.ndarray:
+    """The row functions that a fitted feedthrough adds to the basis."""
+    unit = np.eye(conditions.inputs)[:, :conditions.inputs * conditions.feedthrough]
+    return conditions.jets.one[:, None, None] * unit
+
+
+def fit_output(conditions: Conditions, F: np.ndarray, G: np.ndarray) -> Realization:
+    """Solve F P + G L = P S, then minimize the index over H (and D) subject to the exact conditions."""
+    basis = conditions.measure(np.concatenate([conditions.jets.states(F, G), constants(conditions)], axis=2))
+    exact, target = conditions.exact * conditions.inputs, conditions.target
+    norms = column_norms(basis[exact:])
+    basis = basis / norms
+    if exact:
+        scale = column_norms(basis[:exact].T)[:, None]
+        solution = _solve(basis[:exact] / scale, target[:exact] / scale)
+        free = spla.null_space(basis[:exact] / scale)
+        solution += free @ _solve(basis[exact:] @ free, target[exact:] - basis[exact:] @ solution)
+    else:
+        solution = _solve(basis, target)
+    misfit = np.linalg.norm(target - basis @ solution) / conditions.norm
+    output = solution.T / norms
+    D = output[:, len(F):] if conditions.feedthrough else np.zeros(conditions.values.shape[1:])
+    return Realization(F, G, output[:, :len(F)], D, float(misfit))
+
+
+def _solve(matrix: np.ndarray, target: np.ndarray) -> np.ndarray:
+    return np.linalg.lstsq(matrix, target, rcond=1e-15)[0]

@@ -1,0 +1,179 @@
+"""The best model of a given order: the search over poles, or the fit for given ones."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg as spla
+
+from pymor_lsmm.fitting.cascade import Realization, cascade, fit_output
+from pymor_lsmm.fitting.conditions import Conditions
+from pymor_lsmm.fitting.exchange import grow, resize
+from pymor_lsmm.fitting.modes import Modes, confine, fitted_modes, modes_of
+from pymor_lsmm.fitting.starts import balanced_pair, spacing_weights, spread_poles, vector_fit
+from pymor_lsmm.fitting.varpro import Iterate, descend, misfit_of
+
+ROUNDING = 1e-13
+"""A relative misfit below this counts as an exact fit."""
+
+MAX_STEPS = 400
+"""The most steps of the final descent."""
+
+
+class Fit(NamedTuple):
+    """A fitted model, the optimizer's steps over all starts, and why it stopped."""
+
+    model: Realization
+    steps: int
+    stop: str
+
+
+def fit_model(conditions: Conditions, order: int, poles: np.ndarray | None = None, stable: bool = True) -> Fit:
+    """Minimize the index over models with `order` states; over those with these `poles`, if given.
+
+    `poles` are in the half-plane and list one of each conjugate pair.
+    """
+    _, outputs, inputs = conditions.values.shape
+    gain = 2.0 ** np.frexp(np.abs(conditions.values).max())[1]
+    # The output map is the linear unknown, so the side with more channels should be the output.
+    transpose = inputs > outputs and conditions.tangential is None and order <= conditions.weight.shape[0] * outputs
+    scaled = replace(conditions, values=(conditions.values.mT if transpose else conditions.values) / gain)
+    fit = _optimal(scaled, order, stable) if poles is None else _prescribed(scaled, poles)
+    F, G, H, D, misfit = fit.model
+    if transpose:
+        sizes = np.linalg.norm(H) / np.linalg.norm(G) or 1
+        F, G, H, D = F.T[::-1, ::-1], H.T[::-1] / sizes, G.T[:, ::-1] * sizes * H.any(), D.T
+    return fit._replace(model=Realization(F, G, H * gain, D * gain, misfit))
+
+
+def _prescribed(conditions: Conditions, poles: np.ndarray) -> Fit:
+    if conditions.inputs == 1:
+        return Fit(fit_output(conditions, *cascade(conditions, fitted_modes(conditions, poles))), 0, 'poles given')
+    # Partial fractions cannot hold a repeated pole, so the directions are found with the copies moved apart.
+    spacing = conditions.distances(poles)[1]
+    copies = np.tril(np.abs(poles[:, None] - poles) < 1e-6 * spacing, -1).sum(axis=1)
+    apart = poles - 1e-3 * spacing * copies
+    start = fitted_modes(conditions, apart)
+    turned = start.directions + (copies > 0)[:, None] * np.eye(conditions.inputs)[copies % conditions.inputs]
+    fits = []
+    for modes in (start, Modes(apart, turned))[:1 + copies.any()]:
+        best = _converge(conditions, Iterate(modes, misfit_of(conditions, modes)), False, move_poles=False)
+        for candidate in (modes, best.modes):
+            model = fit_output(conditions, *cascade(conditions, _align(candidate, apart), poles))
+            fits.append(Fit(model, best.steps, 'poles given'))
+    return min(fits, key=lambda fit: fit.model.misfit)
+
+
+def _align(modes: Modes, poles: np.ndarray) -> Modes:
+    """Give each of `poles` the direction of the nearest mode."""
+    directions = modes.directions[np.abs(poles[:, None] - modes.poles).argmin(axis=1)]
+    return Modes(poles, np.where(poles.imag[:, None] == 0, directions.real, directions))
+
+
+def _optimal(conditions: Conditions, order: int, stable: bool) -> Fit:
+    if not conditions.target.any():
+        inputs, outputs = conditions.inputs, conditions.target.shape[1]
+        empty = Realization(np.zeros((0, 0)), np.zeros((0, inputs)), np.zeros((outputs, 0)),
+                            np.zeros((outputs, inputs)), 0.0)
+        return Fit(_pad(conditions, empty, order), 0, 'exact fit')
+    fit = _search(conditions, order, stable)
+    if fit.model.misfit > 100 * ROUNDING:
+        return fit
+    # States that only fit rounding errors would resonate between the points. Find the order that is needed.
+    enough, low, model = max(3 * fit.model.misfit, ROUNDING), 0, fit.model
+    while len(model.F) - low > 1:
+        middle = (len(model.F) + low) // 2
+        trial = _search(conditions, middle, stable, give_up=1e-7).model
+        low, model = (low, trial) if trial.misfit <= enough else (middle, model)
+    return Fit(_pad(conditions, model, order), fit.steps, 'exact fit')
+
+
+def _pad(conditions: Conditions, model: Realization, order: int) -> Realization:
+    """Fill up to `order` with well-damped states that do not reach the output."""
+    extra = order - len(model.F)
+    if extra == 0:
+        return model
+    low, high = conditions.span
+    poles = confine(conditions, -np.geomspace(low, high, extra + 2)[1:-1].astype(complex), stable=True)
+    F, G = cascade(conditions, Modes(poles, np.eye(conditions.inputs)[np.arange(extra) % conditions.inputs]))
+    return model._replace(F=spla.block_diag(model.F, F), G=np.vstack([model.G, G]),
+                          H=np.hstack([model.H, np.zeros((len(model.H), extra))]))
+
+
+def _search(conditions: Conditions, order: int, stable: bool, give_up: float = np.inf) -> Fit:
+    """Descend a little from each start, exchange modes while that helps, and converge from the best."""
+    starts, direct, pool = _starts(conditions, order, stable)
+    iterates = sorted((Iterate(modes, misfit_of(conditions, modes)) for modes in starts), key=_by_misfit)
+    direct += [fit_output(conditions, *cascade(conditions, modes)) for modes in starts]
+    first = min(direct, key=lambda model: model.misfit)
+    if first.misfit <= ROUNDING or first.misfit > give_up:
+        return Fit(first, 0, 'exact fit' if first.misfit <= ROUNDING else 'gave up')
+
+    steps = 0
+
+    def improve(iterate: Iterate, count: int, tol: float) -> Iterate:
+        nonlocal steps
+        result = descend(conditions, iterate._replace(steps=0), stable, count, tol)
+        steps += result.steps
+        return result
+
+    iterates = sorted((improve(iterate, 12, 1e-3) for iterate in iterates), key=_by_misfit)
+    best = min((improve(iterate, 30, 1e-4) for iterate in iterates[:2]), key=_by_misfit)
+    for _ in range(order + 2):
+        if best.misfit <= 100 * ROUNDING or order + 2 > len(conditions.target):
+            break
+        trials = []
+        for modes in _exchanges(conditions, best.modes, pool, stable, improve):
+            trials.append(improve(Iterate(modes, misfit_of(conditions, modes)), 15, 1e-3))
+            if trials[-1].misfit < 0.999 * best.misfit:
+                break
+        else:
+            best = min([best, *trials], key=_by_misfit)
+            break
+        best = improve(trials[-1], 30, 1e-4)
+    best = _converge(conditions, best._replace(steps=0), stable)
+    model = min(fit_output(conditions, *cascade(conditions, best.modes)), first, key=lambda model: model.misfit)
+    stop = 'exact fit' if model.misfit <= ROUNDING else 'converged' if best.converged else 'step limit'
+    return Fit(model, steps + best.steps, stop)
+
+
+def _exchanges(conditions, modes, pool, stable, improve):
+    order = modes.order
+    larger = grow(conditions, modes, pool, stable)
+    yield resize(conditions, larger, order, pool, stable, spare=1)
+    larger = resize(conditions, larger, order + 2, pool, stable)
+    larger = improve(Iterate(larger, misfit_of(conditions, larger)), 8, 1e-3).modes
+    yield resize(conditions, larger, order, pool, stable)
+
+
+def _starts(conditions: Conditions, order: int, stable: bool) -> tuple[list[Modes], list[Realization], np.ndarray]:
+    """Modes to start from, models that may already be exact, and the poles of a surrogate of higher order."""
+    rows, entries = conditions.weight.shape[0], min(conditions.values[0].size, 3)
+    size = max(min(2 * order + 4, rows * entries // (entries + 1) - 1), min(order, rows))
+    pool = vector_fit(conditions, spread_poles(conditions, size, emphasis=0.5), stable, 8)
+    starts = [resize(conditions, fitted_modes(conditions, pool), order, pool, stable)]
+    direct = []
+    if order <= rows:
+        starts.append(fitted_modes(conditions, vector_fit(conditions, spread_poles(conditions, order), stable, 12)))
+    for weights in (conditions.point_weights, spacing_weights(conditions)):
+        pair = balanced_pair(conditions, pool, order, weights)
+        if pair is not None:
+            modes = modes_of(conditions, *pair)
+            starts.append(modes._replace(poles=confine(conditions, modes.poles, stable)))
+            if conditions.inputs > 1 and np.array_equal(starts[-1].poles, modes.poles):
+                F, Z = spla.schur(pair[0])
+                direct.append(fit_output(conditions, F, Z.T @ pair[1]))
+    return starts, direct, pool
+
+
+def _converge(conditions: Conditions, iterate: Iterate, stable: bool, *, move_poles: bool = True) -> Iterate:
+    """Descend, in a fresh chart from time to time, until the index no longer falls."""
+    while iterate.steps < MAX_STEPS:
+        previous, iterate = iterate, descend(conditions, iterate, stable, 40, 1e-10, move_poles=move_poles)
+        if iterate.converged or iterate.misfit > (1 - 1e-5) * previous.misfit:
+            return iterate._replace(converged=True)
+    return iterate
+
+
+def _by_misfit(iterate: Iterate) -> float:
+    return iterate.misfit

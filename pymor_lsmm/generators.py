@@ -1,0 +1,140 @@
+"""Signal generators, which state where moments are matched."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pymor_lsmm.errors import LSMMError, check_size, finite_array
+from pymor_lsmm.jets import Jets
+from pymor_lsmm.jordan import JordanForm, form_of_matrices, form_of_points, group_points
+
+MAX_MATRIX_DIM = 2000
+"""The largest S that is analysed as a matrix."""
+
+MAX_DERIVATIVE = 200
+"""The highest derivative order at one point."""
+
+
+class SignalGenerator:
+    """The linear signal generator omega' = S omega, u = L omega.
+
+    The eigenvalues of S are the interpolation points, and a Jordan block of size k + 1 asks for the derivatives up
+    to order k. If L has one row and the model several inputs, each input gets its own copy of the generator.
+
+    Parameters
+    ----------
+    S
+        Real matrix of shape (nu, nu). Repeated eigenvalues are accepted where S shows them exactly, as in a Jordan
+        or triangular form.
+    L
+        Real matrix of shape (1, nu) or (inputs, nu), such that (S, L) is observable.
+    """
+
+    def __init__(self, S: ArrayLike, L: ArrayLike) -> None:
+        if max(getattr(S, 'shape', ()), default=0) > MAX_MATRIX_DIM:
+            raise LSMMError(f'S has more than {MAX_MATRIX_DIM} rows, too many to analyse; use '
+                            'SignalGenerator.from_points, which builds no matrix.')
+        S, L = np.atleast_2d(finite_array(S, 'S')), np.atleast_2d(finite_array(L, 'L'))
+        if S.ndim != 2 or S.shape[0] != S.shape[1] or S.size == 0:
+            raise LSMMError(f'S has shape {S.shape}; it must be a square matrix.')
+        if L.ndim != 2 or L.shape[1] != len(S) or L.size == 0:
+            raise LSMMError(f'L has shape {L.shape}; it must have {len(S)} columns, like S.')
+        form = form_of_matrices(S, L)
+        self._set(form, form.jets.points, np.arange(len(form.jets.points)))
+
+    def _set(self, form: JordanForm, given: np.ndarray, group: np.ndarray) -> None:
+        self._form, self._given_group = form, group
+        self._frequencies: np.ndarray | None = None
+        # List the points as they were given, and a missing conjugate right after its partner.
+        paired = form.jets.points.imag != 0
+        keys = 2 * group + (paired[group] & (given.imag < 0))
+        keys = keys[np.sort(np.unique(keys, return_index=True)[1])]
+        lonely = np.flatnonzero(paired[keys // 2] & ~np.isin(keys ^ 1, keys))
+        keys = np.insert(keys, lonely + 1, keys[lonely] ^ 1)
+        self._group, self._mirrored = keys // 2, keys % 2 == 1
+
+    @classmethod
+    def from_points(cls, points: ArrayLike, orders: ArrayLike = 0) -> 'SignalGenerator':
+        """The generator of complex `points`, with the derivatives up to `orders[i]` at `points[i]`.
+
+        Missing conjugates are added. Points that agree up to rounding are merged, and keep their highest order.
+        """
+        points = _vector(points, 'points', real=False)
+        orders = finite_array(orders, 'orders')
+        if orders.shape not in ((), points.shape):
+            raise LSMMError(f'orders has shape {orders.shape}; give one number, or one for each of the '
+                            f'{len(points)} points.')
+        if ((orders < 0) | (orders > MAX_DERIVATIVE) | (orders % 1 != 0)).any():
+            raise LSMMError(f'orders must be integers from 0 to {MAX_DERIVATIVE}.')
+        distinct, group = group_points(points)
+        highest = np.zeros(len(distinct), dtype=int)
+        np.maximum.at(highest, group, orders.astype(int))
+        generator = cls.__new__(cls)
+        generator._set(form_of_points(Jets(distinct, highest)), points, group)
+        return generator
+
+    @classmethod
+    def from_frequencies(cls, w: ArrayLike) -> 'SignalGenerator':
+        """The generator of sinusoids with angular frequencies `w`, in rad/s.
+
+        S has the blocks [[0, w], [-w, 0]] in the order given, and the block [[0]] for frequency 0. All entries of L
+        are 1 / sqrt(nu). For a discrete-time model the frequencies stand for the points exp(i w sampling_time).
+        """
+        if np.iscomplexobj(w):
+            raise LSMMError('w is complex; give real frequencies in rad/s, or use SignalGenerator.from_points.')
+        frequencies = np.abs(_vector(w, 'w', real=True))
+        generator = cls.from_points(1j * frequencies)
+        generator._frequencies = frequencies
+        return generator
+
+    @cached_property
+    def S(self) -> np.ndarray:
+        """The matrix S. It is built on first use, and no reductor needs it."""
+        check_size(self.dim**2, 'A dense S', 'work with .points and .orders')
+        return _read_only(self._form.S.toarray() if hasattr(self._form.S, 'toarray') else self._form.S)
+
+    @property
+    def L(self) -> np.ndarray:
+        """The matrix L."""
+        return _read_only(self._form.L)
+
+    @property
+    def dim(self) -> int:
+        """The number nu of states, which is the number of interpolation conditions."""
+        return self._form.dim
+
+    @property
+    def points(self) -> np.ndarray:
+        """The distinct eigenvalues of S, conjugates included."""
+        points = self._form.jets.points[self._group]
+        return np.where(self._mirrored, points.conj(), points)
+
+    @property
+    def orders(self) -> np.ndarray:
+        """The highest derivative at each of :attr:`points`."""
+        return self._form.jets.orders[self._group]
+
+    def trajectory(self, omega0: ArrayLike, t: ArrayLike) -> np.ndarray:
+        """The state exp(S t) omega0, in shape (nu, len(t))."""
+        omega0 = _vector(omega0, 'omega0', real=True)
+        if len(omega0) != self.dim:
+            raise LSMMError(f'omega0 has {len(omega0)} entries; the generator has {self.dim} states.')
+        return self._form.trajectory(omega0, _vector(t, 't', real=True))
+
+    def __repr__(self) -> str:
+        return f'<SignalGenerator with nu = {self.dim} at {len(self._group)} points>'
+
+
+def _vector(value: Any, name: str, *, real: bool) -> np.ndarray:
+    array = finite_array(value, name, real=real)
+    if array.size == 0 or array.size != max(array.shape, default=1):
+        raise LSMMError(f'{name} has shape {array.shape}; it must be a non-empty list of numbers.')
+    return array.ravel()
+
+
+def _read_only(array: np.ndarray) -> np.ndarray:
+    view = array.view()
+    view.flags.writeable = False
+    return view

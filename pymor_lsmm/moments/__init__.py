@@ -1,0 +1,1 @@
+"""The large step: all that sees the full order."""

@@ -1,0 +1,87 @@
+"""One factorization for each shift, spread over threads or over a worker pool."""
+
+import time
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from pymor.core.logger import getLogger
+from pymor.vectorarrays.interface import VectorArray
+
+from pymor_lsmm.errors import LSMMError
+from pymor_lsmm.moments.pencil import Pencil
+from pymor_lsmm.threads import serial_blas, thread_count, thread_map
+
+Task = tuple[complex, int, VectorArray | None]
+"""A shift, the highest derivative, and the right-hand sides; `None` stands for B."""
+
+
+class Progress:
+    """Logs how far a long loop has come, every few seconds."""
+
+    def __init__(self, what: str, total: int) -> None:
+        self.what, self.total, self.done, self.logged = what, total, 0, time.monotonic()
+
+    def advance(self, count: int = 1) -> None:
+        self.done += count
+        if time.monotonic() - self.logged > 2:
+            getLogger('pymor.lsmm').info(f'{self.what}: {self.done} of {self.total}')
+            self.logged = time.monotonic()
+
+
+def check_pool(pool: Any) -> Any:
+    """Return `pool` if it has workers of its own, else `None`."""
+    if pool is not None and not (hasattr(pool, 'push') and hasattr(pool, 'map')):
+        raise LSMMError(f'pool must be a pyMOR WorkerPool, not {pool!r}; see pymor.parallel.default.new_parallel_pool.')
+    return pool or None
+
+
+class DirectSolver:
+    """Runs independent solves with a pencil, which is sent to the workers of `pool` once."""
+
+    def __init__(self, pencil: Pencil, pool: Any = None) -> None:
+        self.pencil, self.pool = pencil, pool
+        self.factorizations = 0
+        self._remote = None
+
+    def solve(self, tasks: Sequence[Task]) -> Iterator[VectorArray]:
+        """Yield for each task the Taylor coefficients of (sE - A)^-1 V at its shift, one order after the other."""
+        progress = Progress('Shifted solves', len(tasks))
+        for result in self._on_pool(tasks) if self.pool else self._on_threads(tasks):
+            if isinstance(result, Exception):
+                raise result
+            self.factorizations += 1
+            progress.advance()
+            yield result
+
+    def _on_threads(self, tasks: Sequence[Task]) -> Iterator[VectorArray]:
+        # Foreign solvers may not be thread-safe, and small matrices hold the interpreter lock most of the time.
+        pair = self.pencil.pair
+        threads = thread_count() if pair is not None and pair.a.size > 10_000 else 1
+        threads = min(threads, max(2, 4_000_000 // self.pencil.space.dim))  # Each thread holds a factorization.
+        return thread_map(lambda task: _taylor_states(task, self.pencil), tasks, threads)
+
+    def _on_pool(self, tasks: Sequence[Task]) -> Iterator[VectorArray | Exception]:
+        if self._remote is None and tasks:
+            self._remote = self.pool.push(self.pencil)
+        batch = 8 * len(self.pool)
+        for start in range(0, len(tasks), batch):
+            yield from self.pool.map(_on_worker, list(tasks[start:start + batch]), pencil=self._remote)
+
+
+def _taylor_states(task: Task, pencil: Pencil) -> VectorArray:
+    s, order, V = task
+    solve = pencil.factorize(s).solve
+    latest = solve(pencil.B if V is None else V)
+    states = latest.copy()
+    for _ in range(order):
+        latest = -solve(pencil.mass(latest))
+        states.append(latest)
+    return states
+
+
+def _on_worker(task: Task, pencil: Pencil) -> VectorArray | Exception:
+    try:
+        with serial_blas():
+            return _taylor_states(task, pencil)
+    except Exception as error:  # An exception on one MPI rank would leave the others waiting.
+        return error

@@ -1,0 +1,62 @@
+"""Any linear model beside the full one: the difference of their moments, and when it means a steady state."""
+
+from typing import Any
+
+import numpy as np
+
+from pymor_lsmm.errors import LSMMError, format_point
+from pymor_lsmm.fitting.bounds import check_persistent
+from pymor_lsmm.fitting.matching import Matching
+from pymor_lsmm.moments.adapters import response_of
+from pymor_lsmm.moments.matrices import dense
+from pymor_lsmm.moments.responses import Response
+from pymor_lsmm.moments.spectrum import stability_margins
+from pymor_lsmm.moments.statespace import StateSpaceResponse
+from pymor_lsmm.threads import serial_blas
+
+
+def _comparable(rom: Any, full: Response, mu: Any) -> Response:
+    response = response_of(rom, mu if getattr(rom, 'parametric', False) else None)
+    if response.D.shape != full.D.shape or response.sampling_time != full.sampling_time:
+        raise LSMMError(f'rom has (outputs, inputs) = {response.D.shape} and sampling time {response.sampling_time:g}; '
+                        f'it must have {full.D.shape} and {full.sampling_time:g}, like the full model.')
+    return response
+
+
+def error_moments(full: Response, matching: Matching, rom: Any, mu: Any) -> tuple[np.ndarray, Response]:
+    """The Taylor coefficients of the full model less those of `rom`, and the response of `rom`."""
+    response, jets = _comparable(rom, full, mu), matching.jets
+    with serial_blas():
+        return matching.values - response.taylor(jets) + (full.D - response.D) * jets.one[:, None, None], response
+
+
+def check_settles(response: Response, name: str, assume_stable: bool) -> None:
+    """Refuse a model that is not known to approach its steady state."""
+    if not isinstance(response, StateSpaceResponse):
+        if not assume_stable:
+            raise LSMMError(f'The poles of the {name} are not available, and a steady state needs a stable model; pass '
+                            'assume_stable=True if you know that it is.')
+        return
+    margins = stability_margins(response.exposed_poles, response.sampling_time > 0)
+    if (margins <= 0).any():
+        raise LSMMError(f'The {name} is not stable (pole {format_point(response.exposed_poles[margins.argmin()])}), so '
+                        'there is no steady state; judge the fit by its index.')
+
+
+def steady_error_map(full: Response, matching: Matching, rom: Any, mu: Any, assume_stable: bool, *,
+                     bounded: bool = True) -> np.ndarray:
+    """C Pi - H P, once it is certain that this maps omega to the steady-state error."""
+    check_persistent(matching.form, matching.discrete, bounded=bounded)
+    check_settles(full, 'full model', assume_stable)
+    error, response = error_moments(full, matching, rom, mu)
+    check_settles(response, 'reduced model', assume_stable)
+    return matching.form.assemble(error)
+
+
+def standard_form(rom: Any, full: Response, mu: Any) -> tuple[np.ndarray, np.ndarray]:
+    """(F, G) = (E^-1 A, E^-1 B) of a small state-space model."""
+    response = _comparable(rom, full, mu)
+    if isinstance(response, StateSpaceResponse) and np.size(response.all_poles) == response.model.order:
+        A, E = map(dense, response.pencil.matrices)
+        return np.linalg.solve(E, A), np.linalg.solve(E, response.pencil.B.to_numpy())
+    raise LSMMError('rom must be a small state-space model with an invertible E.')

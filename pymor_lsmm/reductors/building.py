@@ -1,0 +1,23 @@
+"""Stock pyMOR models from small matrices."""
+
+from typing import Any
+
+import numpy as np
+from pymor.models.iosys import LTIModel
+
+from pymor_lsmm.moments.responses import Response
+
+
+def reduced_stepper(stepper: Any) -> Any:
+    """The time stepper without a solver that was meant for the full order."""
+    return stepper.with_(solver=None) if getattr(stepper, 'solver', None) else stepper
+
+
+def linear_model(response: Response, F: np.ndarray, G: np.ndarray, H: np.ndarray, D: Any = 0) -> LTIModel:
+    """The model (F, G, H) with the full model's kind of time, its time stepping, and its feedthrough plus `D`."""
+    D, options, fom = response.D + D, {}, getattr(response, 'model', None)
+    if fom is not None:
+        options = {'T': fom.T, 'time_stepper': reduced_stepper(fom.time_stepper), 'num_values': fom.num_values,
+                   'name': f'{fom.name}_reduced'}
+    F, G, H = (np.array(matrix, order='C') for matrix in (F, G, H))
+    return LTIModel.from_matrices(F, G, H, D if D.any() else None, sampling_time=response.sampling_time, **options)

@@ -1,0 +1,393 @@
+"""Least squares moment matching for linear models."""
+
+from collections.abc import Callable
+from functools import cache, cached_property
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+from pymor.core.base import BasicObject
+from pymor.core.defaults import defaults
+from pymor.models.iosys import LTIModel, SecondOrderModel
+from pymor.parallel.interface import WorkerPool
+from pymor.reductors.basic import LTIPGReductor
+from pymor.vectorarrays.interface import VectorArray
+
+from pymor_lsmm.errors import LSMMError, check_size, finite_array, positive_integer, positive_number, shaped_array, warn
+from pymor_lsmm.fitting import bounds, family
+from pymor_lsmm.fitting.conditions import column_norms
+from pymor_lsmm.fitting.matching import Matching
+from pymor_lsmm.generators import SignalGenerator
+from pymor_lsmm.jordan import group_points
+from pymor_lsmm.moments.adapters import response_of
+from pymor_lsmm.moments.direct import check_pool
+from pymor_lsmm.moments.matrices import dense
+from pymor_lsmm.moments.statespace import StateSpaceResponse
+from pymor_lsmm.reductors import orders
+from pymor_lsmm.reductors.assessment import error_moments, standard_form, steady_error_map
+from pymor_lsmm.reductors.building import linear_model
+from pymor_lsmm.reductors.poles import (
+    check_stable,
+    dominant_poles,
+    orders_of,
+    parse_poles,
+    ranked_poles,
+    with_conjugates,
+)
+from pymor_lsmm.reductors.problems import Problem, Request, Solution, points_for, relative_misfit, solve_problem
+from pymor_lsmm.reductors.report import Report
+from pymor_lsmm.threads import serial_blas
+
+Poles = Literal['optimal', 'dominant'] | ArrayLike
+
+
+class LSMMReductor(BasicObject):
+    """Reduces a linear model by least squares moment matching.
+
+    The reduced model minimizes the index
+
+        J = sum_i sum_j w_i^2 ||eta_j(s_i) - eta_j^rom(s_i)||_F^2 = ||(C Pi - H P) T||_F^2
+
+    over the moments eta_j at the generator's points s_i, where A Pi + B L = E Pi S and F P + G L = P S. The moments
+    are computed on first use and kept, so further orders cost no solves.
+
+    Parameters
+    ----------
+    fom
+        An `LTIModel` (a `PHLTIModel` is one), `SecondOrderModel`, `LinearDelayModel`, linear `InstationaryModel` or
+        `TransferFunction`, or samples `(s, H)`.
+    generator
+        The points. If `None`, they are chosen such that sqrt(J) is the H2 error, or the L2 error on `band`.
+    mu
+        Parameter values.
+    weights
+        The w_i: an array with one for each point, a function of s, or 'relative' for 1 / ||W(s_i)||. Or the matrix T.
+    band
+        `(low, high)` in rad/s.
+    pool
+        A `WorkerPool` over which direct solves are spread.
+    moment_tol
+        The error allowed in moments that share factorizations, relative to the largest weighted moment. With 0, each
+        point gets its own factorization.
+
+    Attributes
+    ----------
+    report
+        The :class:`Report` of the latest reduction.
+    """
+
+    @defaults('moment_tol')
+    def __init__(self, fom: Any, generator: SignalGenerator | None = None, *, mu: Any = None,
+                 weights: ArrayLike | Callable[[complex], complex] | Literal['relative'] | None = None,
+                 band: tuple[float, float] | None = None, pool: WorkerPool | None = None,
+                 moment_tol: float = 1e-10) -> None:
+        self.fom, self.mu, self.band, self.pool, self.moment_tol = fom, mu, band, pool, moment_tol
+        self.report: Report | None = None
+        self._response = response_of(fom, mu, check_pool(pool), positive_number(moment_tol, 'moment_tol', zero=True))
+        self._points = points_for(self._response, generator, weights, band)
+        self._latest: Problem | None = None
+        self._lift: Callable[[np.ndarray], VectorArray] | None = None
+
+    def __repr__(self) -> str:
+        return f'<LSMMReductor of {getattr(self.fom, "name", "samples")}>'
+
+    @property
+    def _problem(self) -> Problem:
+        return self._latest or self._points.problem
+
+    @property
+    def _matching(self) -> Matching:
+        return self._problem.matching
+
+    @property
+    def generator(self) -> SignalGenerator:
+        """The generator in use. If it is chosen, this is the one behind the latest reduction."""
+        return getattr(self._points, 'generator', None) or self._problem.generator
+
+    @property
+    def weights(self) -> np.ndarray:
+        """The weight of each of `generator.points`, or a real matrix T if a matrix was given."""
+        weights = self._matching.weights
+        return weights[self.generator._group] if weights.ndim == 1 else weights.copy()
+
+    @property
+    def moments(self) -> np.ndarray:
+        """eta_j(s_i) = (-1)^j W^(j)(s_i) / j!, in shape (moments, outputs, inputs).
+
+        They follow `generator.points`, with j running from 0 to `generator.orders[i]` at each.
+        """
+        generator, matching = self.generator, self._matching
+        jets = matching.jets
+        values = (matching.values + self._response.D * jets.one[:, None, None]) * (-1.0) ** jets.level[:, None, None]
+        blocks = np.split(values, jets.heads[1:])
+        return np.concatenate([blocks[i].conj() if mirrored else blocks[i]
+                               for i, mirrored in zip(generator._group, generator._mirrored, strict=True)])
+
+    @property
+    def CPi(self) -> np.ndarray:
+        """C Pi, in shape (outputs, nu). With one generator for each input, their blocks stand side by side."""
+        return self._matching.CPi.copy()
+
+    @property
+    def Pi(self) -> VectorArray:
+        """The solution of A Pi + B L = E Pi S. It is kept in factored form, and expanded on each access."""
+        matching = self._matching
+        check_size(max(self._state_space('Pi').model.order, matching.form.dim) * matching.form.dim, 'Pi',
+                   'use reconstruct, which applies it in factored form')
+        return self._apply_Pi(matching, np.eye(matching.form.dim))
+
+    def reduce(self, r: int | None = None, *, tol: float | None = None, poles: Poles = 'optimal', stable: bool = True,
+               fit_feedthrough: bool = False, exact: ArrayLike | None = None) -> LTIModel:
+        """Return the real model with `r` states that minimizes the index.
+
+        Parameters
+        ----------
+        r
+            The order. With `tol`, the largest order.
+        tol
+            Take the smallest order found with sqrt(J / J of the zero model) <= tol.
+        poles
+            'optimal' minimizes J over the poles too, 'dominant' keeps the model's poles of largest real part, and a
+            list prescribes them, conjugates and repetitions included.
+        stable
+            If `False`, unstable poles are allowed.
+        fit_feedthrough
+            If `True`, D is fitted too. Otherwise it is that of the full model.
+        exact
+            Points at which the transfer function is matched exactly; `[0]` keeps the DC gain (`[1]` in discrete time).
+        """
+        r = None if r is None else positive_integer(r, 'The order r')
+        choice = parse_poles(poles, r)
+        if isinstance(choice, np.ndarray):
+            if tol is not None:
+                raise LSMMError('Prescribed poles fix the order; drop tol=.')
+            r = int(orders_of(choice)[-1])
+        elif r is None and tol is None:
+            raise LSMMError('Give the order r or a tolerance tol.')
+        elif r is not None and choice == 'optimal':
+            orders.check_search_size(r, *self._response.D.shape)
+        points = finite_array(() if exact is None else exact, 'exact', real=False).ravel()
+        request = Request(r or 0, None, stable, fit_feedthrough, group_points(points)[0] if points.size else None)
+
+        with serial_blas():
+            solution = self._solve(request, choice) if tol is None else self._search(request, choice, tol)
+        if solution.stop != 'poles given' and solution.validation is None:
+            orders.warn_if_underdetermined(solution.problem.matching.conditions, len(solution.model.F))
+        return self._accept(solution)
+
+    def _solve(self, request: Request, choice: str | np.ndarray) -> Solution:
+        if isinstance(choice, str) and choice == 'dominant':
+            choice = dominant_poles(self._response, request.order)
+        if isinstance(choice, np.ndarray):
+            request = request._replace(poles=choice)
+            if request.stable:
+                check_stable(choice, self._response.sampling_time > 0)
+        solution = self._points.solve(request)
+        self.logger.info(f'Order {request.order}: misfit {solution.model.misfit:.3e} ({solution.stop})')
+        return solution
+
+    def _search(self, request: Request, choice: Any, tol: float) -> Solution:
+        tol, largest = positive_number(tol, 'tol'), request.order or orders.MAX_SEARCHED_ORDER
+        if hasattr(self._points, 'generator'):
+            largest = min(largest, orders.largest_order(self._matching.conditions) - request.feedthrough)
+        smallest = 1 if request.exact is None else len(with_conjugates(request.exact)) * min(self._response.D.shape)
+        ranked = ranked_poles(self._response, min(largest, 50)) if choice == 'dominant' else None
+        possible = range(1, largest + 1) if ranked is None else orders_of(ranked).tolist()
+        candidates = [order for order in possible if smallest <= order <= largest]
+        if not candidates:
+            raise LSMMError(f'No order up to {largest} suits these poles and exact points; raise r.')
+
+        @cache
+        def solve(order: int) -> Solution:
+            poles = choice if ranked is None else ranked[orders_of(ranked) <= order]
+            return self._solve(request._replace(order=order), poles)
+
+        return solve(orders.smallest_order(lambda order: max(solve(order).model.misfit, solve(order).validation or 0),
+                                           candidates, tol, capped=request.order > 0))
+
+    def _accept(self, solution: Solution) -> LTIModel:
+        F, G, H, D, misfit = solution.model
+        self._latest = solution.problem
+        self._record(self._matching.solve_P(F, G), misfit, solution.validation, solution.steps, solution.stop)
+        return linear_model(self._response, F, G, H, D)
+
+    def _record(self, P: np.ndarray, misfit: float, validation: float | None = None, steps: int = 0,
+                stop: str = 'poles given') -> None:
+        """Remember what :meth:`reconstruct` needs, and write the report."""
+        matching, response = self._matching, self._response
+        self._order, self._lift = len(P), lambda u: self._apply_Pi(matching, matching.right_inverse(P) @ u)
+        weighted = P @ matching.T
+        condition = float(np.linalg.cond(weighted / column_norms(weighted.T)[:, None]))
+        self.report = Report(len(P), misfit, validation, steps, stop, condition, response.factorizations,
+                             float(response.accuracy), self._grows)
+        fom = getattr(response, 'model', None)
+        if fom is not None and fom.T is not None and fom.initial_data.as_range_array(response.mu).norm()[0]:
+            warn('The model has a nonzero initial state, but the reduced model starts from rest; make the initial '
+                 'state a further input to keep its response.')
+
+    @cached_property
+    def _grows(self) -> bool:
+        jets = self._matching.jets
+        grows = self._response.grows(jets.points, self._matching.values[jets.heads] + self._response.D)
+        if grows:
+            warn('The response of the model grows with frequency. That of the reduced model cannot, so it holds only '
+                 'up to the highest point.')
+        return grows
+
+    def reconstruct(self, u: VectorArray) -> VectorArray:
+        """Return Pi Q u, the full states that the states `u` of the latest reduced model stand for."""
+        self._state_space('reconstruct')
+        if self._lift is None:
+            raise LSMMError('There is no reduced model yet; call reduce first.')
+        if not isinstance(u, VectorArray) or u.dim != self._order:
+            raise LSMMError(f'u must be a VectorArray of the latest reduced model, which has order {self._order}.')
+        states = u.to_numpy()
+        full = self._lift(states.real)
+        return full + self._lift(states.imag) * 1j if states.imag.any() else full
+
+    def _state_space(self, purpose: str) -> StateSpaceResponse:
+        if not isinstance(self._response, StateSpaceResponse):
+            raise LSMMError(f'{purpose} needs the states of the full model, and a transfer function, a delay model or '
+                            'samples offer none; pass a state-space model.')
+        return self._response
+
+    def _apply_Pi(self, matching: Matching, omega: np.ndarray) -> VectorArray:
+        form = matching.form
+        return self._model_states(self._state_space('Pi').states(form.jets, form.to_columns @ (form.T_inverse @ omega)))
+
+    def _model_states(self, states: VectorArray) -> VectorArray:
+        return states.blocks[0].copy() if isinstance(self.fom, SecondOrderModel) else states
+
+    def index(self, rom: Any) -> float:
+        """Return J for any linear model `rom`: the weighted sum over all points, conjugates included."""
+        return self._matching.index(error_moments(self._response, self._matching, rom, self.mu)[0])
+
+    def error_bound(self, rom: Any) -> float:
+        """Return ||C Pi - H P||_2 for any linear model `rom`. It bounds :meth:`rms_gain` wherever that exists."""
+        error = error_moments(self._response, self._matching, rom, self.mu)[0]
+        return float(np.linalg.norm(self._matching.form.assemble(error), 2))
+
+    def rms_gain(self, rom: Any, *, assume_stable: bool = False) -> float:
+        """Return the exact supremum of rms(steady-state error) / rms(omega) over the generator's signals.
+
+        It is refused unless both models are stable and the signals neither decay nor grow. Where poles are not
+        available, as for a `TransferFunction`, the caller vouches for stability by `assume_stable`.
+        """
+        error = steady_error_map(self._response, self._matching, rom, self.mu, assume_stable)
+        return bounds.rms_gain(self._matching.form, error)
+
+    def steady_state_error(self, rom: Any, omega0: ArrayLike, t: ArrayLike, *, assume_stable: bool = False) -> np.ndarray:
+        """Return (C Pi - H P) omega(t) for omega(0) = `omega0`, in shape (outputs, len(t))."""
+        form, step = self._matching.form, self._response.sampling_time
+        omega0, times = shaped_array(omega0, 'omega0', (form.dim,)), finite_array(t, 't').ravel()
+        if step:
+            if np.abs(times / step - np.round(times / step)).max(initial=0) > 1e-6 or (times < 0).any():
+                raise LSMMError(f't must hold non-negative multiples of the sampling time {step:g}.')
+            times = np.round(times / step)
+        error = steady_error_map(self._response, self._matching, rom, self.mu, assume_stable, bounded=False)
+        return error @ form.trajectory(omega0, times, step > 0)
+
+    def steady_state_rms(self, rom: Any, omega0: ArrayLike, *, assume_stable: bool = False) -> float:
+        """Return the r.m.s. value, over all time, of :meth:`steady_state_error`."""
+        form = self._matching.form
+        error = steady_error_map(self._response, self._matching, rom, self.mu, assume_stable)
+        return bounds.rms_value(form, error, shaped_array(omega0, 'omega0', (form.dim,)))
+
+    def parameters(self, rom: LTIModel) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return admissible (P, Q, Delta) for which the paper's family has the dynamics (F, G) of `rom`."""
+        F, G = standard_form(rom, self._response, self.mu)
+        P = family.solve_P(self._matching, F, G)
+        Q = self._matching.right_inverse(P)
+        return P, Q, Q @ G
+
+    def placement(self, poles: Poles) -> np.ndarray:
+        """Return the Delta that gives S - Delta L the nu `poles`, which may be 'dominant'.
+
+        Rounding can move the eigenvalues of that matrix far; :meth:`surrogate` with `poles=` keeps them.
+        """
+        matching = self._matching
+        if len(matching.form.L) == 1:
+            return family.placement(matching.form, with_conjugates(self._surrogate_poles(poles)))
+        F, G = self._surrogate_solution(poles).model[:2]
+        return np.linalg.solve(matching.solve_P(F, G), G)
+
+    def _surrogate_poles(self, poles: Poles) -> np.ndarray:
+        choice = parse_poles(poles, self._matching.form.dim)
+        if isinstance(choice, str) and choice == 'optimal':
+            raise LSMMError("The surrogate matches all moments with any poles; pass 'dominant' or a list of nu poles.")
+        return dominant_poles(self._response, self._matching.form.dim) if isinstance(choice, str) else choice
+
+    def _surrogate_solution(self, poles: Poles) -> Solution:
+        check_size(self._matching.form.dim**2, 'The surrogate', 'use fewer points')
+        solution = solve_problem(self._response, self._problem,
+                                 Request(self._matching.form.dim, self._surrogate_poles(poles), stable=False))
+        if solution.model.misfit > 1e-6:
+            warn(f'With these poles the surrogate matches the moments only to {solution.model.misfit:.1e} in double '
+                 'precision; choose poles closer to the points.')
+        return solution
+
+    def surrogate(self, *, Delta: ArrayLike | None = None, poles: Poles | None = None) -> LTIModel:
+        """Return the model (S - Delta L, Delta, C Pi) of order nu, which matches all moments exactly.
+
+        Give either `Delta` or its nu `poles`. From poles, the model comes in coordinates that keep them.
+        """
+        if (Delta is None) == (poles is None):
+            raise LSMMError('Give either Delta or poles.')
+        if poles is not None:
+            return self._accept(self._surrogate_solution(poles))
+        rom = self._surrogate(self._parse_Delta(Delta))
+        family.check_disjoint(rom.poles(), self._matching.jets.points,
+                              'S - Delta L shares the eigenvalue {} with S; choose another Delta.')
+        return self._accept_member(rom, np.eye(rom.order))
+
+    def _surrogate(self, Delta: np.ndarray) -> LTIModel:
+        matching = self._matching
+        return linear_model(self._response, matching.dense_S() - Delta @ matching.form.L, Delta, matching.CPi)
+
+    def reduce_family(self, P: ArrayLike, Delta: ArrayLike) -> LTIModel:
+        """Return the paper's model (P (S - Delta L) Q, P Delta, C Pi Q), a projection of the surrogate.
+
+        Q is the weighted right inverse of P. An admissibility condition that fails is named in the error.
+        """
+        P, Delta = self._parse_P(P), self._parse_Delta(Delta)
+        Q, surrogate = family.admissible_Q(self._matching, P, Delta), self._surrogate(Delta)
+        W, V = (surrogate.solution_space.from_numpy(basis) for basis in (P.T, Q))
+        return self._accept_member(LTIPGReductor(surrogate, W, V, E_biorthonormal=True).reduce(), P)
+
+    def reduce_relaxed(self, P: ArrayLike) -> LTIModel:
+        """Return the minimizer of J subject to F P + G L = P S for the given P, by linear least squares."""
+        P = self._parse_P(P)
+        F, G = family.dynamics_of(self._matching, P)
+        family.check_disjoint(np.linalg.eigvals(F), self._matching.jets.points,
+                              'For this P, F shares the eigenvalue {} with S; choose another P.')
+        H = self._matching.CPi @ self._matching.right_inverse(P)
+        return self._accept_member(linear_model(self._response, F, G, H), P)
+
+    def reduce_generator(self, P: ArrayLike, Delta: ArrayLike) -> LTIModel:
+        """Return the model that matches the moments at the reduced generator (P S Q, L Q) exactly.
+
+        It has the F and G of :meth:`reduce_family`, but another H unless the image of Q is invariant under S.
+        """
+        P, Delta, response = self._parse_P(P), self._parse_Delta(Delta), self._state_space('reduce_generator')
+        form, Q = self._matching.form, family.admissible_Q(self._matching, P, Delta)
+        S, L = P @ dense(form.S @ Q), form.L @ Q
+        Pi = response.solve_sylvester(S, L)
+        H = response.output(response.pencil.from_model(Pi)) - response.moved @ L
+        rom = self._accept_member(linear_model(response, S - P @ Delta @ L, P @ Delta, H), P)
+        self._lift = lambda u: self._model_states(Pi.lincomb(u))
+        return rom
+
+    def _accept_member(self, rom: LTIModel, P: np.ndarray) -> LTIModel:
+        matching = self._matching
+        error = error_moments(self._response, matching, rom, None)[0]
+        self._record(P, relative_misfit(self._response, matching, matching.values - error))
+        return rom
+
+    def _parse_P(self, P: ArrayLike) -> np.ndarray:
+        P, dim = np.atleast_2d(finite_array(P, 'P')), self._matching.form.dim
+        if P.ndim != 2 or P.shape[1] != dim or not len(P):
+            raise LSMMError(f'P has shape {P.shape}; it must have shape (r, {dim}).')
+        return P
+
+    def _parse_Delta(self, Delta: Any) -> np.ndarray:
+        return shaped_array(Delta, 'Delta', self._matching.form.L.shape[::-1])

@@ -1,0 +1,97 @@
+"""The reduced model's poles, where they are not optimized: dominant or prescribed."""
+
+from typing import Any
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from pymor_lsmm.errors import LSMMError, finite_array, format_point
+from pymor_lsmm.jordan import group_points
+from pymor_lsmm.moments import spectrum
+from pymor_lsmm.moments.responses import Response
+from pymor_lsmm.moments.statespace import StateSpaceResponse
+
+
+def parse_poles(poles: Any, order: int | None) -> str | np.ndarray:
+    """'optimal', 'dominant', or the given poles with one of each conjugate pair."""
+    if isinstance(poles, str):
+        if poles not in ('optimal', 'dominant'):
+            raise LSMMError(f"poles must be 'optimal', 'dominant' or a list of poles, not {poles!r}.")
+        return poles
+    poles = finite_array(poles, 'poles', real=False).ravel()
+    if len(poles) != (order or len(poles)) or not len(poles):
+        raise LSMMError(f'{len(poles)} poles were given for order {order}; list one for each state, conjugates '
+                        'included.')
+    distinct, group = group_points(poles)
+    side = np.sign(poles.imag) * (distinct[group].imag != 0)
+    unpaired = np.bincount(group, side)[group] != 0
+    if unpaired.any():
+        raise LSMMError(f'The pole {format_point(poles[unpaired][0])} lacks its conjugate, so the model would not be '
+                        'real; list both.')
+    return distinct[group[side >= 0]]
+
+
+def with_conjugates(poles: np.ndarray) -> np.ndarray:
+    """All poles, from a list with one of each pair."""
+    return np.r_[poles, poles[poles.imag != 0].conj()]
+
+
+def ranked_poles(response: Response, count: int) -> np.ndarray:
+    """The model's poles, one of each pair, by falling real part (in discrete time, by falling magnitude).
+
+    For a large model only the poles nearest to s = 0 (z = 1), about twice `count`, and unstable ones that stand out
+    take part.
+    """
+    if not isinstance(response, StateSpaceResponse):
+        raise LSMMError("poles='dominant' needs a state-space model; use poles='optimal', or list the poles.")
+    poles = response.all_poles
+    if poles is None:
+        poles = spectrum.slow_poles(response.pencil, 2 * count + 10, response.center)
+        outliers = response.exposed_poles
+        reach = np.abs(poles - response.center).max(initial=0) * (1 + 1e-6)
+        outliers = outliers[(np.abs(outliers - response.center) > reach)
+                            & (spectrum.stability_margins(outliers, response.sampling_time > 0) < 0)]
+        repeated = np.tril(np.abs(outliers[:, None] - outliers) < 1e-5 * np.abs(outliers), -1).any(axis=1)
+        poles = np.r_[poles, outliers[~repeated]]
+    poles = poles.real + 1j * poles.imag * (np.abs(poles.imag) > 1e-7 * np.abs(poles))
+    poles = poles[poles.imag >= 0]
+    dominance = np.abs(poles) if response.sampling_time else poles.real
+    mantissa, exponent = np.frexp(dominance)  # Ties, up to rounding, go to the lower frequency.
+    return poles[np.lexsort((poles.imag, -np.ldexp(mantissa.round(9), exponent)))]
+
+
+def orders_of(poles: np.ndarray) -> np.ndarray:
+    """The order that each leading part of `poles` makes."""
+    return np.cumsum(np.where(poles.imag != 0, 2, 1))
+
+
+def dominant_poles(response: Response, order: int) -> np.ndarray:
+    """The leading `order` of :func:`ranked_poles`."""
+    poles = ranked_poles(response, order)
+    orders = orders_of(poles)
+    if order > orders.max(initial=0):
+        raise LSMMError(f'Order {order} needs more dominant poles than were found in the model; the largest order is '
+                        f'{orders.max(initial=0)}.')
+    last = int(np.searchsorted(orders, order))
+    if orders[last] != order:
+        neighbours = f'{order - 1} or {order + 1}' if order > 1 else '2'
+        raise LSMMError(f'Order {order} would split the dominant pair {format_point(poles[last])} and its conjugate; '
+                        f'use order {neighbours}.')
+    return poles[:last + 1]
+
+
+def check_stable(poles: np.ndarray, discrete: bool) -> None:
+    """Refuse fixed poles that would make the model unstable."""
+    margins = spectrum.stability_margins(poles, discrete)
+    if (margins <= 0).any():
+        raise LSMMError(f'The pole {format_point(poles[margins.argmin()])} is not stable; pass stable=False to keep it.')
+
+
+def check_placed(F: np.ndarray, poles: np.ndarray, scale: float) -> None:
+    """Make sure that F, as stored, has the poles that were asked for. A double root may move by sqrt(eps)."""
+    wanted = with_conjugates(poles)
+    distance = np.abs(wanted[:, None] - np.linalg.eigvals(F)) / np.maximum(np.abs(wanted), scale)[:, None]
+    distance = distance[linear_sum_assignment(distance)]
+    if not distance.max() <= 1e-6:
+        raise LSMMError(f'The pole {format_point(wanted[distance.argmax()])} cannot be realized in double precision; '
+                        'move it.')

@@ -1,0 +1,229 @@
+"""Sets up matching problems for a response, on the user's points or on chosen ones, and solves them."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymor_lsmm.errors import LSMMError, format_point, warn
+from pymor_lsmm.fitting.cascade import Realization
+from pymor_lsmm.fitting.conditions import Conditions
+from pymor_lsmm.fitting.family import check_disjoint
+from pymor_lsmm.fitting.matching import Matching
+from pymor_lsmm.fitting.quadrature import MAX_NODES, Rule
+from pymor_lsmm.fitting.search import fit_model
+from pymor_lsmm.generators import SignalGenerator
+from pymor_lsmm.jets import Jets
+from pymor_lsmm.moments.automatic import Nodes, Sampler
+from pymor_lsmm.moments.responses import Response, SampledResponse
+from pymor_lsmm.reductors.options import parse_band, parse_generator, weight_array, weight_rule
+from pymor_lsmm.reductors.orders import check_order
+from pymor_lsmm.reductors.poles import check_placed
+
+AGREEMENT = 2e-3
+"""How well the index must agree with the error on the interleaved rule before chosen points are accepted."""
+
+
+class Request(NamedTuple):
+    """What the reduced model must be like. `poles` and `exact` list one point of each conjugate pair."""
+
+    order: int
+    poles: np.ndarray | None = None
+    stable: bool = True
+    feedthrough: bool = False
+    exact: np.ndarray | None = None
+
+
+class Problem(NamedTuple):
+    """A generator with the moments at it."""
+
+    generator: SignalGenerator
+    matching: Matching
+
+
+class Solution(NamedTuple):
+    """A model in the variable of the full model, whose D is in addition to the full model's."""
+
+    problem: Problem
+    model: Realization
+    steps: int
+    stop: str
+    validation: float | None = None
+
+
+def solve_problem(response: Response, problem: Problem, request: Request) -> Solution:
+    """Fit a model to the moments of `problem`."""
+    matching, shift = problem.matching, float(problem.matching.discrete)
+    conditions = replace(matching.conditions, feedthrough=request.feedthrough)
+    if request.exact is not None:
+        conditions = conditions.with_exact(Jets(request.exact - shift), response.at(request.exact))
+    check_order(conditions, request.order, request.poles is None)
+    poles = request.poles
+    if poles is not None:
+        check_disjoint(poles, conditions.jets.points + shift, 'The point {} is among the poles; move one of them.')
+        poles = conditions.to_half_plane(poles - shift)
+    model, steps, stop = fit_model(conditions, request.order, poles, request.stable)
+    if request.exact is not None:
+        _check_exact(conditions, model, request.exact)
+    model = model._replace(F=model.F + shift * np.eye(request.order))
+    if request.poles is not None:
+        check_placed(model.F, request.poles, max(conditions.span[0], shift))
+    misfit = relative_misfit(response, matching, values_of(model, matching.jets))
+    return Solution(problem, model._replace(misfit=misfit), steps, stop)
+
+
+def _check_exact(conditions: Conditions, model: Realization, points: np.ndarray) -> None:
+    missed = np.abs(values_of(model, conditions.jets) - conditions.values)[:len(points)].max(axis=(1, 2))
+    if missed.max() > 1e-8 * np.abs(conditions.values).max():
+        raise LSMMError(f'The point {format_point(points[missed.argmax()])} cannot be matched exactly at order '
+                        f'{len(model.F)}; raise the order, or drop points from exact=.')
+
+
+def values_of(model: Realization, jets: Jets) -> np.ndarray:
+    """The Taylor coefficients of a fitted model."""
+    return model.H @ jets.states(model.F, model.G).mT + model.D * jets.one[:, None, None]
+
+
+def relative_misfit(response: Response, matching: Matching, values: np.ndarray) -> float:
+    """sqrt(J / J of the zero model) for a model with these Taylor coefficients, beyond the full model's D."""
+    total = matching.values + response.D * matching.jets.one[:, None, None]
+    scale = np.abs(total).max() or 1
+    return float(np.sqrt(matching.index((matching.values - values) / scale) / (matching.index(total / scale) or 1)))
+
+
+class GivenPoints:
+    """The points are the generator's, or those of the samples."""
+
+    def __init__(self, response: Response, generator: Any, weights: Any, band: tuple[float, float] | None) -> None:
+        self.response, self.rule = response, weight_rule(weights)
+        self.relative = isinstance(weights, str)
+        if generator is None and isinstance(response, SampledResponse):
+            inside = np.ones(len(response.given), dtype=bool)
+            if band is not None:
+                time = response.sampling_time
+                frequencies = np.abs(np.angle(response.given) / time if time else response.given.imag)
+                inside = (frequencies >= band[0] * (1 - 1e-12)) & (frequencies <= band[1] * (1 + 1e-12))
+                if not inside.any():
+                    raise LSMMError(f'No sample lies in the band {band}; they range from {frequencies.min():g} to '
+                                    f'{frequencies.max():g} rad/s.')
+                if self.rule is None and np.shape(weights) == inside.shape:
+                    weights = np.asarray(weights)[inside]
+            generator = SignalGenerator.from_points(response.given[inside])
+        elif band is not None:
+            raise LSMMError('A generator fixes the points, and a band has them chosen; pass only one of the two.')
+        self.generator = parse_generator(generator, response.sampling_time)
+        self.generator._form.for_inputs(response.D.shape[1])
+        self.weights = weight_array(weights, self.generator) if self.rule is None else None
+
+    @cached_property
+    def problem(self) -> Problem:
+        form, response, weights = self.generator._form, self.response, self.weights
+        points = form.jets.points
+        if weights is None:
+            weigh = self.rule
+        else:
+            sizes = dict(zip(points, weights if weights.ndim == 1 else np.ones(len(points)), strict=True))
+
+            def weigh(at: np.ndarray, values: np.ndarray) -> np.ndarray:
+                return np.array([sizes[s] for s in at])
+
+        try:
+            values = response.taylor(form.jets, weigh)
+        finally:
+            response.release()
+        if weights is None:
+            weights = weigh(points, values[form.jets.heads] + response.D)
+            if self.relative and weights.max() >= 1e149:
+                raise LSMMError(f"The response is zero at the point {format_point(points[weights.argmax()])}, so "
+                                "weights='relative' is undefined there; drop that point, or give the weights.")
+        if not weights.any():
+            raise LSMMError('All weights are zero; give some points a positive weight.')
+        return Problem(self.generator, Matching(form, values, weights, response.sampling_time > 0))
+
+    def solve(self, request: Request) -> Solution:
+        return solve_problem(self.response, self.problem, request)
+
+
+class ChosenPoints:
+    """The points are quadrature nodes, refined for each reduced model until an independent rule confirms its error."""
+
+    def __init__(self, response: Response, weights: Any, band: tuple[float, float] | None) -> None:
+        rule = weight_rule(weights)
+        if rule is None:
+            raise LSMMError("Without a generator the points are not known in advance; give weights as a function of s "
+                            "or as 'relative'.")
+        self.unbounded = not response.sampling_time and (band is None or band[1] == np.inf)
+        if isinstance(weights, str) and self.unbounded:
+            raise LSMMError("The relative error has no finite integral over all frequencies; pass band=(low, high) "
+                            "with weights='relative'.")
+        self.response, self.band, self.weigh = response, band, rule
+        self._nodes: dict[tuple[float, bytes, bool], Nodes] = {}
+
+    @cached_property
+    def sampler(self) -> Sampler:
+        return Sampler(self.response, self.band, self.weigh)
+
+    @cached_property
+    def problem(self) -> Problem:
+        try:
+            return self._problem(self.sampler.rule)
+        finally:
+            self.response.release()
+
+    def _problem(self, rule: Rule, *, interleaved: bool = False) -> Problem:
+        key = rule.density, rule.poles.tobytes(), interleaved
+        if key not in self._nodes:
+            self._nodes[key] = self.sampler.nodes(rule, interleaved=interleaved)
+        points, weights, values = self._nodes[key]
+        if not weights.any():
+            raise LSMMError('The weights are zero on the whole band; give some frequencies a positive weight.')
+        generator = SignalGenerator.from_points(points)
+        return Problem(generator, Matching(generator._form, values, weights, self.sampler.discrete))
+
+    def solve(self, request: Request) -> Solution:
+        try:
+            return self._solve(request)
+        finally:
+            self.response.release()
+
+    def _solve(self, request: Request) -> Solution:
+        sampler, response = self.sampler, self.response
+        if self.band is None and not request.stable:
+            raise LSMMError('An unstable model has no H2 error; pass band= or a generator with stable=False.')
+        # Up to infinity, any other D than the full model's makes the error infinite.
+        request = request._replace(feedthrough=request.feedthrough and not self.unbounded)
+        rule = sampler.rule
+        while len(rule) < 3 * request.order:
+            rule = rule.denser(1.5)
+        if request.poles is not None:
+            rule = rule.resolving(sampler.half_plane(request.poles))
+        solutions, steps = [], 0
+        for _ in range(4):
+            solution = solve_problem(response, self._problem(rule), request)
+            poles = sampler.half_plane(np.linalg.eigvals(solution.model.F).astype(complex))
+            finer = rule.resolving(poles[poles.imag >= 0])
+            check = self._problem(finer, interleaved=True).matching
+            misfit = solution.model.misfit
+            validation = relative_misfit(response, check, values_of(solution.model, check.jets))
+            steps += solution.steps
+            solutions.append(solution._replace(validation=validation))
+            noise = 1e-11 + 30 * response.accuracy
+            if abs(validation - misfit) <= AGREEMENT * misfit + noise:
+                break
+            rule = finer.denser(2) if finer is rule or len(solutions) > 1 else finer
+            if len(rule) > MAX_NODES:
+                break
+        best = min(reversed(solutions), key=lambda solution: max(solution.validation or 0, solution.model.misfit))
+        if abs((best.validation or 0) - best.model.misfit) > 0.1 * best.model.misfit + noise:
+            warn(f'The chosen points do not resolve the error: it is {best.model.misfit:.3g} on them and '
+                 f'{best.validation:.3g} between them. Narrow the band, or pass a generator.')
+        return best._replace(steps=steps)
+
+
+def points_for(response: Response, generator: Any, weights: Any, band: Any) -> GivenPoints | ChosenPoints:
+    """The way to the points that the reductor's arguments ask for."""
+    band = parse_band(band, response.sampling_time)
+    if generator is None and not isinstance(response, SampledResponse):
+        return ChosenPoints(response, weights, band)
+    return GivenPoints(response, generator, weights, band)

@@ -1,0 +1,53 @@
+"""What a reductor tells about its latest reduction."""
+
+from dataclasses import dataclass, fields
+
+
+@dataclass(frozen=True)
+class Report:
+    """Figures of the latest reduction. Those that do not apply are `None`.
+
+    Attributes
+    ----------
+    order
+        The number of states.
+    misfit
+        The error that was minimized, relative to that of the zero model: sqrt(J / J_0).
+    validation
+        The same measure on points or signals that took no part in the fit.
+    iterations
+        The optimizer's steps, over all starts.
+    stop
+        Why it stopped: 'converged', 'exact fit', 'step limit' or 'poles given'.
+    condition
+        The condition number of P T with its rows scaled to norm 1.
+    factorizations
+        The factorizations of sE - A that the reductor has made for moments so far.
+    moment_error
+        The estimated relative error of the moments; 0 if all come from direct solves.
+    grows
+        Whether the full model's response was found to grow without bound with frequency.
+    state_range
+        For a nonlinear fit, the least and the greatest value of each reduced state that it covered.
+    """
+
+    order: int
+    misfit: float
+    validation: float | None
+    iterations: int
+    stop: str
+    condition: float
+    factorizations: int
+    moment_error: float
+    grows: bool = False
+    state_range: tuple[tuple[float, float], ...] | None = None
+
+    def __str__(self) -> str:
+        def text(value: object) -> str:
+            if isinstance(value, tuple):
+                return ', '.join(f'{low:.3g} to {high:.3g}' for low, high in value)
+            return f'{value:.4g}' if isinstance(value, float) else str(value)
+
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        return '\n'.join(f'{name.replace("_", " "):<15} {text(value)}' for name, value in values.items()
+                         if value is not None and value is not False)
