@@ -1,8 +1,19 @@
 """Model reduction by least squares moment matching for pyMOR."""
 
 from pymor_lsmm.errors import LSMMError, LSMMWarning
-from pymor_lsmm.generators import SignalGenerator
+from pymor_lsmm.generators import NonlinearSignalGenerator, SignalGenerator
+from pymor_lsmm.models.functions import nonlinear_model
 from pymor_lsmm.moments.responses import Samples
 from pymor_lsmm.reductors.linear import LSMMReductor
+from pymor_lsmm.reductors.nonlinear import NonlinearLSMMReductor
 
-__all__ = ['LSMMError', 'LSMMReductor', 'LSMMWarning', 'Samples', 'SignalGenerator']
+__all__ = [
+    'LSMMError',
+    'LSMMReductor',
+    'LSMMWarning',
+    'NonlinearLSMMReductor',
+    'NonlinearSignalGenerator',
+    'Samples',
+    'SignalGenerator',
+    'nonlinear_model',
+]

@@ -3,10 +3,10 @@
 import warnings
 from inspect import currentframe
 from numbers import Integral, Real
-from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sps
 
 MAX_ENTRIES = 2**28
 """The most floating point numbers (2 GiB) that one work array may hold."""
@@ -23,7 +23,7 @@ class LSMMWarning(UserWarning):
 def warn(message: str) -> None:
     """Issue an :class:`LSMMWarning` that points at the first caller outside the package."""
     frame, level = currentframe(), 1
-    while frame is not None and Path(__file__).parent in Path(frame.f_code.co_filename).parents:
+    while frame is not None and frame.f_globals.get('__name__', '').split('.')[0] in ('pymor_lsmm', 'functools'):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, LSMMWarning, stacklevel=level)
 
@@ -53,6 +53,18 @@ def finite_array(value: Any, name: str, *, real: bool = True) -> np.ndarray:
         where = np.argwhere(np.atleast_1d(array).imag)[0].tolist()
         raise LSMMError(f'{name}{where} is complex; {name} must be real.')
     return array.real.astype(float)
+
+
+def checked_matrix(matrix: Any, name: str) -> Any:
+    """A real, finite copy of a dense or sparse matrix in double precision."""
+    if not sps.issparse(matrix):
+        return finite_array(matrix, name)
+    entries = sps.coo_array(matrix)
+    for bad, fault in ((~np.isfinite(entries.data), 'is NaN or Inf; correct or remove that entry'),
+                       (entries.data.imag != 0, f'is complex; {name} must be real')):
+        if bad.any():
+            raise LSMMError(f'{name}[{entries.row[bad][0]}, {entries.col[bad][0]}] {fault}.')
+    return sps.csc_array((entries.data.real.astype(float), (entries.row, entries.col)), shape=entries.shape)
 
 
 def shaped_array(value: Any, name: str, shape: tuple[int, ...]) -> np.ndarray:

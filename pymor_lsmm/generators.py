@@ -1,12 +1,16 @@
 """Signal generators, which state where moments are matched."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pymor_lsmm.errors import LSMMError, check_size, finite_array
+from scipy.integrate import solve_ivp
+
+from pymor_lsmm.differences import columnwise, dense_jacobian, guarded
+from pymor_lsmm.errors import LSMMError, check_size, finite_array, positive_integer, shaped_array
 from pymor_lsmm.jets import Jets
 from pymor_lsmm.jordan import JordanForm, form_of_matrices, form_of_points, group_points
 
@@ -118,10 +122,7 @@ class SignalGenerator:
 
     def trajectory(self, omega0: ArrayLike, t: ArrayLike) -> np.ndarray:
         """The state exp(S t) omega0, in shape (nu, len(t))."""
-        omega0 = _vector(omega0, 'omega0', real=True)
-        if len(omega0) != self.dim:
-            raise LSMMError(f'omega0 has {len(omega0)} entries; the generator has {self.dim} states.')
-        return self._form.trajectory(omega0, _vector(t, 't', real=True))
+        return self._form.trajectory(shaped_array(omega0, 'omega0', (self.dim,)), _vector(t, 't', real=True))
 
     def __repr__(self) -> str:
         return f'<SignalGenerator with nu = {self.dim} at {len(self._group)} points>'
@@ -138,3 +139,50 @@ def _read_only(array: np.ndarray) -> np.ndarray:
     view = array.view()
     view.flags.writeable = False
     return view
+
+
+class NonlinearSignalGenerator:
+    """The signal generator omega' = s(omega), u = l(omega), with s(0) = 0 and l(0) = 0.
+
+    Parameters
+    ----------
+    s, l
+        Smooth functions of a real array of length `dim`. `s` returns `dim` numbers, and `l` one for each input.
+    dim
+        The number nu of states.
+
+    Attributes
+    ----------
+    linearization
+        The :class:`SignalGenerator` of the Jacobians at 0, which must be observable.
+    """
+
+    def __init__(self, s: Callable[[np.ndarray], ArrayLike], l: Callable[[np.ndarray], ArrayLike], dim: int) -> None:
+        if not (callable(s) and callable(l)):
+            raise LSMMError('s and l must be functions of omega; for matrices use SignalGenerator(S, L).')
+        self.s, self.l, self.dim = s, l, positive_integer(dim, 'dim')
+        origin, matrices = np.zeros(self.dim), []
+        for name, function, size in (('s', s, self.dim), ('l', l, np.size(l(origin.copy())))):
+            batch = guarded(columnwise(function, size, name), size)
+            matrices.append(dense_jacobian(batch, origin))
+            value = batch(origin[:, None])
+            if not np.abs(value).max() <= 1e-14 * np.abs(matrices[-1]).max():
+                raise LSMMError(f'{name}(0) is {value.ravel()}; shift omega so that s(0) = 0 and l(0) = 0.')
+        self.linearization = SignalGenerator(*matrices)
+
+    def trajectory(self, omega0: ArrayLike, t: ArrayLike) -> np.ndarray:
+        """The state from `omega0` at time 0, by integration, in shape (nu, len(t))."""
+        omega0, times = shaped_array(omega0, 'omega0', (self.dim,)), _vector(t, 't', real=True)
+        states = np.repeat(omega0[:, None], len(times), axis=1)
+        for side in (times < 0, times > 0):
+            if side.any() and omega0.any():
+                end = times[side][np.abs(times[side]).argmax()]
+                result = solve_ivp(lambda _, omega: self.s(omega), (0, end), omega0, method='DOP853', rtol=1e-12,
+                                   atol=1e-14 * np.linalg.norm(omega0), dense_output=True)
+                if not result.success:
+                    raise LSMMError(f'The generator blows up from the amplitude {np.linalg.norm(omega0):.3g}; lower it.')
+                states[:, side] = result.sol(times[side])
+        return states
+
+    def __repr__(self) -> str:
+        return f'<NonlinearSignalGenerator with nu = {self.dim}>'

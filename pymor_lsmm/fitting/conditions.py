@@ -38,6 +38,8 @@ class Conditions:
         Whether the model may add a constant.
     exact
         The number of leading rows of `weight` that must vanish.
+    decay
+        The least decay rate of a stable model.
     """
 
     jets: Jets
@@ -47,6 +49,7 @@ class Conditions:
     discrete: bool = False
     feedthrough: bool = False
     exact: int = 0
+    decay: float = 0
 
     @property
     def inputs(self) -> int:
@@ -155,6 +158,11 @@ def column_norms(matrix: np.ndarray) -> np.ndarray:
     """Norms by which the columns can be divided: 1 for a zero column."""
     norms = np.linalg.norm(matrix, axis=0)
     return np.where(norms > 0, norms, 1)
+
+
+def scaled_condition(matrix: np.ndarray) -> float:
+    """The condition number once the rows are scaled to norm 1."""
+    return float(np.linalg.cond(matrix / column_norms(matrix.T)[:, None]))
 
 
 def _nonzero(values: np.ndarray) -> np.ndarray:

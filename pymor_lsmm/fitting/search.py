@@ -13,7 +13,7 @@ from pymor_lsmm.fitting.modes import Modes, confine, fitted_modes, modes_of
 from pymor_lsmm.fitting.starts import balanced_pair, spacing_weights, spread_poles, vector_fit
 from pymor_lsmm.fitting.varpro import Iterate, descend, misfit_of
 
-ROUNDING = 1e-13
+ROUNDING = 2e-14
 """A relative misfit below this counts as an exact fit."""
 
 MAX_STEPS = 400
@@ -77,10 +77,10 @@ def _optimal(conditions: Conditions, order: int, stable: bool) -> Fit:
                             np.zeros((outputs, inputs)), 0.0)
         return Fit(_pad(conditions, empty, order), 0, 'exact fit')
     fit = _search(conditions, order, stable)
-    if fit.model.misfit > 100 * ROUNDING:
+    if fit.model.misfit > 500 * ROUNDING:
         return fit
     # States that only fit rounding errors would resonate between the points. Find the order that is needed.
-    enough, low, model = max(3 * fit.model.misfit, ROUNDING), 0, fit.model
+    enough, low, model = max(2 * fit.model.misfit, ROUNDING), 0, fit.model
     while len(model.F) - low > 1:
         middle = (len(model.F) + low) // 2
         trial = _search(conditions, middle, stable, give_up=1e-7).model
@@ -120,7 +120,7 @@ def _search(conditions: Conditions, order: int, stable: bool, give_up: float = n
     iterates = sorted((improve(iterate, 12, 1e-3) for iterate in iterates), key=_by_misfit)
     best = min((improve(iterate, 30, 1e-4) for iterate in iterates[:2]), key=_by_misfit)
     for _ in range(order + 2):
-        if best.misfit <= 100 * ROUNDING or order + 2 > len(conditions.target):
+        if best.misfit <= 500 * ROUNDING or order + 2 > len(conditions.target):
             break
         trials = []
         for modes in _exchanges(conditions, best.modes, pool, stable, improve):

@@ -77,6 +77,20 @@ class Chart:
         inputs = self.conditions.inputs
         return ab, jacobian, values[:, 2:2 + inputs], values[:, 2 + inputs:]
 
+    def states(self, x: np.ndarray) -> np.ndarray:
+        """The states at `x` as row functions, in shape (coefficients, inputs, states)."""
+        jets, (ab, _, alpha, beta) = self.conditions.jets, self.unpack(x)
+        f0 = jets.divide(jets.one[:, None], self.factors(ab))[:, None]
+        f1 = jets.multiply(jets.s[:, None, None], f0)
+        second = f1 * (alpha - ab[:, :1] * beta).T - f0 * (ab[:, 1:] * beta).T
+        return np.concatenate([f0 * alpha.T + f1 * beta.T, second[:, :, self.pair]], axis=2)
+
+    def factors(self, ab: np.ndarray) -> np.ndarray:
+        """The factors q, one to a column."""
+        jets = self.conditions.jets
+        s, one = jets.s[:, None], jets.one[:, None]
+        return jets.multiply(s, s * self.pair + one * np.where(self.pair, ab[:, 0], 1)) + one * ab[:, 1]
+
     def modes(self, x: np.ndarray) -> Modes:
         """The modes at `x`."""
         ab, _, alpha, beta = self.unpack(x)
@@ -122,8 +136,7 @@ class Projection:
         ab, self.chain, self.alpha, self.beta = chart.unpack(x)
         self.a, self.b = a, b = ab[:, 0, None, None], ab[:, 1, None, None]
 
-        s, one = jets.s[:, None], jets.one[:, None]
-        q = jets.multiply(s, s * pair + one * np.where(pair, ab[:, 0], 1)) + one * ab[:, 1]
+        s, one, q = jets.s[:, None], jets.one[:, None], chart.factors(ab)
         f = jets.divide(one, q)
         g = jets.divide(f, q)
         design, target, self.rest = conditions.compress(np.hstack([

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymor_lsmm.errors import LSMMError, format_point
-from pymor_lsmm.fitting.quadrature import Band, Rule
+from pymor_lsmm.fitting.quadrature import NODES_PER_DECADE, Band, Rule
 from pymor_lsmm.fitting.resonances import find_resonances
 from pymor_lsmm.jordan import group_points
 from pymor_lsmm.moments.modal import ModalBasis
@@ -91,7 +91,11 @@ class Sampler:
         span = (band.low / 30 if band.low else low / 10, band.high * 30 if band.high < np.inf else max(high, low) * 10)
         settled = complete and (response.pencil.explicit or response.modal is not None)  # type: ignore[attr-defined]
         if (band.low == 0 or band.high == np.inf) and not settled:
-            span = self._scan(span)
+            response.share = NODES_PER_DECADE
+            try:
+                span = self._scan(span)
+            finally:
+                response.share = 1
         rule = Rule(band, span, np.zeros(0, dtype=complex))
         if not complete:
             w = np.unique(rule.denser(1.5).nodes()[0])
@@ -146,7 +150,7 @@ class Sampler:
             measure = u * band.slope(u) * self._density(w) * self.weigh(self.points(w), values + response.D) ** 2
             energy = measure * np.linalg.norm(values, axis=(1, 2)) ** 2
             peak = energy.max()
-            falls = [energy[end] <= max(energy[inner] / 5, 1e-16 * peak) and energy[end] <= 1e-2 * peak
+            falls = [energy[end] <= max(energy[inner] / 5, 1e-16 * peak) and energy[end] <= peak / 10
                      for end, inner in ((0, 1), (-1, -2))]
             if falls[1] or band.high < np.inf or u[-1] > 1e6 * span[1] or isinstance(response, FunctionResponse):
                 break

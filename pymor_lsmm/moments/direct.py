@@ -2,13 +2,14 @@
 
 import time
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 from pymor.core.logger import getLogger
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_lsmm.errors import LSMMError
-from pymor_lsmm.moments.pencil import Pencil
+from pymor_lsmm.errors import MAX_ENTRIES, LSMMError
+from pymor_lsmm.moments.pencil import Factor, Pencil
 from pymor_lsmm.threads import serial_blas, thread_count, thread_map
 
 Task = tuple[complex, int, VectorArray | None]
@@ -42,16 +43,39 @@ class DirectSolver:
         self.pencil, self.pool = pencil, pool
         self.factorizations = 0
         self._remote = None
+        self._kept: dict[complex, Factor] | None = None
+
+    @contextmanager
+    def keeping(self) -> Iterator[None]:
+        """Meanwhile keep factorizations, as memory allows, for shifts that come again."""
+        outer, self._kept = self._kept, {} if self._kept is None else self._kept
+        try:
+            yield
+        finally:
+            self._kept = outer
 
     def solve(self, tasks: Sequence[Task]) -> Iterator[VectorArray]:
         """Yield for each task the Taylor coefficients of (sE - A)^-1 V at its shift, one order after the other."""
         progress = Progress('Shifted solves', len(tasks))
-        for result in self._on_pool(tasks) if self.pool else self._on_threads(tasks):
+        run = self._on_pool if self.pool else self._on_threads if self._kept is None else self._with_kept
+        for result in run(tasks):
             if isinstance(result, Exception):
                 raise result
-            self.factorizations += 1
+            self.factorizations += run != self._with_kept
             progress.advance()
             yield result
+
+    def _with_kept(self, tasks: Sequence[Task]) -> Iterator[VectorArray]:
+        # SciPy frees a sparse factorization only in the thread that made it, so these stay in this one.
+        kept = {} if self._kept is None else self._kept
+        for task in tasks:
+            factor = kept.get(task[0])
+            if factor is None:
+                factor = self.pencil.factorize(task[0])
+                self.factorizations += 1
+                if factor.fill * (len(kept) + 1) <= MAX_ENTRIES // 4:
+                    kept[task[0]] = factor
+            yield _taylor_states(task, self.pencil, factor)
 
     def _on_threads(self, tasks: Sequence[Task]) -> Iterator[VectorArray]:
         # Foreign solvers may not be thread-safe, and small matrices hold the interpreter lock most of the time.
@@ -68,9 +92,9 @@ class DirectSolver:
             yield from self.pool.map(_on_worker, list(tasks[start:start + batch]), pencil=self._remote)
 
 
-def _taylor_states(task: Task, pencil: Pencil) -> VectorArray:
+def _taylor_states(task: Task, pencil: Pencil, factor: Factor | None = None) -> VectorArray:
     s, order, V = task
-    solve = pencil.factorize(s).solve
+    solve = (factor or pencil.factorize(s)).solve
     latest = solve(pencil.B if V is None else V)
     states = latest.copy()
     for _ in range(order):

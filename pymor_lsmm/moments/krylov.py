@@ -1,7 +1,7 @@
 """Moments at many points from a rational Krylov basis, which shares few factorizations among them."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg as spla
@@ -46,7 +46,7 @@ class KrylovBasis:
     def __init__(self, pencil: Pencil, anchor: float, start: VectorArray | None = None) -> None:
         self.pencil, self.anchor = pencil, anchor
         self.shifts: list[complex] = [anchor]
-        self.factor = pencil.factorize(anchor)
+        self.factor: Any = pencil.factorize(anchor)
         self.fill = self.factor.fill
         first = self.factor.solve(pencil.B if start is None else start)
         self.capacity = max(min(MAX_VECTORS, MAX_ENTRIES // pencil.space.dim), 4 * len(first))
@@ -73,7 +73,7 @@ class KrylovBasis:
 
     def release(self) -> None:
         """Free the factorization. The basis stays, and :meth:`move_to` can resume it."""
-        self.factor, self._fresh = None, None  # type: ignore[assignment]
+        self.factor, self._fresh = None, None
 
     def step(self) -> None:
         """Extend the basis by one solve for each dimension of the residual."""
@@ -188,17 +188,18 @@ class Costs(NamedTuple):
         return vectors * (self.solve + basis.pencil.space.dim * (1.5 * len(basis.V) + 15) + 2e5)
 
 
-def grow(basis: KrylovBasis, points: np.ndarray, center: float,
+def grow(basis: KrylovBasis, points: np.ndarray, center: float, share: float,
          excess: Callable[[np.ndarray, Estimate], np.ndarray]) -> None:
     """Extend `basis` until it is accurate at `points`, or until direct solves are the cheaper way to get there.
 
     `excess` gives the number of digits that each estimate lacks. A shift is kept while its steps gain digits faster
-    than it has on average, its factorization included. Distances are taken from `center`.
+    than it has on average, its factorization included. Distances are taken from `center`, and each point counts
+    as `share` points.
     """
     costs = Costs.of(basis)
     watched = np.argsort(np.abs(points - center), kind='stable')
     watched = points[watched[np.unique(np.linspace(0, len(points) - 1, 64).round().astype(int))]]
-    point_cost = costs.point * len(points) / len(watched)
+    point_cost = share * costs.point * len(points) / len(watched)
 
     def advance(steps: int) -> tuple[float, Estimate, np.ndarray]:
         spent = 0.0
@@ -210,26 +211,26 @@ def grow(basis: KrylovBasis, points: np.ndarray, center: float,
         return spent + 20 * len(basis.V) ** 3 + 1e6, estimate, excess(watched, estimate)
 
     total, estimate, lacking = advance(0 if basis.K.size else 1)
-    fresh = len(basis.shifts) == 1 and basis.K.shape[1] <= basis.start.shape[1]
-    initial = np.count_nonzero(lacking)
+    direct = np.count_nonzero(lacking) * point_cost
+    spent, before = costs.factorization, lacking.sum()
     while lacking.any() and not basis.exhausted:
-        if not fresh:
+        if basis.factor is None:
+            if np.count_nonzero(lacking) * point_cost < 2 * costs.factorization:
+                return
             basis.move_to(_next_shift(basis, watched, center, lacking, estimate.resonance))
-        fresh, spent, before = False, costs.factorization, lacking.sum()
-        while lacking.any() and not basis.exhausted:
-            previous = lacking.sum()
-            steps = int(np.clip(costs.factorization / costs.step(basis) / 3, 2, 8))
-            cost, estimate, lacking = advance(steps)
-            spent += cost
-            rate = (previous - lacking.sum()) / cost
-            if rate <= max((before - lacking.sum()) / spent, 0) and rate * 1.5 * costs.factorization < lacking.sum():
-                break
-        total += spent
-        saved, left = (initial - np.count_nonzero(lacking)) * point_cost, np.count_nonzero(lacking) * point_cost
-        promising = lacking.sum() * spent < (before - lacking.sum()) * left / 2
-        allowance = saved / 2 + initial * point_cost * (0.25 if promising else 0.08)
-        if total + spent > allowance or left < 2 * costs.factorization:
-            break
+            total, spent, before = total + spent, costs.factorization, lacking.sum()
+        previous = lacking.sum()
+        cost, estimate, lacking = advance(int(np.clip(costs.factorization / costs.step(basis) / 3, 2, 8)))
+        spent, digits, left = spent + cost, lacking.sum(), np.count_nonzero(lacking) * point_cost
+        rate, average = (previous - digits) / cost, (before - digits) / spent
+        if rate > max(average, 0) or digits <= 1.5 * costs.factorization * rate:
+            continue
+        promising = digits < average * left / 2
+        allowance = (direct - left) / 2 + direct * (0.25 if promising else 0.08)
+        if total + 2 * spent <= allowance and left > 2 * costs.factorization:
+            basis.release()
+        elif digits >= rate * left / 2:
+            return
 
 
 def _next_shift(basis: KrylovBasis, points: np.ndarray, center: float, lacking: np.ndarray, resonance: np.ndarray,

@@ -20,7 +20,7 @@ from pymor.vectorarrays.block import BlockVectorSpace
 from pymor.vectorarrays.interface import VectorArray, VectorSpace
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
-from pymor_lsmm.errors import LSMMError, finite_array
+from pymor_lsmm.errors import checked_matrix
 
 
 def is_numpy(space: VectorSpace) -> bool:
@@ -55,18 +55,6 @@ def matrix_of(operator: Operator, name: str, *, probe: int = 0) -> Any:
         unit = operator.source.from_numpy(np.eye(operator.source.dim))
         return checked_matrix(operator.apply(unit).to_numpy(), name)
     return None
-
-
-def checked_matrix(matrix: Any, name: str) -> Any:
-    """A real, finite copy of a dense or sparse matrix in double precision."""
-    if not sps.issparse(matrix):
-        return finite_array(matrix, name)
-    entries = sps.coo_array(matrix)
-    for bad, fault in ((~np.isfinite(entries.data), 'is NaN or Inf; correct or remove that entry'),
-                       (entries.data.imag != 0, f'is complex; {name} must be real')):
-        if bad.any():
-            raise LSMMError(f'{name}[{entries.row[bad][0]}, {entries.col[bad][0]}] {fault}.')
-    return sps.csc_array((entries.data.real.astype(float), (entries.row, entries.col)), shape=entries.shape)
 
 
 def dense(matrix: Any) -> np.ndarray:

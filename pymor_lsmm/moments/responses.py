@@ -36,12 +36,16 @@ class Response:
         How many have been made so far.
     accuracy
         The largest estimated error, relative to the largest weighted moment, of any moment not solved directly.
+    moved
+        The part of `D` that was found in the response rather than given.
+    share
+        How many later points each point that is asked for stands for, which makes shared work pay off earlier.
     """
 
     def __init__(self, D: np.ndarray, sampling_time: float) -> None:
         self.D, self.sampling_time = D, sampling_time
         self.moved = np.zeros_like(D)
-        self.accuracy = 0.0
+        self.accuracy, self.share = 0.0, 1.0
 
     @property
     def factorizations(self) -> int:

@@ -181,7 +181,7 @@ class StateSpaceResponse(Response):
                 estimate.error / (estimate.rounding + 1e-300) / 2 + 1e-300))).clip(0, 16)
 
         size = len(basis.V)
-        grow(basis, points, self.center, lacking)
+        grow(basis, points, self.center, self.share, lacking)
         estimate = basis.estimate(points)
         values = values_of(estimate)
         good = self._accept(points, values, self._output_norm * estimate.error, weigh)

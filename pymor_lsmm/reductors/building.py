@@ -1,16 +1,27 @@
-"""Stock pyMOR models from small matrices."""
+"""Stock pyMOR models from small matrices, and their states."""
 
 from typing import Any
 
 import numpy as np
 from pymor.models.iosys import LTIModel
+from pymor.vectorarrays.interface import VectorArray
 
+from pymor_lsmm.errors import LSMMError
 from pymor_lsmm.moments.responses import Response
 
 
 def reduced_stepper(stepper: Any) -> Any:
     """The time stepper without a solver that was meant for the full order."""
     return stepper.with_(solver=None) if getattr(stepper, 'solver', None) else stepper
+
+
+def parse_reduced_states(u: Any, order: int | None) -> np.ndarray:
+    """States of the latest reduced model, which has this `order` if there is one."""
+    if order is None:
+        raise LSMMError('There is no reduced model yet; call reduce first.')
+    if not isinstance(u, VectorArray) or u.dim != order:
+        raise LSMMError(f'u must be a VectorArray of the latest reduced model, which has order {order}.')
+    return u.to_numpy()
 
 
 def linear_model(response: Response, F: np.ndarray, G: np.ndarray, H: np.ndarray, D: Any = 0) -> LTIModel:

@@ -15,7 +15,7 @@ from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lsmm.errors import LSMMError, check_size, finite_array, positive_integer, positive_number, shaped_array, warn
 from pymor_lsmm.fitting import bounds, family
-from pymor_lsmm.fitting.conditions import column_norms
+from pymor_lsmm.fitting.conditions import scaled_condition
 from pymor_lsmm.fitting.matching import Matching
 from pymor_lsmm.generators import SignalGenerator
 from pymor_lsmm.jordan import group_points
@@ -25,10 +25,11 @@ from pymor_lsmm.moments.matrices import dense
 from pymor_lsmm.moments.statespace import StateSpaceResponse
 from pymor_lsmm.reductors import orders
 from pymor_lsmm.reductors.assessment import error_moments, standard_form, steady_error_map
-from pymor_lsmm.reductors.building import linear_model
+from pymor_lsmm.reductors.building import linear_model, parse_reduced_states
 from pymor_lsmm.reductors.poles import (
-    check_stable,
+    Poles,
     dominant_poles,
+    fixed_poles,
     orders_of,
     parse_poles,
     ranked_poles,
@@ -37,8 +38,6 @@ from pymor_lsmm.reductors.poles import (
 from pymor_lsmm.reductors.problems import Problem, Request, Solution, points_for, relative_misfit, solve_problem
 from pymor_lsmm.reductors.report import Report
 from pymor_lsmm.threads import serial_blas
-
-Poles = Literal['optimal', 'dominant'] | ArrayLike
 
 
 class LSMMReductor(BasicObject):
@@ -86,7 +85,6 @@ class LSMMReductor(BasicObject):
         self._response = response_of(fom, mu, check_pool(pool), positive_number(moment_tol, 'moment_tol', zero=True))
         self._points = points_for(self._response, generator, weights, band)
         self._latest: Problem | None = None
-        self._lift: Callable[[np.ndarray], VectorArray] | None = None
 
     def __repr__(self) -> str:
         return f'<LSMMReductor of {getattr(self.fom, "name", "samples")}>'
@@ -176,13 +174,8 @@ class LSMMReductor(BasicObject):
         return self._accept(solution)
 
     def _solve(self, request: Request, choice: str | np.ndarray) -> Solution:
-        if isinstance(choice, str) and choice == 'dominant':
-            choice = dominant_poles(self._response, request.order)
-        if isinstance(choice, np.ndarray):
-            request = request._replace(poles=choice)
-            if request.stable:
-                check_stable(choice, self._response.sampling_time > 0)
-        solution = self._points.solve(request)
+        poles = fixed_poles(self._response, choice, request.order, request.stable)
+        solution = self._points.solve(request._replace(poles=poles))
         self.logger.info(f'Order {request.order}: misfit {solution.model.misfit:.3e} ({solution.stop})')
         return solution
 
@@ -215,10 +208,8 @@ class LSMMReductor(BasicObject):
                 stop: str = 'poles given') -> None:
         """Remember what :meth:`reconstruct` needs, and write the report."""
         matching, response = self._matching, self._response
-        self._order, self._lift = len(P), lambda u: self._apply_Pi(matching, matching.right_inverse(P) @ u)
-        weighted = P @ matching.T
-        condition = float(np.linalg.cond(weighted / column_norms(weighted.T)[:, None]))
-        self.report = Report(len(P), misfit, validation, steps, stop, condition, response.factorizations,
+        self._lift = lambda u: self._apply_Pi(matching, matching.right_inverse(P) @ u)
+        self.report = Report(len(P), misfit, validation, steps, stop, scaled_condition(P @ matching.T), response.factorizations,
                              float(response.accuracy), self._grows)
         fom = getattr(response, 'model', None)
         if fom is not None and fom.T is not None and fom.initial_data.as_range_array(response.mu).norm()[0]:
@@ -237,11 +228,7 @@ class LSMMReductor(BasicObject):
     def reconstruct(self, u: VectorArray) -> VectorArray:
         """Return Pi Q u, the full states that the states `u` of the latest reduced model stand for."""
         self._state_space('reconstruct')
-        if self._lift is None:
-            raise LSMMError('There is no reduced model yet; call reduce first.')
-        if not isinstance(u, VectorArray) or u.dim != self._order:
-            raise LSMMError(f'u must be a VectorArray of the latest reduced model, which has order {self._order}.')
-        states = u.to_numpy()
+        states = parse_reduced_states(u, self.report.order if self.report else None)
         full = self._lift(states.real)
         return full + self._lift(states.imag) * 1j if states.imag.any() else full
 

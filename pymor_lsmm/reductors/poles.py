@@ -1,8 +1,9 @@
 """The reduced model's poles, where they are not optimized: dominant or prescribed."""
 
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.optimize import linear_sum_assignment
 
 from pymor_lsmm.errors import LSMMError, finite_array, format_point
@@ -10,6 +11,8 @@ from pymor_lsmm.jordan import group_points
 from pymor_lsmm.moments import spectrum
 from pymor_lsmm.moments.responses import Response
 from pymor_lsmm.moments.statespace import StateSpaceResponse
+
+Poles = Literal['optimal', 'dominant'] | ArrayLike
 
 
 def parse_poles(poles: Any, order: int | None) -> str | np.ndarray:
@@ -36,7 +39,7 @@ def with_conjugates(poles: np.ndarray) -> np.ndarray:
     return np.r_[poles, poles[poles.imag != 0].conj()]
 
 
-def ranked_poles(response: Response, count: int) -> np.ndarray:
+def ranked_poles(response: Response | None, count: int) -> np.ndarray:
     """The model's poles, one of each pair, by falling real part (in discrete time, by falling magnitude).
 
     For a large model only the poles nearest to s = 0 (z = 1), about twice `count`, and unstable ones that stand out
@@ -65,7 +68,7 @@ def orders_of(poles: np.ndarray) -> np.ndarray:
     return np.cumsum(np.where(poles.imag != 0, 2, 1))
 
 
-def dominant_poles(response: Response, order: int) -> np.ndarray:
+def dominant_poles(response: Response | None, order: int) -> np.ndarray:
     """The leading `order` of :func:`ranked_poles`."""
     poles = ranked_poles(response, order)
     orders = orders_of(poles)
@@ -80,11 +83,15 @@ def dominant_poles(response: Response, order: int) -> np.ndarray:
     return poles[:last + 1]
 
 
-def check_stable(poles: np.ndarray, discrete: bool) -> None:
-    """Refuse fixed poles that would make the model unstable."""
-    margins = spectrum.stability_margins(poles, discrete)
-    if (margins <= 0).any():
+def fixed_poles(response: Response | None, choice: str | np.ndarray, order: int, stable: bool) -> np.ndarray | None:
+    """The poles that the result of :func:`parse_poles` stands for; `None` if they are to be optimized."""
+    if isinstance(choice, str) and choice == 'optimal':
+        return None
+    poles = dominant_poles(response, order) if isinstance(choice, str) else choice
+    margins = spectrum.stability_margins(poles, response is not None and response.sampling_time > 0)
+    if stable and (margins <= 0).any():
         raise LSMMError(f'The pole {format_point(poles[margins.argmin()])} is not stable; pass stable=False to keep it.')
+    return poles
 
 
 def check_placed(F: np.ndarray, poles: np.ndarray, scale: float) -> None:

@@ -181,6 +181,12 @@ class ChosenPoints:
         generator = SignalGenerator.from_points(points)
         return Problem(generator, Matching(generator._form, values, weights, self.sampler.discrete))
 
+    def check_for(self, rule: Rule, poles: np.ndarray) -> tuple[Rule, Matching]:
+        """`rule` refined for a reduced model with these poles, and the moments on its interleaved nodes."""
+        poles = self.sampler.half_plane(poles.astype(complex))
+        finer = rule.resolving(poles[poles.imag >= 0])
+        return finer, self._problem(finer, interleaved=True).matching
+
     def solve(self, request: Request) -> Solution:
         try:
             return self._solve(request)
@@ -201,9 +207,7 @@ class ChosenPoints:
         solutions, steps = [], 0
         for _ in range(4):
             solution = solve_problem(response, self._problem(rule), request)
-            poles = sampler.half_plane(np.linalg.eigvals(solution.model.F).astype(complex))
-            finer = rule.resolving(poles[poles.imag >= 0])
-            check = self._problem(finer, interleaved=True).matching
+            finer, check = self.check_for(rule, np.linalg.eigvals(solution.model.F))
             misfit = solution.model.misfit
             validation = relative_misfit(response, check, values_of(solution.model, check.jets))
             steps += solution.steps

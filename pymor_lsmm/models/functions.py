@@ -1,0 +1,135 @@
+"""pyMOR models from plain NumPy functions."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sps
+from numpy.typing import ArrayLike
+from pymor.algorithms.timestepping import ImplicitEulerTimeStepper, TimeStepper
+from pymor.models.basic import InstationaryModel
+from pymor.operators.interface import Operator
+from pymor.operators.numpy import NumpyMatrixOperator
+from pymor.parameters.base import Mu
+from pymor.vectorarrays.interface import VectorArray
+from pymor.vectorarrays.numpy import NumpyVectorSpace
+
+from pymor_lsmm.differences import DifferenceJacobian, columnwise, dense_jacobian, guarded
+from pymor_lsmm.errors import LSMMError, checked_matrix, positive_integer, positive_number, shaped_array
+
+
+def _batch(function: Callable[..., Any], size: int, name: str, vectorized: bool, *arrays: np.ndarray) -> np.ndarray:
+    if not vectorized:
+        return columnwise(function, size, name)(*arrays)
+    result = np.atleast_2d(function(*(array.copy(order='K') for array in arrays)))
+    if result.shape != (size, arrays[0].shape[1]) or result.dtype.kind == 'c':
+        raise LSMMError(f'{name} returns shape {result.shape} of type {result.dtype} for {arrays[0].shape[1]} states; '
+                        f'with vectorized=True it must return {size} real numbers for each, one state to a column.')
+    return result.astype(float, copy=False)
+
+
+class VectorFieldOperator(Operator):
+    """The operator x -> -f(x, u) of M x' + L(x) = 0, where u is the parameter `input`."""
+
+    linear = False
+
+    def __init__(self, f: Callable[..., Any], dim: int, dim_input: int, df: Callable[..., Any] | None = None,
+                 sparsity: Any = None, vectorized: bool = False, solver: Any = None, name: str | None = None) -> None:
+        self.f, self.dim, self.dim_input, self.df, self.sparsity = f, dim, dim_input, df, sparsity
+        self.vectorized, self.solver, self.name = vectorized, solver, name
+        self.source = self.range = NumpyVectorSpace(dim)
+        self.parameters_own = {'input': dim_input}
+        self.differences = DifferenceJacobian(dim, sparsity)
+
+    def field(self, X: np.ndarray, U: np.ndarray) -> np.ndarray:
+        """f at the columns of `X` and `U`."""
+        return _batch(self.f, self.dim, 'f', self.vectorized, X, U)
+
+    def _at_input(self, X: np.ndarray, mu: Mu) -> np.ndarray:
+        return self.field(X, np.repeat(mu['input'][:, None].astype(float), X.shape[1], axis=1))
+
+    def apply(self, U: VectorArray, mu: Mu | None = None) -> VectorArray:
+        assert U in self.source
+        return self.range.make_array(-self._at_input(U.to_numpy(), mu))
+
+    def jacobian(self, U: VectorArray, mu: Any = None) -> Operator:
+        assert U in self.source
+        assert len(U) == 1
+        x = U.to_numpy()[:, 0].copy()
+        if self.df is None:
+            return NumpyMatrixOperator(-self.differences(guarded(lambda X: self._at_input(X, mu), self.dim), x))
+        matrix = self.df(x, mu['input'].astype(float))
+        matrix = sps.csc_array(matrix, dtype=float) if sps.issparse(matrix) else np.atleast_2d(matrix).astype(float)
+        if matrix.shape != (self.dim, self.dim):
+            raise LSMMError(f'jacobian returns shape {matrix.shape}; it must return {(self.dim, self.dim)}.')
+        return NumpyMatrixOperator(-matrix)
+
+
+class OutputOperator(Operator):
+    """The operator x -> h(x)."""
+
+    linear = False
+
+    def __init__(self, h: Callable[..., Any], dim: int, dim_output: int, vectorized: bool = False, solver: Any = None,
+                 name: str | None = None) -> None:
+        self.h, self.dim, self.dim_output, self.vectorized = h, dim, dim_output, vectorized
+        self.solver, self.name = solver, name
+        self.source, self.range = NumpyVectorSpace(dim), NumpyVectorSpace(dim_output)
+
+    def _values(self, X: np.ndarray) -> np.ndarray:
+        return _batch(self.h, self.dim_output, 'h', self.vectorized, X)
+
+    def apply(self, U: VectorArray, mu: Mu | None = None) -> VectorArray:
+        assert U in self.source
+        return self.range.make_array(self._values(U.to_numpy()))
+
+    def jacobian(self, U: VectorArray, mu: Mu | None = None) -> Operator:
+        return NumpyMatrixOperator(dense_jacobian(guarded(self._values, self.dim_output), U.to_numpy()[:, 0]))
+
+
+def nonlinear_model(f: Callable[[np.ndarray, np.ndarray], ArrayLike], h: Callable[[np.ndarray], ArrayLike] | ArrayLike,
+                    dim: int, *, dim_input: int = 1, jacobian: Callable[[np.ndarray, np.ndarray], Any] | None = None,
+                    sparsity: Any = None, mass: Any = None, vectorized: bool = False, T: float = 10,
+                    initial_data: ArrayLike | None = None, time_stepper: TimeStepper | None = None,
+                    num_values: int | None = None, name: str | None = None) -> InstationaryModel:
+    """Return the `InstationaryModel` of M x' = f(x, u), y = h(x).
+
+    Parameters
+    ----------
+    f
+        Takes arrays of length `dim` and `dim_input`, and returns `dim` numbers.
+    h
+        Takes a state and returns the outputs. Or the matrix of a linear output.
+    jacobian
+        Takes `(x, u)` and returns the dense or sparse derivative of `f` by x. If `None`, differences are used.
+    sparsity
+        A matrix whose nonzero entries cover those of the Jacobian. If `None`, the pattern is probed.
+    mass
+        The dense or sparse matrix M.
+    vectorized
+        Whether `f` and `h` take many states and inputs at once, one to a column. That is much faster for small `dim`.
+    T, initial_data, time_stepper, num_values
+        As for `InstationaryModel`. The defaults are the zero state and 1000 implicit Euler steps.
+    """
+    dim, dim_input = positive_integer(dim, 'dim'), positive_integer(dim_input, 'dim_input')
+    if not callable(f) or not (jacobian is None or callable(jacobian)):
+        raise LSMMError('f and jacobian must be functions of (x, u).')
+    start = np.zeros((dim, 1)) if initial_data is None else shaped_array(initial_data, 'initial_data', (dim, 1))
+
+    def square(matrix: Any, name: str) -> Any:
+        if matrix is not None and (matrix := checked_matrix(matrix, name)).shape != (dim, dim):
+            raise LSMMError(f'{name} has shape {matrix.shape}; it must have shape {(dim, dim)}.')
+        return matrix
+
+    if callable(h):
+        with np.errstate(all='ignore'):
+            output = OutputOperator(h, dim, np.size(h(start.copy() if vectorized else start[:, 0].copy())), vectorized)
+    else:
+        output = NumpyMatrixOperator(checked_matrix(h, 'h'))
+        if output.source.dim != dim:
+            raise LSMMError(f'The matrix h has {output.source.dim} columns; it must have {dim}.')
+    operator = VectorFieldOperator(f, dim, dim_input, jacobian, square(sparsity, 'sparsity'), vectorized)
+    return InstationaryModel(positive_number(T, 'T'), operator.source.from_numpy(start), operator, None,
+                             mass=None if mass is None else NumpyMatrixOperator(square(mass, 'mass')),
+                             time_stepper=time_stepper or ImplicitEulerTimeStepper(1000), num_values=num_values,
+                             output_functional=output, name=name)
