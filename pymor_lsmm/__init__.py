@@ -1,11 +1,13 @@
 """Model reduction by least squares moment matching for pyMOR."""
 
 from pymor_lsmm.errors import LSMMError, LSMMWarning
+from pymor_lsmm.files.models import load_model, save_model
 from pymor_lsmm.generators import NonlinearSignalGenerator, SignalGenerator
 from pymor_lsmm.models.functions import nonlinear_model
 from pymor_lsmm.moments.responses import Samples
 from pymor_lsmm.reductors.linear import LSMMReductor
 from pymor_lsmm.reductors.nonlinear import NonlinearLSMMReductor
+from pymor_lsmm.study.comparison import compare
 
 __all__ = [
     'LSMMError',
@@ -15,5 +17,8 @@ __all__ = [
     'NonlinearSignalGenerator',
     'Samples',
     'SignalGenerator',
+    'compare',
+    'load_model',
     'nonlinear_model',
+    'save_model',
 ]

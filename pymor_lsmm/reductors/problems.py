@@ -52,7 +52,7 @@ class Solution(NamedTuple):
     validation: float | None = None
 
 
-def solve_problem(response: Response, problem: Problem, request: Request) -> Solution:
+def solve_problem(response: Response, problem: Problem, request: Request, *, strict: bool = False) -> Solution:
     """Fit a model to the moments of `problem`."""
     matching, shift = problem.matching, float(problem.matching.discrete)
     conditions = replace(matching.conditions, feedthrough=request.feedthrough)
@@ -69,7 +69,7 @@ def solve_problem(response: Response, problem: Problem, request: Request) -> Sol
     model = model._replace(F=model.F + shift * np.eye(request.order))
     if request.poles is not None:
         check_placed(model.F, request.poles, max(conditions.span[0], shift))
-    misfit = relative_misfit(response, matching, values_of(model, matching.jets))
+    misfit = relative_misfit(response, matching, values_of(model, matching.jets), strict=strict)
     return Solution(problem, model._replace(misfit=misfit), steps, stop)
 
 
@@ -85,9 +85,13 @@ def values_of(model: Realization, jets: Jets) -> np.ndarray:
     return model.H @ jets.states(model.F, model.G).mT + model.D * jets.one[:, None, None]
 
 
-def relative_misfit(response: Response, matching: Matching, values: np.ndarray) -> float:
-    """sqrt(J / J of the zero model) for a model with these Taylor coefficients, beyond the full model's D."""
-    total = matching.values + response.D * matching.jets.one[:, None, None]
+def relative_misfit(response: Response, matching: Matching, values: np.ndarray, *, strict: bool = False) -> float:
+    """sqrt(J / J of the zero model) for a model with these Taylor coefficients, beyond the full model's D.
+
+    With `strict`, D does not count in the index of the zero model. That is needed up to infinite frequency, where it
+    has no finite integral.
+    """
+    total = matching.values + (not strict) * response.D * matching.jets.one[:, None, None]
     scale = np.abs(total).max() or 1
     return float(np.sqrt(matching.index((matching.values - values) / scale) / (matching.index(total / scale) or 1)))
 
@@ -157,7 +161,7 @@ class ChosenPoints:
         if isinstance(weights, str) and self.unbounded:
             raise LSMMError("The relative error has no finite integral over all frequencies; pass band=(low, high) "
                             "with weights='relative'.")
-        self.response, self.band, self.weigh = response, band, rule
+        self.response, self.band, self.weigh, self.weighted = response, band, rule, weights is not None
         self._nodes: dict[tuple[float, bytes, bool], Nodes] = {}
 
     @cached_property
@@ -206,10 +210,10 @@ class ChosenPoints:
             rule = rule.resolving(sampler.half_plane(request.poles))
         solutions, steps = [], 0
         for _ in range(4):
-            solution = solve_problem(response, self._problem(rule), request)
+            solution = solve_problem(response, self._problem(rule), request, strict=self.unbounded)
             finer, check = self.check_for(rule, np.linalg.eigvals(solution.model.F))
             misfit = solution.model.misfit
-            validation = relative_misfit(response, check, values_of(solution.model, check.jets))
+            validation = relative_misfit(response, check, values_of(solution.model, check.jets), strict=self.unbounded)
             steps += solution.steps
             solutions.append(solution._replace(validation=validation))
             noise = 1e-11 + 30 * response.accuracy

@@ -1,0 +1,108 @@
+"""Splits delimited text into a heading and rows of numbers, however a spreadsheet saved it."""
+
+import csv
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from pymor_lsmm.errors import LSMMError
+
+_NUMBER = re.compile(r"'?[+-]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[ed][+-]?[0-9]+)?", re.IGNORECASE)
+_GROUPED = re.compile(r'[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}')
+_COMMENT = ('#', '%', '!', '//')
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+class Table(NamedTuple):
+    """The rows above the first row of numbers, and the rows from there on, without blank ones."""
+
+    heading: list[Row]
+    body: list[Row]
+    delimiter: str
+    closed: bool
+    """Whether the last line ends with a line break."""
+
+
+def is_number(cell: str) -> bool:
+    return _NUMBER.fullmatch(cell) is not None
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    if delimiter == ' ':  # A unit in brackets belongs to the name before it.
+        return [cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+(?:\s+[(\[][^)\]]*[)\]])?', line)]
+    try:
+        cells = [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])]
+    except csv.Error:
+        cells = [line]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _is_data(cells: list[str]) -> bool:
+    count = sum(map(is_number, cells))
+    return count >= 3 and 2 * count >= sum(map(bool, cells))
+
+
+def split_table(text: str) -> Table:
+    """Find the delimiter under which most lines are rows of at least three numbers."""
+    lines = [(number, line) for number, line in enumerate(text.split('\n'), 1) if line.strip(' \t,;|"')]
+    probe = [line for _, line in lines[:300] + lines[-50:]]
+    # Of delimiters that do equally well, the comma comes last but for the space: it may be the decimal mark.
+    scores = {delimiter: sum(_is_data(cells := _cells(line, delimiter))
+                             and not (delimiter == ',' and re.search(r'[;\t|]\s*[-+0-9]', ','.join(cells)))
+                             for line in probe) for delimiter in ';\t|, '}
+    delimiter = max(scores, key=lambda delimiter: scores[delimiter])
+    if not scores[delimiter]:
+        raise LSMMError('No line holds three numbers. Each needs a frequency with a real and an imaginary part, or '
+                        'with a magnitude and a phase.')
+    heading: list[Row] = []
+    body: list[Row] = []
+    for number, line in lines:
+        comment = line.lstrip(' \t"').startswith(_COMMENT) and not re.match(r'\W*#(N/A|[A-Z/0]+[!?])', line)
+        row = Row(number, _cells(line.lstrip('#%!/ ') if comment else line, delimiter))
+        if not comment and (body or _is_data(row.cells)):
+            body.append(row)
+        elif not body:
+            heading.append(row)
+    return Table(heading, body, delimiter, text.rstrip(' \t').endswith('\n'))
+
+
+def numbers(table: Table, columns: list[int], width: int) -> np.ndarray:
+    """The numbers in `columns`, from rows that must have at most `width` cells."""
+    marks: dict[str, tuple[int, str]] = {}
+    values = np.empty((len(table.body), len(columns)))
+    for i, (line, cells) in enumerate(table.body):
+        if not max(columns) < len(cells) <= width:
+            raise LSMMError(f'Line {line} has {len(cells)} cells where {width} are expected; complete or remove it. If '
+                            'commas are both delimiter and decimal mark, save with semicolons.')
+        for j, cell in enumerate(cells[column] for column in columns):
+            value = float(cell.lstrip("'").lower().replace('d', 'e').replace(',', '.')) if is_number(cell) else np.nan
+            if not np.isfinite(value):
+                raise LSMMError(f'Line {line} holds {cell[:30]!r} where a finite number belongs; write it plainly, '
+                                'without units or thousands separators, or remove the line.')
+            values[i, j] = value
+            for mark in '.,':
+                if mark in cell and (mark not in marks or _GROUPED.fullmatch(marks[mark][1])):
+                    marks[mark] = line, cell
+    doubtful = ',' in marks and table.delimiter != ';' and _GROUPED.fullmatch(marks[','][1])
+    if len(marks) == 2 or doubtful:
+        line, cell = marks[',' if ',' in marks and (doubtful or not _GROUPED.fullmatch(marks['.'][1])) else '.']
+        raise LSMMError(f'Line {line} holds {cell!r}, whose mark may be decimal or may group thousands; save the file '
+                        'with one decimal mark and no thousands separators.')
+    if not table.closed and len(table.body[-1].cells) == max(columns) + 1:
+        _check_last_cell([cells[max(columns)] for _, cells in table.body], table.body[-1].line)
+    return values
+
+
+def _check_last_cell(cells: list[str], line: int) -> None:
+    """Without a final line break, a last number that is shorter than all above it has probably been cut."""
+    *others, last = (len(re.sub(r'^[^.,]*', '', cell)) for cell in cells)
+    if len(others) >= 3 and last < min(others) - (0 if len(set(others)) == 1 else 2):
+        raise LSMMError(f'The file ends within line {line}, at {cells[-1]!r}, and seems cut off; if it is complete, '
+                        'end it with a line break.')

@@ -1,0 +1,56 @@
+"""Sets of Matrix Market files, one for each matrix of a model."""
+
+import io
+import re
+from pathlib import Path
+from typing import Any
+
+import scipy.io
+
+from pymor_lsmm.errors import LSMMError
+from pymor_lsmm.files.storage import MAX_STATES, read_text
+
+MAX_BYTES = 2**30
+
+_MEMBER = re.compile(r'(|.*[._-])([A-E])(\.mtx|\.mm|)', re.IGNORECASE)
+
+
+def find_set(path: Path) -> dict[str, Path]:
+    """The files of the set that `path` stands for: one of them, their common stem, or a folder with one set."""
+    folder = path if path.is_dir() else path.parent
+    sets: dict[tuple[str, str], dict[str, Path]] = {}
+    for file in sorted(folder.iterdir()) if folder.is_dir() else ():
+        if (match := _MEMBER.fullmatch(file.name)) and file.is_file():
+            sets.setdefault((match[1], match[3].lower()), {})[match[2].upper()] = file
+    found = [files for (stem, _), files in sets.items() if path.is_dir() or path.name in
+             (stem[:-1], *(file.name for file in files.values()))]
+    if len(found) > 1:
+        raise LSMMError('It stands for several Matrix Market sets; name one file of the set that you mean.')
+    return found[0] if found else {}
+
+
+def read_matrix(path: Path) -> Any:
+    """One matrix. SciPy's reader stops silently at a character that it does not expect, so the text is checked."""
+    banner, _, rest = read_text(path, MAX_BYTES).lstrip().partition('\n')
+    words = banner.lower().split()
+    if len(words) != 5 or words[0] != '%%matrixmarket':
+        raise LSMMError(f'{path.name} does not begin with a line such as "%%MatrixMarket matrix coordinate real '
+                        'general"; add it.')
+    body = re.sub(r'(?m)^[ \t]*(%.*)?\n', '', rest + '\n').lower().replace('d', 'e')
+    number = r'[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?' if words[3] != 'integer' else r'[+-]?\d+'
+    if bad := re.search(rf'(?<!\S)(?!{number}(?!\S))\S+', body):
+        raise LSMMError(f'{path.name} holds {bad[0][:30]!r} where a finite {words[3]} number belongs; use decimal '
+                        'points, and spaces between numbers.')
+    sizes, _, entries = body.partition('\n')
+    try:
+        rows, columns, *count = map(int, sizes.split())
+        stored = count[0] if count else rows * columns if words[4] == 'general' else rows * (rows - 1) // 2
+        if max(rows, columns) > MAX_STATES or stored > entries.count('\n'):
+            raise ValueError(f'it declares the size {sizes.strip()} but holds {entries.count(chr(10))} entries')
+        width = 2 * len(count) + {'pattern': 0, 'complex': 2}.get(words[3], 1)
+        if bad := re.search(rf'(?m)^(?![ \t]*\S+([ \t]+\S+){{{width - 1}}}[ \t]*$).+', entries):
+            raise ValueError(f'the line {bad[0][:40]!r} does not hold {width} numbers')
+        text = f'%%MatrixMarket {" ".join(words[1:])}\n' + re.sub(r'(?<!e)\+', '', body)
+        return scipy.io.mmread(io.BytesIO(text.encode()))
+    except (ValueError, OverflowError) as error:
+        raise LSMMError(f'{path.name} is cut off or damaged: {error}. Copy or save it again.') from error

@@ -1,0 +1,153 @@
+"""The one loader for all formats, and the writer of .mat files."""
+
+import os
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+import scipy.io
+import scipy.sparse as sps
+from pymor.algorithms.timestepping import ExplicitEulerTimeStepper, ImplicitEulerTimeStepper, ImplicitMidpointTimeStepper
+from pymor.core.logger import getLogger
+from pymor.models.basic import InstationaryModel
+from pymor.models.iosys import LTIModel
+
+from pymor_lsmm.errors import LSMMError, check_size, checked_matrix, finite_array, positive_number, shaped_array, warn
+from pymor_lsmm.files import market, matlab, tabulated, touchstone
+from pymor_lsmm.files.storage import atomic_file
+from pymor_lsmm.models.polynomial import PolynomialOperator, polynomial_model, polynomial_parts
+from pymor_lsmm.moments.matrices import dense
+from pymor_lsmm.moments.responses import Samples
+from pymor_lsmm.polynomials import MAX_DEGREE
+
+FORMAT_VERSION = 1
+"""The layout of saved nonlinear models; see docs/files.md."""
+
+_LINEAR = ('A', 'B', 'C', 'D', 'E', 'Ts')
+_POLYNOMIAL = ('lsmm_format', 'F', 'G', 'exponents', 'coefficients', 'state_offset', 'output_offset', 'initial_state',
+               'T', 'time_steps', 'num_values', 'time_stepper')
+_STEPPERS = (ImplicitEulerTimeStepper, ImplicitMidpointTimeStepper, ExplicitEulerTimeStepper)
+
+
+def load_model(path: str | os.PathLike[str], *, frequency_unit: str | None = None,
+               form: Literal['real-imag', 'linear', 'dB'] | None = None, phase_unit: Literal['deg', 'rad'] | None = None,
+               ) -> LTIModel | Samples | InstationaryModel:
+    """Read a model or a frequency response.
+
+    A .mat file or a Matrix Market set gives an `LTIModel`, a Touchstone or CSV file gives :class:`Samples`, and a
+    nonlinear model from :func:`save_model` comes back as it was.
+
+    Parameters
+    ----------
+    path
+        The file. For a Matrix Market set: one of its files, their common stem, or their folder.
+    frequency_unit, form, phase_unit
+        For a CSV file whose header does not state them: 'rad/s', 'Hz', 'kHz', ...; whether the columns are real and
+        imaginary parts or a linear or dB magnitude with a phase; and the unit of that phase.
+    """
+    path = Path(path)
+    options = [tabulated.parse_option(*pair) for pair in zip(tabulated.OPTIONS, (frequency_unit, form, phase_unit), strict=True)]
+    suffix = path.suffix.lower()
+    try:
+        if suffix in ('.csv', '.tsv', '.txt', '.dat') and path.is_file():
+            return tabulated.read_csv(path, *options)
+        members = {} if suffix == '.mat' else market.find_set(path)
+        if not members and not path.is_file():
+            raise LSMMError('There is no such file, and no Matrix Market set of that name; check the path.')
+        if any(options):
+            raise LSMMError('frequency_unit, form and phase_unit apply to CSV files only; drop them.')
+        if members:
+            return _linear_model({name: market.read_matrix(file) for name, file in members.items()}, path.stem)
+        if touchstone.SUFFIX.fullmatch(suffix):
+            return touchstone.read_touchstone(path)
+        if suffix != '.mat':
+            raise LSMMError('The name shows no known format; use .mat, .csv, Touchstone (.s2p, .ts), or a Matrix '
+                            'Market set named like model_A.mtx or model.A.')
+        if matlab.read_variables(path, _POLYNOMIAL[:1]):
+            return _polynomial_model(matlab.read_variables(path, _POLYNOMIAL), path.stem)
+        return _linear_model(matlab.read_variables(path, _LINEAR), path.stem)
+    except LSMMError as error:
+        raise LSMMError(f'{path}: {error}') from error
+    except OSError as error:
+        raise LSMMError(f'{path}: It cannot be read ({error.strerror}); check the path and its permissions.') from error
+
+
+def _linear_model(stored: dict[str, Any], name: str) -> LTIModel:
+    matrices = {key: checked_matrix(value, key) for key, value in stored.items() if 0 not in np.shape(value)}
+    if 'A' not in matrices or 'B' not in matrices:
+        raise LSMMError(f'It holds no matrix {"B" if "A" in matrices else "A"}; a model needs at least A and B. In '
+                        'MATLAB, save the results of ssdata or dssdata, not the ss object.')
+    A, B, E = matrices['A'], matrices['B'], matrices.get('E')
+    order = A.shape[0]
+    B = B.T if B.shape == (1, order) else B
+    if 'C' not in matrices:
+        getLogger('pymor.lsmm').info('The file holds no C; taking C = B^T.')
+    C = matrices.get('C', B.T)
+    C = C.T if C.shape == (order, 1) else C
+    D = matrices.get('D')
+    D = None if D is not None and D.shape == (1, 1) and not dense(D).any() else D
+    shapes = {'A': (order, order), 'B': (order, B.shape[-1]), 'C': (C.shape[0], order), 'D': (C.shape[0], B.shape[-1]),
+              'E': (order, order)}
+    for (key, shape), matrix in zip(shapes.items(), (A, B, C, D, E), strict=True):
+        if matrix is not None and matrix.shape != shape:
+            raise LSMMError(f'{key} has shape {matrix.shape}, but the other matrices call for {shape}; correct it.')
+    check_size(order * max(shapes['D']), 'B or C as a dense matrix', 'keep fewer inputs and outputs')
+    sampling_time = positive_number(shaped_array(matrices.get('Ts', 0), 'Ts', ()).item(), 'Ts', zero=True)
+    A, E = (sps.csc_matrix(matrix) if sps.issparse(matrix) else matrix for matrix in (A, E))
+    return LTIModel.from_matrices(A, dense(B), dense(C), None if D is None else dense(D), E,
+                                  sampling_time=sampling_time, name=name)
+
+
+def _polynomial_model(stored: dict[str, Any], name: str) -> InstationaryModel:
+    def array(key: str, *shape: int) -> np.ndarray:
+        if key not in stored:
+            raise LSMMError(f'The variable {key} is missing; save the model again.')
+        return shaped_array(stored[key], key, shape) if shape else np.atleast_2d(finite_array(stored[key], key))
+
+    version = array('lsmm_format', 1)[0]
+    if version != FORMAT_VERSION:
+        raise LSMMError(f'It has the format version {version:g}, and this release reads version {FORMAT_VERSION}; '
+                        'upgrade pymor-lsmm.')
+    (order, inputs), (outputs, terms) = array('G').shape[:2], array('coefficients').shape[:2]
+    powers = array('exponents', terms, order)
+    if not powers.size or ((powers < 0) | (powers > MAX_DEGREE) | (powers % 1 != 0)).any():
+        raise LSMMError(f'exponents must be integers from 0 to {MAX_DEGREE}.')
+    output = PolynomialOperator(powers.astype(int), array('coefficients', outputs, terms), array('state_offset', order),
+                                array('output_offset', outputs))
+    steps, values, stepper = (int(array(key, 1)[0]) for key in _POLYNOMIAL[-3:])
+    if steps < 1 or stepper not in range(len(_STEPPERS)):
+        raise LSMMError('time_steps must be positive, and time_stepper 0, 1 or 2.')
+    model = polynomial_model(array('F', order, order), array('G', order, inputs), output,
+                             T=positive_number(array('T', 1)[0], 'T'), time_stepper=_STEPPERS[stepper](steps),
+                             num_values=values if values > 1 else None, name=name)
+    return model.with_(initial_data=model.solution_space.from_numpy(array('initial_state', order, 1)))
+
+
+def save_model(path: str | os.PathLike[str], model: LTIModel | InstationaryModel) -> None:
+    """Write an `LTIModel`, or a nonlinear reduced model with a polynomial output, to a .mat file.
+
+    The file holds plain matrices and no pickle. An existing file is replaced only by a complete new one.
+    """
+    check_mat_name(Path(path))
+    if isinstance(model, LTIModel) and not model.parametric:
+        variables = dict(zip(_LINEAR, (*model.to_abcde_matrices(), model.sampling_time or None), strict=True))
+    elif parts := polynomial_parts(model):
+        (F, G, output), stepper = parts, model.time_stepper
+        if type(stepper) not in _STEPPERS:
+            warn(f'A {type(stepper).__name__} cannot be saved; the model will load with implicit Euler steps.')
+        variables = dict(zip(_POLYNOMIAL, (
+            float(FORMAT_VERSION), F, G, output.exponents.astype(float), output.coefficients, output.center,
+            output.offset, model.initial_data.as_range_array().to_numpy(), float(model.T),
+            float(getattr(stepper, 'nt', 1000)), float(model.num_values or 0),
+            float(_STEPPERS.index(type(stepper)) if type(stepper) in _STEPPERS else 0)), strict=True))
+    else:
+        raise LSMMError('Only an LTIModel without parameters, or a model from NonlinearLSMMReductor.reduce, can be '
+                        'saved; models that hold functions cannot.')
+    with atomic_file(path) as file:
+        scipy.io.savemat(file, {key: value for key, value in variables.items() if value is not None}, oned_as='column')
+
+
+def check_mat_name(path: Path) -> None:
+    """Refuse a name under which a saved model could not be loaded again."""
+    if path.suffix.lower() != '.mat':
+        raise LSMMError(f'{path} does not end in .mat, the only format that is written; rename it.')

@@ -1,0 +1,1 @@
+"""Comparisons of reductors, as tables and plots."""

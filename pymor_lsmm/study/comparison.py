@@ -1,0 +1,70 @@
+"""Runs several reductors on one model."""
+
+import time
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from pymor.core.logger import getLogger, log_levels
+
+from pymor_lsmm.errors import LSMMError, LSMMWarning, positive_integer
+from pymor_lsmm.generators import SignalGenerator
+from pymor_lsmm.reductors.linear import LSMMReductor
+from pymor_lsmm.study.judge import Judge
+from pymor_lsmm.study.methods import Method, fresh_model, resolve_methods
+from pymor_lsmm.study.table import Comparison, Row
+
+
+def compare(fom: Any, *, orders: int | Iterable[int],
+            methods: Iterable[str | Method] | Mapping[str, str | Method] | None = None,
+            generator: SignalGenerator | None = None, band: tuple[float, float] | None = None,
+            weights: Any = None, mu: Any = None) -> Comparison:
+    """Reduce a linear model with several methods at several orders, and tabulate errors and times.
+
+    Each run gets its own copy of the model, so that none profits from another's cache. A run that fails becomes a
+    row with its reason.
+
+    Parameters
+    ----------
+    fom, generator, band, weights, mu
+        As for :class:`LSMMReductor`. With both a generator and a band, the band only says where errors are measured.
+    orders
+        The reduced orders.
+    methods
+        Names out of 'optimal' and 'dominant' (this package), 'bt', 'irka', 'modal' and 'loewner' (pyMOR), functions
+        `(fom, r) -> rom`, or a mapping from labels to either. The default is all that suit the model.
+    """
+    import slycot  # noqa: F401  The first method to need it would otherwise pay for the import.
+
+    orders = [positive_integer(r, 'Each order') for r in (orders if isinstance(orders, Iterable) else [orders])]
+    if not orders:
+        raise LSMMError('orders is empty; give at least one.')
+    options = {'generator': generator, 'weights': weights, 'band': band if generator is None else None}
+    reductor = LSMMReductor(fom, mu=mu, **options)
+    judge = Judge(reductor._response, reductor._points, band)
+    resolved = resolve_methods(methods, judge.response, judge.matching.jets.points, options)
+    rows = []
+    for order in orders:
+        for label, method in resolved.items():
+            getLogger('pymor.lsmm').info(f'Run {len(rows) + 1} of {len(orders) * len(resolved)}: {label}, order {order}')
+            rows.append(_run(judge, label, order, method, fresh_model(fom, judge.response)))
+    return Comparison(rows, judge)
+
+
+def _run(judge: Judge, label: str, order: int, method: Callable[[Any, int], Any], model: Any) -> Row:
+    quiet = {f'pymor.{part}': 'ERROR' for part in ('algorithms', 'bindings', 'models', 'operators', 'reductors', 'solvers')}
+    with warnings.catch_warnings(record=True) as caught, log_levels(quiet | {'pymor_lsmm': 'ERROR'}), np.errstate(all='ignore'):
+        warnings.simplefilter('always')
+        try:
+            start = time.perf_counter()
+            rom = method(model, order)
+            seconds = time.perf_counter() - start
+            cells = judge.measure(rom)
+        except Exception as error:  # Whatever a method raises is its result.
+            reason = str(error) if isinstance(error, LSMMError) else f'{type(error).__name__}: {error}'
+            return Row(label, order, note=f'failed: {" ".join(reason.split()).rstrip(":")}')
+    notes = [str(warning.message) for warning in caught if warning.category is LSMMWarning]
+    if rom.order != order:
+        notes.append(f'The model has order {rom.order}.')
+    return Row(label, order, **cells, time=seconds, note=' '.join(dict.fromkeys(notes)), rom=rom)

@@ -1,0 +1,142 @@
+"""Measures any reduced model against the full one."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.linalg as spla
+from pymor.models.iosys import LTIModel
+
+from pymor_lsmm.errors import LSMMError
+from pymor_lsmm.moments.matrices import dense
+from pymor_lsmm.moments.modal import MAX_DENSE_ORDER
+from pymor_lsmm.moments.responses import Response, SampledResponse
+from pymor_lsmm.moments.spectrum import stability_margins
+from pymor_lsmm.moments.statespace import StateSpaceResponse
+from pymor_lsmm.reductors.assessment import error_moments
+from pymor_lsmm.reductors.options import parse_band
+from pymor_lsmm.reductors.problems import ChosenPoints, GivenPoints, relative_misfit
+from pymor_lsmm.study.plots import frequencies_of
+
+MAX_HINF_ORDER = 500
+"""The largest model whose H-infinity error is computed, which takes dense Hamiltonian eigenvalues."""
+
+
+class Judge:
+    """The full model with the points of the index, and what else the norms need.
+
+    Attributes
+    ----------
+    notes
+        Why columns are left out.
+    """
+
+    def __init__(self, response: Response, points: GivenPoints | ChosenPoints, band: Any) -> None:
+        self.response, self.points, self.band = response, points, parse_band(band, response.sampling_time)
+        self.matching = self.points.problem.matching
+        self.notes: list[str] = []
+        self.order = response.model.order if isinstance(response, StateSpaceResponse) else 0
+
+    @cached_property
+    def marked(self) -> np.ndarray:
+        """The positive frequencies of the points."""
+        w = frequencies_of(self.matching.jets.points, self.response.sampling_time)
+        return np.unique(w[w > 0])
+
+    @cached_property
+    def frequencies(self) -> np.ndarray:
+        """Where plots sample the response: at the points, evenly between them, and at the resonances."""
+        marked, response = self.marked if len(self.marked) else np.ones(1), self.response
+        if isinstance(response, SampledResponse):
+            return marked
+        low, high = marked[0], marked[-1]
+        if isinstance(self.points, ChosenPoints) and not self.band:  # The outermost nodes lie far out in the tails.
+            low, high = marked[3], marked[-4]
+        elif high < 2 * low and not self.band:
+            low, high = low / 10, min(10 * high, np.pi / response.sampling_time if response.sampling_time else np.inf)
+        w = np.r_[marked, np.geomspace(low, high, 300 if self.order > MAX_DENSE_ORDER else 1000)]
+        if isinstance(response, StateSpaceResponse) and self.order <= MAX_HINF_ORDER and is_stable(response):
+            w = np.r_[w, frequencies_of(response.exposed_poles, response.sampling_time)]
+        return np.unique(w[(w >= low) & (w <= high)])
+
+    def _integral(self, band: tuple[float, float] | None, name: str) -> ChosenPoints | None:
+        if isinstance(self.response, SampledResponse):
+            self.notes.append(f'{name} is left out: samples say nothing of the response between them.')
+        elif isinstance(self.points, ChosenPoints) and self.points.band == band and not self.points.weighted:
+            return self.points
+        elif band is None and self.order > MAX_DENSE_ORDER:
+            self.notes.append(f'{name} is left out: too costly above {MAX_DENSE_ORDER} states.')
+        else:
+            try:
+                points = ChosenPoints(self.response, None, band)
+                if points.problem:
+                    return points
+            except LSMMError as error:
+                self.notes.append(f'{name} is left out. {str(error).split(". Pass")[0].rstrip(".")}.')
+        return None
+
+    @cached_property
+    def _whole_axis(self) -> ChosenPoints | None:
+        return self._integral(None, 'The H2 error')
+
+    @cached_property
+    def _in_band(self) -> ChosenPoints | None:
+        return self._integral(self.band, 'The band error') if self.band else None
+
+    @cached_property
+    def _peak(self) -> float | None:
+        """The H-infinity norm of the full model."""
+        response = self.response
+        if not isinstance(response, StateSpaceResponse) or any(matrix is None for matrix in response.pencil.matrices):
+            reason = 'it needs the matrices of a state-space model'
+        elif self.order > MAX_HINF_ORDER:
+            reason = f'too costly above {MAX_HINF_ORDER} states'
+        elif np.size(response.all_poles) < self.order or not is_stable(response):
+            reason = 'it needs a stable model with an invertible E'
+        else:
+            return _peak_gain(*_explicit(response), response.sampling_time)
+        self.notes.append(f'The H-infinity error is left out: {reason}.')
+        return None
+
+    def measure(self, rom: Any) -> dict[str, Any]:
+        """The columns of the table for `rom`. Norms are relative to those of the full model."""
+        full, matching = self.response, self.matching
+        error, reduced = error_moments(full, matching, rom, None)
+        if not isinstance(reduced, StateSpaceResponse):
+            raise LSMMError('the method did not return a state-space model')
+        stable = is_stable(reduced)
+        cells = {'index': matching.index(error), 'error_bound': float(np.linalg.norm(matching.form.assemble(error), 2)),
+                 'stable': stable}
+        finite = stable and (full.sampling_time or np.allclose(reduced.D, full.D, rtol=1e-9, atol=0))
+        for column, points, exists in (('h2', self._whole_axis, finite), ('band_error', self._in_band, True)):
+            if points is not None and exists:
+                check = points.check_for(points.sampler.rule, reduced.exposed_poles)[1]
+                error = error_moments(full, check, rom, None)[0]
+                cells[column] = relative_misfit(full, check, check.values - error, strict=points.unbounded)
+            elif points is not None:
+                cells[column] = np.inf
+        if self._peak is not None and isinstance(full, StateSpaceResponse):
+            cells['hinf'] = np.inf
+            if stable and np.size(reduced.all_poles) == reduced.model.order:
+                (A, B, C, D), (F, G, H, K) = _explicit(full), _explicit(reduced)
+                cells['hinf'] = _peak_gain(spla.block_diag(A, F), np.vstack([B, G]), np.hstack([C, -H]), D - K,
+                                           full.sampling_time) / (self._peak or 1)
+        full.release()
+        return cells
+
+
+def is_stable(response: StateSpaceResponse) -> bool:
+    return bool((stability_margins(response.exposed_poles, response.sampling_time > 0) > 0).all())
+
+
+def _explicit(response: StateSpaceResponse) -> tuple[np.ndarray, ...]:
+    """(E^-1 A, E^-1 B, C, D) as dense matrices."""
+    pencil = response.pencil
+    A, E = map(dense, pencil.matrices)
+    C = response.output(pencil.space.from_numpy(np.eye(len(A))))
+    return np.linalg.solve(E, A), np.linalg.solve(E, pencil.B.to_numpy()), C, response.D
+
+
+def _peak_gain(A: np.ndarray, B: np.ndarray, C: np.ndarray, D: np.ndarray, sampling_time: float) -> float:
+    model = LTIModel.from_matrices(A, B, C, D.copy(), sampling_time=sampling_time)
+    return float(model.hinf_norm(ab13dd_equilibrate=True, tol=1e-4))

@@ -1,0 +1,115 @@
+"""The reductors that a comparison knows by name, and fresh copies of a model for them."""
+
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sps
+from pymor.models.iosys import LTIModel
+from pymor.models.transfer_function import TransferFunction
+from pymor.operators.numpy import NumpyMatrixOperator
+from pymor.reductors.bt import BTReductor
+from pymor.reductors.h2 import IRKAReductor
+from pymor.reductors.loewner import LoewnerReductor
+from pymor.reductors.mt import MTReductor
+from scipy.sparse.csgraph import structural_rank
+
+from pymor_lsmm.errors import LSMMError
+from pymor_lsmm.moments.matrices import dense, matrix_of
+from pymor_lsmm.moments.responses import FunctionResponse, Response, SampledResponse
+from pymor_lsmm.moments.statespace import StateSpaceResponse
+from pymor_lsmm.reductors.linear import LSMMReductor
+
+Method = Callable[[Any, int], Any]
+
+NAMES = ('optimal', 'dominant', 'bt', 'irka', 'modal', 'loewner')
+
+MAX_LOEWNER_ROWS = 600
+MAX_DENSE_MODAL = 1500
+
+
+def fresh_model(fom: Any, response: Response) -> Any:
+    """A copy of `fom` at its parameter values, as an `LTIModel` if it has states, that shares no cached result or factorization."""
+    if isinstance(response, FunctionResponse) and fom.parametric:
+        return TransferFunction(fom.dim_input, fom.dim_output, response.evaluate,
+                                response.function.dtf and partial(response.evaluate, order=1),
+                                sampling_time=fom.sampling_time)
+    if not isinstance(response, StateSpaceResponse):
+        return fom if isinstance(response, SampledResponse) else fom.with_()
+    model = response.model
+    operators = {name: getattr(model, name).assemble(response.mu) for name in 'ABCDE'}
+    matrices = {name: matrix_of(operator, name) for name, operator in operators.items()}
+    if all(matrix is not None for matrix in matrices.values()):
+        copies = {name: NumpyMatrixOperator(sps.csc_matrix(matrix) if sps.issparse(matrix) and name in 'AE' else dense(matrix))
+                  for name, matrix in matrices.items()}
+        operators = copies | {'D': copies['D'] if response.D.any() else None,
+                              'E': None if response.pencil.explicit else copies['E']}
+    return LTIModel(**operators, sampling_time=model.sampling_time, shifted_system_solver=model.shifted_system_solver,
+                    matrix_equation_solvers=model.matrix_equation_solvers, name=model.name)
+
+
+def _needs_states(reduce: Method) -> Method:
+    def method(fom: Any, r: int) -> Any:
+        if not isinstance(fom, LTIModel):
+            raise LSMMError('needs a state-space model')
+        if r >= fom.order:
+            raise LSMMError(f'needs an order below {fom.order}')
+        return reduce(fom, r)
+
+    return method
+
+
+def _balanced(fom: LTIModel, r: int) -> LTIModel:
+    E = matrix_of(fom.E, 'E')
+    if sps.issparse(E) and structural_rank(sps.csr_array(E != 0)) < fom.order:
+        raise LSMMError('needs an invertible E')
+    return BTReductor(fom).reduce(r)
+
+
+def _modal(fom: LTIModel, r: int) -> LTIModel:
+    return MTReductor(fom).reduce(r, decomposition='eig' if fom.order <= MAX_DENSE_MODAL else 'samdp')
+
+
+def _loewner(points: np.ndarray, response: Response) -> Method:
+    """pyMOR's Loewner reductor on evenly thinned `points`, which it samples itself."""
+    count = max(MAX_LOEWNER_ROWS // max(response.D.shape), 40)
+    points = points[np.argsort(np.abs(points), kind='stable')]
+    points = points[np.unique(np.linspace(0, len(points) - 1, count).round().astype(int))]
+
+    def method(fom: Any, r: int) -> LTIModel:
+        samples = response.at(points) if isinstance(response, SampledResponse) else np.array(
+            [getattr(fom, 'transfer_function', fom).eval_tf(s) - response.D for s in points])
+        A, B, C, _, E = LoewnerReductor(points, samples).reduce(r).to_matrices()
+        return LTIModel.from_matrices(A, B, C, response.D.copy(), E, sampling_time=response.sampling_time)
+
+    return method
+
+
+def resolve_methods(methods: Any, response: Response, points: np.ndarray, options: dict[str, Any],
+                    ) -> dict[str, Method]:
+    """Labels and functions `(fom, r) -> rom`, from names, functions, or a mapping from labels to either."""
+    def resolve(method: Any) -> Method:
+        if callable(method):
+            return method
+        name = str(method).lower()
+        if name in NAMES[:2]:
+            return lambda fom, r: LSMMReductor(fom, **options).reduce(r, poles=name)
+        if name == 'loewner':
+            return _loewner(points, response)
+        peers = {'bt': _balanced, 'irka': lambda fom, r: IRKAReductor(fom).reduce(r), 'modal': _modal}
+        if name not in peers:
+            raise LSMMError(f'There is no method {method!r}; choose from {", ".join(NAMES)}, or pass a function '
+                            '(fom, r) -> rom.')
+        return _needs_states(peers[name])
+
+    if methods is None:
+        methods = NAMES if isinstance(response, StateSpaceResponse) else ('optimal', 'loewner')
+    if not isinstance(methods, Mapping):
+        listed = list(methods) if isinstance(methods, Iterable) and not isinstance(methods, str) else [methods]
+        labels = [method if isinstance(method, str) else getattr(method, '__name__', 'method') for method in listed]
+        methods = {label if labels.count(label) == 1 else f'{label} {k}': method
+                   for k, (label, method) in enumerate(zip(labels, listed, strict=True), 1)}
+    if not methods:
+        raise LSMMError('methods is empty; name at least one.')
+    return {str(label): resolve(method) for label, method in methods.items()}

@@ -1,0 +1,106 @@
+"""Plots of a full model beside reduced ones. A method keeps its color across all of them."""
+
+from typing import Any
+
+import numpy as np
+
+from pymor_lsmm.errors import LSMMError
+from pymor_lsmm.moments.adapters import response_of
+from pymor_lsmm.moments.responses import Response, SampledResponse
+
+_LINES = ('-', '--', '-.', ':')
+_MARKERS = 'osD^v<>P'
+
+
+def frequencies_of(points: np.ndarray, sampling_time: float) -> np.ndarray:
+    """The frequency in rad/s at which each point is drawn."""
+    return np.abs(np.angle(points)) / sampling_time if sampling_time else np.abs(points)
+
+
+def _values(response: Response, w: np.ndarray) -> np.ndarray:
+    if isinstance(response, SampledResponse):
+        nearest = np.abs(frequencies_of(response.points, response.sampling_time) - w[:, None]).argmin(axis=1)
+        return response.values[nearest]
+    points = np.exp(1j * w * response.sampling_time) if response.sampling_time else 1j * w
+    try:
+        return response.at(points, lambda _, values: np.linalg.norm(values, axis=(1, 2)).clip(1e-150) ** -0.5) + response.D
+    finally:
+        response.release()
+
+
+def _curves(models: dict[str, Any], w: np.ndarray) -> list[tuple[np.ndarray, dict[str, Any]]]:
+    return [(_values(response_of(rom), w), {'label': label, 'color': f'C{k}', 'linestyle': _LINES[k % 4], 'linewidth': 1.2})
+            for k, (label, rom) in enumerate(models.items()) if rom is not None]
+
+
+def _axes(ax: Any, rows: int = 1) -> Any:
+    if ax is not None:
+        return ax
+    import matplotlib.pyplot as plt
+
+    return plt.subplots(rows, sharex=True, figsize=(8, 2 + 2.2 * rows), layout='constrained')[1]
+
+
+def _finish(ax: Any, floor: float = 0) -> None:
+    ax.grid(alpha=0.3)
+    if 0 < ax.get_ylim()[0] < floor:
+        ax.set_ylim(floor, 5 * ax.dataLim.y1)
+    if ax.get_legend_handles_labels()[1]:
+        ax.legend(fontsize='small', loc='upper left', bbox_to_anchor=(1.01, 1))
+
+
+def bode(full: Response, w: np.ndarray, marked: np.ndarray, models: dict[str, Any], order: int,
+         channel: tuple[int, int], ax: Any) -> Any:
+    """Magnitude and phase of one channel, with dots at the frequencies `marked`."""
+    if len(channel) != 2 or not all(0 <= k < size for k, size in zip(channel, full.D.shape, strict=True)):
+        raise LSMMError(f'channel must be (output, input), counted from 0 and below {full.D.shape}, not {channel}.')
+    ax = _axes(ax, 2)
+    magnitude, *phase = np.ravel(ax)
+    entry = (slice(None), *channel)
+    reference = _values(full, w)[entry]
+    for values, style in [(None, {'label': 'full model', 'color': '0.7', 'linewidth': 3}), *_curves(models, w)]:
+        values = reference if values is None else values[entry]
+        magnitude.loglog(w, np.abs(values), **style)
+        for axes in phase:
+            degrees = np.angle(values, deg=True)
+            axes.semilogx(w, np.where(np.abs(np.diff(degrees, prepend=degrees[0])) > 270, np.nan, degrees),
+                          **style | {'label': None})
+    dots = np.isin(w, marked)
+    magnitude.loglog(w[dots], np.abs(reference[dots]), 'k.', markersize=7 if dots.sum() < 50 else 2, label='points')
+    where = f', output {channel[0]}, input {channel[1]}' if full.D.size > 1 else ''
+    magnitude.set(ylabel='magnitude', title=f'Response at order {order}{where}')
+    _finish(magnitude, 1e-10 * np.abs(reference).max())
+    for axes in phase:
+        axes.set(ylabel='phase (degrees)', yticks=range(-180, 181, 90))
+        axes.grid(alpha=0.3)
+    [magnitude, *phase][-1].set_xlabel('frequency (rad/s)')
+    return ax
+
+
+def error_against_frequency(full: Response, w: np.ndarray, models: dict[str, Any], order: int, ax: Any) -> Any:
+    """The Frobenius norm of each error, beside that of the response."""
+    ax, reference = _axes(ax), _values(full, w)
+    sizes = np.linalg.norm(reference, axis=(1, 2))
+    ax.loglog(w, sizes, color='0.7', linewidth=3, label='full model')
+    for values, style in _curves(models, w):
+        ax.loglog(w, np.linalg.norm(values - reference, axis=(1, 2)), **style)
+    ax.set(xlabel='frequency (rad/s)', ylabel='norm of the error', title=f'Error at order {order}')
+    _finish(ax, 1e-17 * sizes.max())
+    return ax
+
+
+def error_against_order(curves: dict[str, list[tuple[int, float, bool]]], label: str, ax: Any) -> Any:
+    """One curve of (order, value, stable) for each method."""
+    ax, unstable = _axes(ax), np.zeros((2, 0))
+    for k, (method, curve) in enumerate(curves.items()):
+        orders, values, stable = np.array(curve).T
+        if (shown := np.isfinite(values)).any():
+            ax.semilogy(orders[shown], values[shown], label=method, color=f'C{k}', linestyle=_LINES[k % 4],
+                        marker=_MARKERS[k % 8], fillstyle='none', linewidth=1.2)
+            unstable = np.hstack([unstable, np.array([orders, values])[:, shown & (stable == 0)]])
+    if unstable.size:
+        ax.plot(*unstable, 'kx', markersize=10, label='unstable')
+    ax.set(xlabel='order', ylabel=label, title='Against the order')
+    ax.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
+    _finish(ax)
+    return ax

@@ -1,0 +1,127 @@
+"""The results of a comparison, for the terminal, the notebook and a spreadsheet."""
+
+import csv
+import html
+import io
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+from pymor_lsmm.errors import LSMMError
+from pymor_lsmm.files.storage import atomic_file
+from pymor_lsmm.study import plots
+from pymor_lsmm.study.judge import Judge
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+COLUMNS = {'method': 'method', 'order': 'order', 'index': 'index J', 'error_bound': 'bound', 'h2': 'H2', 'hinf': 'Hinf',
+           'band_error': 'in band', 'stable': 'stable', 'time': 'time/s', 'note': 'note'}
+
+_MEASURES = {'h2': 'relative $H_2$ error', 'hinf': r'relative $H_\infty$ error', 'band_error': 'relative error in band',
+             'index': 'index $J$', 'error_bound': 'error bound', 'time': 'time (s)'}
+
+
+@dataclass(frozen=True)
+class Row:
+    """One run. `h2`, `hinf` and `band_error` are relative errors. What was not measured is `None`."""
+
+    method: str
+    order: int
+    index: float | None = None
+    error_bound: float | None = None
+    h2: float | None = None
+    hinf: float | None = None
+    band_error: float | None = None
+    stable: bool | None = None
+    time: float | None = None
+    note: str = ''
+    rom: Any = field(default=None, repr=False)
+
+
+class Comparison:
+    """The rows of :func:`compare`, and in `notes` why columns are left out."""
+
+    def __init__(self, rows: list[Row], judge: Judge) -> None:
+        self.rows, self.notes, self._judge = rows, list(judge.notes), judge
+
+    def __iter__(self) -> Iterator[Row]:
+        return iter(self.rows)
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def _display(self) -> tuple[list[list[str]], list[str]]:
+        """The cells, header first, and the lines below them. Notes become footnotes, to keep the table narrow."""
+        footnotes = list(dict.fromkeys(row.note for row in self.rows if row.note))
+
+        def text(name: str, value: Any) -> str:
+            if name == 'note':
+                return f'[{footnotes.index(value) + 1}]' if value else ''
+            if value is None or isinstance(value, bool):
+                return {None: '-', True: 'yes', False: 'NO'}[value]
+            return f'{value:.2f}' if name == 'time' else f'{value:.3e}' if isinstance(value, float) else str(value)
+
+        names = [name for name in COLUMNS if any(getattr(row, name) not in (None, '') for row in self.rows)]
+        cells = [[COLUMNS[name] for name in names]] + [[text(name, getattr(row, name)) for name in names] for row in self]
+        relative = [COLUMNS[name] for name in names if name in ('h2', 'hinf', 'band_error')]
+        legend = [f'Errors relative to the full model: {", ".join(relative)}.'] if relative else []
+        return cells, legend + self.notes + [f'[{k}] {note}' for k, note in enumerate(footnotes, 1)]
+
+    def __str__(self) -> str:
+        cells, below = self._display()
+        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        cells.insert(1, ['-' * width for width in widths])
+        lines = ['  '.join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in cells]
+        return '\n'.join(lines + ([''] if below else []) + below)
+
+    __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        cells, below = self._display()
+        rows = ('<tr>' + ''.join(f'<{tag}>{html.escape(cell)}</{tag}>' for cell in row) + '</tr>'
+                for row, tag in zip(cells, ['th'] + ['td'] * len(self), strict=True))
+        return f'<table>{"".join(rows)}</table><p>{"<br>".join(map(html.escape, below))}</p>'
+
+    def to_csv(self, path: str | os.PathLike[str]) -> None:
+        """Write all columns at full precision. Text that a spreadsheet would evaluate gets a leading apostrophe."""
+        def cell(value: Any) -> Any:
+            return f"'{value}" if isinstance(value, str) and value and not value[0].isalpha() else value
+
+        text = io.StringIO()
+        csv.writer(text).writerows([list(COLUMNS)] + [[cell(getattr(row, name)) for name in COLUMNS] for row in self])
+        with atomic_file(path) as file:
+            file.write(text.getvalue().encode('utf-8' if text.getvalue().isascii() else 'utf-8-sig'))
+
+    def _models(self, order: int | None) -> tuple[dict[str, Any], int]:
+        orders = sorted({row.order for row in self.rows})
+        if order is not None and order not in orders:
+            raise LSMMError(f'Order {order} is not among those compared; choose from {orders}.')
+        order = order or orders[-1]
+        return {row.method: row.rom for row in self.rows if row.order == order}, order
+
+    def plot_bode(self, order: int | None = None, *, channel: tuple[int, int] = (0, 0),
+                  ax: 'Axes | Sequence[Axes] | None' = None) -> Any:
+        """Draw the responses at one order, by default the highest, with the points marked.
+
+        `channel` is (output, input). `ax` is a pair of axes for magnitude and phase, or one for the magnitude alone.
+        Returns the axes.
+        """
+        models, order = self._models(order)
+        return plots.bode(self._judge.response, self._judge.frequencies, self._judge.marked, models, order, channel, ax)
+
+    def plot_error(self, order: int | None = None, *, ax: 'Axes | None' = None) -> 'Axes':
+        """Draw the norm of the error against frequency at one order, by default the highest. Returns the axes."""
+        return plots.error_against_frequency(self._judge.response, self._judge.frequencies, *self._models(order), ax)
+
+    def plot_orders(self, measure: str | None = None, *, ax: 'Axes | None' = None) -> 'Axes':
+        """Draw a column against the order: by default 'band_error', 'h2' or 'index', the first that there is."""
+        present = [name for name in ('band_error', 'h2', *_MEASURES) if any(getattr(row, name) for row in self.rows)]
+        if measure is not None and measure not in present:
+            raise LSMMError(f'There is no column {measure!r} to draw; choose from {sorted(set(present))}.')
+        measure = measure or (*present, 'index')[0]
+        curves: dict[str, list[tuple[int, float, bool]]] = {}
+        for row in sorted(self.rows, key=lambda row: row.order):
+            curves.setdefault(row.method, []).append((row.order, getattr(row, measure) or float('nan'), bool(row.stable)))
+        return plots.error_against_order(curves, _MEASURES[measure], ax)
