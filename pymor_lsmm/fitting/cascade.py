@@ -19,29 +19,37 @@ class Realization(NamedTuple):
     misfit: float
 
 
-def cascade(conditions: Conditions, modes: Modes, targets: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+def cascade(conditions: Conditions, modes: Modes) -> tuple[np.ndarray, np.ndarray]:
     """Realize `modes` as a chain of all-pass sections.
 
     For stable poles that the points resolve this is the input-normal form F + F^T + G G^T = 0, whose states are
     orthonormal however the poles cluster. Other sections are all-pass about a line to the right of their pole.
     The chain starts with the rightmost pole, so no section cancels a later one.
-
-    With `targets`, the chain takes its directions from `modes` but has these poles, one for each mode.
     """
-    ranking = np.lexsort((np.abs(modes.poles), -modes.poles.real))
-    modes = modes.take(ranking)
-    targets = modes.poles if targets is None else targets[ranking]
-    nearest = conditions.distances(targets)[0]
-    widths = np.maximum(np.abs(targets.real), np.minimum(nearest / 10, np.maximum(np.abs(targets), conditions.span[0])))
-    directions = modes.directions.astype(complex)
-    blocks, rows = [], []
-    for i, (pole, target, width) in enumerate(zip(modes.poles, targets, widths, strict=True)):
-        block, row = _section(target, width, directions[i])
-        blocks.append(block)
-        rows.append(row)
-        if directions.shape[1] > 1:
-            zeros = block + row @ row.T + (pole.real - target.real) * np.eye(len(block))
-            directions[i + 1:] = _pass_through(zeros, row, modes.poles[i + 1:], directions[i + 1:])
+    return chain(conditions, sections_of(conditions, modes.take(chain_order(modes.poles))))
+
+
+def chain_order(poles: np.ndarray) -> np.ndarray:
+    return np.lexsort((np.abs(poles), -poles.real))
+
+
+def _widths(conditions: Conditions, poles: np.ndarray) -> np.ndarray:
+    nearest = conditions.distances(poles)[0]
+    return np.maximum(np.abs(poles.real), np.minimum(nearest / 10, np.maximum(np.abs(poles), conditions.span[0])))
+
+
+def sections_of(conditions: Conditions, modes: Modes) -> Modes:
+    """The direction that each mode needs in a chain, behind the modes before it."""
+    poles, directions = modes.poles, modes.directions.astype(complex)
+    for i, width in enumerate(_widths(conditions, poles[:-1]) if directions.shape[1] > 1 else ()):
+        block, G = _section(poles[i], width, directions[i])
+        directions[i + 1:] = _pass_through(block + G @ G.T, G, poles[i + 1:], directions[i + 1:])
+    return Modes(poles, directions)
+
+
+def chain(conditions: Conditions, modes: Modes) -> tuple[np.ndarray, np.ndarray]:
+    """(F, G) of the chain whose sections have these poles and directions."""
+    blocks, rows = zip(*map(_section, modes.poles, _widths(conditions, modes.poles), modes.directions), strict=True)
     G = np.vstack(rows[::-1])
     section = np.repeat(np.arange(len(blocks)), modes.sizes[::-1])
     F = np.where(section[:, None] < section, -G @ G.T, 0)
@@ -87,6 +95,13 @@ def constants(conditions: Conditions) -> np.ndarray:
 
 def fit_output(conditions: Conditions, F: np.ndarray, G: np.ndarray) -> Realization:
     """Solve F P + G L = P S, then minimize the index over H (and D) subject to the exact conditions."""
+    output, residual = solve_output(conditions, F, G)
+    D = output[:, len(F):] if conditions.feedthrough else np.zeros(conditions.values.shape[1:])
+    return Realization(F, G, output[:, :len(F)], D, float(np.linalg.norm(residual)))
+
+
+def solve_output(conditions: Conditions, F: np.ndarray, G: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The best [H, D] and its relative residuals."""
     basis = conditions.measure(np.concatenate([conditions.jets.states(F, G), constants(conditions)], axis=2))
     exact, target = conditions.exact * conditions.inputs, conditions.target
     norms = column_norms(basis[exact:])
@@ -98,10 +113,7 @@ def fit_output(conditions: Conditions, F: np.ndarray, G: np.ndarray) -> Realizat
         solution += free @ _solve(basis[exact:] @ free, target[exact:] - basis[exact:] @ solution)
     else:
         solution = _solve(basis, target)
-    misfit = np.linalg.norm(target - basis @ solution) / conditions.norm
-    output = solution.T / norms
-    D = output[:, len(F):] if conditions.feedthrough else np.zeros(conditions.values.shape[1:])
-    return Realization(F, G, output[:, :len(F)], D, float(misfit))
+    return solution.T / norms, (target - basis @ solution).ravel() / conditions.norm
 
 
 def _solve(matrix: np.ndarray, target: np.ndarray) -> np.ndarray:

@@ -87,11 +87,14 @@ class Rule:
             weights[[0, -1]] /= 2
         return self.band.frequency(u), weights
 
-    def resolving(self, poles: np.ndarray) -> 'Rule':
-        """This rule, with those of `poles` (in the variable s, one of each pair) added that it does not resolve."""
+    def resolving(self, poles: np.ndarray, least: float = 1.5) -> 'Rule':
+        """This rule, with those of `poles` (in the variable s, one of each pair) added that it does not resolve.
+
+        A pole is resolved if the `least` number of nodes falls within pi times its width.
+        """
         images = self.band.image(poles)
         images = images[images != 0]
-        coarse = self._phase(np.abs(images))[1] * -images.real < 1.5
+        coarse = self._phase(np.abs(images))[1] * -images.real < least
         return replace(self, poles=np.r_[self.poles, images[coarse]]) if coarse.any() else self
 
     def denser(self, factor: float) -> 'Rule':

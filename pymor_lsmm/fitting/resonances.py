@@ -6,6 +6,7 @@ algorithm on a window of samples recovers the pole from that tail, and new sampl
 
 import warnings
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy.interpolate import AAA
@@ -13,8 +14,11 @@ from scipy.interpolate import AAA
 CORE, MARGIN = 20, 8
 """A window judges up to CORE samples, and sees MARGIN more on each side."""
 
-MAX_SAMPLES = 3000
+MAX_SAMPLES = 2000
 MAX_POLES = 1000
+
+STRONG_POLES = 50
+"""A reduced model keeps about this many resonances at most, so the energy of the others is a floor for its error."""
 
 
 def find_resonances(sample: Callable[[np.ndarray], np.ndarray], w: np.ndarray, density: Callable[[np.ndarray], np.ndarray],
@@ -38,13 +42,14 @@ def find_resonances(sample: Callable[[np.ndarray], np.ndarray], w: np.ndarray, d
         values = sample(frequencies).reshape(len(frequencies), -1)
         return values @ np.exp(2j * np.pi * np.random.default_rng(0).random(values.shape[1]))
 
-    f, found = mixed(w), []
+    f = mixed(w)
+    found: list[tuple[np.ndarray, ...]] = []
     edges = np.r_[0, w[CORE:-MARGIN:CORE], np.inf]
     cores = list(zip(edges[:-1], edges[1:], strict=True))
     for remaining in reversed(range(16)):
         measure = density(w) * np.gradient(w)
         total = measure @ np.abs(f) ** 2
-        requests = []
+        requests: list[tuple[Any, ...]] = []
         for low, high in cores:
             start, stop = np.searchsorted(w, [low, high])
             window = slice(max(start - MARGIN, 0), stop + MARGIN)
@@ -65,9 +70,11 @@ def find_resonances(sample: Callable[[np.ndarray], np.ndarray], w: np.ndarray, d
             wanted = wanted[(wanted > limits[0]) & (wanted < limits[1])]
             requests.append((unresolved + energy[unseen].sum() / total, low, high, wanted, poles, energy))
 
+        energies = np.sort(np.concatenate([np.zeros(0), *(entry[-1] for entry in found + requests)]))
+        negligible = 0.01 * energies[:-STRONG_POLES].sum() / (total or 1)
         cores, added = [], np.zeros(0)
-        for _, low, high, wanted, poles, energy in sorted(requests, key=lambda request: -request[0]):
-            if len(wanted) and remaining and len(w) + len(added) < MAX_SAMPLES:
+        for urgency, low, high, wanted, poles, energy in sorted(requests, key=lambda request: -request[0]):
+            if len(wanted) and remaining and urgency >= negligible and len(w) + len(added) < MAX_SAMPLES:
                 added = np.r_[added, wanted]
                 cores.append((low, high))
             else:

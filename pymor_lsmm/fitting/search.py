@@ -1,5 +1,6 @@
 """The best model of a given order: the search over poles, or the fit for given ones."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,14 +11,12 @@ from pymor_lsmm.fitting.cascade import Realization, cascade, fit_output
 from pymor_lsmm.fitting.conditions import Conditions
 from pymor_lsmm.fitting.exchange import grow, resize
 from pymor_lsmm.fitting.modes import Modes, confine, fitted_modes, modes_of
+from pymor_lsmm.fitting.prescribed import fit_directions
 from pymor_lsmm.fitting.starts import balanced_pair, spacing_weights, spread_poles, vector_fit
-from pymor_lsmm.fitting.varpro import Iterate, descend, misfit_of
+from pymor_lsmm.fitting.varpro import Iterate, converge, descend, misfit_of
 
 ROUNDING = 2e-14
 """A relative misfit below this counts as an exact fit."""
-
-MAX_STEPS = 400
-"""The most steps of the final descent."""
 
 
 class Fit(NamedTuple):
@@ -38,36 +37,12 @@ def fit_model(conditions: Conditions, order: int, poles: np.ndarray | None = Non
     # The output map is the linear unknown, so the side with more channels should be the output.
     transpose = inputs > outputs and conditions.tangential is None and order <= conditions.weight.shape[0] * outputs
     scaled = replace(conditions, values=(conditions.values.mT if transpose else conditions.values) / gain)
-    fit = _optimal(scaled, order, stable) if poles is None else _prescribed(scaled, poles)
+    fit = _optimal(scaled, order, stable) if poles is None else Fit(*fit_directions(scaled, poles), 'poles given')
     F, G, H, D, misfit = fit.model
     if transpose:
         sizes = np.linalg.norm(H) / np.linalg.norm(G) or 1
         F, G, H, D = F.T[::-1, ::-1], H.T[::-1] / sizes, G.T[:, ::-1] * sizes * H.any(), D.T
     return fit._replace(model=Realization(F, G, H * gain, D * gain, misfit))
-
-
-def _prescribed(conditions: Conditions, poles: np.ndarray) -> Fit:
-    if conditions.inputs == 1:
-        return Fit(fit_output(conditions, *cascade(conditions, fitted_modes(conditions, poles))), 0, 'poles given')
-    # Partial fractions cannot hold a repeated pole, so the directions are found with the copies moved apart.
-    spacing = conditions.distances(poles)[1]
-    copies = np.tril(np.abs(poles[:, None] - poles) < 1e-6 * spacing, -1).sum(axis=1)
-    apart = poles - 1e-3 * spacing * copies
-    start = fitted_modes(conditions, apart)
-    turned = start.directions + (copies > 0)[:, None] * np.eye(conditions.inputs)[copies % conditions.inputs]
-    fits = []
-    for modes in (start, Modes(apart, turned))[:1 + copies.any()]:
-        best = _converge(conditions, Iterate(modes, misfit_of(conditions, modes)), False, move_poles=False)
-        for candidate in (modes, best.modes):
-            model = fit_output(conditions, *cascade(conditions, _align(candidate, apart), poles))
-            fits.append(Fit(model, best.steps, 'poles given'))
-    return min(fits, key=lambda fit: fit.model.misfit)
-
-
-def _align(modes: Modes, poles: np.ndarray) -> Modes:
-    """Give each of `poles` the direction of the nearest mode."""
-    directions = modes.directions[np.abs(poles[:, None] - modes.poles).argmin(axis=1)]
-    return Modes(poles, np.where(poles.imag[:, None] == 0, directions.real, directions))
 
 
 def _optimal(conditions: Conditions, order: int, stable: bool) -> Fit:
@@ -131,13 +106,15 @@ def _search(conditions: Conditions, order: int, stable: bool, give_up: float = n
             best = min([best, *trials], key=_by_misfit)
             break
         best = improve(trials[-1], 30, 1e-4)
-    best = _converge(conditions, best._replace(steps=0), stable)
+    best = converge(conditions, best._replace(steps=0, converged=False), stable)
     model = min(fit_output(conditions, *cascade(conditions, best.modes)), first, key=lambda model: model.misfit)
     stop = 'exact fit' if model.misfit <= ROUNDING else 'converged' if best.converged else 'step limit'
     return Fit(model, steps + best.steps, stop)
 
 
-def _exchanges(conditions, modes, pool, stable, improve):
+def _exchanges(conditions: Conditions, modes: Modes, pool: np.ndarray, stable: bool,
+               improve: Callable[[Iterate, int, float], Iterate]) -> Iterator[Modes]:
+    """Swap the most useful new mode for the least useful old one; then let both settle before choosing."""
     order = modes.order
     larger = grow(conditions, modes, pool, stable)
     yield resize(conditions, larger, order, pool, stable, spare=1)
@@ -164,15 +141,6 @@ def _starts(conditions: Conditions, order: int, stable: bool) -> tuple[list[Mode
                 F, Z = spla.schur(pair[0])
                 direct.append(fit_output(conditions, F, Z.T @ pair[1]))
     return starts, direct, pool
-
-
-def _converge(conditions: Conditions, iterate: Iterate, stable: bool, *, move_poles: bool = True) -> Iterate:
-    """Descend, in a fresh chart from time to time, until the index no longer falls."""
-    while iterate.steps < MAX_STEPS:
-        previous, iterate = iterate, descend(conditions, iterate, stable, 40, 1e-10, move_poles=move_poles)
-        if iterate.converged or iterate.misfit > (1 - 1e-5) * previous.misfit:
-            return iterate._replace(converged=True)
-    return iterate
 
 
 def _by_misfit(iterate: Iterate) -> float:

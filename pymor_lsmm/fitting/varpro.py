@@ -12,6 +12,9 @@ from pymor_lsmm.fitting.modes import Modes, confine, damping_floor, pole_cap
 RIDGE = 1e-14
 """Keeps the output map finite where poles merge."""
 
+MAX_STEPS = 400
+"""The most steps of a final descent."""
+
 
 class Iterate(NamedTuple):
     """Modes with their relative misfit, the steps that led to them, and whether these had converged."""
@@ -221,3 +224,12 @@ def descend(conditions: Conditions, start: Iterate, stable: bool, steps: int, to
     if move_poles:
         modes = modes._replace(poles=confine(conditions, modes.poles, stable))
     return Iterate(modes, misfit, taken, status != 5)
+
+
+def converge(conditions: Conditions, iterate: Iterate, stable: bool, *, move_poles: bool = True) -> Iterate:
+    """Descend, in a fresh chart from time to time, until the index no longer falls."""
+    while iterate.steps < MAX_STEPS:
+        previous, iterate = iterate, descend(conditions, iterate, stable, 40, 1e-10, move_poles=move_poles)
+        if iterate.converged or iterate.misfit > (1 - 1e-5) * previous.misfit:
+            return iterate._replace(converged=True)
+    return iterate

@@ -9,8 +9,8 @@ from pymor.models.transfer_function import TransferFunction
 from pymor.operators.constructions import VectorArrayOperator
 from pymor.parameters.base import Mu
 
-from pymor_lsmm.errors import LSMMError, finite_array
-from pymor_lsmm.moments.matrices import columns_of
+from pymor_lsmm.errors import LSMMError
+from pymor_lsmm.moments.matrices import feedthrough_of
 from pymor_lsmm.moments.responses import FunctionResponse, Response, SampledResponse, Samples
 from pymor_lsmm.moments.statespace import StateSpaceResponse
 
@@ -52,8 +52,7 @@ def response_of(model: Any, mu: Any = None, pool: Any = None, tolerance: float =
     if isinstance(model, TransferFunction):
         return FunctionResponse(model, mu)
     if isinstance(model, LinearDelayModel):
-        return FunctionResponse(model.transfer_function, mu,
-                                finite_array(columns_of(model.D.assemble(mu)).to_numpy(), 'D'))
+        return FunctionResponse(model.transfer_function, mu, feedthrough_of(model.D.assemble(mu)))
     if isinstance(model, InstationaryModel):
         model = _instationary_to_lti(model, mu)
     elif isinstance(model, SecondOrderModel):

@@ -1,6 +1,8 @@
 """One factorization for each shift, spread over threads or over a worker pool."""
 
+import atexit
 import time
+import weakref
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -34,6 +36,14 @@ def check_pool(pool: Any) -> Any:
     if pool is not None and not (hasattr(pool, 'push') and hasattr(pool, 'map')):
         raise LSMMError(f'pool must be a pyMOR WorkerPool, not {pool!r}; see pymor.parallel.default.new_parallel_pool.')
     return pool or None
+
+
+def push(pool: Any, obj: Any) -> Any:
+    """Send `obj` to the workers. If it is still there at exit, it is removed before pyMOR closes the pool."""
+    remote = pool.push(obj)
+    alive = weakref.ref(remote)
+    atexit.register(lambda: (left := alive()) is None or left.remove())
+    return remote
 
 
 class DirectSolver:
@@ -86,7 +96,7 @@ class DirectSolver:
 
     def _on_pool(self, tasks: Sequence[Task]) -> Iterator[VectorArray | Exception]:
         if self._remote is None and tasks:
-            self._remote = self.pool.push(self.pencil)
+            self._remote = push(self.pool, self.pencil)
         batch = 8 * len(self.pool)
         for start in range(0, len(tasks), batch):
             yield from self.pool.map(_on_worker, list(tasks[start:start + batch]), pencil=self._remote)

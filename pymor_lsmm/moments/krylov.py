@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg as spla
+from pymor.core.logger import getLogger
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lsmm.errors import MAX_ENTRIES
@@ -68,6 +69,7 @@ class KrylovBasis:
     def move_to(self, shift: complex) -> None:
         """Take the next steps at `shift`."""
         self.release()
+        getLogger('pymor.lsmm').info(f'Krylov basis of {len(self.V)} vectors: factorization {len(self.shifts) + 1}')
         self.factor = self.pencil.factorize(shift)
         self.shifts.append(shift)
 

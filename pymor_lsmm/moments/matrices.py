@@ -74,3 +74,8 @@ def apply_real(operator: Operator, U: VectorArray) -> VectorArray:
 def columns_of(operator: Operator) -> VectorArray:
     """The columns of an operator from inputs, however many there are."""
     return operator.apply(operator.source.from_numpy(np.eye(operator.source.dim)))
+
+
+def feedthrough_of(D: Operator) -> np.ndarray:
+    """The checked matrix of an assembled D."""
+    return dense(matrix_of(D, 'D', probe=D.source.dim))

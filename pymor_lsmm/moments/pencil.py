@@ -7,6 +7,7 @@ import numpy as np
 from pymor.core.exceptions import InversionError
 from pymor.operators.constructions import IdentityOperator
 from pymor.operators.interface import Operator
+from pymor.operators.mpi import MPIOperator
 from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.solvers.default import DefaultSolver
 from pymor.solvers.generic import LGMRESSolver
@@ -39,7 +40,9 @@ class Pencil:
 
     def __init__(self, A: Operator, E: Operator, B: VectorArray, solver: Any = None) -> None:
         self.model_space, self.solver = A.source, solver
-        self.explicit = isinstance(E, IdentityOperator)
+        # An identity that MPI has wrapped could not be added to A.
+        self.explicit = isinstance(E.op if isinstance(E, MPIOperator) else E, IdentityOperator)
+        E = IdentityOperator(A.source) if self.explicit else E
         probe = MAX_PROBED if solver is None else 0
         self.matrices = matrix_of(A, 'A', probe=probe), matrix_of(E, 'E', probe=probe)
         self.pair = None
@@ -64,8 +67,14 @@ class Pencil:
 
     def random(self) -> VectorArray:
         """A vector with a part along every mode, the same each time."""
-        with new_rng(0):
-            return self.space.random(1, distribution='normal')
+        try:
+            with new_rng(0):
+                return self.space.random(1, distribution='normal')
+        except NotImplementedError:  # Distributed spaces have none. Powers of A bring out the fast modes in B.
+            v = self.B.lincomb(np.cos(np.arange(len(self.B))))
+            for _ in range(8):
+                v = self.A.apply(v * (1 / (v.norm()[0] or 1)))
+            return v * (np.sqrt(self.space.dim) / (v.norm()[0] or 1))
 
     def speed(self) -> float:
         """The magnitude of the fast poles, roughly."""

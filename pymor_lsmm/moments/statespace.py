@@ -12,13 +12,13 @@ from pymor.solvers.matrix_equations.default import DefaultSylvesterSolver
 from pymor.solvers.matrix_equations.equations import SylvesterEquation
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_lsmm.errors import MAX_ENTRIES, LSMMError, finite_array
+from pymor_lsmm.errors import MAX_ENTRIES, LSMMError
 from pymor_lsmm.jets import Jets
 from pymor_lsmm.jordan import form_of_points
 from pymor_lsmm.moments import spectrum
 from pymor_lsmm.moments.direct import DirectSolver
 from pymor_lsmm.moments.krylov import Estimate, KrylovBasis, grow
-from pymor_lsmm.moments.matrices import apply_real, columns_of, dense, matrix_of
+from pymor_lsmm.moments.matrices import apply_real, columns_of, dense, feedthrough_of, matrix_of
 from pymor_lsmm.moments.modal import MAX_SPARSE_ORDER, ModalBasis
 from pymor_lsmm.moments.pencil import Pencil
 from pymor_lsmm.moments.responses import Response, Weigh, rises
@@ -52,7 +52,7 @@ class StateSpaceResponse(Response):
         self.model, self.mu, self.tolerance = model, mu, tolerance
         A, B, C, D, E = (operator.assemble(mu) for operator in (model.A, model.B, model.C, model.D, model.E))
         self.operators = A, E, B
-        super().__init__(finite_array(columns_of(D).to_numpy(), 'D'), model.sampling_time)
+        super().__init__(feedthrough_of(D), model.sampling_time)
         self.center = 1.0 if model.sampling_time else 0.0
         inputs, outputs = matrix_of(B, 'B'), matrix_of(C, 'C')
         columns = columns_of(B) if inputs is None else B.range.from_numpy(dense(inputs))
@@ -65,7 +65,7 @@ class StateSpaceResponse(Response):
         self.sylvester_solver = None if type(custom) is DefaultSylvesterSolver else custom
         self._solved: dict[complex, Solved] = {}
         self._krylov: KrylovBasis | None = None
-        self._room = MAX_ENTRIES // 2
+        self._room, self._futile = MAX_ENTRIES // 2, False
 
     @property
     def factorizations(self) -> int:
@@ -132,13 +132,14 @@ class StateSpaceResponse(Response):
                 values, errors = self.modal.evaluate(points)
                 for i in self._accept(points, values, errors, weigh):
                     self._solved[points[i]] = Solved(values[i:i + 1], self.modal)
-        elif self.pencil.space.dim > MAX_SPARSE_ORDER and self.pencil.B.norm().any():
+        elif self.pencil.space.dim > MAX_SPARSE_ORDER and not self._futile and self.pencil.B.norm().any():
             try:
                 with serial_blas():
                     self._share_krylov(points, weigh)
             except (LSMMError, np.linalg.LinAlgError) as error:
                 getLogger('pymor.lsmm').info(f'Krylov basis abandoned, solving directly: {error}')
                 self._drop_krylov()
+                self._futile = True
 
     def _allowed(self, points: np.ndarray, values: np.ndarray, weigh: Weigh) -> np.ndarray:
         weights = np.maximum(weigh(points, values + self.D - self.moved), 1e-300)
@@ -189,10 +190,9 @@ class StateSpaceResponse(Response):
             residual = basis.true_residual(points[good], estimate.coefficients[good])
             if not residual <= max(10 * self.tolerance, 1e-10):
                 raise LSMMError(f'its true residual is {residual:.1e}')
-        getLogger('pymor.lsmm').info(f'{len(basis.V)} Krylov vectors from {len(basis.shifts)} factorizations serve '
-                                     f'{len(good)} of {len(points)} points')
         for i in good:
             self._solved[points[i]] = Solved(values[i:i + 1], basis, estimate.coefficients[i])
+        self._futile = len(points) >= 40 and 20 * len(good) < len(points)
         if len(good) < len(points):
             basis.release()
 

@@ -8,7 +8,7 @@ from scipy.fft import rfft
 
 from pymor_lsmm.errors import LSMMError, format_point
 from pymor_lsmm.fitting.bounds import check_persistent
-from pymor_lsmm.moments.direct import Progress
+from pymor_lsmm.moments.direct import Progress, push
 from pymor_lsmm.moments.dynamics import Dynamics
 from pymor_lsmm.moments.exosystem import Exosystem
 from pymor_lsmm.moments.pencil import Pencil
@@ -129,7 +129,7 @@ class SteadyStates:
             tasks = [(omega0, k >= count - 4) for k, omega0 in enumerate(starts)]
             workers = len(self.pool) if self.pool else 1
             if self.pool:
-                self._remote = self._remote or self.pool.push(self.solver)
+                self._remote = self._remote or push(self.pool, self.solver)
                 batches = self.pool.map(_solve_orbits, [tasks[k::workers] for k in range(workers)], solver=self._remote)
             else:
                 batches = [_solve_orbits(tasks, self.solver)]

@@ -22,7 +22,10 @@ from pymor_lsmm.reductors.orders import check_order
 from pymor_lsmm.reductors.poles import check_placed
 
 AGREEMENT = 2e-3
-"""How well the index must agree with the error on the interleaved rule before chosen points are accepted."""
+"""How well the index must agree with the error on the interleaved rule before chosen points are accepted.
+
+Large rules, which are costly to refine and hard to overfit, get more room.
+"""
 
 
 class Request(NamedTuple):
@@ -188,7 +191,7 @@ class ChosenPoints:
     def check_for(self, rule: Rule, poles: np.ndarray) -> tuple[Rule, Matching]:
         """`rule` refined for a reduced model with these poles, and the moments on its interleaved nodes."""
         poles = self.sampler.half_plane(poles.astype(complex))
-        finer = rule.resolving(poles[poles.imag >= 0])
+        finer = rule.resolving(poles[poles.imag >= 0], 1)
         return finer, self._problem(finer, interleaved=True).matching
 
     def solve(self, request: Request) -> Solution:
@@ -217,13 +220,13 @@ class ChosenPoints:
             steps += solution.steps
             solutions.append(solution._replace(validation=validation))
             noise = 1e-11 + 30 * response.accuracy
-            if abs(validation - misfit) <= AGREEMENT * misfit + noise:
+            if abs(validation - misfit) <= AGREEMENT * (1 + (len(rule) / 300) ** 2) * misfit + noise:
                 break
             rule = finer.denser(2) if finer is rule or len(solutions) > 1 else finer
             if len(rule) > MAX_NODES:
                 break
         best = min(reversed(solutions), key=lambda solution: max(solution.validation or 0, solution.model.misfit))
-        if abs((best.validation or 0) - best.model.misfit) > 0.1 * best.model.misfit + noise:
+        if abs((best.validation or 0) - best.model.misfit) > 0.1 * best.model.misfit + 1e4 * noise:
             warn(f'The chosen points do not resolve the error: it is {best.model.misfit:.3g} on them and '
                  f'{best.validation:.3g} between them. Narrow the band, or pass a generator.')
         return best._replace(steps=steps)

@@ -1,0 +1,119 @@
+"""True steady states, and the models that are fitted to them."""
+
+import numpy as np
+import pytest
+from helpers import relative, rms, settle
+
+from pymor_lsmm import LSMMError, LSMMWarning, NonlinearLSMMReductor, SignalGenerator, nonlinear_model
+from pymor_lsmm.models.examples import burgers, rc_ladder
+
+TONES = SignalGenerator.from_frequencies([1, 2, 3])
+TIMES = np.arange(32) * 2 * np.pi / 32
+
+
+def saturating(x, u):
+    return np.array([-x[0] + np.clip(u[0], -0.3, 0.3), -2 * x[1] + np.abs(x[0]) + x[0]])
+
+
+def wiener(inputs=1):
+    F, G = np.array([[-1, 2.0], [-2, -0.5]]), np.array([[1, 0.3], [0.5, -1]])[:, :inputs]
+    return nonlinear_model(lambda x, u: F @ x + G @ u, lambda x: x[0] + x[0] * x[1] - x[1] ** 3, 2, dim_input=inputs,
+                           vectorized=True).with_time_stepper(nt=30)
+
+
+def fresh_error(reductor, rom, radius):
+    starts = np.random.default_rng(3).normal(size=(6, reductor.generator.dim))
+    return rms(np.hstack([reductor.steady_state_error(rom, radius * start / np.linalg.norm(start), TIMES) for start in starts]))
+
+
+@pytest.mark.parametrize('frequencies', [[1, 2], [0, 1.5, 2.5], [1, np.e]])
+@pytest.mark.parametrize(('field', 'tolerance'), [
+    (saturating, 1e-3), (lambda x, u: np.array([x[1], -4 * x[0] - 2 * x[1] - 9 * x[0] ** 3 + 8 * u[0]]), 1e-6)])
+def test_steady_states_against_a_simulation(field, tolerance, frequencies):
+    generator = SignalGenerator.from_frequencies(frequencies)
+    tones, vectors = np.linalg.eig(generator.S)
+    amplitudes = generator.L @ vectors * np.linalg.solve(vectors, generator.L[0])
+    x = settle(lambda t, x: field(x, (amplitudes @ np.exp(tones * t)).real), 2, TIMES, 25)
+    reductor = NonlinearLSMMReductor(nonlinear_model(field, np.eye(2), 2, vectorized=True), generator)
+    assert relative(reductor.steady_state(generator.L, TIMES), x) < tolerance
+
+
+def test_a_large_model_far_from_its_linearization():
+    fom, generator = burgers(70, viscosity=0.2), SignalGenerator.from_frequencies([2])
+    stepped = fom.with_(T=4 * np.pi, num_values=17).with_time_stepper(nt=800).output(input='3 * sin(2 * t)')
+    steady = NonlinearLSMMReductor(fom, generator).steady_state(np.array([-3, 3]) / np.sqrt(2), np.linspace(0, 4 * np.pi, 17))
+    assert relative(steady[:, 12:], stepped[:, 12:]) < 0.02
+
+
+@pytest.mark.parametrize('frequencies', [[0.1], [0.1, 0.1 * np.pi]])
+def test_a_missing_steady_state_names_the_amplitude(frequencies):
+    reductor = NonlinearLSMMReductor(nonlinear_model(lambda x, u: -x + x**3 + u, np.eye(1), 1, vectorized=True),
+                                     SignalGenerator.from_frequencies(frequencies))
+    with pytest.raises(LSMMError, match=r'No steady state.*amplitude.*= \d'):
+        reductor.reduce(1, radius=5, samples=4)
+
+
+def test_an_unstable_orbit_is_not_taken_for_a_steady_state():
+    pumped = nonlinear_model(lambda x, u: np.array([x[1], -(1 + u[0]) * x[0] - 0.1 * x[1] + u[0]]), np.eye(1, 2), 2, vectorized=True)
+    reductor = NonlinearLSMMReductor(pumped, SignalGenerator.from_frequencies([2]))
+    assert np.isfinite(reductor.steady_state([0.1, 0], TIMES)).all()
+    with pytest.raises(LSMMError, match='No steady state'):
+        reductor.steady_state([1, 0], TIMES)
+    with pytest.raises(LSMMError, match='not stable'):
+        NonlinearLSMMReductor(nonlinear_model(lambda x, u: x + u, np.eye(1), 1), TONES).reduce(1, radius=1)
+
+
+@pytest.mark.parametrize('generator', [TONES, SignalGenerator(TONES.S, np.random.default_rng(0).normal(size=(2, 6)))])
+def test_a_model_of_the_fitted_form_is_recovered(generator):
+    fom = wiener(len(generator.L))
+    reductor = NonlinearLSMMReductor(fom, generator)
+    rom = reductor.reduce(2, degree=3, radius=2, samples=16)
+    signal = '[1, t[0] / 9]' if len(generator.L) == 2 else '1'
+    assert reductor.report.validation < 1e-7
+    assert relative(rom.output(input=signal), fom.output(input=signal)) < 1e-5
+
+
+@pytest.mark.parametrize(('fom', 'radius'), [(rc_ladder(20), 2), (burgers(20), 2)], ids=['ladder', 'burgers'])
+def test_the_fit_beats_the_series_on_fresh_signals(fom, radius):
+    reductor = NonlinearLSMMReductor(fom, TONES)
+    series, fit = reductor.reduce(2), reductor.reduce(2, radius=radius, samples=24)
+    assert reductor.report.misfit / 2 < reductor.report.validation < 2 * reductor.report.misfit
+    assert fresh_error(reductor, fit, radius) < fresh_error(reductor, series, radius)
+
+
+def test_a_saturation_reduces_and_its_samples_are_kept():
+    calls = []
+    reductor = NonlinearLSMMReductor(nonlinear_model(lambda x, u: calls.append(0) or saturating(x, u), np.eye(1, 2), 2,
+                                                     vectorized=True), TONES)
+    reductor.reduce(2, degree=1, radius=1, samples=24)
+    linear, count = reductor.report.validation, len(calls)
+    rom = reductor.reduce(4, degree=3, radius=1, samples=24, poles=[-1, -1, -2, -3])
+    assert len(calls) == count
+    assert reductor.report.validation < linear
+    assert np.allclose(np.sort(np.linalg.eigvals(rom.operator.matrix)), [1, 1, 2, 3])
+    assert all(low < -1 and high > 1 for low, high in reductor.report.state_range)
+
+
+def records(count, noise=0.0):
+    random = np.random.default_rng(0)
+    omegas = [TONES.trajectory(start, TIMES) for start in random.normal(size=(count, 6))]
+    moment = NonlinearLSMMReductor(wiener(), TONES).moment(3)
+    return omegas, [moment(omega) + noise * random.normal(size=len(TIMES)) for omega in omegas]
+
+
+@pytest.mark.parametrize('layout', [list, np.array, np.hstack])
+def test_recorded_trajectories_stand_in_for_the_model(layout):
+    reductor = NonlinearLSMMReductor(tuple(map(layout, records(12))), TONES)
+    rom = reductor.reduce(2, degree=3).with_(T=10).with_time_stepper(nt=30)
+    assert relative(rom.output(input='1'), wiener().output(input='1')) < 1e-5
+    with pytest.raises(LSMMError, match='needs the full model'):
+        reductor.moment(1)
+
+
+def test_overfitting_shows_and_regularization_curbs_it():
+    reductor = NonlinearLSMMReductor(records(6, noise=0.05), TONES)
+    with pytest.warns(LSMMWarning, match='overfits'):
+        reductor.reduce(poles=[-1, -2, -3, -4], degree=5)
+    plain = reductor.report.validation
+    reductor.reduce(poles=[-1, -2, -3, -4], degree=5, regularization=1)
+    assert reductor.report.validation < plain / 2
