@@ -4,12 +4,12 @@ from functools import cached_property
 
 import numpy as np
 
-from pymor_lsmm.errors import LSMMError, check_size, format_point
+from pymor_lsmm.errors import LSMMError, format_point
 from pymor_lsmm.moments.dynamics import Dynamics
 from pymor_lsmm.moments.exosystem import Exosystem
 from pymor_lsmm.moments.statespace import StateSpaceResponse
 from pymor_lsmm.moments.taylor import Ray, RaySampler
-from pymor_lsmm.polynomials import Lattice, Polynomial, count_monomials, directional_monomials, monomials, substitution
+from pymor_lsmm.polynomials import Lattice, Polynomial, directional_monomials, monomials, substitution
 
 
 class Series:
@@ -26,15 +26,8 @@ class Series:
         self._shifts: dict[complex, complex] = {}
         self._probes = exosystem.directions(3).T
 
-    def check_size(self, degree: int) -> None:
-        """Refuse a degree that would not fit."""
-        count = count_monomials(self.exosystem.dim, degree)
-        check_size(2 * count * self.dynamics.order, f'The {count} monomials of degree up to {degree}, on '
-                   f'{self.dynamics.order} states,', 'lower the degree, or use fewer frequencies')
-
     def state(self, degree: int) -> Polynomial:
         """pi up to `degree`."""
-        self.check_size(degree)
         with self.response.direct.keeping():
             while len(self._states) < degree:
                 self._states.append(self._next_degree() if self._states else self._first_degree())

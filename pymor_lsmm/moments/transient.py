@@ -76,10 +76,11 @@ class Integrator:
     def _run(self, omega0: np.ndarray, start: float, times: np.ndarray) -> np.ndarray | None:
         dynamics, exosystem = self.dynamics, self.exosystem
         signal = exosystem.signal(omega0, start, times.max())
+        scale = self.amplitudes * (np.linalg.norm(omega0) or 1)
         small = dynamics.order <= MAX_DENSE_ORDER or self.diagonal is None
 
         def rate(t: float, x: np.ndarray) -> np.ndarray:
-            if not np.abs(x).max() < 1e100:
+            if not np.abs(x).max() < 1e9 * scale.max():
                 raise Diverged
             values = dynamics.f(x[:, None], signal(t)[:, None])[:, 0]
             return self.unmass(values) if self.diagonal is None else values / self.diagonal
@@ -93,8 +94,7 @@ class Integrator:
             with np.errstate(all='ignore'), warnings.catch_warnings():
                 warnings.simplefilter('ignore')
                 result = solve_ivp(rate, (start, distinct[-1]), np.zeros(dynamics.order), t_eval=distinct, jac=jacobian,
-                                   method='LSODA' if small else 'BDF', rtol=1e-9,
-                                   atol=1e-10 * self.amplitudes * (np.linalg.norm(omega0) or 1))
+                                   method='LSODA' if small else 'BDF', rtol=1e-9, atol=1e-10 * scale)
         except (Diverged, LSMMError):
             return None
         y = dynamics.h(result.y[:, positions]) if result.success else None

@@ -12,7 +12,7 @@ from pymor.models.basic import InstationaryModel
 from pymor.parallel.interface import WorkerPool
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_lsmm.errors import LSMMError, finite_array, format_point, positive_integer, positive_number, shaped_array, warn
+from pymor_lsmm.errors import LSMMError, check_size, finite_array, format_point, positive_integer, positive_number, shaped_array, warn
 from pymor_lsmm.fitting.bounds import check_persistent
 from pymor_lsmm.fitting.conditions import scaled_condition
 from pymor_lsmm.fitting.nonlinear_family import CheckedMap, Family
@@ -111,7 +111,9 @@ class NonlinearLSMMReductor(BasicObject):
 
     def _degree(self, degree: Any) -> int:
         degree = positive_integer(degree, 'degree')
-        count_monomials(self._exosystem.dim, degree)
+        count, order = count_monomials(self._exosystem.dim, degree), self._full.dynamics.order
+        check_size(2 * count * order, f'The {count} monomials of degree up to {degree}, on {order} states,',
+                   'lower the degree, or use fewer frequencies')
         return degree
 
     def moment(self, degree: int) -> Moment:
@@ -178,7 +180,6 @@ class NonlinearLSMMReductor(BasicObject):
 
     def _expand(self, order: int, degree: int, choice: str | np.ndarray, stable: bool) -> InstationaryModel:
         full, to_basis = self._full, self._exosystem.to_basis
-        full.series.check_size(degree)
         full.series.state(1)
         with serial_blas():
             solution = self._linear.solve(Request(order, fixed_poles(full.linear, choice, order, stable), stable))
@@ -305,7 +306,7 @@ class NonlinearLSMMReductor(BasicObject):
         full = self._full
         states = parse_reduced_states(u, self._lift and self._lift[0])
         _, degree, lift = self._lift  # type: ignore[misc]
-        deviations = full.series.state(degree)(self._exosystem.to_basis @ lift(states))
+        deviations = full.series.state(self._degree(degree))(self._exosystem.to_basis @ lift(states))
         return full.dynamics.space.from_numpy(deviations + full.dynamics.x0[:, None])
 
     def _reduced(self, rom: Any) -> NonlinearResponse:

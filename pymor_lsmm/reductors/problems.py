@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from pymor.core.logger import getLogger
 
 from pymor_lsmm.errors import LSMMError, format_point, warn
 from pymor_lsmm.fitting.cascade import Realization
@@ -217,6 +218,7 @@ class ChosenPoints:
             finer, check = self.check_for(rule, np.linalg.eigvals(solution.model.F))
             misfit = solution.model.misfit
             validation = relative_misfit(response, check, values_of(solution.model, check.jets), strict=self.unbounded)
+            getLogger('pymor.lsmm').debug(f'{len(rule)} points: misfit {misfit:.3e}, between them {validation:.3e}')
             steps += solution.steps
             solutions.append(solution._replace(validation=validation))
             noise = 1e-11 + 30 * response.accuracy

@@ -13,6 +13,7 @@ from pymor.reductors.bt import BTReductor
 from pymor.reductors.h2 import IRKAReductor
 from pymor.reductors.loewner import LoewnerReductor
 from pymor.reductors.mt import MTReductor
+from pymor.tools.random import new_rng
 from scipy.sparse.csgraph import structural_rank
 
 from pymor_lsmm.errors import LSMMError
@@ -26,7 +27,6 @@ Method = Callable[[Any, int], Any]
 NAMES = ('optimal', 'dominant', 'bt', 'irka', 'modal', 'loewner')
 
 MAX_LOEWNER_ROWS = 600
-MAX_DENSE_MODAL = 1500
 
 
 def fresh_model(fom: Any, response: Response) -> Any:
@@ -68,7 +68,8 @@ def _balanced(fom: LTIModel, r: int) -> LTIModel:
 
 
 def _modal(fom: LTIModel, r: int) -> LTIModel:
-    return MTReductor(fom).reduce(r, decomposition='eig' if fom.order <= MAX_DENSE_MODAL else 'samdp')
+    with new_rng(0):
+        return MTReductor(fom).reduce(r)
 
 
 def _loewner(points: np.ndarray, response: Response) -> Method:
