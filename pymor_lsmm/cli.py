@@ -100,7 +100,8 @@ def _parse_poles(words: list[str] | None) -> Any:
     try:
         return [complex(word.replace('i', 'j')) for word in words]
     except ValueError as error:
-        raise LSMMError(f'--poles must be optimal, dominant or numbers like -1 -2+3j -2-3j, not {" ".join(words)}.') from error
+        raise LSMMError(f'--poles {" ".join(words)} is not understood; give optimal, dominant or numbers like '
+                        '-1 -2+3j -2-3j.') from error
 
 
 @app.command
@@ -144,12 +145,14 @@ def reduce(model: Path, /, *, order: int | None = None, tol: float | None = None
         save_model(output, rom)
         print(f'Wrote {output}')
     if plot is not None:
-        _draw(Comparison([Row('reduced model', rom.order, rom=rom)], Judge(reductor._response, reductor._points, reductor.band)), plot)
+        judge = Judge(reductor._response, reductor._points, reductor.band)
+        _draw(Comparison([Row('reduced model', rom.order, rom=rom)], judge), plot)
         print(f'Wrote {plot}')
 
 
 @app.command
-def compare(model: Path, /, *, orders: Annotated[list[int], Parameter(name=('--orders', '--order'), consume_multiple=True)],
+def compare(model: Path, /, *,
+            orders: Annotated[list[int], Parameter(name=('--orders', '--order'), consume_multiple=True)],
             methods: Annotated[list[str] | None, Several] = None, output: Path | None = None, plot: Path | None = None,
             source: Source | None = None) -> None:
     """Tabulate the errors and times of several reductors.

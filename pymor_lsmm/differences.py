@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -87,7 +88,7 @@ def color_columns(pattern: sps.csc_array) -> np.ndarray:
     """A color for each column, such that columns of one color share no row."""
     used, colors = [0] * pattern.shape[0], []
     indices, pointers = pattern.indices.tolist(), pattern.indptr.tolist()
-    for start, stop in zip(pointers[:-1], pointers[1:], strict=True):
+    for start, stop in pairwise(pointers):
         taken = 0
         for row in indices[start:stop]:
             taken |= used[row]
@@ -116,8 +117,8 @@ def find_pattern(function: Batch, x: np.ndarray) -> sps.csc_array:
         rows, blocks = np.r_[rows, rows], np.r_[2 * blocks, 2 * blocks + 1]
         rows, blocks = rows[blocks <= owner[-1]], blocks[blocks <= owner[-1]]
         colors = color_columns(sps.csc_array((np.ones(len(rows)), (rows, blocks)), shape=(size, owner[-1] + 1)))
-        changed = np.array([(function(bases + offsets[:, :1] * (colors[owner] == color)[:, None]) != reference).any(axis=1)
-                            for color in range(colors.max() + 1)])
+        masks = [(colors[owner] == color)[:, None] for color in range(colors.max() + 1)]
+        changed = np.array([(function(bases + offsets[:, :1] * mask) != reference).any(axis=1) for mask in masks])
         kept = changed[colors[blocks], rows]
         rows, blocks = rows[kept], blocks[kept]
     return sps.csc_array((np.ones(len(rows)), (rows, blocks)), shape=(size, size))

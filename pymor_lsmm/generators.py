@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-
 from scipy.integrate import solve_ivp
 
 from pymor_lsmm.differences import columnwise, dense_jacobian, guarded
@@ -180,7 +179,8 @@ class NonlinearSignalGenerator:
                 result = solve_ivp(lambda _, omega: self.s(omega), (0, end), omega0, method='DOP853', rtol=1e-12,
                                    atol=1e-14 * np.linalg.norm(omega0), dense_output=True)
                 if not result.success:
-                    raise LSMMError(f'The generator blows up from the amplitude {np.linalg.norm(omega0):.3g}; lower it.')
+                    size = np.linalg.norm(omega0)
+                    raise LSMMError(f'The generator blows up from the amplitude {size:.3g}; lower it.')
                 states[:, side] = result.sol(times[side])
         return states
 

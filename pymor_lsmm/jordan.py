@@ -175,7 +175,8 @@ def form_of_matrices(S: np.ndarray, L: np.ndarray) -> JordanForm:
 
     listed = np.hstack(columns)
     owner = np.repeat(np.arange(len(points)), counts)
-    T = (real_coordinates(points[owner].imag != 0) @ np.stack([listed.real.T, listed.imag.T], axis=1).reshape(-1, len(S))).T
+    parts = np.stack([listed.real.T, listed.imag.T], axis=1).reshape(-1, len(S))
+    T = (real_coordinates(points[owner].imag != 0) @ parts).T
     norms = np.linalg.norm(T, axis=0)
     if np.linalg.cond(T / norms) > 1e8:
         raise LSMMError(f'The eigenvectors of S are dependent up to rounding; {_USE_POINTS}.')
@@ -205,7 +206,8 @@ def _eigenvalues(S: np.ndarray) -> tuple[np.ndarray, np.ndarray, list[np.ndarray
         for i in range(len(values)):
             close = np.abs(values - values[i]) <= noise[i]
             values[close] = values[i]
-        values = np.where(np.abs(values.real) > noise, values.real, 0) + 1j * values.imag * (np.abs(values.imag) > noise)
+        real, imaginary = (np.where(np.abs(part) > noise, part, 0) for part in (values.real, values.imag))
+        values = real + 1j * imaginary
         found.append(values)
     values = np.concatenate(found)
     points, group = group_points(values)

@@ -21,7 +21,8 @@ def test_values_substitution_and_jacobian(shape):
     expected = coefficients @ np.prod((T @ x) ** powers[:, :, None], axis=1)
     assert relative(polynomial(T @ x), expected) < 1e-13
     assert relative(polynomial.substitute(T)(x), expected) < 1e-12
-    assert relative(polynomial.jacobians(T @ x)[:, :, 0].T, polynomial(T @ x + 1e-30j * np.eye(shape[0], 1)).imag * 1e30) < 1e-13
+    assert relative(polynomial.jacobians(T @ x)[:, :, 0].T,
+                    polynomial(T @ x + 1e-30j * np.eye(shape[0], 1)).imag * 1e30) < 1e-13
 
 
 @given(shapes)

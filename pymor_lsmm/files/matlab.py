@@ -103,8 +103,8 @@ def _read_hdf5(path: Path, wanted: Collection[str]) -> dict[str, Any]:
         _check_shape(node.name, shape, 0)
         if 'data' not in node:
             return sps.csc_array(shape)
-        result = sps.csc_array((entries(node['data']), entries(node['ir']).astype(int), entries(node['jc']).astype(int)),
-                               shape=shape)
+        rows, pointers = (entries(node[name]).astype(int) for name in ('ir', 'jc'))
+        result = sps.csc_array((entries(node['data']), rows, pointers), shape=shape)
         result.check_format()
         return result
 

@@ -7,7 +7,11 @@ from typing import Any, Literal
 import numpy as np
 import scipy.io
 import scipy.sparse as sps
-from pymor.algorithms.timestepping import ExplicitEulerTimeStepper, ImplicitEulerTimeStepper, ImplicitMidpointTimeStepper
+from pymor.algorithms.timestepping import (
+    ExplicitEulerTimeStepper,
+    ImplicitEulerTimeStepper,
+    ImplicitMidpointTimeStepper,
+)
 from pymor.core.logger import getLogger
 from pymor.models.basic import InstationaryModel
 from pymor.models.iosys import LTIModel
@@ -30,8 +34,8 @@ _STEPPERS = (ImplicitEulerTimeStepper, ImplicitMidpointTimeStepper, ExplicitEule
 
 
 def load_model(path: str | os.PathLike[str], *, frequency_unit: str | None = None,
-               form: Literal['real-imag', 'linear', 'dB'] | None = None, phase_unit: Literal['deg', 'rad'] | None = None,
-               ) -> LTIModel | Samples | InstationaryModel:
+               form: Literal['real-imag', 'linear', 'dB'] | None = None,
+               phase_unit: Literal['deg', 'rad'] | None = None) -> LTIModel | Samples | InstationaryModel:
     """Read a model or a frequency response.
 
     A .mat file or a Matrix Market set gives an `LTIModel`, a Touchstone or CSV file gives :class:`Samples`, and a
@@ -46,7 +50,8 @@ def load_model(path: str | os.PathLike[str], *, frequency_unit: str | None = Non
         imaginary parts or a linear or dB magnitude with a phase; and the unit of that phase.
     """
     path = Path(path)
-    options = [tabulated.parse_option(*pair) for pair in zip(tabulated.OPTIONS, (frequency_unit, form, phase_unit), strict=True)]
+    options = [tabulated.parse_option(*pair)
+               for pair in zip(tabulated.OPTIONS, (frequency_unit, form, phase_unit), strict=True)]
     suffix = path.suffix.lower()
     try:
         if suffix in ('.csv', '.tsv', '.txt', '.dat') and path.is_file():

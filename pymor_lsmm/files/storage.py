@@ -31,7 +31,7 @@ def read_text(path: Path, limit: int) -> str:
         text = data.decode(encoding or 'utf-8')
     except UnicodeDecodeError as error:
         if encoding:
-            raise LSMMError(f'The file is not valid {encoding} text: it is cut off or damaged; save it again.') from error
+            raise LSMMError(f'It is not valid {encoding} text, so it is cut off or damaged; save it again.') from error
         text = data.decode('latin-1')  # Numbers and units are the same in all the old code pages.
     for old, new in (('\r\n', '\n'), ('\r', '\n'), ('\u2212', '-'), ('\xa0', ' '), ('\u202f', ' '), ('\ufeff', '')):
         text = text.replace(old, new)

@@ -15,11 +15,12 @@ MAX_BYTES = 2**26
 
 FREQUENCY_UNITS = {'rad/s': 1, 'mHz': 2e-3 * np.pi, 'Hz': 2 * np.pi, 'kHz': 2e3 * np.pi, 'MHz': 2e6 * np.pi,
                    'GHz': 2e9 * np.pi}
-OPTIONS = {'frequency_unit': tuple(FREQUENCY_UNITS), 'form': ('real-imag', 'linear', 'dB'), 'phase_unit': ('deg', 'rad')}
+OPTIONS = {'frequency_unit': tuple(FREQUENCY_UNITS), 'form': ('real-imag', 'linear', 'dB'),
+           'phase_unit': ('deg', 'rad')}
 
 _UNITS = {
-    'frequency_unit': {'rad/s': r'rad(ian)?s? ?(/|per|_) ?s(ec(ond)?s?)?|rad[ .*]s\^?-1', 'Hz': 'hz|hertz', 'kHz': 'khz',
-                       'MHz': 'mhz', 'GHz': 'ghz'},
+    'frequency_unit': {'rad/s': r'rad(ian)?s? ?(/|per|_) ?s(ec(ond)?s?)?|rad[ .*]s\^?-1', 'Hz': 'hz|hertz',
+                       'kHz': 'khz', 'MHz': 'mhz', 'GHz': 'ghz'},
     'form': {'dB': 'db|decibels?', 'linear': r'lin(ear)?|abs|v/v'},
     'phase_unit': {'deg': 'deg(rees?)?', 'rad': 'rad(ians?)?'},
 }
@@ -59,7 +60,7 @@ def _role(label: str) -> str | None:
 def _labels(table: Table) -> list[str] | None:
     """The column labels, with a row of units below them merged in; `None` if there is no header."""
     rows = table.heading
-    headers = [k for k, row in enumerate(rows) if len(row.cells) >= 3 and sum(bool(_role(cell)) for cell in row.cells) >= 2]
+    headers = [k for k, (_, cells) in enumerate(rows) if len(cells) >= 3 and sum(map(bool, map(_role, cells))) >= 2]
     first = len(rows) if not headers else headers[-1] - (len(headers) > 1 and headers[-2] == headers[-1] - 1)
     for line, cells in rows[first:] if headers else rows[-1:]:
         if (len(cells) >= 2 and is_number(cells[0])) or (len(cells) >= 3 and sum(map(is_number, cells)) >= 2):
@@ -85,7 +86,8 @@ def _settle(option: str, given: str | None, stated: list[str], what: str) -> str
 
 def parse_option(option: str, value: str | None) -> str | None:
     """The spelling of `value` in :data:`OPTIONS`. Only millihertz depends on the letter case."""
-    matches = [name for name in OPTIONS[option] if name == value or (name.lower() == str(value).lower() and name != 'mHz')]
+    matches = [name for name in OPTIONS[option]
+               if name == value or (name.lower() == str(value).lower() and name != 'mHz')]
     if value is not None and not matches:
         raise LSMMError(f'{option} must be one of {", ".join(OPTIONS[option])}, not {value!r}.')
     return matches[0] if matches else None

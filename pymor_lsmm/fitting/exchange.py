@@ -38,7 +38,8 @@ def grow(conditions: Conditions, modes: Modes, pool: np.ndarray, stable: bool, *
     poles = confine(conditions, poles, stable)
 
     roots, flat = conditions.from_half_plane(poles), pull.reshape(len(pull), -1)
-    residues = conditions.jets.fractions(roots).conj().T @ flat + conditions.jets.fractions(roots.conj()).T @ flat.conj()
+    fractions = conditions.jets.fractions
+    residues = fractions(roots).conj().T @ flat + fractions(roots.conj()).T @ flat.conj()
     candidates = Modes(poles, dominant_directions(residues.reshape(-1, *pull.shape[1:]).mT, poles))
     functions = modal_basis(conditions, candidates)
     basis = conditions.measure(functions.reshape(*functions.shape[:2], -1))

@@ -50,8 +50,9 @@ def dynamics_of(matching: Matching, P: np.ndarray) -> tuple[np.ndarray, np.ndarr
     FG = np.linalg.lstsq(known.T / norms, PS.T, rcond=None)[0].T / norms
     defect = _defect(FG @ known - PS, np.abs(P) @ abs(form.S))
     if defect > TOLERANCE:
-        raise LSMMError(f'Condition (A_P) fails: ker P is not (S, L) conditioned invariant, as F P + G L = P S leaves a '
-                        f'relative residual of {defect:.1e} at best. Take P from that equation for some (F, G).')
+        raise LSMMError('Condition (A_P) fails: ker P is not (S, L) conditioned invariant, as F P + G L = P S '
+                        f'leaves a relative residual of {defect:.1e} at best. Take P from that equation for some '
+                        '(F, G).')
     return FG[:, :len(P)], FG[:, len(P):]
 
 

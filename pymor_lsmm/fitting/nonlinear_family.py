@@ -103,5 +103,6 @@ class Family:
             rates = differentiate(lambda x: self.dp(x) @ self.s(x), omega, step) / sizes[:, None]
             defect = np.linalg.norm(rates - rates @ np.linalg.pinv(known) @ known) / (np.linalg.norm(rates) + 1e-300)
             if defect > 100 * TOLERANCE:
-                raise LSMMError(f'Condition (A_p) fails: ker dp is not (s, l)-invariant (relative defect {defect:.1e}), '
-                                "so no delta fits. Take p from the steady state of some system xi' = phi + gamma l.")
+                raise LSMMError('Condition (A_p) fails: ker dp is not (s, l)-invariant (relative defect '
+                                f'{defect:.1e}), so no delta fits. Take p from the steady state of some system '
+                                "xi' = phi + gamma l.")

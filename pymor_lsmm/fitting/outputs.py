@@ -88,7 +88,8 @@ def fit_poles(data: Data, form: JordanForm, conditions: Conditions, starts: list
               regularization: float, *, move_poles: bool = True) -> PoleFit:
     """Minimize the error of :class:`OutputFit` over stable modes: a little from each start, then on from the best."""
     def descend(modes: Modes, steps: int, tol: float) -> PoleFit:
-        chart, latest = Chart(conditions, modes, move_poles, 1, move_poles=move_poles), {}
+        chart = Chart(conditions, modes, move_poles, 1, move_poles=move_poles)
+        latest: dict[bytes, OutputFit] = {}
 
         def P(x: np.ndarray) -> np.ndarray:
             return form.assemble(chart.states(x).mT)
@@ -111,6 +112,7 @@ def fit_poles(data: Data, form: JordanForm, conditions: Conditions, starts: list
         return PoleFit(modes, float(np.linalg.norm(result.fun)), result.nfev, result.status > 0)
 
     trials = sorted((descend(start, 12, 1e-3) for start in starts), key=lambda trial: trial.objective)
-    finals = [descend(trial.modes, 60, 1e-5) for trial in trials[:2] if trial.objective < 1.3 * trials[0].objective + 1e-300]
+    finals = [descend(trial.modes, 60, 1e-5)
+              for trial in trials[:2] if trial.objective < 1.3 * trials[0].objective + 1e-300]
     best = min(finals, key=lambda trial: trial.objective)
     return best._replace(steps=sum(trial.steps for trial in trials + finals))

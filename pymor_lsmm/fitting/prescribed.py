@@ -20,7 +20,8 @@ def fit_directions(conditions: Conditions, poles: np.ndarray) -> tuple[Realizati
     apart = poles - 0.13 * widths * copies
 
     fitted, random = fitted_modes(conditions, apart).directions, np.random.default_rng(0)
-    guesses = random.normal(size=(3, *fitted.shape)) + 1j * random.normal(size=(3, *fitted.shape)) * (poles.imag[:, None] != 0)
+    real, imaginary = random.normal(size=(2, 3, *fitted.shape))
+    guesses = real + 1j * imaginary * (poles.imag[:, None] != 0)
     models, steps = [], 0
     for directions in (fitted, fitted + 0.3 * guesses[0], *guesses[1:]):
         start = Modes(apart, directions)

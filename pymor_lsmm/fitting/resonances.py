@@ -6,6 +6,7 @@ algorithm on a window of samples recovers the pole from that tail, and new sampl
 
 import warnings
 from collections.abc import Callable
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -21,8 +22,9 @@ STRONG_POLES = 50
 """A reduced model keeps about this many resonances at most, so the energy of the others is a floor for its error."""
 
 
-def find_resonances(sample: Callable[[np.ndarray], np.ndarray], w: np.ndarray, density: Callable[[np.ndarray], np.ndarray],
-                    limits: tuple[float, float], accuracy: float) -> np.ndarray:
+def find_resonances(sample: Callable[[np.ndarray], np.ndarray], w: np.ndarray,
+                    density: Callable[[np.ndarray], np.ndarray], limits: tuple[float, float],
+                    accuracy: float) -> np.ndarray:
     """The lightly damped poles, strongest first, that show in `sample(w)`, a function of the frequency.
 
     Parameters
@@ -45,7 +47,7 @@ def find_resonances(sample: Callable[[np.ndarray], np.ndarray], w: np.ndarray, d
     f = mixed(w)
     found: list[tuple[np.ndarray, ...]] = []
     edges = np.r_[0, w[CORE:-MARGIN:CORE], np.inf]
-    cores = list(zip(edges[:-1], edges[1:], strict=True))
+    cores = list(pairwise(edges))
     for remaining in reversed(range(16)):
         measure = density(w) * np.gradient(w)
         total = measure @ np.abs(f) ** 2
@@ -96,7 +98,7 @@ def _split(core: tuple[float, float], w: np.ndarray) -> list[tuple[float, float]
     start, stop = np.searchsorted(w, core)
     parts = -(-(stop - start) // CORE)
     edges = [core[0], *w[start + np.arange(1, parts) * (stop - start) // max(parts, 1)], core[1]]
-    return list(zip(edges[:-1], edges[1:], strict=True))
+    return list(pairwise(edges))
 
 
 def _local_poles(w: np.ndarray, f: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray, float]:

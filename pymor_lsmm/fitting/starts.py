@@ -47,7 +47,7 @@ def vector_fit(conditions: Conditions, poles: np.ndarray, stable: bool, sweeps: 
         numerator = conditions.weigh(np.column_stack([basis, jets.one]) if conditions.feedthrough else basis)
         Q = spla.qr(numerator, mode='economic', check_finite=False)[0]
         residual = target - Q @ (Q.T @ target)
-        misfit = np.linalg.norm(residual)
+        misfit = float(np.linalg.norm(residual))
         idle = 0 if misfit < 0.97 * lowest else idle + 1
         if misfit < lowest:
             best, lowest = poles, misfit

@@ -151,7 +151,8 @@ class Projection:
         self.design = self.design.reshape(4, count, *design.shape[1:])
 
         alpha, beta, (f0, f1) = self.alpha[:, :, None], self.beta[:, :, None], self.design[:2]
-        states = np.vstack([(f0 @ alpha + f1 @ beta)[:, :, 0], (f1 @ (alpha - a * beta) - f0 @ (b * beta))[:pairs, :, 0]])
+        states = np.vstack([(f0 @ alpha + f1 @ beta)[:, :, 0],
+                            (f1 @ (alpha - a * beta) - f0 @ (b * beta))[:pairs, :, 0]])
         basis = np.hstack([states.T, design[0]]) if conditions.feedthrough else states.T
         norms = column_norms(basis)
         Q, R = np.linalg.qr(np.vstack([basis / norms, RIDGE * np.eye(len(norms))]))

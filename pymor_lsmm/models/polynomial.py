@@ -64,7 +64,8 @@ def polynomial_model(F: np.ndarray, G: np.ndarray, output: PolynomialOperator, *
     `options` are `T`, `time_stepper` and further arguments of `InstationaryModel`.
     """
     return InstationaryModel(initial_data=output.source.from_numpy(output.center[:, None].copy()),
-                             operator=NumpyMatrixOperator(-F), rhs=LinearInputOperator(NumpyMatrixOperator(np.array(G))),
+                             operator=NumpyMatrixOperator(-F),
+                             rhs=LinearInputOperator(NumpyMatrixOperator(np.array(G))),
                              output_functional=output, **options)
 
 

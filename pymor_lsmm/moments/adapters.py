@@ -66,7 +66,8 @@ def _instationary_to_lti(model: InstationaryModel, mu: Mu) -> LTIModel:
     """As in pyMOR's `to_lti`, a right-hand side that does not depend on an input is the one column of B."""
     check_time_invariant(model)
     remedy = 'use NonlinearLSMMReductor'
-    if not model.linear or any('input' in op.parameters for op in (model.operator, model.mass, model.output_functional)):
+    operators = model.operator, model.mass, model.output_functional
+    if not model.linear or any('input' in operator.parameters for operator in operators):
         raise LSMMError(f'The InstationaryModel is not linear in its state and input; {remedy}.')
     inputs = model.dim_input
 

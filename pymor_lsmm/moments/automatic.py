@@ -79,7 +79,7 @@ class Sampler:
     def _first_rule(self) -> Rule:
         band, response = self.band, self.response
         poles, complete, scales = np.zeros(0, dtype=complex), False, np.array([1e-12, 1e16])
-        if 0 < band.low and band.high < np.inf:
+        if band.low > 0 and band.high < np.inf:
             scales = np.array([band.low, band.high])
         if isinstance(response, StateSpaceResponse) and (scales[0] != band.low or ModalBasis.suits(response.pencil)):
             poles, complete = response.scales()
@@ -115,7 +115,7 @@ class Sampler:
         if self.whole:
             return LSMMError(f'The model has no H2 norm: {cause}. Pass band=(low, high) to fit it on a range of '
                              'frequencies, or a generator.')
-        return LSMMError(f'The error on this band is infinite: {cause}. Pass a band= that excludes this, or a generator.')
+        return LSMMError(f'The error on this band is infinite: {cause}. Pass a band= without this, or a generator.')
 
     def _check_poles(self, poles: np.ndarray, complete: bool) -> None:
         margins = stability_margins(poles, self.discrete)
@@ -125,7 +125,8 @@ class Sampler:
             self._check_axis(self.half_plane(poles))
 
     def _check_axis(self, poles: np.ndarray) -> None:
-        hit = (np.abs(poles.real) <= 1e-13 * np.abs(poles)) & (poles.imag >= self.band.low) & (poles.imag <= self.band.high)
+        inside = (poles.imag >= self.band.low) & (poles.imag <= self.band.high)
+        hit = inside & (np.abs(poles.real) <= 1e-13 * np.abs(poles))
         if hit.any():
             raise self._no_norm(f'it has the undamped pole {format_point(self.points(poles.imag[hit])[0])}')
 
@@ -163,7 +164,8 @@ class Sampler:
         def varies(shape: np.ndarray, scale: np.ndarray) -> np.ndarray:
             change, size = (np.linalg.norm(x, axis=(1, 2)) for x in (np.diff(shape, axis=0), shape[1:]))
             change_energy = change**2 * scale
-            return np.flatnonzero((change_energy > 1e-12 * peak) | ((change > 0.1 * size) & (change_energy > 1e-22 * peak)))
+            return np.flatnonzero((change_energy > 1e-12 * peak)
+                                  | ((change > 0.1 * size) & (change_energy > 1e-22 * peak)))
 
         slow = varies(values, measure[1:])
         fast = varies(values * w[:, None, None], measure[:-1] / w[:-1] ** 2)

@@ -8,7 +8,13 @@ import scipy.sparse as sps
 from pymor.core.exceptions import LinAlgError
 from pymor.models.basic import InstationaryModel
 from pymor.models.iosys import LTIModel
-from pymor.operators.constructions import IdentityOperator, LinearInputOperator, NumpyConversionOperator, VectorArrayOperator, ZeroOperator
+from pymor.operators.constructions import (
+    IdentityOperator,
+    LinearInputOperator,
+    NumpyConversionOperator,
+    VectorArrayOperator,
+    ZeroOperator,
+)
 from pymor.operators.interface import Operator
 from pymor.operators.numpy import NumpyGenericOperator, NumpyMatrixOperator
 from pymor.vectorarrays.interface import VectorArray
@@ -41,7 +47,8 @@ class Dynamics:
         self.mass_operator = model.mass.assemble(self.mu)
         self.mass_matrix = matrix_of(self.mass_operator, 'mass')
         self.differences = getattr(model.operator, 'differences', None) or DifferenceJacobian(self.order)
-        self._load = columns_of(model.rhs.B.assemble(self.mu)).to_numpy() if isinstance(model.rhs, LinearInputOperator) else None
+        linear_input = isinstance(model.rhs, LinearInputOperator)
+        self._load = columns_of(model.rhs.B.assemble(self.mu)).to_numpy() if linear_input else None
         self.y0, self._rest = np.zeros(self.outputs), np.zeros(self.order)
         origin = np.zeros((self.order, 1))
         self.y0, self._rest = self.h(origin)[:, 0], self.f(origin, np.zeros((self.inputs, 1)))[:, 0]

@@ -35,7 +35,7 @@ class Exosystem:
             raise LSMMError(f'generator must be a SignalGenerator or a NonlinearSignalGenerator, not '
                             f'{type(generator).__name__}; build one with SignalGenerator.from_frequencies(w).')
         self.nonlinear = generator if isinstance(generator, NonlinearSignalGenerator) else None
-        self.linearization: SignalGenerator = getattr(generator, 'linearization', generator)
+        self.linearization = generator if isinstance(generator, SignalGenerator) else generator.linearization
         if self.nonlinear and len(self.linearization.L) != inputs:
             raise LSMMError(f'l returns {len(self.linearization.L)} values, but the model has {inputs} inputs.')
         self.form = form = self.linearization._form.for_inputs(inputs)

@@ -165,7 +165,8 @@ class KrylovBasis:
         cannot see, show here.
         """
         phases = np.exp(2j * np.pi * np.random.default_rng(0).random(len(points))) / np.sqrt(len(points))
-        mixed, weighted = (self.V.lincomb(np.tensordot(c, coefficients, axes=1).real) for c in (phases, phases * points))
+        mixed, weighted = (self.V.lincomb(np.tensordot(c, coefficients, axes=1).real)
+                           for c in (phases, phases * points))
         B = self.pencil.B
         residual = B * phases.sum().real - self.pencil.mass(weighted) + apply_real(self.pencil.A, mixed)
         scale = max(np.linalg.norm(self.start), np.linalg.norm(self.factor.solve(B).norm()))
@@ -245,6 +246,7 @@ def _next_shift(basis: KrylovBasis, points: np.ndarray, center: float, lacking: 
         return complex(points[worst])
     scale = np.exp(np.average(np.log(distances[near]), weights=lacking[near] ** 2))
     tried = sum(not shift.imag and scale / 2 < abs(shift - center) < 2 * scale for shift in basis.shifts)
-    if (tried > 1 or resonance[worst] > 10 * max(1, abs(basis.anchor - center) / distances[worst])) and points[worst].imag:
+    resonant = resonance[worst] > 10 * max(1, abs(basis.anchor - center) / distances[worst])
+    if (tried > 1 or resonant) and points[worst].imag:
         return complex(points[worst])
     return center + scale

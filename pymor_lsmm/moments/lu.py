@@ -35,7 +35,8 @@ class MatrixPair:
         both.sum_duplicates()
         self.a, self.e, self.pattern = both.data.real.copy(), both.data.imag.copy(), (both.indices, both.indptr)
         pattern = self.matrix(np.ones(both.nnz))
-        self.symmetric = bool(both.diagonal().all()) and pattern.multiply(pattern.T).nnz - size >= 0.8 * (both.nnz - size)
+        mirrored = pattern.multiply(pattern.T).nnz - size
+        self.symmetric = bool(both.diagonal().all()) and mirrored >= 0.8 * (both.nnz - size)
 
     def matrix(self, entries: np.ndarray) -> Any:
         """The matrix with these entries on the common pattern."""
@@ -110,7 +111,7 @@ class LU:
     def _refine(self, b: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
         """The solution, the size of the terms in each equation, and the componentwise backward error."""
         x, error = self._inverse(b), np.inf
-        for self.refinements in range(3):  # noqa: B020
+        for self.refinements in range(3):
             scale, residual, previous = self.magnitudes @ np.abs(x), b - self.matrix @ x, error
             # Equations whose terms all cancel to rounding errors of the others cannot be met to any relative accuracy.
             error = float((np.abs(residual) / (scale + 1e-20 * scale.max(axis=0) + 1e-290)).max())

@@ -105,7 +105,8 @@ class Pencil:
 
     def _invert(self, operator: Operator, s: complex, V: VectorArray) -> VectorArray:
         try:
-            return operator.apply_inverse(V, solver=self.solver or operator.solver or DefaultSolver(try_to_matrix=False))
+            solver = self.solver or operator.solver or DefaultSolver(try_to_matrix=False)
+            return operator.apply_inverse(V, solver=solver)
         except (InversionError, NotImplementedError) as error:
             if self.solver is not None:
                 raise LSMMError(f'shifted_system_solver failed at the point {format_point(s)} ({error}); move the '

@@ -135,11 +135,13 @@ class HarmonicBalance:
                     break
                 y = self.dynamics.h(X.T)
                 previous = error
-                error = (np.abs(y - 2 * irfft(rfft(coarse), count)).max(axis=1) / (np.abs(y).max(axis=1) + 1e-300)).max()
+                change = np.abs(y - 2 * irfft(rfft(coarse), count)).max(axis=1)
+                error = (change / (np.abs(y).max(axis=1) + 1e-300)).max()
                 # The change measures the coarser grid; the finer one has gained about as much again.
                 estimate = error * min(error / previous, 1) if np.isfinite(previous) else np.inf
                 slow = error > previous / 20
-                if estimate <= TOLERANCE or error <= TOLERANCE or (slow and estimate <= ROUGH_TOLERANCE) or count >= self.finest:
+                enough = min(estimate, error) <= TOLERANCE or (slow and estimate <= ROUGH_TOLERANCE)
+                if enough or count >= self.finest:
                     if min(estimate, error) > 100 * ROUGH_TOLERANCE or ((check or self.small) and self._grows(X, U)):
                         break
                     return y, float(max(min(estimate, error), TOLERANCE))

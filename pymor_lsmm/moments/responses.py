@@ -16,6 +16,10 @@ Weigh = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """Gives the weights at some points from these points and the values there."""
 
 
+def unit_weights(points: np.ndarray, values: np.ndarray) -> np.ndarray:
+    return np.ones(len(points))
+
+
 class Samples(NamedTuple):
     """Values `H[i]` of a transfer function at complex points `s[i]`. A plain pair `(s, H)` does as well.
 
@@ -52,7 +56,7 @@ class Response:
         return 0
 
     def taylor(self, jets: Jets, weigh: Weigh | None = None) -> np.ndarray:
-        """The coefficients, without D, in shape (coefficients, outputs, inputs). `weigh` tells where accuracy counts."""
+        """The coefficients, without D, in shape (coefficients, outputs, inputs). `weigh` says where errors count."""
         raise NotImplementedError
 
     def at(self, points: np.ndarray, weigh: Weigh | None = None) -> np.ndarray:
@@ -155,8 +159,9 @@ class SampledResponse(Response):
         group = group_points(np.r_[self.points, jets.points])[1][len(self.points):]
         missing = (group >= len(self.points)) | (jets.orders > 0)
         if missing.any():
-            raise LSMMError(f'The samples do not hold what is asked at the point {format_point(jets.points[missing][0])}'
-                            '; with samples, use only their own points and no derivatives.')
+            point = format_point(jets.points[missing][0])
+            raise LSMMError(f'The samples do not hold what is asked at the point {point}; with samples, use only their '
+                            'own points and no derivatives.')
         return self.values[group]
 
 

@@ -57,7 +57,8 @@ class Series:
     @property
     def error(self) -> float:
         """The largest estimated error of the sampled Taylor coefficients."""
-        return max((vars(self)[name].error for name in ('_field', '_output', '_flow') if name in vars(self)), default=0.0)
+        return max((vars(self)[name].error for name in ('_field', '_output', '_flow') if name in vars(self)),
+                   default=0.0)
 
     def residual(self, degree: int, omega: np.ndarray) -> np.ndarray:
         """The norm of f(pi, l) - M pi' s at the columns of `omega`, over that of the equation's linear terms."""
@@ -68,7 +69,8 @@ class Series:
         with np.errstate(all='ignore'):
             for part in np.split(omega, range(16, omega.shape[1], 16), axis=1):
                 x = exosystem.to_basis @ part
-                defect = dynamics.f(pi(x), exosystem.l(part)) - dynamics.mass(pi.slope(x, exosystem.to_basis @ exosystem.s(part)))
+                slope = pi.slope(x, exosystem.to_basis @ exosystem.s(part))
+                defect = dynamics.f(pi(x), exosystem.l(part)) - dynamics.mass(slope)
                 norms.append(np.linalg.norm(defect, axis=0) / (scale * np.linalg.norm(part, axis=0) + 1e-300))
         return np.nan_to_num(np.concatenate(norms), nan=np.inf, posinf=np.inf)
 

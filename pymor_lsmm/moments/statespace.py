@@ -4,7 +4,6 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse as sps
 from pymor.core.logger import getLogger
 from pymor.models.iosys import LTIModel
 from pymor.operators.numpy import NumpyMatrixOperator
@@ -21,7 +20,7 @@ from pymor_lsmm.moments.krylov import Estimate, KrylovBasis, grow
 from pymor_lsmm.moments.matrices import apply_real, columns_of, dense, feedthrough_of, matrix_of
 from pymor_lsmm.moments.modal import MAX_SPARSE_ORDER, ModalBasis
 from pymor_lsmm.moments.pencil import Pencil
-from pymor_lsmm.moments.responses import Response, Weigh, rises
+from pymor_lsmm.moments.responses import Response, Weigh, rises, unit_weights
 from pymor_lsmm.moments.sylvester import RealSchurSylvesterSolver
 from pymor_lsmm.threads import serial_blas
 
@@ -84,7 +83,7 @@ class StateSpaceResponse(Response):
         if self.sylvester_solver is not None:
             self._solve_equation(missing())
         elif self.tolerance and (plain := [s for s, order in missing().items() if order == 0]):
-            self._share(np.array(plain), weigh or (lambda points, values: np.ones(len(points))))
+            self._share(np.array(plain), weigh or unit_weights)
         tasks = [(s, order, None) for s, order in missing().items()]
         for (s, _, _), states in zip(tasks, self.direct.solve(tasks), strict=True):
             self._keep(s, states)
@@ -210,7 +209,8 @@ class StateSpaceResponse(Response):
         `coefficients` has a row for each Taylor coefficient and input.
         """
         inputs, count = self.D.shape[1], coefficients.shape[1]
-        result, shared, lost = self.pencil.space.zeros(count), {}, {}
+        result, lost = self.pencil.space.zeros(count), {}
+        shared: dict[Any, np.ndarray] = {}
 
         def add(states: VectorArray, rows: np.ndarray) -> None:
             if columns := np.flatnonzero(rows.any(axis=0)).tolist():
@@ -237,6 +237,15 @@ class StateSpaceResponse(Response):
         """All finite poles, or `None` for a large model."""
         return spectrum.all_poles(self.pencil)
 
+    def explicit_matrices(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray] | None:
+        """(E^-1 A, E^-1 B, C, D) as dense matrices, if the model is small and E is invertible."""
+        pencil = self.pencil
+        if self.all_poles is None or len(self.all_poles) < self.model.order or any(M is None for M in pencil.matrices):
+            return None
+        A, E = map(dense, pencil.matrices)
+        C = self.output(pencil.space.from_numpy(np.eye(len(A))))
+        return np.linalg.solve(E, A), np.linalg.solve(E, pencil.B.to_numpy()), C, self.D
+
     @cached_property
     def exposed_poles(self) -> np.ndarray:
         """The poles by which stability is judged: all of a small model, those found of a large one."""
@@ -258,8 +267,8 @@ class StateSpaceResponse(Response):
 
     def grows(self, points: np.ndarray, values: np.ndarray) -> bool:
         E = self.pencil.matrices[1]
-        if self.pencil.explicit or self.sampling_time or not (
-                rises(points, values) or (E is not None and not (E.diagonal() if sps.issparse(E) else np.diag(E)).all())):
+        algebraic = E is not None and not E.diagonal().all()
+        if self.pencil.explicit or self.sampling_time or not (algebraic or rises(points, values)):
             return False
         far = 1j * max(np.abs(points).max(), self.pencil.speed()) * np.array([1e3, 1e4])
         try:

@@ -57,7 +57,8 @@ class OrbitSolver:
             y, error = periodic
             if times is None:
                 kept = np.arange(0, y.shape[1], max(y.shape[1] // max(POINTS_PER_ORBIT, self._balance.coarsest), 1))
-                return Orbit(exosystem.trajectory(omega0, 2 * np.pi / self._balance.base * kept / y.shape[1]), y[:, kept], error)
+                phases = 2 * np.pi * kept / y.shape[1]
+                return Orbit(exosystem.trajectory(omega0, phases / self._balance.base), y[:, kept], error)
             harmonics = np.arange(y.shape[1] // 2 + 1)
             spectrum = rfft(y) * np.where((harmonics == 0) | (harmonics == harmonics[-1]), 1, 2) / y.shape[1]
             y = np.hstack([(spectrum @ np.exp(1j * self._balance.base * np.outer(harmonics, part))).real
@@ -71,7 +72,7 @@ class OrbitSolver:
         if settled is None:
             raise LSMMError(f'No steady state is reached at the amplitude ||omega(0)|| = {np.linalg.norm(omega0):.3g}: '
                             'the response diverges, depends on where it starts, or settles too slowly. Lower the '
-                            'radius' + ('.' if self.base else ', or use frequencies that are multiples of one another.'))
+                            'radius' + ('.' if self.base else ', or use frequencies that are multiples of one.'))
         return Orbit(exosystem.trajectory(omega0, times), *settled)
 
 
@@ -99,7 +100,8 @@ class SteadyStates:
         margins = stability_margins(poles, False)
         if (margins <= 0).any():
             raise LSMMError(f'No steady state is reached at any small amplitude: the linearized {name} has the pole '
-                            f'{format_point(poles[margins.argmin()])}, which is not stable. Choose a stable equilibrium=.')
+                            f'{format_point(poles[margins.argmin()])}, which is not stable. Choose a stable '
+                            'equilibrium=.')
         response.taylor(form.jets)
         Pi = response.states(form.jets, form.to_columns @ (form.T_inverse @ np.eye(form.dim))).to_numpy()
         self.decay = float(margins.min(initial=response.pencil.speed()))

@@ -59,7 +59,8 @@ class RaySampler:
         return terms + 1e-40 * terms.max() + 1e-280
 
     @staticmethod
-    def _sample(ray: Ray, direction: np.ndarray, radius: float, degree: int, terms: np.ndarray) -> tuple[np.ndarray, ...]:
+    def _sample(ray: Ray, direction: np.ndarray, radius: float, degree: int,
+                terms: np.ndarray) -> tuple[np.ndarray, ...]:
         """The coefficient times radius^degree, and for each component the unresolved rest and the size."""
         nodes, rows, _ = _rule(degree)
         with np.errstate(all='ignore'):
@@ -100,7 +101,8 @@ class RaySampler:
             top += 1
         return float(RADII[top])
 
-    def coefficients(self, ray: Ray, directions: np.ndarray, degree: int, curved: Sequence[np.ndarray] = ()) -> np.ndarray:
+    def coefficients(self, ray: Ray, directions: np.ndarray, degree: int,
+                     curved: Sequence[np.ndarray] = ()) -> np.ndarray:
         """The coefficient of t^degree along each column of `directions`.
 
         `ray` may follow curved paths. `curved` then holds the size of the terms of order t^2, t^3, ... that they add.

@@ -65,7 +65,8 @@ class Integrator:
             if y is None:
                 return None
             if previous is not None:
-                earlier, change = change, (np.abs(y[:, :16] - previous).max(axis=1) / (np.abs(y).max(axis=1) + 1e-300)).max()
+                changes = np.abs(y[:, :16] - previous).max(axis=1) / (np.abs(y).max(axis=1) + 1e-300)
+                earlier, change = change, changes.max()
                 if change <= TOLERANCE or (change > earlier / 2 and change <= 100 * TOLERANCE):
                     return y[:, 16:], float(change)
                 if change > 0.05 and earlier < 2 * change and lead * self.decay > 100:
@@ -87,7 +88,9 @@ class Integrator:
 
         def jacobian(t: float, x: np.ndarray) -> Any:
             J = dynamics.jacobian(x, signal(t))
-            return self.unmass(dense(J)) if small else sps.diags_array(1 / self.diagonal) @ sps.csc_array(J)
+            if small or self.diagonal is None:
+                return self.unmass(dense(J))
+            return sps.diags_array(1 / self.diagonal) @ sps.csc_array(J)
 
         distinct, positions = np.unique(times, return_inverse=True)
         try:

@@ -8,7 +8,6 @@ from pymor_lsmm.errors import LSMMError, format_point
 from pymor_lsmm.fitting.bounds import check_persistent
 from pymor_lsmm.fitting.matching import Matching
 from pymor_lsmm.moments.adapters import response_of
-from pymor_lsmm.moments.matrices import dense
 from pymor_lsmm.moments.responses import Response
 from pymor_lsmm.moments.spectrum import stability_margins
 from pymor_lsmm.moments.statespace import StateSpaceResponse
@@ -56,7 +55,6 @@ def steady_error_map(full: Response, matching: Matching, rom: Any, mu: Any, assu
 def standard_form(rom: Any, full: Response, mu: Any) -> tuple[np.ndarray, np.ndarray]:
     """(F, G) = (E^-1 A, E^-1 B) of a small state-space model."""
     response = _comparable(rom, full, mu)
-    if isinstance(response, StateSpaceResponse) and np.size(response.all_poles) == response.model.order:
-        A, E = map(dense, response.pencil.matrices)
-        return np.linalg.solve(E, A), np.linalg.solve(E, response.pencil.B.to_numpy())
+    if isinstance(response, StateSpaceResponse) and (matrices := response.explicit_matrices()):
+        return matrices[:2]
     raise LSMMError('rom must be a small state-space model with an invertible E.')

@@ -209,10 +209,10 @@ class LSMMReductor(BasicObject):
         """Remember what :meth:`reconstruct` needs, and write the report."""
         matching, response = self._matching, self._response
         self._lift = lambda u: self._apply_Pi(matching, matching.right_inverse(P) @ u)
-        self.report = Report(len(P), misfit, validation, steps, stop, scaled_condition(P @ matching.T), response.factorizations,
-                             float(response.accuracy), self._grows)
-        fom = getattr(response, 'model', None)
-        if fom is not None and fom.T is not None and fom.initial_data.as_range_array(response.mu).norm()[0]:
+        self.report = Report(len(P), misfit, validation, steps, stop, scaled_condition(P @ matching.T),
+                             response.factorizations, float(response.accuracy), self._grows)
+        if (isinstance(response, StateSpaceResponse) and response.model.T is not None
+                and response.model.initial_data.as_range_array(response.mu).norm()[0]):
             warn('The model has a nonzero initial state, but the reduced model starts from rest; make the initial '
                  'state a further input to keep its response.')
 
@@ -263,7 +263,8 @@ class LSMMReductor(BasicObject):
         error = steady_error_map(self._response, self._matching, rom, self.mu, assume_stable)
         return bounds.rms_gain(self._matching.form, error)
 
-    def steady_state_error(self, rom: Any, omega0: ArrayLike, t: ArrayLike, *, assume_stable: bool = False) -> np.ndarray:
+    def steady_state_error(self, rom: Any, omega0: ArrayLike, t: ArrayLike, *,
+                           assume_stable: bool = False) -> np.ndarray:
         """Return (C Pi - H P) omega(t) for omega(0) = `omega0`, in shape (outputs, len(t))."""
         form, step = self._matching.form, self._response.sampling_time
         omega0, times = shaped_array(omega0, 'omega0', (form.dim,)), finite_array(t, 't').ravel()

@@ -12,7 +12,16 @@ from pymor.models.basic import InstationaryModel
 from pymor.parallel.interface import WorkerPool
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_lsmm.errors import LSMMError, check_size, finite_array, format_point, positive_integer, positive_number, shaped_array, warn
+from pymor_lsmm.errors import (
+    LSMMError,
+    check_size,
+    finite_array,
+    format_point,
+    positive_integer,
+    positive_number,
+    shaped_array,
+    warn,
+)
 from pymor_lsmm.fitting.bounds import check_persistent
 from pymor_lsmm.fitting.conditions import scaled_condition
 from pymor_lsmm.fitting.nonlinear_family import CheckedMap, Family
@@ -207,14 +216,15 @@ class NonlinearLSMMReductor(BasicObject):
             sums = self._exosystem.sums(k)
             hit = np.abs(poles[:, None] - sums).min(axis=0) <= 1e-9 * k * np.abs(self._exosystem.eigenvalues).max()
             if hit.any():
-                raise LSMMError(f'{prefix} at degree {k}: the sum {format_point(sums[hit][0])} of {k} eigenvalues of the '
-                                'generator is a pole of the reduced model; choose other poles.')
+                raise LSMMError(f'{prefix} at degree {k}: the sum {format_point(sums[hit][0])} of {k} eigenvalues '
+                                'of the generator is a pole of the reduced model; choose other poles.')
 
     def _fit(self, order: int, degree: int, choice: str | np.ndarray, radius: float, samples: int,
              regularization: float) -> InstationaryModel:
         exosystem = self._exosystem
         if exosystem.nonlinear:
-            raise LSMMError('The fit to steady states needs a linear generator; use a SignalGenerator, or drop radius=.')
+            raise LSMMError('The fit to steady states needs a linear generator; use a SignalGenerator, or drop '
+                            'radius=.')
         check_persistent(exosystem.form, False)
         if order > exosystem.dim:
             raise LSMMError(f'Order {order} is too large for the generator; the largest order is {exosystem.dim}.')
@@ -225,8 +235,8 @@ class NonlinearLSMMReductor(BasicObject):
             orbits, values = self._full.steady.sample(radius, samples), linear.taylor(exosystem.form.jets)
         else:
             inside = [np.linalg.norm(omega, axis=0) <= radius * (1 + 1e-9) for omega, _, _ in self._records]
-            orbits = [Orbit(omega[:, kept], y[:, kept]) for (omega, y, _), kept in zip(self._records, inside, strict=True)
-                      if kept.any()]
+            orbits = [Orbit(omega[:, kept], y[:, kept])
+                      for (omega, y, _), kept in zip(self._records, inside, strict=True) if kept.any()]
             if not orbits:
                 raise LSMMError(f'No recorded omega lies within radius={radius:g}; raise it.')
             poles, decay, values = fixed_poles(None, choice, order, True), decay / 10 if decay < np.inf else 0, None
@@ -260,7 +270,8 @@ class NonlinearLSMMReductor(BasicObject):
 
     def _build(self, F: np.ndarray, G: np.ndarray, kappa: Polynomial) -> InstationaryModel:
         offset = self._y0.copy() if len(self._y0) == len(kappa.parts[0]) else np.zeros(len(kappa.parts[0]))
-        return polynomial_model(F, G, PolynomialOperator(*kappa.table(), self._center(F, G), offset), **self._time_options)
+        output = PolynomialOperator(*kappa.table(), self._center(F, G), offset)
+        return polynomial_model(F, G, output, **self._time_options)
 
     def reduce_family(self, p: Map | None, delta: Map, *, q: Map | None = None, degree: int = 3,
                       radius: float | None = None) -> InstationaryModel:
@@ -298,8 +309,8 @@ class NonlinearLSMMReductor(BasicObject):
                         CheckedMap(q, (dim,), 'q'), CheckedMap(delta, (dim, inputs), 'delta'), radius)
         self._check_resonance(family.check(radius * exosystem.directions(8).T), degree, 'Condition (A_delta) fails')
         self._lift, self.report = (order, degree, lambda xi: np.column_stack([family.q(x) for x in xi.T])), None
-        return nonlinear_model(partial(_family_field, family, self._u0), partial(_family_output, family.q, moment), order,
-                               dim_input=inputs, **self._time_options)
+        return nonlinear_model(partial(_family_field, family, self._u0), partial(_family_output, family.q, moment),
+                               order, dim_input=inputs, **self._time_options)
 
     def reconstruct(self, u: VectorArray) -> VectorArray:
         """Return the series pi(q(xi)) for the states `u` of the latest reduced model; q(xi) = Q xi if all is linear."""

@@ -7,7 +7,7 @@ import numpy as np
 from pymor_lsmm.errors import LSMMError, finite_array, format_point
 from pymor_lsmm.fitting.conditions import triangular_factor
 from pymor_lsmm.generators import SignalGenerator
-from pymor_lsmm.moments.responses import Weigh
+from pymor_lsmm.moments.responses import Weigh, unit_weights
 
 
 def parse_generator(generator: Any, sampling_time: float) -> SignalGenerator:
@@ -45,7 +45,7 @@ def _check_nyquist(frequency: float, sampling_time: float) -> None:
 def weight_rule(weights: Any) -> Weigh | None:
     """The weights as a function of points and values, or `None` if they are an array."""
     if weights is None:
-        return lambda points, values: np.ones(len(points))
+        return unit_weights
     if isinstance(weights, str):
         if weights != 'relative':
             raise LSMMError(f"weights must be 'relative', a function of s, or an array, not {weights!r}.")

@@ -90,7 +90,8 @@ def fixed_poles(response: Response | None, choice: str | np.ndarray, order: int,
     poles = dominant_poles(response, order) if isinstance(choice, str) else choice
     margins = spectrum.stability_margins(poles, response is not None and response.sampling_time > 0)
     if stable and (margins <= 0).any():
-        raise LSMMError(f'The pole {format_point(poles[margins.argmin()])} is not stable; pass stable=False to keep it.')
+        raise LSMMError(f'The pole {format_point(poles[margins.argmin()])} is not stable; pass stable=False to '
+                        'keep it.')
     return poles
 
 

@@ -17,7 +17,7 @@ from pymor_lsmm.fitting.search import fit_model
 from pymor_lsmm.generators import SignalGenerator
 from pymor_lsmm.jets import Jets
 from pymor_lsmm.moments.automatic import Nodes, Sampler
-from pymor_lsmm.moments.responses import Response, SampledResponse
+from pymor_lsmm.moments.responses import Response, SampledResponse, unit_weights
 from pymor_lsmm.reductors.options import parse_band, parse_generator, weight_array, weight_rule
 from pymor_lsmm.reductors.orders import check_order
 from pymor_lsmm.reductors.poles import check_placed
@@ -129,7 +129,7 @@ class GivenPoints:
         form, response, weights = self.generator._form, self.response, self.weights
         points = form.jets.points
         if weights is None:
-            weigh = self.rule
+            weigh = self.rule or unit_weights
         else:
             sizes = dict(zip(points, weights if weights.ndim == 1 else np.ones(len(points)), strict=True))
 

@@ -98,7 +98,7 @@ def fit_steady_states(orbits: list[Orbit], exosystem: Exosystem, order: int, deg
     misfit = error(data)
     validation = error(_joined([orbit for orbit, out in zip(orbits, held, strict=True) if out])) if any(held) else None
     if validation is not None and validation > 5 * misfit + 1e-6:
-        warn(f'The output overfits: its error is {misfit:.2g} on the fitted signals and {validation:.2g} on others. Use '
-             'more samples, a lower degree, or regularization=.')
+        warn(f'The output overfits: its error is {misfit:.2g} on the fitted signals and {validation:.2g} on others. '
+             'Use more samples, a lower degree, or regularization=.')
     return SteadyFit(F, G, P, fit.polynomial, misfit, validation, steps, stop,
                      tuple((float(states.min()), float(states.max())) for states in fit.states))

@@ -44,17 +44,19 @@ def compare(fom: Any, *, orders: int | Iterable[int],
     reductor = LSMMReductor(fom, mu=mu, **options)
     judge = Judge(reductor._response, reductor._points, band)
     resolved = resolve_methods(methods, judge.response, judge.matching.jets.points, options)
-    rows = []
+    logger = getLogger('pymor.lsmm')
+    rows: list[Row] = []
     for order in orders:
         for label, method in resolved.items():
-            getLogger('pymor.lsmm').info(f'Run {len(rows) + 1} of {len(orders) * len(resolved)}: {label}, order {order}')
+            logger.info(f'Run {len(rows) + 1} of {len(orders) * len(resolved)}: {label}, order {order}')
             rows.append(_run(judge, label, order, method, fresh_model(fom, judge.response)))
     return Comparison(rows, judge)
 
 
 def _run(judge: Judge, label: str, order: int, method: Callable[[Any, int], Any], model: Any) -> Row:
-    quiet = {f'pymor.{part}': 'ERROR' for part in ('algorithms', 'bindings', 'models', 'operators', 'reductors', 'solvers')}
-    with warnings.catch_warnings(record=True) as caught, log_levels(quiet | {'pymor_lsmm': 'ERROR'}), np.errstate(all='ignore'):
+    parts = 'algorithms', 'bindings', 'models', 'operators', 'reductors', 'solvers'
+    quiet = dict.fromkeys(['pymor_lsmm', *(f'pymor.{part}' for part in parts)], 'ERROR')
+    with warnings.catch_warnings(record=True) as caught, log_levels(quiet), np.errstate(all='ignore'):
         warnings.simplefilter('always')
         try:
             start = time.perf_counter()

@@ -8,7 +8,6 @@ import scipy.linalg as spla
 from pymor.models.iosys import LTIModel
 
 from pymor_lsmm.errors import LSMMError
-from pymor_lsmm.moments.matrices import dense
 from pymor_lsmm.moments.modal import MAX_DENSE_ORDER
 from pymor_lsmm.moments.responses import Response, SampledResponse
 from pymor_lsmm.moments.spectrum import stability_margins
@@ -84,19 +83,23 @@ class Judge:
         return self._integral(self.band, 'The band error') if self.band else None
 
     @cached_property
-    def _peak(self) -> float | None:
-        """The H-infinity norm of the full model."""
+    def _explicit(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray] | None:
+        """The matrices of the full model, if its H-infinity norm can be had."""
         response = self.response
-        if not isinstance(response, StateSpaceResponse) or any(matrix is None for matrix in response.pencil.matrices):
-            reason = 'it needs the matrices of a state-space model'
+        if not isinstance(response, StateSpaceResponse):
+            reason = 'it needs a state-space model'
         elif self.order > MAX_HINF_ORDER:
             reason = f'too costly above {MAX_HINF_ORDER} states'
-        elif np.size(response.all_poles) < self.order or not is_stable(response):
-            reason = 'it needs a stable model with an invertible E'
+        elif (matrices := response.explicit_matrices()) and is_stable(response):
+            return matrices
         else:
-            return _peak_gain(*_explicit(response), response.sampling_time)
+            reason = 'it needs the matrices of a stable model with an invertible E'
         self.notes.append(f'The H-infinity error is left out: {reason}.')
         return None
+
+    @cached_property
+    def _peak(self) -> float:
+        return _peak_gain(*self._explicit, self.response.sampling_time) if self._explicit else 0
 
     def measure(self, rom: Any) -> dict[str, Any]:
         """The columns of the table for `rom`. Norms are relative to those of the full model."""
@@ -115,10 +118,10 @@ class Judge:
                 cells[column] = relative_misfit(full, check, check.values - error, strict=points.unbounded)
             elif points is not None:
                 cells[column] = np.inf
-        if self._peak is not None and isinstance(full, StateSpaceResponse):
+        if self._explicit:
             cells['hinf'] = np.inf
-            if stable and np.size(reduced.all_poles) == reduced.model.order:
-                (A, B, C, D), (F, G, H, K) = _explicit(full), _explicit(reduced)
+            if stable and (matrices := reduced.explicit_matrices()):
+                (A, B, C, D), (F, G, H, K) = self._explicit, matrices
                 cells['hinf'] = _peak_gain(spla.block_diag(A, F), np.vstack([B, G]), np.hstack([C, -H]), D - K,
                                            full.sampling_time) / (self._peak or 1)
         full.release()
@@ -127,14 +130,6 @@ class Judge:
 
 def is_stable(response: StateSpaceResponse) -> bool:
     return bool((stability_margins(response.exposed_poles, response.sampling_time > 0) > 0).all())
-
-
-def _explicit(response: StateSpaceResponse) -> tuple[np.ndarray, ...]:
-    """(E^-1 A, E^-1 B, C, D) as dense matrices."""
-    pencil = response.pencil
-    A, E = map(dense, pencil.matrices)
-    C = response.output(pencil.space.from_numpy(np.eye(len(A))))
-    return np.linalg.solve(E, A), np.linalg.solve(E, pencil.B.to_numpy()), C, response.D
 
 
 def _peak_gain(A: np.ndarray, B: np.ndarray, C: np.ndarray, D: np.ndarray, sampling_time: float) -> float:

@@ -30,7 +30,7 @@ MAX_LOEWNER_ROWS = 600
 
 
 def fresh_model(fom: Any, response: Response) -> Any:
-    """A copy of `fom` at its parameter values, as an `LTIModel` if it has states, that shares no cached result or factorization."""
+    """A copy of `fom` at its parameter values that shares no cache; an `LTIModel` if it has states."""
     if isinstance(response, FunctionResponse) and fom.parametric:
         return TransferFunction(fom.dim_input, fom.dim_output, response.evaluate,
                                 response.function.dtf and partial(response.evaluate, order=1),
@@ -41,8 +41,8 @@ def fresh_model(fom: Any, response: Response) -> Any:
     operators = {name: getattr(model, name).assemble(response.mu) for name in 'ABCDE'}
     matrices = {name: matrix_of(operator, name) for name, operator in operators.items()}
     if all(matrix is not None for matrix in matrices.values()):
-        copies = {name: NumpyMatrixOperator(sps.csc_matrix(matrix) if sps.issparse(matrix) and name in 'AE' else dense(matrix))
-                  for name, matrix in matrices.items()}
+        copies = {name: NumpyMatrixOperator(sps.csc_matrix(M) if sps.issparse(M) and name in 'AE' else dense(M))
+                  for name, M in matrices.items()}
         operators = copies | {'D': copies['D'] if response.D.any() else None,
                               'E': None if response.pencil.explicit else copies['E']}
     return LTIModel(**operators, sampling_time=model.sampling_time, shifted_system_solver=model.shifted_system_solver,

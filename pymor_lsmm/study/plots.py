@@ -17,19 +17,25 @@ def frequencies_of(points: np.ndarray, sampling_time: float) -> np.ndarray:
     return np.abs(np.angle(points)) / sampling_time if sampling_time else np.abs(points)
 
 
+def _half_relative(points: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Weights that keep small values accurate enough for a logarithmic axis."""
+    return np.linalg.norm(values, axis=(1, 2)).clip(1e-150) ** -0.5
+
+
 def _values(response: Response, w: np.ndarray) -> np.ndarray:
     if isinstance(response, SampledResponse):
         nearest = np.abs(frequencies_of(response.points, response.sampling_time) - w[:, None]).argmin(axis=1)
         return response.values[nearest]
     points = np.exp(1j * w * response.sampling_time) if response.sampling_time else 1j * w
     try:
-        return response.at(points, lambda _, values: np.linalg.norm(values, axis=(1, 2)).clip(1e-150) ** -0.5) + response.D
+        return response.at(points, _half_relative) + response.D
     finally:
         response.release()
 
 
 def _curves(models: dict[str, Any], w: np.ndarray) -> list[tuple[np.ndarray, dict[str, Any]]]:
-    return [(_values(response_of(rom), w), {'label': label, 'color': f'C{k}', 'linestyle': _LINES[k % 4], 'linewidth': 1.2})
+    return [(_values(response_of(rom), w),
+             {'label': label, 'color': f'C{k}', 'linestyle': _LINES[k % 4], 'linewidth': 1.2})
             for k, (label, rom) in enumerate(models.items()) if rom is not None]
 
 

@@ -64,7 +64,8 @@ class Comparison:
             return f'{value:.2f}' if name == 'time' else f'{value:.3e}' if isinstance(value, float) else str(value)
 
         names = [name for name in COLUMNS if any(getattr(row, name) not in (None, '') for row in self.rows)]
-        cells = [[COLUMNS[name] for name in names]] + [[text(name, getattr(row, name)) for name in names] for row in self]
+        cells = [[COLUMNS[name] for name in names]]
+        cells += [[text(name, getattr(row, name)) for name in names] for row in self]
         relative = [COLUMNS[name] for name in names if name in ('h2', 'hinf', 'band_error')]
         legend = [f'Errors relative to the full model: {", ".join(relative)}.'] if relative else []
         return cells, legend + self.notes + [f'[{k}] {note}' for k, note in enumerate(footnotes, 1)]
@@ -123,5 +124,6 @@ class Comparison:
         measure = measure or (*present, 'index')[0]
         curves: dict[str, list[tuple[int, float, bool]]] = {}
         for row in sorted(self.rows, key=lambda row: row.order):
-            curves.setdefault(row.method, []).append((row.order, getattr(row, measure) or float('nan'), bool(row.stable)))
+            value = getattr(row, measure) or float('nan')
+            curves.setdefault(row.method, []).append((row.order, value, bool(row.stable)))
         return plots.error_against_order(curves, _MEASURES[measure], ax)

@@ -27,7 +27,8 @@ def setting(inputs, outputs, discrete=False):
 def test_the_jacobian_gives_the_gradient_of_the_misfit(channels, stable, discrete):
     chart = Chart(*setting(*channels, discrete), stable)
     x = np.full(chart.size, 0.01)
-    differences = [(Projection(chart, x + h).misfit - Projection(chart, x - h).misfit) / 2e-6 for h in 1e-6 * np.eye(len(x))]
+    differences = [(Projection(chart, x + h).misfit - Projection(chart, x - h).misfit) / 2e-6
+                   for h in 1e-6 * np.eye(len(x))]
     assert np.allclose(Projection(chart, x).jacobian()[0], differences, rtol=1e-5, atol=1e-8)
 
 
@@ -37,7 +38,8 @@ def test_partial_fractions_and_the_cascade_are_the_same_model(channels, discrete
     conditions, modes = setting(*channels, discrete)
     chart = Chart(conditions, modes, True)
     x = np.full(chart.size, 0.05)
-    assert fit_output(conditions, *cascade(conditions, chart.modes(x))).misfit == pytest.approx(Projection(chart, x).misfit)
+    model = fit_output(conditions, *cascade(conditions, chart.modes(x)))
+    assert model.misfit == pytest.approx(Projection(chart, x).misfit)
 
 
 def test_the_cascade_is_input_normal():

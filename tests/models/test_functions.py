@@ -9,7 +9,8 @@ from pymor_lsmm.models.examples import rc_ladder
 
 @pytest.mark.parametrize('options', [{}, {'jacobian': lambda x, u: -2 * x}, {'vectorized': True}, {'sparsity': [[1]]}])
 def test_implicit_euler_solves_a_riccati_equation(options):
-    fom = nonlinear_model(lambda x, u: u - x**2, lambda x: 3 * x[0], 1, mass=[[2]], T=2, **options).with_time_stepper(nt=200)
+    fom = nonlinear_model(lambda x, u: u - x**2, lambda x: 3 * x[0], 1, mass=[[2]], T=2,
+                          **options).with_time_stepper(nt=200)
     assert relative(fom.output(input=1)[0], 3 * np.tanh(np.linspace(0, 1, 201))) < 2e-3
 
 

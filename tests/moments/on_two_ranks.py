@@ -33,7 +33,8 @@ except LSMMError as error:
     results['refusal'] = str(error)
 
 tones = SignalGenerator.from_frequencies([1, 2, 3])
-reductors = [NonlinearLSMMReductor(rc_ladder(10).with_time_stepper(nt=50), tones, pool=workers) for workers in (pool, None)]
+reductors = [NonlinearLSMMReductor(rc_ladder(10).with_time_stepper(nt=50), tones, pool=workers)
+             for workers in (pool, None)]
 results['series'] = [reductor.moment(3)(np.eye(6)) for reductor in reductors]
 results['fit'] = [reductor.reduce(2, degree=2, radius=0.5, samples=8).output(input='sin(t)') for reductor in reductors]
 

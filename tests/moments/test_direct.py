@@ -24,7 +24,8 @@ def test_moments_are_the_scaled_derivatives():
 
 
 @pytest.mark.parametrize('sparse', [False, True])
-@pytest.mark.parametrize('generator', [MIXED, SignalGenerator([[0, 2, 1], [-1, 0, 0], [0, 0, 3]], [[1, 2, 3]]), grid(count=70)])
+@pytest.mark.parametrize('generator',
+                         [MIXED, SignalGenerator([[0, 2, 1], [-1, 0, 0], [0, 0, 3]], [[1, 2, 3]]), grid(count=70)])
 def test_pi_solves_the_sylvester_equation(generator, sparse):
     A, B, C = random_matrices(50, 2, 3)
     A, E = np.triu(np.tril(A, 2), -2), np.eye(50) + 0.1 * np.eye(50, k=1)
@@ -39,7 +40,8 @@ def test_pi_solves_the_sylvester_equation(generator, sparse):
 
 def test_states_that_were_not_kept_are_solved_again(monkeypatch):
     monkeypatch.setattr(statespace, 'MAX_ENTRIES', 100)
-    assert relative(LSMMReductor(random_model(), MIXED).Pi.to_numpy(), sylvester(random_model(), MIXED.S, MIXED.L)) < 1e-12
+    assert relative(LSMMReductor(random_model(), MIXED).Pi.to_numpy(),
+                    sylvester(random_model(), MIXED.S, MIXED.L)) < 1e-12
 
 
 def test_one_factorization_serves_a_pair_its_derivatives_all_inputs_and_all_orders():

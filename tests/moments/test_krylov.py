@@ -23,7 +23,8 @@ def solved(fom, points):
 
 def moment_error(reductor, stride=6):
     moments = reductor.moments
-    return np.abs(moments[::stride] - solved(reductor.fom, reductor.generator.points[::stride])).max() / np.abs(moments).max()
+    expected = solved(reductor.fom, reductor.generator.points[::stride])
+    return np.abs(moments[::stride] - expected).max() / np.abs(moments).max()
 
 
 def several_inputs():
@@ -74,7 +75,8 @@ def test_an_inexact_solver_is_caught_by_the_true_residual():
             U, info = super()._solve(operator, V, mu, initial_guess)
             return U.space.from_numpy(U.to_numpy() * (1 + 1e-6 * np.isrealobj(operator.matrix))), info
 
-    assert moment_error(LSMMReductor(convection_diffusion(40).with_(shifted_system_solver=Inexact()), grid(1, 1e3, 60))) < 1e-10
+    fom = convection_diffusion(40).with_(shifted_system_solver=Inexact())
+    assert moment_error(LSMMReductor(fom, grid(1, 1e3, 60))) < 1e-10
 
 
 def test_a_pole_among_many_points_is_found():
@@ -144,7 +146,8 @@ class SealedSolver(Solver):
     def _solve(self, operator, V, mu, initial_guess):
         matrix = sum(c * op.matrix for c, op in zip(operator.coefficients, operator.operators, strict=True))
         rhs = unseal(V)
-        return operator.operators[0].wrap(splu(sps.csc_array(matrix, dtype=np.result_type(matrix.dtype, rhs))).solve(rhs)), {}
+        factors = splu(sps.csc_array(matrix, dtype=np.result_type(matrix.dtype, rhs)))
+        return operator.operators[0].wrap(factors.solve(rhs)), {}
 
 
 @pytest.mark.parametrize('generator', [grid(1, 1e3, 6), grid(1, 1e3, 100), None])

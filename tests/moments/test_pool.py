@@ -29,7 +29,8 @@ class CountingPool(DummyPool):
 
 def test_the_model_is_sent_once():
     pool = CountingPool()
-    assert relative(LSMMReductor(random_model(), grid(), pool=pool).moments, LSMMReductor(random_model(), grid()).moments) < 1e-14
+    assert relative(LSMMReductor(random_model(), grid(), pool=pool).moments,
+                    LSMMReductor(random_model(), grid()).moments) < 1e-14
     assert (pool.pushed, pool.tasks) == (1, 40)
 
 
@@ -43,7 +44,8 @@ def test_two_mpi_ranks_give_the_serial_results(tmp_path):
     if launcher is None and not os.environ.get('CI'):
         pytest.skip('needs the extra [mpi]')
     script, results = Path(__file__).with_name('on_two_ranks.py'), tmp_path / 'results.npz'
-    subprocess.run([launcher, '-n', '2', sys.executable, script, results], check=True, timeout=120, stdin=subprocess.DEVNULL)
+    subprocess.run([launcher, '-n', '2', sys.executable, script, results], check=True, timeout=120,
+                   stdin=subprocess.DEVNULL)
     with np.load(results) as found:
         assert found['ranks'] == 2
         assert '2j is a pole' in str(found['refusal'])

@@ -70,7 +70,8 @@ def test_the_index_is_the_weighted_error_on_a_band(band):
     fom = random_model(16)
     reductor = LSMMReductor(fom, band=band, weights=lambda s: 1 / (s + 2))
     rom = reductor.reduce(1 if band == (2, 2.1) else 4)
-    integral = quad(lambda w: abs((response(fom, [1j * w]) - response(rom, [1j * w])).item() / (1j * w + 2)) ** 2, *band,
+    integral = quad(lambda w: abs((response(fom, [1j * w]) - response(rom, [1j * w])).item() / (1j * w + 2)) ** 2,
+                    *band,
                     epsabs=0, epsrel=1e-5, limit=200)[0]
     assert reductor.index(rom) == pytest.approx(integral / np.pi, rel=5e-3)
     assert reductor.report.validation == pytest.approx(reductor.report.misfit, rel=5e-3)
@@ -106,7 +107,8 @@ def test_a_constant_at_infinity_becomes_the_feedthrough():
 
 def second_order():
     K = 10 * sps.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(30, 30), format='csc')
-    return SecondOrderModel.from_matrices(2 * sps.eye_array(30, format='csc'), K / 2, K, np.eye(30, 1), np.eye(1, 30, 2))
+    return SecondOrderModel.from_matrices(2 * sps.eye_array(30, format='csc'), K / 2, K, np.eye(30, 1),
+                                          np.eye(1, 30, 2))
 
 
 def delayed():
@@ -137,7 +139,8 @@ def test_a_linear_instationary_model():
     fom = InstationaryModel(2, NumpyMatrixOperator(A).source.zeros(), NumpyMatrixOperator(-A),
                             LinearInputOperator(NumpyMatrixOperator(B)), mass=NumpyMatrixOperator(2 * np.eye(6)),
                             time_stepper=ImplicitEulerTimeStepper(20), output_functional=NumpyMatrixOperator(C))
-    assert relative(LSMMReductor(fom).reduce(6).output(input='[sin(t[0]), 1]'), fom.output(input='[sin(t[0]), 1]')) < 1e-9
+    assert relative(LSMMReductor(fom).reduce(6).output(input='[sin(t[0]), 1]'),
+                    fom.output(input='[sin(t[0]), 1]')) < 1e-9
     with pytest.raises(LSMMError, match='NonlinearLSMMReductor'):
         LSMMReductor(rc_ladder(3))
 
@@ -161,7 +164,8 @@ def test_discrete_frequencies_lie_on_the_unit_circle():
     assert distance(LSMMReductor(fom, band=(1, 20)).reduce(6), fom, np.exp(PROBES)) < 1e-8
     assert np.allclose(np.sort(reductor.reduce(poles=[0, 0, -0.5]).poles()), [-0.5, 0, 0])
     rom, generator = reductor.reduce(poles=[0.5, 0.1]), reductor.generator
-    error, x, omega = (fom - rom).to_matrices('dense'), np.zeros(8), np.linalg.matrix_power(generator.S, -1000) @ generator.L[0]
+    error, x = (fom - rom).to_matrices('dense'), np.zeros(8)
+    omega = np.linalg.matrix_power(generator.S, -1000) @ generator.L[0]
     for _ in range(1003):
         x, omega = error[0] @ x + error[1] @ generator.L @ omega, generator.S @ omega
     assert reductor.steady_state_error(rom, generator.L, 0.3).item() == pytest.approx((error[2] @ x).item())
@@ -192,7 +196,8 @@ def test_samples_in_discrete_time_on_both_halves_and_on_a_band():
 
 @pytest.mark.parametrize(('samples', 'message'), [
     (([1j, 2j], [1, 2, 3]), 'shapes'), (([1j, -1j], [1j, 1j]), 'not those of a real system'),
-    (([1, 2], [1j, 2j]), r's = 1j \* w'), ('model.mat', 'cannot be reduced'), (function(lambda s: 1 / (s + 1 + 1j)), 'not real'),
+    (([1, 2], [1j, 2j]), r's = 1j \* w'), ('model.mat', 'cannot be reduced'),
+    (function(lambda s: 1 / (s + 1 + 1j)), 'not real'),
 ])
 def test_what_is_no_real_response_is_refused(samples, message):
     with pytest.raises(LSMMError, match=message):

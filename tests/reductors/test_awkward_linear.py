@@ -4,7 +4,17 @@ import numpy as np
 import pytest
 import scipy.linalg as spla
 import scipy.sparse as sps
-from helpers import dense_matrices, distance, grid, modal_model, random_matrices, random_model, relative, response, same_poles
+from helpers import (
+    dense_matrices,
+    distance,
+    grid,
+    modal_model,
+    random_matrices,
+    random_model,
+    relative,
+    response,
+    same_poles,
+)
 from hypothesis import given
 from hypothesis import strategies as st
 from pymor.algorithms.timestepping import ImplicitEulerTimeStepper
@@ -36,7 +46,8 @@ def test_units_do_not_matter(speed, gain, decades, mode, channels):
     scaled = LTIModel.from_matrices(speed * A * scale / scale.T, speed * B * scale, gain * C / scale.T)
 
     def reduce(fom, unit):
-        options = {'given': {'generator': grid(0.1 * unit, 30 * unit)}, 'chosen': {}, 'band': {'band': (unit, 9 * unit)}}
+        options = {'given': {'generator': grid(0.1 * unit, 30 * unit)}, 'chosen': {},
+                   'band': {'band': (unit, 9 * unit)}}
         return response(LSMMReductor(fom, **options[mode]).reduce(4), unit * PROBES)
 
     assert relative(reduce(scaled, speed) / gain, reduce(LTIModel.from_matrices(A, B, C), 1)) < 1e-3
@@ -76,7 +87,8 @@ def test_a_point_on_a_pole_is_named(rotate, point, count):
     A, B, C = dense_matrices(modal_model([2j, 0, -3, -1]))[:3]
     V = np.linalg.qr(np.random.default_rng(0).normal(size=(5, 5)))[0] if rotate else np.eye(5)
     generator = SignalGenerator.from_points([*(3j + 1j * np.arange(count)), point])
-    with pytest.raises(LSMMError, match=f'point {round(point.imag)}j is a pole' if point.imag else f'point {point:.0f} is a pole'):
+    name = f'{round(point.imag)}j' if point.imag else f'{point:.0f}'
+    with pytest.raises(LSMMError, match=f'point {name} is a pole'):
         LSMMReductor(LTIModel.from_matrices(V.T @ A @ V, V.T @ B, C @ V), generator).reduce(2)
 
 
@@ -193,7 +205,8 @@ def test_a_stalled_optimizer_returns_its_best_iterate(monkeypatch):
 def test_calls_change_nothing_and_repeat_exactly(generator):
     A, B, C = random_matrices(60, 2, 2)
     A = sps.csc_array(np.triu(np.tril(A, 1), -1))
-    fom, poles, state = LTIModel.from_matrices(A, B, C), np.array([-2, -1 - 1j, -1 + 1j]), np.random.get_state()[1].copy()  # noqa: NPY002
+    fom, poles = LTIModel.from_matrices(A, B, C), np.array([-2, -1 - 1j, -1 + 1j])
+    state = np.random.get_state()[1].copy()  # noqa: NPY002
     before = [array.copy() for array in (A.data, A.indices, B, C, poles)]
     reductor = LSMMReductor(fom, generator)
     reductor.reduce(poles=poles)

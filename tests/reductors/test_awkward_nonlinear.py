@@ -28,7 +28,8 @@ def diode(x, u):
 @given(*[st.sampled_from([1e-9, 1, 1e7])] * 5)
 def test_units_do_not_matter(first, second, drive, gain, speed):
     scale = np.array([first, second])
-    fom = nonlinear_model(lambda x, u: speed * scale * diode(x / scale, u / drive), lambda x: gain * np.tan(x[1] / second), 2)
+    fom = nonlinear_model(lambda x, u: speed * scale * diode(x / scale, u / drive),
+                          lambda x: gain * np.tan(x[1] / second), 2)
     moment = NonlinearLSMMReductor(fom, SignalGenerator.from_frequencies(speed * np.arange(1, 4))).moment(3)
     reference = NonlinearLSMMReductor(nonlinear_model(diode, lambda x: np.tan(x[1]), 2), TONES).moment(3)
     assert relative(moment(drive * OMEGA) / gain, reference(OMEGA)) < 1e-9
@@ -77,7 +78,8 @@ def test_an_operating_point_with_an_input(radius):
     signal = '2 + 0.02 * sin(2 * t)'
     assert reductor.moment(2)(np.zeros(6)) == 16
     assert relative(rom.output(input=signal) - 16, fom.output(input=signal) - 16) < 0.01
-    assert relative(reductor.reconstruct(rom.solve(input=signal)).to_numpy() - 4, fom.solve(input=signal).to_numpy() - 4) < 0.01
+    assert relative(reductor.reconstruct(rom.solve(input=signal)).to_numpy() - 4,
+                    fom.solve(input=signal).to_numpy() - 4) < 0.01
     assert np.abs(reductor.steady_state_error(rom, TONES.L / 50, [0, 1])).max() < 1e-3
 
 
@@ -91,7 +93,8 @@ def test_resonance_names_the_degree_and_the_sum():
 
 
 @pytest.mark.parametrize('fom', [
-    scalar(lambda x, u: -2 * x + abs(x) + u), scalar(lambda x, u: -x + max(u, 0)), scalar(lambda x, u: -x - x * abs(x) + u),
+    scalar(lambda x, u: -2 * x + abs(x) + u), scalar(lambda x, u: -x + max(u, 0)),
+    scalar(lambda x, u: -x - x * abs(x) + u),
     scalar(lambda x, u: -x + u, lambda x: abs(x[0])), scalar(lambda x, u: -x + u + abs(x) ** 2.5),
     scalar(lambda x, u: -x + np.clip(u, 0, 1) + u, jacobian=lambda x, u: -1)])
 def test_a_kink_points_to_radius(fom):
@@ -117,9 +120,11 @@ def test_a_degree_that_would_not_fit_is_refused_with_its_count():
 def test_models_without_a_moment_are_refused():
     fom = rc_ladder(3)
     inputless = fom.with_(operator=NumpyMatrixOperator(np.eye(3)))
-    for model, message in ((fom.with_(operator=fom.operator * ExpressionParameterFunctional('1 + t[0]', {'t': 1})), 'time t'),
+    for model, message in ((fom.with_(operator=fom.operator * ExpressionParameterFunctional('1 + t[0]', {'t': 1})),
+                            'time t'),
                            (inputless, 'no input'), (fom.with_(output_functional=None), 'no output'),
-                           (random_model(), 'LSMMReductor'), (nonlinear_model(lambda x, u: x[:2], np.eye(3), 3), 'f returns 2')):
+                           (random_model(), 'LSMMReductor'),
+                           (nonlinear_model(lambda x, u: x[:2], np.eye(3), 3), 'f returns 2')):
         with pytest.raises(LSMMError, match=message):
             NonlinearLSMMReductor(model, TONES)
     with pytest.raises(LSMMError, match='2 rows'):

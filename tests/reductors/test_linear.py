@@ -3,7 +3,17 @@
 import numpy as np
 import pytest
 import scipy.sparse as sps
-from helpers import all_moments, dense_matrices, distance, grid, modal_model, random_matrices, random_model, same_poles
+from helpers import (
+    all_moments,
+    dense_matrices,
+    distance,
+    grid,
+    modal_model,
+    random_matrices,
+    random_model,
+    response,
+    same_poles,
+)
 from hypothesis import given
 from hypothesis import strategies as st
 from pymor.models.iosys import LTIModel
@@ -70,12 +80,14 @@ def test_a_tolerance_below_rounding_is_refused():
 
 def test_dominant_poles_are_those_of_largest_real_part():
     fom = modal_model([-3, -0.1 + 9j, -0.5, -1 + 1j, -7])
-    assert np.allclose(np.sort(LSMMReductor(fom, grid()).reduce(3, poles='dominant').poles()), [-0.5, -0.1 - 9j, -0.1 + 9j])
+    assert np.allclose(np.sort(LSMMReductor(fom, grid()).reduce(3, poles='dominant').poles()),
+                       [-0.5, -0.1 - 9j, -0.1 + 9j])
 
 
 def test_dominant_poles_of_a_large_model_include_a_far_unstable_one():
     A, B, C, _, _ = convection_diffusion(46, velocity=0).to_matrices()
-    fom = LTIModel.from_matrices(sps.block_diag([A, [[900.0]]], format='csc'), np.vstack([B, [1]]), np.hstack([C, [[1]]]))
+    fom = LTIModel.from_matrices(sps.block_diag([A, [[900.0]]], format='csc'), np.vstack([B, [1]]),
+                                 np.hstack([C, [[1]]]))
     line = -4 * 47**2 * np.sin(np.pi * np.arange(1, 3) / 94) ** 2
     reductor = LSMMReductor(fom, grid(1, 1e3))
     rom = reductor.reduce(4, poles='dominant', stable=False)
@@ -90,7 +102,8 @@ def test_prescribed_poles_get_their_best_input_directions(channels, poles):
     random = np.random.default_rng(0)
     F = np.diag(poles) if len(poles) == 3 else modal_model(poles[:3]).A.matrix
     F = F + np.eye(3, k=1) * (channels[1] == 1) if len(poles) == 3 else F
-    fom = LTIModel.from_matrices(1.0 * F, random.normal(size=(len(F), channels[0])), random.normal(size=(channels[1], len(F))))
+    fom = LTIModel.from_matrices(1.0 * F, random.normal(size=(len(F), channels[0])),
+                                 random.normal(size=(channels[1], len(F))))
     rom = LSMMReductor(fom, grid()).reduce(poles=poles)
     assert same_poles(rom.poles(), poles)
     assert distance(rom, fom, PROBES) < 1e-8
@@ -123,7 +136,8 @@ def test_the_feedthrough_can_be_fitted():
     ({}, {'tol': -1}, 'positive'), ({}, {'r': 2, 'poles': 'best'}, 'optimal'), ({}, {'r': 2, 'poles': [-1]}, '1 poles'),
     ({}, {'poles': [-1, -1 + 1j]}, 'conjugate'), ({}, {'poles': [1]}, 'stable=False'),
     ({}, {'poles': [-1], 'tol': 1}, 'drop tol'), ({'weights': [1, 2]}, {'r': 2}, 'function of s'),
-    ({'weights': 'relative'}, {'r': 2}, 'band='), ({'generator': grid(), 'weights': [1, 2]}, {'r': 2}, 'each of the 40'),
+    ({'weights': 'relative'}, {'r': 2}, 'band='),
+    ({'generator': grid(), 'weights': [1, 2]}, {'r': 2}, 'each of the 40'),
     ({'generator': grid(), 'weights': -np.ones(40)}, {'r': 2}, 'negative'),
     ({'generator': grid(), 'weights': np.zeros(40)}, {'r': 2}, 'zero'),
     ({'generator': grid(), 'weights': np.arange(80)}, {'r': 2}, 'two different'),

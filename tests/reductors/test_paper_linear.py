@@ -21,7 +21,8 @@ PROBES = [0.3j, 1 + 1j, 7j]
 
 def test_the_space_structure():
     fom, generator = space_structure(), SignalGenerator.from_frequencies(PAPER_FREQUENCIES)
-    assert (fom.A.matrix[1, 0], fom.B.matrix[0, 0], fom.C.matrix[0, 0]) == pytest.approx((2.04929723, 0.16488022, 4.88992115))
+    drawn = fom.A.matrix[1, 0], fom.B.matrix[0, 0], fom.C.matrix[0, 0]
+    assert drawn == pytest.approx((2.04929723, 0.16488022, 4.88992115))
     reductor = LSMMReductor(fom, generator)
     rom = reductor.reduce(10, poles='dominant')
     P, _, Delta = reductor.parameters(rom)
@@ -29,7 +30,8 @@ def test_the_space_structure():
                rms(reductor.steady_state_error(rom, generator.L.T, np.linspace(0, 10, 500))),
                reductor.steady_state_rms(rom, generator.L.T), reductor.rms_gain(rom),
                reductor.error_bound(reductor.reduce_generator(P, Delta))]
-    assert figures == pytest.approx([0.5876246686, 8.287266029, 0.1218262356, 0.1199483832, 0.3054888260, 1.344041214], abs=1e-9)
+    assert figures == pytest.approx([0.5876246686, 8.287266029, 0.1218262356, 0.1199483832, 0.3054888260, 1.344041214],
+                                    abs=1e-9)
     surrogate = reductor.surrogate(poles='dominant')
     assert np.allclose(np.sort(surrogate.poles().real), np.sort(fom.poles().real)[-24:])
     assert reductor.error_bound(surrogate) < 1e-10
@@ -42,7 +44,8 @@ def test_the_space_structure():
 def test_index_and_bound_equal_their_definitions(generator, channels):
     fom = random_model(12, *channels)
     rom, reductor = BTReductor(fom).reduce(3), LSMMReductor(fom, generator)
-    assert reductor.index(rom) == pytest.approx(np.linalg.norm(all_moments(fom, generator) - all_moments(rom, generator)) ** 2)
+    errors = all_moments(fom, generator) - all_moments(rom, generator)
+    assert reductor.index(rom) == pytest.approx(np.linalg.norm(errors) ** 2)
     S, L = (np.kron(np.eye(channels[0]), matrix) for matrix in (generator.S, generator.L))
     error = fom.C.matrix @ sylvester(fom, S, L) - rom.C.matrix @ sylvester(rom, S, L)
     assert reductor.error_bound(rom) == pytest.approx(np.linalg.norm(error, 2))
@@ -65,7 +68,8 @@ def test_the_closed_form_of_delta_holds_where_rounded_eigenvalues_do_not():
     Delta, poles = LSMMReductor(fom, generator).placement('dominant'), sorted(fom.poles(), key=lambda p: -p.real)[:24]
     with mpmath.workdps(60):
         for s in (mpmath.mpf('0.5'), mpmath.mpc(3, 40)):
-            loop = mpmath.matrix(generator.L) * mpmath.lu_solve(s * mpmath.eye(24) - mpmath.matrix(generator.S), mpmath.matrix(Delta))
+            loop = mpmath.matrix(generator.L) * mpmath.lu_solve(s * mpmath.eye(24) - mpmath.matrix(generator.S),
+                                                                mpmath.matrix(Delta))
             exact = mpmath.fprod((s - p) / (s - q) for p, q in zip(poles, generator.points, strict=True))
             assert abs(1 + loop[0] - exact) < 1e-9 * (1 + abs(exact))
 
@@ -129,8 +133,10 @@ def test_an_rms_figure_needs_its_hypotheses():
     rom, unstable = LSMMReductor(fom, TONES).reduce(2), fom.with_(A=-fom.A)
     for model, generator, other, message in (
             (fom, SignalGenerator.from_points([1, 1j]), rom, 'imaginary axis'),
-            (fom, SignalGenerator.from_points([1j], 1), rom, 'derivatives'), (unstable, TONES, rom, 'full model is not stable'),
-            (fom, TONES, unstable, 'reduced model is not stable'), (fom.transfer_function, TONES, rom, 'assume_stable')):
+            (fom, SignalGenerator.from_points([1j], 1), rom, 'derivatives'),
+            (unstable, TONES, rom, 'full model is not stable'),
+            (fom, TONES, unstable, 'reduced model is not stable'),
+            (fom.transfer_function, TONES, rom, 'assume_stable')):
         with pytest.raises(LSMMError, match=message):
             LSMMReductor(model, generator).rms_gain(other)
     assert LSMMReductor(fom.transfer_function, TONES).rms_gain(rom, assume_stable=True) == pytest.approx(
@@ -144,7 +150,8 @@ def test_weights_multiply_the_residuals(weights):
     rom, values = reductor.reduce(3), all_moments(fom, TONES)
     factors = 1 / np.linalg.norm(values, axis=(1, 2)) if weights == 'relative' else 1 + np.abs(TONES.points)
     assert np.allclose(reductor.weights, factors)
-    assert reductor.index(rom) == pytest.approx(np.linalg.norm(factors[:, None, None] * (values - all_moments(rom, TONES))) ** 2)
+    errors = factors[:, None, None] * (values - all_moments(rom, TONES))
+    assert reductor.index(rom) == pytest.approx(np.linalg.norm(errors) ** 2)
     assert reductor.index(rom) < reductor.index(LSMMReductor(fom, TONES).reduce(3))
 
 

@@ -51,7 +51,8 @@ def bend_jacobian(w):
     return jacobian
 
 
-BENT = NonlinearSignalGenerator(lambda v: bend_jacobian(unbend(v)) @ TONES.S @ unbend(v), lambda v: TONES.L @ unbend(v), 6)
+BENT = NonlinearSignalGenerator(lambda v: bend_jacobian(unbend(v)) @ TONES.S @ unbend(v),
+                                lambda v: TONES.L @ unbend(v), 6)
 
 
 def exact_inverter(omega0):
@@ -75,8 +76,10 @@ def black_box_inverter():
         return 4 * np.arange(1, 13)[:, None] * X + np.vstack([0 * X[:1], np.tanh(X[:-1] / 0.2)])
 
     operator = NumpyGenericOperator(apply, dim_source=12, dim_range=12)
-    return InstationaryModel(20, operator.source.zeros(), operator, LinearInputOperator(NumpyMatrixOperator(np.eye(12, 1))),
-                             time_stepper=ImplicitEulerTimeStepper(10), output_functional=NumpyMatrixOperator(np.eye(1, 12, 11)))
+    return InstationaryModel(20, operator.source.zeros(), operator,
+                             LinearInputOperator(NumpyMatrixOperator(np.eye(12, 1))),
+                             time_stepper=ImplicitEulerTimeStepper(10),
+                             output_functional=NumpyMatrixOperator(np.eye(1, 12, 11)))
 
 
 @pytest.mark.parametrize('build', [inverter_chain, black_box_inverter])
@@ -88,13 +91,15 @@ def test_the_inverter_chain(build):
 
     def rate(t, z):
         x = z * scales
-        return (-4 * np.arange(1, 13) * x + np.r_[(amplitudes @ np.exp(tones * t)).real, -np.tanh(x[:-1] / 0.2)]) / scales
+        return (-4 * np.arange(1, 13) * x
+                + np.r_[(amplitudes @ np.exp(tones * t)).real, -np.tanh(x[:-1] / 0.2)]) / scales
 
     from_rest = settle(rate, 12, window, 0)[-1] * scales[-1]
     for degree, steady, transient in ((3, 1.395413e-10, 2.443e-10), (1, 2.884586e-10, 3.049e-10)):
         rom = reductor.reduce(4, degree=degree, poles='dominant')
         assert reductor.report.factorizations == 16 or degree == 1
-        assert rms(exact_inverter(start) - steady_output(rom, FIVE, FIVE.trajectory(start, PERIOD))[0]) == pytest.approx(steady, rel=1e-6)
+        error = exact_inverter(start) - steady_output(rom, FIVE, FIVE.trajectory(start, PERIOD))[0]
+        assert rms(error) == pytest.approx(steady, rel=1e-6)
         assert rms(reductor.steady_state_error(rom, start, PERIOD)) == pytest.approx(steady, rel=1e-6)
         F, G = -rom.operator.matrix, rom.rhs.B.matrix[:, 0]
         states = settle(lambda t, x, F=F, G=G: F @ x + G * (amplitudes @ np.exp(tones * t)).real, 4, window, 0)
@@ -113,7 +118,8 @@ def test_the_fit_holds_at_the_inverters_real_amplitude():
     fresh = np.random.default_rng(7).normal(size=(100, 10))
 
     def error(rom, starts):
-        return rms(np.concatenate([exact_inverter(start) - steady_output(rom, FIVE, FIVE.trajectory(start, PERIOD))[0][0]
+        return rms(np.concatenate([exact_inverter(start)
+                                   - steady_output(rom, FIVE, FIVE.trajectory(start, PERIOD))[0][0]
                                    for start in starts / np.linalg.norm(starts, axis=1, keepdims=True)]))
 
     assert error(roms[1], FIVE.L) <= 5e-11
@@ -130,7 +136,8 @@ def test_the_series_errs_with_the_next_power_of_the_radius(generator, inputs):
     for radius in (0.04, 0.02):
         amplitudes = vectors * np.linalg.solve(vectors, radius * direction)
         L = TONES.L if generator is BENT else generator.L
-        x = settle(lambda t, x, a=L @ amplitudes: np.linalg.solve(MASS, field(x, (a @ np.exp(tones * t)).real)), 3, times, 20)
+        x = settle(lambda t, x, a=L @ amplitudes: np.linalg.solve(MASS, field(x, (a @ np.exp(tones * t)).real)), 3,
+                   times, 20)
         omega = (amplitudes @ np.exp(np.outer(tones, times))).real
         omega = np.apply_along_axis(bend, 0, omega) if generator is BENT else omega
         errors.append([rms(reductor.moment(degree)(omega) - output(x)) for degree in (1, 2, 3, 4)])
@@ -231,7 +238,8 @@ def test_a_polynomial_model_under_a_nonlinear_generator_matches_along_q():
     P, errors = steady_output(rom, TONES, np.eye(6))[1], []
     for radius in (0.02, 0.01):
         omega = np.linalg.pinv(P) @ [radius, radius / 2]
-        errors.append(np.linalg.norm(steady_output(rom, TONES, unbend(omega)[:, None])[0][:, 0] - reductor.moment(4)(omega)))
+        errors.append(np.linalg.norm(steady_output(rom, TONES, unbend(omega)[:, None])[0][:, 0]
+                                     - reductor.moment(4)(omega)))
     assert np.log2(errors[0] / errors[1]) == pytest.approx(4, abs=0.2)
 
 
@@ -248,7 +256,8 @@ def test_a_linear_tau_sets_q():
     reductor = NonlinearLSMMReductor(nonlinear_model(field, output, 3), TONES, weights=T)
     rom, xi = reductor.reduce_family(P, Delta), np.array([0.01, 0.02])
     omega = T @ T @ P.T @ np.linalg.solve(P @ T @ T @ P.T, xi)
-    assert relative(rom.output_functional.apply(rom.solution_space.from_numpy(xi)).to_numpy()[:, 0], reductor.moment(3)(omega)) < 1e-12
+    assert relative(rom.output_functional.apply(rom.solution_space.from_numpy(xi)).to_numpy()[:, 0],
+                    reductor.moment(3)(omega)) < 1e-12
 
 
 @pytest.mark.parametrize(('change', 'message'), [

@@ -23,7 +23,8 @@ def wiener(inputs=1):
 
 def fresh_error(reductor, rom, radius):
     starts = np.random.default_rng(3).normal(size=(6, reductor.generator.dim))
-    return rms(np.hstack([reductor.steady_state_error(rom, radius * start / np.linalg.norm(start), TIMES) for start in starts]))
+    return rms(np.hstack([reductor.steady_state_error(rom, radius * start / np.linalg.norm(start), TIMES)
+                          for start in starts]))
 
 
 @pytest.mark.parametrize('frequencies', [[1, 2], [0, 1.5, 2.5], [1, np.e]])
@@ -41,7 +42,8 @@ def test_steady_states_against_a_simulation(field, tolerance, frequencies):
 def test_a_large_model_far_from_its_linearization():
     fom, generator = burgers(70, viscosity=0.2), SignalGenerator.from_frequencies([2])
     stepped = fom.with_(T=4 * np.pi, num_values=17).with_time_stepper(nt=800).output(input='3 * sin(2 * t)')
-    steady = NonlinearLSMMReductor(fom, generator).steady_state(np.array([-3, 3]) / np.sqrt(2), np.linspace(0, 4 * np.pi, 17))
+    steady = NonlinearLSMMReductor(fom, generator).steady_state(np.array([-3, 3]) / np.sqrt(2),
+                                                                np.linspace(0, 4 * np.pi, 17))
     assert relative(steady[:, 12:], stepped[:, 12:]) < 0.02
 
 
@@ -54,7 +56,8 @@ def test_a_missing_steady_state_names_the_amplitude(frequencies):
 
 
 def test_an_unstable_orbit_is_not_taken_for_a_steady_state():
-    pumped = nonlinear_model(lambda x, u: np.array([x[1], -(1 + u[0]) * x[0] - 0.1 * x[1] + u[0]]), np.eye(1, 2), 2, vectorized=True)
+    pumped = nonlinear_model(lambda x, u: np.array([x[1], -(1 + u[0]) * x[0] - 0.1 * x[1] + u[0]]), np.eye(1, 2), 2,
+                             vectorized=True)
     reductor = NonlinearLSMMReductor(pumped, SignalGenerator.from_frequencies([2]))
     assert np.isfinite(reductor.steady_state([0.1, 0], TIMES)).all()
     with pytest.raises(LSMMError, match='No steady state'):
