@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymor_lsmm.errors import LSMMError
+from pymor_lsmm.files.storage import check_last_number, ends_with_line_break
 
 _NUMBER = re.compile(r"'?[+-]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[ed][+-]?[0-9]+)?", re.IGNORECASE)
 _GROUPED = re.compile(r'[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}')
@@ -70,7 +71,7 @@ def split_table(text: str) -> Table:
             body.append(row)
         elif not body:
             heading.append(row)
-    return Table(heading, body, delimiter, text.rstrip(' \t').endswith('\n'))
+    return Table(heading, body, delimiter, ends_with_line_break(text))
 
 
 def numbers(table: Table, columns: list[int], width: int) -> np.ndarray:
@@ -96,13 +97,6 @@ def numbers(table: Table, columns: list[int], width: int) -> np.ndarray:
         raise LSMMError(f'Line {line} holds {cell!r}, whose mark may be decimal or may group thousands; save the file '
                         'with one decimal mark and no thousands separators.')
     if not table.closed and len(table.body[-1].cells) == max(columns) + 1:
-        _check_last_cell([cells[max(columns)] for _, cells in table.body], table.body[-1].line)
+        column = [cells[max(columns)] for _, cells in table.body]
+        check_last_number(column if len(column) > 1 else [table.body[0].cells[k] for k in sorted(columns)[-2:]])
     return values
-
-
-def _check_last_cell(cells: list[str], line: int) -> None:
-    """Without a final line break, a last number that is shorter than all above it has probably been cut."""
-    *others, last = (len(re.sub(r'^[^.,]*', '', cell)) for cell in cells)
-    if len(others) >= 3 and last < min(others) - (0 if len(set(others)) == 1 else 2):
-        raise LSMMError(f'The file ends within line {line}, at {cells[-1]!r}, and seems cut off; if it is complete, '
-                        'end it with a line break.')

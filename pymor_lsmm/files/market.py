@@ -8,7 +8,7 @@ from typing import Any
 import scipy.io
 
 from pymor_lsmm.errors import LSMMError
-from pymor_lsmm.files.storage import MAX_STATES, read_text
+from pymor_lsmm.files.storage import MAX_STATES, check_last_number, ends_with_line_break, read_text
 
 MAX_BYTES = 2**30
 
@@ -42,6 +42,8 @@ def read_matrix(path: Path) -> Any:
         raise LSMMError(f'{path.name} holds {bad[0][:30]!r} where a finite {words[3]} number belongs; use decimal '
                         'points, and spaces between numbers.')
     sizes, _, entries = body.partition('\n')
+    if not ends_with_line_break(rest):
+        check_last_number(re.findall(r'(\S+)[ \t]*\n', entries[-2000:])[1:])
     try:
         rows, columns, *count = map(int, sizes.split())
         stored = count[0] if count else rows * columns if words[4] == 'general' else rows * (rows - 1) // 2

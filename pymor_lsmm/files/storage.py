@@ -2,11 +2,13 @@
 
 import codecs
 import os
+import re
 import shutil
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from statistics import median_low
 from typing import BinaryIO
 
 from pymor_lsmm.errors import LSMMError
@@ -36,6 +38,23 @@ def read_text(path: Path, limit: int) -> str:
     for old, new in (('\r\n', '\n'), ('\r', '\n'), ('\u2212', '-'), ('\xa0', ' '), ('\u202f', ' '), ('\ufeff', '')):
         text = text.replace(old, new)
     return text.rstrip('\x1a')
+
+
+def ends_with_line_break(text: str) -> bool:
+    return text.rstrip(' \t').endswith('\n')
+
+
+def check_last_number(numbers: list[str]) -> None:
+    """Refuse text without a final line break whose last number looks cut beside those like it before."""
+    if len(numbers) < 2:
+        return
+    *others, last = (len(re.sub(r'^[^.,e]*', '', number.lower())) for number in numbers)
+    before, text = numbers[-2].lower(), numbers[-1].lower()
+    fixed = len(set(others)) == 1 and (len(others) >= 3 or others[0] > 4)
+    lost_exponent = re.search(r'e[+-]?0*([3-9]|[1-9]\d)', before) and re.fullmatch(r'[+-]?[1-9][.,]\d{5,}(e[+-]?0)?', text)
+    if last < median_low(others) - (0 if fixed else 4) or (lost_exponent and not (fixed and last == others[0])):
+        raise LSMMError(f'It ends with {numbers[-1]!r} and no line break, and seems cut off; if it is complete, end it '
+                        'with a line break.')
 
 
 def check_writable(path: Path) -> None:

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from pymor_lsmm.errors import LSMMError, finite_array
-from pymor_lsmm.files.storage import read_text
+from pymor_lsmm.files.storage import check_last_number, ends_with_line_break, read_text
 from pymor_lsmm.moments.responses import Samples
 
 MAX_BYTES = 2**28
@@ -27,6 +27,8 @@ def read_touchstone(path: Path) -> Samples:
     declared = re.findall(r'(?i)\[number of ports\]\s*(\d+)', bare) + re.findall(r'\d+', path.suffix)
     if any(int(ports) ** 2 > len(bare) for ports in declared):
         raise LSMMError(f'It declares {declared[0]} ports, more than its contents can hold; it is cut off or misnamed.')
+    if not ends_with_line_break(text) and text[-1:] == bare[-1:] != ']':
+        check_last_number(re.findall(r'(\d\S*)[ \t]*$', bare[-4000:], re.MULTILINE)[1:])
     # The parser is used on its own, since scikit-rf's Network would try to unpickle the file.
     stream = io.StringIO(text)
     stream.name = path.name.lower()

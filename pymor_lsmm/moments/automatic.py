@@ -36,6 +36,13 @@ class Sampler:
         In rad/s, or `None` for the H2 norm.
     weigh
         The user's weights, which multiply those of the quadrature.
+
+    Attributes
+    ----------
+    rule
+        The coarsest rule that resolves the response.
+    costly
+        Whether finding it took a factorization for each of several hundred points.
     """
 
     def __init__(self, response: Response, band: tuple[float, float] | None, weigh: Weigh) -> None:
@@ -46,7 +53,9 @@ class Sampler:
             low, high = (2 * np.tan(angle / 2) if angle < np.pi * (1 - 1e-12) else np.inf
                          for angle in (low * response.sampling_time, high * response.sampling_time))
         self.band = Band(low, high)
+        before = response.factorizations
         self.rule = self._first_rule()
+        self.costly = response.factorizations - before > max(len(self.rule), 300)
 
     def points(self, w: np.ndarray) -> np.ndarray:
         return np.exp(2j * np.arctan(w / 2)) if self.discrete else 1j * w
@@ -58,12 +67,16 @@ class Sampler:
     def _density(self, w: np.ndarray) -> np.ndarray:
         return 1 / (2 * np.pi * (1 + self.discrete * w**2 / 4))
 
-    def _sample(self, w: np.ndarray) -> np.ndarray:
+    def _sample(self, w: np.ndarray, *, scouting: bool = True) -> np.ndarray:
         def weigh(points: np.ndarray, values: np.ndarray) -> np.ndarray:
             frequencies = np.abs(self.half_plane(points))
             return self.weigh(points, values) * np.sqrt(frequencies * self._density(frequencies))
 
-        return self.response.at(self.points(w), weigh)
+        self.response.scouting = scouting
+        try:
+            return self.response.at(self.points(w), weigh)
+        finally:
+            self.response.scouting = False
 
     def nodes(self, rule: Rule, *, interleaved: bool = False) -> Nodes:
         """The response on `rule`."""
@@ -73,7 +86,7 @@ class Sampler:
         distinct, group = group_points(points)
         first = np.unique(group, return_index=True)[1]
         widths = np.bincount(group, widths * self._density(w)) * np.where(distinct.imag == 0, 2, 1)
-        values = self._sample(w[first])
+        values = self._sample(w[first], scouting=interleaved)
         return Nodes(distinct, np.sqrt(widths) * self.weigh(distinct, values + self.response.D), values)
 
     def _first_rule(self) -> Rule:
@@ -101,7 +114,7 @@ class Sampler:
             w = np.unique(rule.denser(1.5).nodes()[0])
             poles = find_resonances(self._sample, w, self._weighted_density(w), (band.low, band.high),
                                     max(getattr(response, 'tolerance', 0), 1e-11))
-            self._check_axis(poles)
+            self._check_axis(poles, confirm=True)
         rule = rule.resolving(poles[poles.imag >= 0])
         if self.whole and not complete:
             self._check_causal(rule)
@@ -124,11 +137,15 @@ class Sampler:
         if complete:
             self._check_axis(self.half_plane(poles))
 
-    def _check_axis(self, poles: np.ndarray) -> None:
+    def _check_axis(self, poles: np.ndarray, *, confirm: bool = False) -> None:
+        """Refuse an undamped pole in the band. One that was found in samples may be noise, so it must show up close."""
         inside = (poles.imag >= self.band.low) & (poles.imag <= self.band.high)
-        hit = inside & (np.abs(poles.real) <= 1e-13 * np.abs(poles))
-        if hit.any():
-            raise self._no_norm(f'it has the undamped pole {format_point(self.points(poles.imag[hit])[0])}')
+        for w in poles.imag[inside & (np.abs(poles.real) <= 1e-13 * np.abs(poles))]:
+            if confirm:
+                near, far = np.linalg.norm(self._sample(w * (1 + np.array([1e-11, 1e-10]))), axis=(1, 2))
+                if near < 5 * far:
+                    continue
+            raise self._no_norm(f'it has the undamped pole {format_point(self.points(w))}')
 
     def _scan(self, span: tuple[float, float]) -> tuple[float, float]:
         """Sample once a decade, check that the integral converges, and cut the span to where the response varies."""

@@ -94,16 +94,14 @@ class LU:
     def _first_solve(self, b: np.ndarray) -> np.ndarray:
         x, scale, error = self._refine(b)
         if not error <= 1e-11:
-            rows = np.nan_to_num(scale / scale.max(axis=0), nan=0, posinf=0).max(axis=1)
+            rows = np.nan_to_num(scale / scale.max(), nan=0, posinf=0)
             rows = np.where(rows > 1e-100, rows, self.magnitudes.sum(axis=1) / self.magnitudes.max())[:, None]
             scaled = sps.csc_array(self.matrix.multiply(1 / rows)) if sps.issparse(self.matrix) else self.matrix / rows
             inverse = self._decompose(scaled, False)
             self._inverse = lambda b: inverse(b / rows)
             x, scale, _ = self._refine(b)
         # The change of x under relative changes of all entries tells a pole whatever the units are.
-        sizes = np.abs(x).max(axis=0)
-        load = scale @ (1 / np.where(sizes > 0, sizes, np.inf))
-        change = self._inverse((load * np.cos(np.arange(len(b)) ** 2.0))[:, None])
+        change = self._inverse((scale * np.cos(np.arange(len(b)) ** 2.0))[:, None])
         if not np.abs(change).max() * EPS < 1e-3:
             raise on_pole(self.s)
         return x
@@ -112,10 +110,14 @@ class LU:
         """The solution, the size of the terms in each equation, and the componentwise backward error."""
         x, error = self._inverse(b), np.inf
         for self.refinements in range(3):
-            scale, residual, previous = self.magnitudes @ np.abs(x), b - self.matrix @ x, error
+            # One mixture of the columns, each scaled to its solution, stands for all of them.
+            sizes = np.abs(x).max(axis=0)
+            mixture = (1 + np.cos(np.arange(len(sizes))) / 2) / np.where(sizes > 0, sizes, np.inf)
+            scale = self.magnitudes @ (np.abs(x) @ mixture)
+            residual, previous = b @ mixture - self.matrix @ (x @ mixture), error
             # Equations whose terms all cancel to rounding errors of the others cannot be met to any relative accuracy.
-            error = float((np.abs(residual) / (scale + 1e-20 * scale.max(axis=0) + 1e-290)).max())
+            error = float((np.abs(residual) / (scale + 1e-20 * scale.max() + 1e-290)).max())
             if error <= 1e-13 or error > previous / 2 or self.refinements == 2:
                 break
-            x += self._inverse(residual)
+            x += self._inverse(b - self.matrix @ x)
         return x, scale, error

@@ -44,12 +44,14 @@ class Response:
         The part of `D` that was found in the response rather than given.
     share
         How many later points each point that is asked for stands for, which makes shared work pay off earlier.
+    scouting
+        Whether the points that are asked for only serve to choose or check others, so that no states are kept.
     """
 
     def __init__(self, D: np.ndarray, sampling_time: float) -> None:
         self.D, self.sampling_time = D, sampling_time
         self.moved = np.zeros_like(D)
-        self.accuracy, self.share = 0.0, 1.0
+        self.accuracy, self.share, self.scouting = 0.0, 1.0, False
 
     @property
     def factorizations(self) -> int:

@@ -95,8 +95,9 @@ class StateSpaceResponse(Response):
         if not np.isfinite(values).all() or (not s.imag and values.imag.any()):
             raise LSMMError('The model gives moments that are NaN, Inf or complex at a real point; its operators must '
                             'be real and finite, and the derivative orders low enough not to overflow.')
-        self._room -= 2 * states.dim * len(states)
-        self._solved[s] = Solved(values, states if self._room >= 0 else None)
+        kept = not self.scouting and self._room >= 2 * states.dim * len(states)
+        self._room -= kept * 2 * states.dim * len(states)
+        self._solved[s] = Solved(values, states if kept else None)
 
     def solve_sylvester(self, S: Any, L: np.ndarray) -> VectorArray:
         """Pi with A Pi + B L = E Pi S, in the space of the model."""

@@ -5,7 +5,6 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from pymor.core.logger import getLogger
 
 from pymor_lsmm.errors import LSMMError, format_point, warn
 from pymor_lsmm.fitting.cascade import Realization
@@ -25,7 +24,7 @@ from pymor_lsmm.reductors.poles import check_placed
 AGREEMENT = 2e-3
 """How well the index must agree with the error on the interleaved rule before chosen points are accepted.
 
-Large rules, which are costly to refine and hard to overfit, get more room.
+Large rules, which are hard to overfit, and rules with a factorization for each point get more room.
 """
 
 
@@ -189,10 +188,10 @@ class ChosenPoints:
         generator = SignalGenerator.from_points(points)
         return Problem(generator, Matching(generator._form, values, weights, self.sampler.discrete))
 
-    def check_for(self, rule: Rule, poles: np.ndarray) -> tuple[Rule, Matching]:
+    def check_for(self, rule: Rule, poles: np.ndarray, least: float = 1) -> tuple[Rule, Matching]:
         """`rule` refined for a reduced model with these poles, and the moments on its interleaved nodes."""
         poles = self.sampler.half_plane(poles.astype(complex))
-        finer = rule.resolving(poles[poles.imag >= 0], 1)
+        finer = rule.resolving(poles[poles.imag >= 0], least)
         return finer, self._problem(finer, interleaved=True).matching
 
     def solve(self, request: Request) -> Solution:
@@ -218,11 +217,11 @@ class ChosenPoints:
             finer, check = self.check_for(rule, np.linalg.eigvals(solution.model.F))
             misfit = solution.model.misfit
             validation = relative_misfit(response, check, values_of(solution.model, check.jets), strict=self.unbounded)
-            getLogger('pymor.lsmm').debug(f'{len(rule)} points: misfit {misfit:.3e}, between them {validation:.3e}')
             steps += solution.steps
             solutions.append(solution._replace(validation=validation))
             noise = 1e-11 + 30 * response.accuracy
-            if abs(validation - misfit) <= AGREEMENT * (1 + (len(rule) / 300) ** 2) * misfit + noise:
+            room = max(10 * sampler.costly, 1 + (len(rule) / 300) ** 2)
+            if abs(validation - misfit) <= AGREEMENT * room * misfit + noise:
                 break
             rule = finer.denser(2) if finer is rule or len(solutions) > 1 else finer
             if len(rule) > MAX_NODES:

@@ -113,7 +113,8 @@ class Judge:
         finite = stable and (full.sampling_time or np.allclose(reduced.D, full.D, rtol=1e-9, atol=0))
         for column, points, exists in (('h2', self._whole_axis, finite), ('band_error', self._in_band, True)):
             if points is not None and exists:
-                check = points.check_for(points.sampler.rule, reduced.exposed_poles)[1]
+                factor = 1 if points.sampler.costly else 4
+                check = points.check_for(points.sampler.rule.denser(factor), reduced.exposed_poles, factor)[1]
                 error = error_moments(full, check, rom, None)[0]
                 cells[column] = relative_misfit(full, check, check.values - error, strict=points.unbounded)
             elif points is not None:

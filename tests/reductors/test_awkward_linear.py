@@ -34,7 +34,7 @@ def test_small_number_types_give_the_result_of_doubles(types, convert):
     matrices = (np.diag(np.arange(-1, -9, -1)) + np.eye(8, k=1), np.full((8, 1), 200), np.full((1, 8), 250))
     typed = LTIModel.from_matrices(*(convert(M.astype(kind)) for M, kind in zip(matrices, types, strict=True)),
                                    E=convert(3 * np.eye(8, dtype=types[1])))
-    plain = LTIModel.from_matrices(*(1.0 * M for M in matrices), E=3 * np.eye(8))
+    plain = LTIModel.from_matrices(*(convert(1.0 * M) for M in matrices), E=convert(3 * np.eye(8)))
     assert distance(*(LSMMReductor(fom, grid()).reduce(3) for fom in (typed, plain)), PROBES) < 1e-12
 
 
