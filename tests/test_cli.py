@@ -44,13 +44,15 @@ def test_a_measured_response_is_fitted_and_drawn():
     fom, w = modal_model([-1, -0.2 + 2j]), np.geomspace(0.1, 10, 30)
     H = response(fom, 1j * w).ravel()
     np.savetxt('rig.csv', np.c_[w / (2 * np.pi), H.real, H.imag], delimiter=',', header='f,re,im')
-    assert main('reduce rig.csv --order 3 --frequency-unit Hz --output rom.mat --plot fit.png'.split()) == 0
+    assert main(['reduce', 'rig.csv', '--order', '3', '--frequency-unit', 'Hz', '--output', 'rom.mat',
+                 '--plot', 'fit.png']) == 0
     assert distance(LTIModel.from_mat_file('rom.mat'), fom, PROBES) < 1e-10
     assert Path('fit.png').read_bytes().startswith(b'\x89PNG')
 
 
 def test_compare(capsys):
-    assert main('compare model.mat --orders 2 4 --methods optimal bt --output table.csv --plot all.svg'.split()) == 0
+    assert main(['compare', 'model.mat', '--orders', '2', '4', '--methods', 'optimal', 'bt', '--output', 'table.csv',
+                 '--plot', 'all.svg']) == 0
     assert capsys.readouterr().out.count('yes') == 4
     assert len(Path('table.csv').read_text().splitlines()) == 5
     assert '<svg' in Path('all.svg').read_text()

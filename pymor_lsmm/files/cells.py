@@ -33,6 +33,18 @@ def is_number(cell: str) -> bool:
     return _NUMBER.fullmatch(cell) is not None
 
 
+def resembles_data(cells: list[str]) -> bool:
+    """Whether a row is meant as numbers, however they are written."""
+    return len(cells) >= 3 and all(re.match(r'\W*\d', cell) for cell in cells)
+
+
+def not_a_number(line: int, cell: str) -> LSMMError:
+    """The error for a cell that should hold a number."""
+    return LSMMError(f'Line {line} holds {repr(cell[:30]) if cell else "an empty cell"} where a finite number belongs; '
+                     'write it plainly, like -1234.5, without units, brackets or thousands separators, or remove the '
+                     'line.')
+
+
 def _cells(line: str, delimiter: str) -> list[str]:
     if delimiter == ' ':  # A unit in brackets belongs to the name before it.
         return [cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+(?:\s+[(\[][^)\]]*[)\]])?', line)]
@@ -52,7 +64,8 @@ def _is_data(cells: list[str]) -> bool:
 
 def split_table(text: str) -> Table:
     """Find the delimiter under which most lines are rows of at least three numbers."""
-    lines = [(number, line) for number, line in enumerate(text.split('\n'), 1) if line.strip(' \t,;|"')]
+    lines = [(number, line) for number, line in enumerate(text.split('\n'), 1)
+             if line.strip(' \t,;|"') and not line.startswith('```')]
     probe = [line for _, line in lines[:300] + lines[-50:]]
     # Of delimiters that do equally well, the comma comes last but for the space: it may be the decimal mark.
     scores = {delimiter: sum(_is_data(cells := _cells(line, delimiter))
@@ -60,6 +73,10 @@ def split_table(text: str) -> Table:
                              for line in probe) for delimiter in ';\t|, '}
     delimiter = max(scores, key=lambda delimiter: scores[delimiter])
     if not scores[delimiter]:
+        for number, line in lines[-1:]:
+            for cells in (_cells(line, delimiter) for delimiter in scores):
+                if resembles_data(cells):
+                    raise not_a_number(number, next((cell for cell in cells if not is_number(cell)), line))
         raise LSMMError('No line holds three numbers. Each needs a frequency with a real and an imaginary part, or '
                         'with a magnitude and a phase.')
     heading: list[Row] = []
@@ -85,8 +102,7 @@ def numbers(table: Table, columns: list[int], width: int) -> np.ndarray:
         for j, cell in enumerate(cells[column] for column in columns):
             value = float(cell.lstrip("'").lower().replace('d', 'e').replace(',', '.')) if is_number(cell) else np.nan
             if not np.isfinite(value):
-                raise LSMMError(f'Line {line} holds {cell[:30]!r} where a finite number belongs; write it plainly, '
-                                'without units or thousands separators, or remove the line.')
+                raise not_a_number(line, cell)
             values[i, j] = value
             for mark in '.,':
                 if mark in cell and (mark not in marks or _GROUPED.fullmatch(marks[mark][1])):

@@ -51,7 +51,8 @@ def check_last_number(numbers: list[str]) -> None:
     *others, last = (len(re.sub(r'^[^.,e]*', '', number.lower())) for number in numbers)
     before, text = numbers[-2].lower(), numbers[-1].lower()
     fixed = len(set(others)) == 1 and (len(others) >= 3 or others[0] > 4)
-    lost_exponent = re.search(r'e[+-]?0*([3-9]|[1-9]\d)', before) and re.fullmatch(r'[+-]?[1-9][.,]\d{5,}(e[+-]?0)?', text)
+    lost_exponent = (re.search(r'e[+-]?0*([3-9]|[1-9]\d)', before)
+                     and re.fullmatch(r'[+-]?[1-9][.,]\d{5,}(e[+-]?0)?', text))
     if last < median_low(others) - (0 if fixed else 4) or (lost_exponent and not (fixed and last == others[0])):
         raise LSMMError(f'It ends with {numbers[-1]!r} and no line break, and seems cut off; if it is complete, end it '
                         'with a line break.')

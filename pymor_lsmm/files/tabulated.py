@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from pymor_lsmm.errors import LSMMError
-from pymor_lsmm.files.cells import Table, is_number, numbers, split_table
+from pymor_lsmm.files.cells import Table, is_number, not_a_number, numbers, resembles_data, split_table
 from pymor_lsmm.files.storage import read_text
 from pymor_lsmm.moments.responses import Samples
 
@@ -63,7 +63,10 @@ def _labels(table: Table) -> list[str] | None:
     headers = [k for k, (_, cells) in enumerate(rows) if len(cells) >= 3 and sum(map(bool, map(_role, cells))) >= 2]
     first = len(rows) if not headers else headers[-1] - (len(headers) > 1 and headers[-2] == headers[-1] - 1)
     for line, cells in rows[first:] if headers else rows[-1:]:
-        if (len(cells) >= 2 and is_number(cells[0])) or (len(cells) >= 3 and sum(map(is_number, cells)) >= 2):
+        if (resembles_data(cells) or (len(cells) >= 2 and is_number(cells[0]))
+                or (len(cells) >= 3 and sum(map(is_number, cells)) >= 2)):
+            if wrong := [cell for cell in cells if not is_number(cell)]:
+                raise not_a_number(line, wrong[0])
             raise LSMMError(f'Line {line} is neither a header nor a complete row of numbers; complete or remove it.')
     if not headers:
         return None

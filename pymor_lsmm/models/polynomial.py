@@ -31,7 +31,8 @@ class PolynomialOperator(Operator):
 
     def __init__(self, exponents: np.ndarray, coefficients: np.ndarray, center: np.ndarray, offset: np.ndarray,
                  solver: Any = None, name: str | None = None) -> None:
-        self.exponents, self.coefficients, self.center, self.offset = exponents, coefficients, center, offset
+        self.exponents, self.center, self.offset = exponents, center, offset
+        self.coefficients = np.ascontiguousarray(coefficients)  # The layout decides how products are rounded.
         self.solver, self.name = solver, name
         self.source, self.range = NumpyVectorSpace(exponents.shape[1]), NumpyVectorSpace(len(coefficients))
 
@@ -63,9 +64,9 @@ def polynomial_model(F: np.ndarray, G: np.ndarray, output: PolynomialOperator, *
 
     `options` are `T`, `time_stepper` and further arguments of `InstationaryModel`.
     """
+    F, G = (np.array(matrix, order='C') for matrix in (F, G))
     return InstationaryModel(initial_data=output.source.from_numpy(output.center[:, None].copy()),
-                             operator=NumpyMatrixOperator(-F),
-                             rhs=LinearInputOperator(NumpyMatrixOperator(np.array(G))),
+                             operator=NumpyMatrixOperator(-F), rhs=LinearInputOperator(NumpyMatrixOperator(G)),
                              output_functional=output, **options)
 
 

@@ -69,7 +69,8 @@ def path(tmp_path):
     ({'A': A, 'B': B}, (A, B, B.T)),
     ({'A': A, 'B': B, 'C': C, 'D': 0, 'E': np.zeros((0, 0))}, (A, B, C)),
     ({'sys': {'A': A, 'B': B, 'C': C}}, (A, B, C)),
-    ({'A': A, 'B': np.full((6, 1), 200, 'uint8'), 'C': np.full(6, -3, 'int16')}, (A, np.full((6, 1), 200.0), np.full((1, 6), -3.0))),
+    ({'A': A, 'B': np.full((6, 1), 200, 'uint8'), 'C': np.full(6, -3, 'int16')},
+     (A, np.full((6, 1), 200.0), np.full((1, 6), -3.0))),
 ], ids=['plain', 'lower case', 'sparse', 'no C', 'scalar D, empty E', 'struct', 'integers'])
 def test_forms_of_a_model(path, save, variables, expected):
     save(path, variables)
@@ -85,7 +86,7 @@ def test_a_leftover_variable_is_not_taken_for_a_matrix(path):
 @pytest.mark.parametrize('save', [scipy.io.savemat, save_hdf5])
 @pytest.mark.parametrize(('change', 'message'), [
     ({'B': B[:5]}, r'B has shape \(5, 2\)'), ({'D': 1.0}, 'D has shape'), ({'A': np.zeros((0, 0))}, 'no matrix A'),
-    ({'A': np.where(A == A[1, 2], np.nan, A)}, r'A\[1, 2\] is NaN'), ({'C': 1j * C}, r'C\[0, 0\] is complex'),
+    ({'A': np.where(A[1, 2] == A, np.nan, A)}, r'A\[1, 2\] is NaN'), ({'C': 1j * C}, r'C\[0, 0\] is complex'),
     ({'Ts': -1.0}, 'Ts must be')])
 def test_a_faulty_model_is_refused(path, save, change, message):
     save(path, {'A': A, 'B': B, 'C': C} | change)
@@ -144,8 +145,8 @@ def test_a_failed_write_keeps_the_old_file(path, monkeypatch):
 
 
 def nonlinear_rom():
-    fom = nonlinear_model(lambda x, u: np.array([u[0] - x[0] ** 3, x[0] - 2 * x[1]]), lambda x: [x[1] ** 2, x[0]], 2, T=3,
-                          ).with_(time_stepper=ImplicitMidpointTimeStepper(30), num_values=11)
+    fom = nonlinear_model(lambda x, u: np.array([u[0] - x[0] ** 3, x[0] - 2 * x[1]]), lambda x: [x[1] ** 2, x[0]], 2,
+                          T=3, ).with_(time_stepper=ImplicitMidpointTimeStepper(30), num_values=11)
     reductor = NonlinearLSMMReductor(fom, SignalGenerator.from_frequencies([1, 2, 3]), equilibrium=([1, 0.5], [1]))
     return fom, reductor.reduce(2, degree=2, poles=[-2, -3])
 
@@ -157,8 +158,8 @@ def test_a_nonlinear_model_comes_back_and_follows_the_documented_formula(path):
     for loaded in (load_model(path), pickle.loads(pickle.dumps(load_model(path)))):
         assert np.array_equal(loaded.output(input='1 + sin(t) / 9'), expected)
     stored, x = scipy.io.loadmat(path), rom.solve(input='1 + sin(t) / 9').to_numpy()[:, -1:]
-    y = stored['output_offset'] + stored['coefficients'] @ np.prod((x - stored['state_offset']).T ** stored['exponents'],
-                                                                   axis=1, keepdims=True)
+    monomials = np.prod((x - stored['state_offset']).T ** stored['exponents'], axis=1, keepdims=True)
+    y = stored['output_offset'] + stored['coefficients'] @ monomials
     assert relative(y, expected[:, -1:]) < 1e-14
     with pytest.raises(LSMMError, match='hold functions'):
         save_model(path, fom)

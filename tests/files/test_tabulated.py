@@ -10,7 +10,8 @@ from pymor_lsmm import LSMMError, load_model
 
 W = np.array([0.5, 1.25, 20.0625, 1500.5, 31000.25])
 H = 1 / (1j * W + 2)
-CLEAN = 'frequency (rad/s),real,imag\n' + ''.join(f'{w},{h.real:.15e},{h.imag:.15e}\n' for w, h in zip(W, H, strict=True))
+CLEAN = 'frequency (rad/s),real,imag\n' + ''.join(f'{w},{h.real:.15e},{h.imag:.15e}\n'
+                                                  for w, h in zip(W, H, strict=True))
 
 
 @pytest.fixture(scope='module')
@@ -113,6 +114,15 @@ def test_a_spoilt_cell_is_never_skipped(read, layout, row, column, cell):
         read(LAYOUTS[layout](''.join(','.join(row) + '\n' for row in rows)))
 
 
+@pytest.mark.parametrize(('rows', 'cell'), [
+    ('1,2,(3)\n2,3,(4)\n', '(4)'), ('1,2,3-\n', '3-'), ('1 Hz,2,3\n', '1 Hz'),
+    ('"15,000.5","1,200.5",3\n1,2,3\n', '15,000.5')])
+def test_numbers_in_a_display_format_are_named(read, rows, cell):
+    with pytest.raises(LSMMError) as refusal:
+        read('w (rad/s),re,im\n' + rows)
+    assert f'holds {cell!r}' in str(refusal.value)
+
+
 @settings(max_examples=100)
 @given(st.binary(max_size=60), st.integers(0, len(CLEAN)))
 def test_noise_raises_nothing_else(read, noise, where):
@@ -133,7 +143,8 @@ DB, HERTZ, DEGREES = 20 * np.log10(np.abs(H)), W / (2 * np.pi), np.angle(H, deg=
     (table('ω (rad/s),|H|,arg H (rad)', W, np.abs(H), np.angle(H)), {}),
     (table('Frequency,Magnitude,Phase\nMHz,dB,deg', HERTZ / 1e6, DB, DEGREES), {}),
     (table('index,Freq (mHz),Im,Re,coherence', range(5), HERTZ * 1e3, H.imag, H.real, [1] * 5), {}),
-    (table('frequency,magnitude,phase', HERTZ, DB, DEGREES), {'frequency_unit': 'hz', 'form': 'db', 'phase_unit': 'deg'}),
+    (table('frequency,magnitude,phase', HERTZ, DB, DEGREES),
+     {'frequency_unit': 'hz', 'form': 'db', 'phase_unit': 'deg'}),
     (table('', W, H.real, H.imag), {'frequency_unit': 'rad/s', 'form': 'real-imag'})], ids=range(8))
 def test_units_come_from_the_header_or_the_options(read, text, options):
     assert is_right(read(text, **options))

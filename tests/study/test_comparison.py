@@ -32,7 +32,8 @@ def test_the_columns_equal_their_definitions(table):
         assert row.stable
         assert (row.index, row.error_bound) == pytest.approx((reductor.index(row.rom), reductor.error_bound(row.rom)))
         assert (row.h2, row.hinf, row.band_error) == pytest.approx(
-            (error.h2_norm() / fom.h2_norm(), error.hinf_norm() / fom.hinf_norm(), np.sqrt(energy(error) / energy(fom))),
+            (error.h2_norm() / fom.h2_norm(), error.hinf_norm() / fom.hinf_norm(),
+             np.sqrt(energy(error) / energy(fom))),
             rel=2e-4)
     assert table.rows[0].index == min(row.index for row in table.rows[:6] if row.stable)
 
@@ -65,7 +66,8 @@ def test_failures_become_rows_and_names_stay_text(tmp_path):
     def broken(fom, r):
         raise RuntimeError('no <luck>')
 
-    methods = {'=1+1': 'bt', '-2': broken, '@unstable': lambda fom, r: modal_model([1, 2]), 'nothing': lambda fom, r: None}
+    methods = {'=1+1': 'bt', '-2': broken, '@unstable': lambda fom, r: modal_model([1, 2]),
+               'nothing': lambda fom, r: None}
     table = compare(random_model(), orders=2, methods=methods)
     assert [row.stable for row in table] == [True, None, False, None]
     assert table.rows[2].h2 == table.rows[2].hinf == np.inf
