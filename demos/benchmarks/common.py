@@ -30,6 +30,17 @@ def timed(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
     return function(*arguments), time.perf_counter() - start
 
 
+def fastest(runs: list[Callable[[], Any]], repeats: int) -> list[tuple[Any, float]]:
+    """The result and the least time of each run. They take turns, so that a busy machine slows all alike."""
+    rounds = [[timed(run) for run in runs] for _ in range(repeats)]
+    return [min(results, key=lambda result: result[1]) for results in zip(*rounds, strict=True)]
+
+
+def fresh(model: LTIModel) -> LTIModel:
+    """A copy that shares no cached result or factorization."""
+    return LTIModel.from_matrices(*(matrix if matrix is None else matrix.copy() for matrix in model.to_matrices()))
+
+
 def attempt(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
     """Like :func:`timed`, with `None` for a peer that fails."""
     try:

@@ -4,7 +4,19 @@ import argparse
 from pathlib import Path
 
 import numpy as np
-from common import PEERS, ROUNDING, attempt, errors, frequency_limited_bt, header, is_stable, row, summarize, timed
+from common import (
+    PEERS,
+    ROUNDING,
+    attempt,
+    errors,
+    frequency_limited_bt,
+    fresh,
+    header,
+    is_stable,
+    row,
+    summarize,
+    timed,
+)
 from pymor.models.examples import penzl_example
 from pymor.models.iosys import LTIModel
 
@@ -18,7 +30,7 @@ def whole_axis(models: dict[str, LTIModel], orders: list[int]) -> None:
            *(f'{method} (s)' for method in methods))
     for name, fom in models.items():
         for r in orders:
-            copies = [LTIModel.from_matrices(*fom.to_matrices()) for _ in methods]
+            copies = [fresh(fom) for _ in methods]
             results = [timed(lambda model, r: LSMMReductor(model).reduce(r), copies[0], r)]
             results += [attempt(peer, copy, r) for peer, copy in zip(PEERS.values(), copies[1:], strict=True)]
             h2, hinf = np.transpose([errors(fom, rom) if is_stable(rom) else (np.inf, np.inf) for rom, _ in results])

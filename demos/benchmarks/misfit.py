@@ -7,7 +7,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import scipy.io
 import skrf
-from common import PEERS, ROUNDING, attempt, header, is_stable, row, summarize, timed
+from common import PEERS, ROUNDING, attempt, fresh, header, is_stable, row, summarize, timed
 from pymor.models.iosys import LTIModel
 from skrf.vectorFitting import VectorFitting
 
@@ -33,12 +33,9 @@ def check_magnitudes(fom: LTIModel, stored: dict) -> None:
     print(f'\nLargest relative difference from the stored magnitudes: {np.abs(ours / theirs - 1)[above].max():.1e}')
 
 
-def study(name: str, matrices: tuple, w: np.ndarray, orders: list[int], ax: plt.Axes) -> list[float]:
-    def fresh() -> LTIModel:
-        return LTIModel.from_matrices(*matrices)
-
+def study(name: str, fom: LTIModel, w: np.ndarray, orders: list[int], ax: plt.Axes) -> list[float]:
     generator = SignalGenerator.from_frequencies(w)
-    judge = LSMMReductor(fresh(), generator, moment_tol=0)
+    judge = LSMMReductor(fom, generator, moment_tol=0)
     values = judge.moments[::2]
 
     def misfit(rom: LTIModel | None) -> float:
@@ -47,8 +44,8 @@ def study(name: str, matrices: tuple, w: np.ndarray, orders: list[int], ax: plt.
     methods, table, ratios = ['LSMM', *PEERS, 'VF'], [], []
     header(name, *methods, 'ratio', *(f'{method} (s)' for method in methods))
     for r in orders:
-        results = [timed(lambda r: LSMMReductor(fresh(), generator).reduce(r), r)]
-        results += [attempt(peer, fresh(), r) for peer in PEERS.values()]
+        results = [timed(lambda model, r: LSMMReductor(model, generator).reduce(r), fresh(fom), r)]
+        results += [attempt(peer, fresh(fom), r) for peer in PEERS.values()]
         # With several inputs and outputs, r common poles are a model of higher order than r.
         fitted, seconds = attempt(vector_fitting, w, values, r) if values[0].size == 1 else (None, np.nan)
         table.append([*(misfit(rom) for rom, _ in results), np.nan if fitted is None else fitted])
@@ -82,9 +79,10 @@ def main() -> None:
             check_magnitudes(fom, stored)
         w = np.geomspace(*(arguments.band or (stored['w'].min(), stored['w'].max())), 200)
         A, B, C, _, E = fom.to_matrices()
-        ratios += study(f'{path.stem}, 1 x 1', (A, B[:, :1], C[:1], None, E), w, arguments.orders, column[0])
+        first = LTIModel.from_matrices(A, B[:, :1], C[:1], E=E)
+        ratios += study(f'{path.stem}, 1 x 1', first, w, arguments.orders, column[0])
         if B.shape[1] * C.shape[0] > 1:
-            ratios += study(f'{path.stem}, all', (A, B, C, None, E), w, arguments.orders, column[1])
+            ratios += study(f'{path.stem}, all', LTIModel.from_matrices(A, B, C, E=E), w, arguments.orders, column[1])
         else:
             column[1].remove()
     summarize('Misfit over the best stable peer', ratios)

@@ -20,6 +20,12 @@ def on_pole(s: complex) -> LSMMError:
                      'singular there); move or drop that point.')
 
 
+def sparse_lu(matrix: Any, symmetric: bool) -> Any:
+    """SuperLU's decomposition, with the ordering and the pivots for a `symmetric` pattern or for any."""
+    options = {'permc_spec': 'MMD_AT_PLUS_A', 'diag_pivot_thresh': 0, 'options': {'SymmetricMode': True}}
+    return splu(matrix, panel_size=4, relax=4, **(options if symmetric else {}))
+
+
 class MatrixPair:
     """A and E on one pattern, so that sE - A costs one pass over the entries."""
 
@@ -68,9 +74,8 @@ class LU:
                 raise on_pole(self.s)
             self.fill = matrix.size
             return lambda b: getrs(factors, pivots, b)[0]
-        options = {'permc_spec': 'MMD_AT_PLUS_A', 'diag_pivot_thresh': 0, 'options': {'SymmetricMode': True}}
         try:
-            lu = splu(matrix, panel_size=4, relax=4, **(options if symmetric else {}))
+            lu = sparse_lu(matrix, symmetric)
         except RuntimeError as error:
             if symmetric:
                 return self._decompose(matrix, False)
