@@ -42,40 +42,49 @@ def sections_of(conditions: Conditions, modes: Modes) -> Modes:
     """The direction that each mode needs in a chain, behind the modes before it."""
     poles, directions = modes.poles, modes.directions.astype(complex)
     for i, width in enumerate(_widths(conditions, poles[:-1]) if directions.shape[1] > 1 else ()):
-        block, G = _section(poles[i], width, directions[i])
+        size = 2 if poles[i].imag else 1
+        blocks, rows = _sections(poles[i:i + 1], np.array([width]), directions[i:i + 1])
+        block, G = blocks[0, :size, :size], rows[0, :size]
         directions[i + 1:] = _pass_through(block + G @ G.T, G, poles[i + 1:], directions[i + 1:])
     return Modes(poles, directions)
 
 
 def chain(conditions: Conditions, modes: Modes) -> tuple[np.ndarray, np.ndarray]:
     """(F, G) of the chain whose sections have these poles and directions."""
-    blocks, rows = zip(*map(_section, modes.poles, _widths(conditions, modes.poles), modes.directions), strict=True)
-    G = np.vstack(rows[::-1])
-    section = np.repeat(np.arange(len(blocks)), modes.sizes[::-1])
+    poles, sizes = modes.poles[::-1], modes.sizes[::-1]
+    blocks, rows = _sections(poles, _widths(conditions, poles), modes.directions[::-1])
+    used = np.arange(2) < sizes[:, None]
+    G, section = rows[used], np.repeat(np.arange(len(poles)), sizes)
     F = np.where(section[:, None] < section, -G @ G.T, 0)
-    F[section[:, None] == section] = np.concatenate([block.ravel() for block in blocks[::-1]])
+    F[section[:, None] == section] = blocks[used[:, :, None] & used[:, None]]
     if conditions.discrete:
         solved = np.linalg.solve(np.eye(len(F)) - F / 2, np.hstack([F, G]))
         return np.where(section[:, None] <= section, solved[:, :len(F)], 0), solved[:, len(F):]
     return F, G
 
 
-def _section(pole: complex, width: float, direction: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The input-normal pair of a pole at distance `width` from the axis, shifted to the pole's real part."""
-    if not direction.any():
-        direction = np.ones_like(direction)
-    if pole.imag == 0:
-        return np.array([[pole.real]]), np.sqrt(2 * width) * direction.real[None] / np.linalg.norm(direction.real)
-    radius = np.hypot(width, pole.imag)
-    if len(direction) == 1:
-        G, turn = np.array([[2 * np.sqrt(width)], [0]]), radius
+def _sections(poles: np.ndarray, widths: np.ndarray, directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The input-normal pair of each pole at the distance `widths` from the axis, shifted to the pole's real part.
+
+    Each pair has two rows, of which a real pole uses the first.
+    """
+    directions = np.where(directions.any(axis=1, keepdims=True), directions, 1)
+    real, turn, inputs = poles.imag == 0, np.hypot(widths, poles.imag), directions.shape[1]
+    G = np.zeros((len(poles), 2, inputs))
+    if inputs == 1:
+        G[:, 0, 0] = 2 * np.sqrt(widths)
     else:
         # The columns [radius G, adj(F) G] are a factor of the Gramian of a pair of order two.
-        factor = np.r_[radius * direction, (-width - 1j * pole.imag) * direction]
-        Q, R = np.linalg.qr(np.column_stack([factor.real, factor.imag]))
-        G = 2 * np.sqrt(width) * Q[:len(direction)].T
-        turn = np.sqrt(max(radius**2 - np.linalg.det(G @ G.T) / 4, 0)) * (-1 if R[0, 0] * R[1, 1] > 0 else 1)
-    return np.array([[0, turn], [-turn, 0]]) - G @ G.T / 2 + (pole.real + width) * np.eye(2), G
+        factor = np.hstack([turn[:, None] * directions, (-widths - 1j * poles.imag)[:, None] * directions])
+        Q, R = np.linalg.qr(np.stack([factor.real, factor.imag], axis=2))
+        G[:] = 2 * np.sqrt(widths)[:, None, None] * Q[:, :inputs].mT
+        turn = np.sqrt((turn**2 - np.linalg.det(G @ G.mT) / 4).clip(0)) * np.where(R[:, 0, 0] * R[:, 1, 1] > 0, -1, 1)
+    blocks = turn[:, None, None] * [[0, 1], [-1, 0]] - G @ G.mT / 2 + (poles.real + widths)[:, None, None] * np.eye(2)
+    if real.any():
+        rows = directions[real].real
+        blocks[real, 0, 0] = poles[real].real
+        G[real, 0] = rows * (np.sqrt(2 * widths[real]) / np.linalg.norm(rows, axis=1))[:, None]
+    return blocks, G
 
 
 def _pass_through(zeros: np.ndarray, G: np.ndarray, poles: np.ndarray, directions: np.ndarray) -> np.ndarray:

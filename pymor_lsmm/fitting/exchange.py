@@ -53,16 +53,29 @@ def grow(conditions: Conditions, modes: Modes, pool: np.ndarray, stable: bool, *
     return modes.extend(candidates.take([int((gain / candidates.sizes).argmax())]))
 
 
-def removal_costs(conditions: Conditions, modes: Modes) -> np.ndarray:
-    """By how much the index rises when each mode alone is removed."""
-    basis = _columns(conditions, modes)
+def removal_costs(R: np.ndarray, count: int, sizes: np.ndarray) -> np.ndarray:
+    """By how much the index rises when each mode alone is removed.
+
+    `R` is the triangular factor of `count` basis functions, grouped by `sizes`, and of the right-hand sides.
+    """
+    inverse, ends = np.linalg.inv(R[:count, :count]), np.cumsum(sizes)
+    duals = np.linalg.qr(np.stack([inverse[ends - sizes], inverse[ends - 1]], axis=2))[0]
+    squares = ((duals.mT @ R[:count, count:]) ** 2).sum(axis=2)
+    return squares[:, 0] + squares[:, -1] * (sizes == 2)
+
+
+def _prune(conditions: Conditions, modes: Modes, order: int, spare: int) -> Modes:
+    """Drop modes down to at most `order` states. After the first decomposition the number of points drops out."""
+    basis, outputs = _columns(conditions, modes), conditions.target.shape[1]
     count = basis.shape[1]
-    R = triangular_factor(np.vstack([np.hstack([basis, conditions.target]),
-                                     1e-14 * np.eye(count, count + conditions.target.shape[1])]))
-    inverse = np.linalg.inv(R[:count, :count])
-    ends = np.cumsum(modes.sizes)
-    return np.array([np.linalg.norm(np.linalg.qr(inverse[end - size:end].T)[0].T @ R[:count, count:]) ** 2
-                     for end, size in zip(ends, modes.sizes, strict=True)])
+    R = np.vstack([np.hstack([basis, conditions.target]), 1e-14 * np.eye(count, count + outputs)])
+    while modes.order > order:
+        R, sizes = triangular_factor(R), modes.sizes
+        costs = removal_costs(R, R.shape[1] - outputs, sizes) / np.minimum(sizes, modes.order - order)
+        costs[max(len(costs) - spare, 0):] = np.inf
+        kept = np.arange(len(costs)) != costs.argmin()
+        R, modes = np.delete(R, np.flatnonzero(np.repeat(~kept, sizes)), axis=1), modes.take(kept)
+    return modes
 
 
 def resize(conditions: Conditions, modes: Modes, order: int, pool: np.ndarray, stable: bool, *,
@@ -71,10 +84,8 @@ def resize(conditions: Conditions, modes: Modes, order: int, pool: np.ndarray, s
 
     The last `spare` modes are dropped only if nothing else is left.
     """
-    while modes.order > order:
-        costs = removal_costs(conditions, modes) / np.minimum(modes.sizes, modes.order - order)
-        costs[max(len(costs) - spare, 0):] = np.inf
-        modes = modes.take(np.arange(len(costs)) != costs.argmin())
+    if modes.order > order:
+        modes = _prune(conditions, modes, order, spare)
     while modes.order < order:
         modes = grow(conditions, modes, pool, stable, real=modes.order == order - 1)
     return modes

@@ -79,7 +79,9 @@ def _search(conditions: Conditions, order: int, stable: bool, give_up: float = n
     """Descend a little from each start, exchange modes while that helps, and converge from the best."""
     starts, direct, pool = _starts(conditions, order, stable)
     iterates = sorted((Iterate(modes, misfit_of(conditions, modes)) for modes in starts), key=_by_misfit)
-    direct += [fit_output(conditions, *cascade(conditions, modes)) for modes in starts]
+    # Near an exact fit, only a cascade resolves the misfit of clustered poles well enough to rank the starts.
+    ranked = iterates if iterates[0].misfit < 1e-4 else iterates[:1]
+    direct += [fit_output(conditions, *cascade(conditions, iterate.modes)) for iterate in ranked]
     first = min(direct, key=lambda model: model.misfit)
     if first.misfit <= ROUNDING or first.misfit > give_up:
         return Fit(first, 0, 'exact fit' if first.misfit <= ROUNDING else 'gave up')

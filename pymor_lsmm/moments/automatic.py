@@ -145,7 +145,7 @@ class Sampler:
                 near, far = np.linalg.norm(self._sample(w * (1 + np.array([1e-11, 1e-10]))), axis=(1, 2))
                 if near < 5 * far:
                     continue
-            raise self._no_norm(f'it has the undamped pole {format_point(self.points(w).item())}')
+            raise self._no_norm(f'it has the undamped pole {format_point(self.points(np.array([w]))[0])}')
 
     def _scan(self, span: tuple[float, float]) -> tuple[float, float]:
         """Sample once a decade, check that the integral converges, and cut the span to where the response varies."""
