@@ -43,7 +43,9 @@ def study(parameters: str, axes: np.ndarray, signals: int) -> None:
     print(f"\nparameters='{parameters}', order 4: the output has the r.m.s. value {rms(steady):.3e} in steady state")
     print(f'{"r.m.s. error":<18}{"steady state":>14}{"fresh signals":>15}{"20 s from rest":>16}{"paper":>10}'
           f'{"seconds":>9}')
-    axes[0].plot(WINDOW, full, color='0.7', linewidth=3, label='full model')
+    slow = parameters == 'printed'  # This chain takes minutes to settle, so its plot shows the steady state.
+    shown = reductor.steady_state(START, WINDOW)[0] if slow else full
+    axes[0].plot(WINDOW, shown, color='0.7', linewidth=3, label='full model')
     recipes = {'series, degree 1': {'degree': 1, 'poles': 'dominant'},
                'series, degree 3': {'degree': 3, 'poles': 'dominant'}, 'fit, degree 3': {'degree': 3, 'radius': 1}}
     for (name, options), line in zip(recipes.items(), (':', '--', '-'), strict=True):
@@ -53,10 +55,11 @@ def study(parameters: str, axes: np.ndarray, signals: int) -> None:
         errors = [reductor.steady_state_error(rom, start, PERIOD) for start in (START, *fresh)]
         print(f'{name:<18}{rms(errors[0]):>14.6e}{rms(errors[1:]):>15.3e}{rms(full - output):>16.3e}'
               f'{PAPER.get(name, "") if parameters == "figure" else "":>10}{seconds:>9.1f}')
-        axes[0].plot(WINDOW, output, line, linewidth=1.2, label=name)
-        axes[1].plot(WINDOW, np.abs(full - output), line, linewidth=1.2)
-    axes[0].set(ylabel='output', title=f"parameters='{parameters}'")
-    axes[1].set(xlabel='time from rest (s)', ylabel='absolute error')
+        error = reductor.steady_state_error(rom, START, WINDOW)[0] if slow else full - output
+        axes[0].plot(WINDOW, shown - error, line, linewidth=1.2, label=name)
+        axes[1].plot(WINDOW, np.abs(error), line, linewidth=1.2)
+    axes[0].set(ylabel='output', title=f"parameters='{parameters}', {'in steady state' if slow else 'from rest'}")
+    axes[1].set(xlabel='time (s)', ylabel='absolute error')
 
 
 def main() -> None:
@@ -69,6 +72,7 @@ def main() -> None:
     axes = figure.subplots(2, 2, sharex=True)
     for parameters, column in zip(('figure', 'printed'), axes.T, strict=True):
         study(parameters, column, arguments.signals)
+    print('The printed chain passes only a constant that its cubic terms rectify. Four linear states miss it.')
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc='outside upper center', ncols=4)
     figure.savefig(arguments.folder / 'inverter.png', dpi=110)
     print(f'\nWrote {arguments.folder / "inverter.png"}')

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 from nonlinear_peers import balanced, pod_deim
-from pymor.algorithms.timestepping import ImplicitMidpointTimeStepper
 from pymor.analyticalproblems.functions import GenericFunction
 from pymor.core.exceptions import InversionError
 from pymor.core.logger import set_log_levels
@@ -54,7 +53,7 @@ def steady_states(model: InstationaryModel, starts: np.ndarray) -> np.ndarray:
 
 def study(name: str, order: int, levels: list[float], steps: int, axes: np.ndarray) -> None:
     build, radius = MODELS[name]
-    fom = build().with_(T=20, time_stepper=ImplicitMidpointTimeStepper(steps))
+    fom = build().with_(T=20).with_time_stepper(nt=steps)
     training = [signal(radius * start) for start in directions(4, 0)]
     methods = {
         'series': lambda: NonlinearLSMMReductor(fom, GENERATOR).reduce(order, degree=3),
@@ -93,7 +92,7 @@ def main() -> None:
     parser.add_argument('--order', type=int, default=4)
     parser.add_argument('--levels', nargs='*', type=float, default=[0.03, 0.1, 0.3, 2],
                         help='amplitudes besides the fitted one, as multiples of it')
-    parser.add_argument('--steps', type=int, default=1000, help='of the implicit midpoint rule, over 20 s')
+    parser.add_argument('--steps', type=int, default=1000, help='of the implicit Euler method, over 20 s')
     parser.add_argument('--folder', type=Path, default=Path(), help='for the picture')
     arguments = parser.parse_args()
     set_log_levels({'pymor': 'ERROR', 'pymor_lsmm': 'ERROR'})
