@@ -64,18 +64,19 @@ def bode(full: Response, w: np.ndarray, marked: np.ndarray, models: dict[str, An
     magnitude, *phase = np.ravel(ax)
     entry = (slice(None), *channel)
     reference = _values(full, w)[entry]
+    floor = max(1e-10 * np.abs(reference).max(), 1e-3 * np.abs(reference).min())
     for values, style in [(None, {'label': 'full model', 'color': '0.7', 'linewidth': 3}), *_curves(models, w)]:
         values = reference if values is None else values[entry]
         magnitude.loglog(w, np.abs(values), **style)
         for axes in phase:
-            degrees = np.angle(values, deg=True)
+            degrees = np.where(np.abs(values) < floor, np.nan, np.angle(values, deg=True))
             axes.semilogx(w, np.where(np.abs(np.diff(degrees, prepend=degrees[0])) > 270, np.nan, degrees),
                           **style | {'label': None})
     dots = np.isin(w, marked)
     magnitude.loglog(w[dots], np.abs(reference[dots]), 'k.', markersize=7 if dots.sum() < 50 else 2, label='points')
     where = f', output {channel[0]}, input {channel[1]}' if full.D.size > 1 else ''
     magnitude.set(ylabel='magnitude', title=f'Response at order {order}{where}')
-    _finish(magnitude, 1e-10 * np.abs(reference).max())
+    _finish(magnitude, floor)
     for axes in phase:
         axes.set(ylabel='phase (degrees)', yticks=range(-180, 181, 90))
         axes.grid(alpha=0.3)
