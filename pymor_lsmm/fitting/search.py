@@ -109,9 +109,23 @@ def _search(conditions: Conditions, order: int, stable: bool, give_up: float = n
             break
         best = improve(trials[-1], 30, 1e-4)
     best = converge(conditions, best._replace(steps=0, converged=False), stable)
-    model = min(fit_output(conditions, *cascade(conditions, best.modes)), first, key=lambda model: model.misfit)
+    model = min(_realize(conditions, best.modes, stable), first, key=lambda model: model.misfit)
     stop = 'exact fit' if model.misfit <= ROUNDING else 'converged' if best.converged else 'step limit'
     return Fit(model, steps + best.steps, stop)
+
+
+def _realize(conditions: Conditions, modes: Modes, stable: bool) -> Realization:
+    """The model of `modes`. Resonances far beyond the points are damped as far as the index does not notice."""
+    model, poles = fit_output(conditions, *cascade(conditions, modes)), modes.poles
+    for ratio in (0.7, 0.1, 0.01, 0.001) if stable else ():
+        ringing = (np.abs(poles) > 10 * conditions.span[1]) & (-poles.real < ratio * np.abs(poles))
+        if not ringing.any():
+            break
+        damped = np.where(ringing, np.abs(poles) * (1j * np.sqrt(1 - ratio**2) - ratio), poles)
+        trial = fit_output(conditions, *cascade(conditions, modes._replace(poles=damped)))
+        if trial.misfit <= (1 + 1e-6) * model.misfit:
+            return trial
+    return model
 
 
 def _exchanges(conditions: Conditions, modes: Modes, pool: np.ndarray, stable: bool,

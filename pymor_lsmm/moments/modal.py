@@ -21,9 +21,14 @@ class ModalBasis:
             self.condition = np.abs(np.linalg.eigvals(np.abs(np.linalg.inv(E)) @ np.abs(E))).max()
             A, B = np.hsplit(np.linalg.solve(E, np.hstack([A, B])), [len(A)])
         A, (scale, _) = spla.matrix_balance(A, permute=False, separate=True)
-        self.poles, V = spla.eig(A)
+        poles, V = spla.eig(A)
         inverse = np.linalg.inv(V)
-        self.b, self.c = inverse @ (B / scale[:, None]), (C * scale) @ V
+        # One Newton step makes the slow modes of a stiff model as accurate as direct solves are.
+        defect, gaps = inverse @ (A @ V - V * poles), poles - poles[:, None]
+        step = defect / np.where(np.abs(defect) < 1e-8 * np.abs(gaps), gaps, np.inf)
+        self.poles = poles + np.where(poles.imag == 0, defect.diagonal().real, defect.diagonal())
+        V, b = V + V @ step, inverse @ (B / scale[:, None])
+        self.b, self.c = b - step @ b, (C * scale) @ V
         self.sensitivity = np.linalg.norm(inverse, axis=1)
         self.size = np.abs(A).sum(axis=0).max()
         self.V = pencil.space.from_numpy(scale[:, None] * V)

@@ -111,3 +111,16 @@ def test_small_moments_keep_their_relative_accuracy_under_relative_weights():
     poles = np.linalg.eigvalsh(dense_matrices(fom)[0])
     exact = 1 / np.prod(generator.points[:, None] - poles, axis=1)
     assert np.allclose(LSMMReductor(fom, generator, weights='relative').moments.ravel(), exact, rtol=1e-9, atol=0)
+
+
+def test_an_eigendecomposition_is_as_accurate_as_direct_solves_on_a_stiff_model():
+    n, w = 200, np.geomspace(1e-6, 1, 100)
+    A = sps.diags_array([1.0, -2, 1], offsets=[-1, 0, 1], shape=(n, n))
+    reductor = LSMMReductor(LTIModel.from_matrices(A.tocsc(), np.eye(n, 1, -60), np.eye(1, n, 130)),
+                            SignalGenerator.from_frequencies(w))
+    angles = np.pi * np.arange(1, n + 1) / (n + 1)
+    residues = 2 / (n + 1) * np.sin(61 * angles) * np.sin(131 * angles)
+    exact = (residues / (1j * w[:, None] + 4 * np.sin(angles / 2) ** 2)).sum(axis=1)
+    assert relative(reductor.moments[::2, 0, 0], exact) < 2e-13
+    reductor.reduce(2)
+    assert reductor.report.factorizations == 0

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pymor.algorithms.timestepping import ImplicitEulerTimeStepper
 from pymor.models.basic import InstationaryModel
-from pymor.models.examples import msd_example
+from pymor.models.examples import msd_example, penzl_example
 from pymor.models.iosys import LinearDelayModel, LTIModel, SecondOrderModel
 from pymor.models.transfer_function import TransferFunction
 from pymor.operators.constructions import LinearInputOperator
@@ -202,3 +202,9 @@ def test_samples_in_discrete_time_on_both_halves_and_on_a_band():
 def test_what_is_no_real_response_is_refused(samples, message):
     with pytest.raises(LSMMError, match=message):
         LSMMReductor(samples).reduce(1)
+
+
+def test_a_pair_that_stands_for_a_slope_does_not_ring_far_beyond_the_band():
+    poles = LSMMReductor(penzl_example(), band=(0.3, 30)).reduce(4).poles()
+    assert np.abs(poles).max() > 3000
+    assert (-poles.real / np.abs(poles)).min() > 0.009
