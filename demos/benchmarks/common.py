@@ -12,9 +12,6 @@ from pymor.models.iosys import LTIModel
 from pymor.reductors.bt import BTReductor
 from pymor.reductors.h2 import IRKAReductor
 
-ROUNDING = 1e-11
-"""Relative errors below this are not compared."""
-
 PEERS: dict[str, Callable[[LTIModel, int], LTIModel]] = {
     'BT': lambda fom, r: BTReductor(fom).reduce(r),
     'IRKA': lambda fom, r: IRKAReductor(fom).reduce(r),

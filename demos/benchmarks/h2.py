@@ -4,24 +4,15 @@ import argparse
 from pathlib import Path
 
 import numpy as np
-from common import (
-    PEERS,
-    ROUNDING,
-    attempt,
-    errors,
-    frequency_limited_bt,
-    fresh,
-    header,
-    is_stable,
-    row,
-    summarize,
-    timed,
-)
+from common import PEERS, attempt, errors, frequency_limited_bt, fresh, header, is_stable, row, summarize, timed
 from pymor.models.examples import penzl_example
 from pymor.models.iosys import LTIModel
 
 from pymor_lsmm import LSMMReductor, load_model
 from pymor_lsmm.models.examples import space_structure
+
+ROUNDING = 1e-10
+"""Smaller errors are not compared: the reference response, from a plain eigendecomposition, errs by up to 1e-11."""
 
 
 def whole_axis(models: dict[str, LTIModel], orders: list[int]) -> None:

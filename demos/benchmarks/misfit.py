@@ -7,11 +7,14 @@ import matplotlib.pyplot as plt
 import numpy as np
 import scipy.io
 import skrf
-from common import PEERS, ROUNDING, attempt, fresh, header, is_stable, row, summarize, timed
+from common import PEERS, attempt, fresh, header, is_stable, row, summarize, timed
 from pymor.models.iosys import LTIModel
 from skrf.vectorFitting import VectorFitting
 
 from pymor_lsmm import LSMMReductor, SignalGenerator, load_model
+
+ROUNDING = 1e-12
+"""Smaller misfits are not compared: the reference moments, from direct solves, err by up to 1e-13."""
 
 
 def vector_fitting(w: np.ndarray, values: np.ndarray, r: int) -> float:
