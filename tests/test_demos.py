@@ -1,0 +1,35 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from helpers import random_model
+
+from pymor_lsmm import save_model
+
+DEMOS = Path(__file__).parents[1] / 'demos'
+
+
+@pytest.mark.parametrize(('command', 'expected', 'files'), [
+    ('fss.py', '0.5876246686', ['fss_rom.png', 'fss_surrogate.png']),
+    ('inverter.py --signals 1', '1.395413e-10', ['inverter.png']),
+    ('comparison.py model.mat --orders 2', 'loewner', ['model_comparison.png', 'model_comparison.csv']),
+    ('nonlinear_study.py --models Burgers --order 2 --steps 100 --levels', 'POD-DEIM', ['nonlinear_study.png']),
+    ('benchmarks/misfit.py model.mat --orders 4 --band 0.1 10', 'above 1 in 0', ['misfit.png']),
+    ('benchmarks/h2.py --orders 10', 'Band error over frequency-limited BT', []),
+    ('benchmarks/speed.py --square 33 --cube --sweep 10', 'IRKA, tuned solver', []),
+    ('benchmarks/hard.py --cells 6 --small model.mat --order 2', 'no generator', []),
+    ('benchmarks/scale.py --square 10 --ladder 10', 'rom.output', []),
+    ('benchmarks/ranks.py --cells 10', 'speed-up', []),
+], ids=lambda value: value.split()[0] if isinstance(value, str) and '.py' in value else '')
+def test_the_demo_runs(command, expected, files, tmp_path):
+    script, *arguments = command.split()
+    if script.endswith('scale.py') and sys.platform != 'linux':
+        pytest.skip('It measures memory as Linux does.')
+    save_model(tmp_path / 'model.mat', random_model())
+    result = subprocess.run([sys.executable, DEMOS / script, *arguments], cwd=tmp_path, capture_output=True, text=True,
+                            env=os.environ | {'OMP_NUM_THREADS': '1'}, timeout=200)
+    assert result.returncode == 0, result.stderr
+    assert expected in result.stdout
+    assert all((tmp_path / name).stat().st_size for name in files)
