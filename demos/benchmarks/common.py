@@ -19,6 +19,7 @@ PEERS: dict[str, Callable[[LTIModel, int], LTIModel]] = {
 
 set_log_levels({'pymor': 'CRITICAL', 'pymor_lsmm': 'CRITICAL'})
 warnings.filterwarnings('ignore', module='(pymor|scipy|skrf|slycot)[.]')
+warnings.filterwarnings('ignore', 'The response of the model grows')
 
 
 def timed(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:

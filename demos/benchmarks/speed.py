@@ -1,6 +1,7 @@
 """Time beside BT and IRKA on large sparse models, with pyMOR's solver and with this package's."""
 
 import argparse
+import multiprocessing
 from typing import Any
 
 import numpy as np
@@ -60,6 +61,10 @@ def reduce(fom: LTIModel, count: int | None) -> tuple[LTIModel, LSMMReductor]:
     return reductor.reduce(ORDER), reductor
 
 
+def run_peer(method: str, fom: LTIModel, with_tuning: bool) -> tuple[LTIModel, float]:
+    return timed(PEERS[method], tuned(fom) if with_tuning else fresh(fom), ORDER)
+
+
 def beside_peers(name: str, fom: LTIModel) -> None:
     runs = fastest([lambda: reduce(fom, 100), lambda: reduce(fom, 1000), lambda: reduce(fom, None),
                     lambda: sparse_lu(sps.csc_array(sps.eye_array(fom.order) - fom.A.matrix), True).nnz], 2)
@@ -74,9 +79,14 @@ def beside_peers(name: str, fom: LTIModel) -> None:
     report('LSMM, 100 frequencies', rom, ours, reductor)
     report('LSMM, 1000 frequencies', None, thousand, many)
     report('LSMM, no generator', chosen, no_generator, automatic)
-    for suffix, copy in (('', fresh), (', tuned solver', tuned)):
-        for method, peer in PEERS.items():
-            report(method + suffix, *timed(peer, copy(fom), ORDER))
+    limit = max(100 * ours, 60)
+    for suffix in ('', ', tuned solver'):
+        for method in PEERS:
+            with multiprocessing.Pool(1) as process:
+                try:
+                    report(method + suffix, *process.apply_async(run_peer, (method, fom, bool(suffix))).get(limit))
+                except multiprocessing.TimeoutError:
+                    report(f'{method}{suffix}, stopped', None, limit)
     checked = np.arange(0, 100, 9)
     direct = fresh(fom).transfer_function.freq_resp(frequencies(100)[checked])
     difference = np.abs(reductor.moments[2 * checked] - direct).max() / np.abs(direct).max()
