@@ -14,6 +14,7 @@ from pymor.analyticalproblems.functions import GenericFunction
 from pymor.core.exceptions import InversionError
 from pymor.core.logger import set_log_levels
 from pymor.models.basic import InstationaryModel
+from threadpoolctl import threadpool_limits
 
 from pymor_lsmm import LSMMError, NonlinearLSMMReductor, SignalGenerator
 from pymor_lsmm.models.examples import burgers, inverter_chain, rc_ladder
@@ -96,6 +97,7 @@ def main() -> None:
     parser.add_argument('--folder', type=Path, default=Path(), help='for the picture')
     arguments = parser.parse_args()
     set_log_levels({'pymor': 'ERROR', 'pymor_lsmm': 'ERROR'})
+    threadpool_limits(1)  # BLAS threads would slow the small products of POD-DEIM severalfold.
     figure = Figure(figsize=(11, 0.4 + 3 * len(arguments.models)), layout='constrained')
     axes = figure.subplots(len(arguments.models), 3, squeeze=False)
     for name, row in zip(arguments.models, axes, strict=True):

@@ -49,7 +49,7 @@ class TunedSolver(Solver):
 def tuned(fom: LTIModel) -> LTIModel:
     solver = TunedSolver()
     solvers = MatrixEquationSolvers(lyapunov_lr=ADILyapunovSolver(shifted_system_solver=solver))
-    return fresh(fom).with_(shifted_system_solver=solver, matrix_equation_solvers=solvers)
+    return fom.with_(shifted_system_solver=solver, matrix_equation_solvers=solvers)
 
 
 def frequencies(count: int) -> np.ndarray:
@@ -61,8 +61,11 @@ def reduce(fom: LTIModel, count: int | None) -> tuple[LTIModel, LSMMReductor]:
     return reductor.reduce(ORDER), reductor
 
 
-def run_peer(method: str, fom: LTIModel, with_tuning: bool) -> tuple[LTIModel, float]:
-    return timed(PEERS[method], tuned(fom) if with_tuning else fresh(fom), ORDER)
+def run_peer(method: str, matrices: tuple, with_tuning: bool) -> tuple[tuple, float]:
+    """Takes and gives matrices, since an `LTIModel` cannot be sent to another process."""
+    fom = LTIModel.from_matrices(*matrices)
+    rom, seconds = timed(PEERS[method], tuned(fom) if with_tuning else fom, ORDER)
+    return rom.to_matrices(), seconds
 
 
 def beside_peers(name: str, fom: LTIModel) -> None:
@@ -83,8 +86,10 @@ def beside_peers(name: str, fom: LTIModel) -> None:
     for suffix in ('', ', tuned solver'):
         for method in PEERS:
             with multiprocessing.Pool(1) as process:
+                run = process.apply_async(run_peer, (method, fom.to_matrices(), bool(suffix)))
                 try:
-                    report(method + suffix, *process.apply_async(run_peer, (method, fom, bool(suffix))).get(limit))
+                    matrices, seconds = run.get(limit)
+                    report(method + suffix, LTIModel.from_matrices(*matrices), seconds)
                 except multiprocessing.TimeoutError:
                     report(f'{method}{suffix}, stopped', None, limit)
     checked = np.arange(0, 100, 9)
