@@ -19,6 +19,12 @@ USUAL_STEP = 37
 """The number of the step, about 1e-4, that is preferred where nothing speaks for another."""
 
 
+def cache_blocks(count: int, height: int) -> list[slice]:
+    """Slices of `count` columns, so few that the temporaries of an elementwise formula stay in the cache."""
+    width = max(2**17 // height, 1)
+    return [slice(start, start + width) for start in range(0, count, width)]
+
+
 def columnwise(function: Callable[..., Any], size: int, name: str) -> Callable[..., np.ndarray]:
     """Let a function of vectors, which returns `size` numbers, take the columns of arrays."""
     def batch(*arrays: np.ndarray) -> np.ndarray:
@@ -62,24 +68,30 @@ def directional_derivative(function: Batch, x: np.ndarray, v: np.ndarray) -> tup
     Each output is extrapolated where that growth begins. An output without it is linear there, and takes the most
     consistent step.
     """
-    length = magnitudes(np.abs(v / magnitudes(x)).max())
-    steps, width = STEPS / length, max(2**20 // len(x), 1)
+    steps = STEPS / magnitudes(np.abs(v / magnitudes(x)).max())
     with np.errstate(all='ignore'):
-        D = np.hstack([(function(x[:, None] + np.outer(part, v).T) - function(x[:, None] - np.outer(part, v).T))
-                       / (2 * part) for part in np.split(steps, range(width, len(steps), width))]).T
+        D = np.vstack([((function(x[:, None] + np.outer(steps[part], v).T)
+                         - function(x[:, None] - np.outer(steps[part], v).T)) / (2 * steps[part])).T
+                       for part in cache_blocks(len(steps), len(x))])
         if (x[v != 0] != 0).all():
             D[STEPS < 1e-14] = np.nan
-        change = np.diff(D, axis=0)
-        half_order = np.log(change[1:] / change[:-1]) / np.log(16)
-        smooth = (np.abs(half_order - half_order.round()) < 0.05) & (half_order > 0.5)
-        run = smooth[:-2] & smooth[1:-1] & smooth[2:]
-        D = D[:-1] - change / 15
-        D = D[:-1] - np.diff(D, axis=0) / 255
-        change = np.abs(np.diff(D, axis=0))
-        D, error = D[1:-1], change[1:] + change[:-1]
-        level = np.arange(len(D))[:, None] + 1
-        score = np.where(run.any(axis=0), np.where(np.abs(level - run.argmax(axis=0) - 2) <= 4, error, np.inf),
-                         error / (np.abs(D) + 1e-300) + 1e-13 * np.abs(level - USUAL_STEP))
+        slopes, errors = np.hstack([_extrapolate(D[:, part]) for part in cache_blocks(D.shape[1], len(D))])
+    return slopes, errors
+
+
+def _extrapolate(D: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The best value and its error for each column of difference quotients, which has a row for each step."""
+    change = np.diff(D, axis=0)
+    half_order = np.log(change[1:] / change[:-1]) / np.log(16)
+    smooth = (np.abs(half_order - half_order.round()) < 0.05) & (half_order > 0.5)
+    run = smooth[:-2] & smooth[1:-1] & smooth[2:]
+    D = D[:-1] - change / 15
+    D = D[:-1] - np.diff(D, axis=0) / 255
+    change = np.abs(np.diff(D, axis=0))
+    D, error = D[1:-1], change[1:] + change[:-1]
+    level = np.arange(len(D))[:, None] + 1
+    score = np.where(run.any(axis=0), np.where(np.abs(level - run.argmax(axis=0) - 2) <= 4, error, np.inf),
+                     error / (np.abs(D) + 1e-300) + 1e-13 * np.abs(level - USUAL_STEP))
     best = np.where(np.isnan(score), np.inf, score).argmin(axis=0), np.arange(D.shape[1])
     return D[best], error[best]
 

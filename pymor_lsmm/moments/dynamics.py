@@ -19,7 +19,14 @@ from pymor.operators.interface import Operator
 from pymor.operators.numpy import NumpyGenericOperator, NumpyMatrixOperator
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_lsmm.differences import DifferenceJacobian, dense_jacobian, directional_derivative, guarded, magnitudes
+from pymor_lsmm.differences import (
+    DifferenceJacobian,
+    cache_blocks,
+    dense_jacobian,
+    directional_derivative,
+    guarded,
+    magnitudes,
+)
 from pymor_lsmm.errors import LSMMError, shaped_array
 from pymor_lsmm.models.functions import VectorFieldOperator
 from pymor_lsmm.moments.adapters import check_time_invariant, parse_mu
@@ -94,9 +101,13 @@ class Dynamics:
         X, U = (Y if Y.shape[1] == count else np.repeat(Y, count, axis=1) for Y in (X, U))
 
         def at(columns: np.ndarray) -> np.ndarray:
-            return self._field(X, U) if columns.size == count else self._field(X[:, columns[0]], U[:, columns[0]])
+            part = slice(columns[0, 0], columns[0, -1] + 1)
+            return self._field(X[:, part], U[:, part])
 
-        return guarded(at, self.order)(np.arange(count)[None])
+        values, numbers = np.empty((self.order, count), order='F'), np.arange(count)[None]
+        for part in cache_blocks(count, self.order):
+            values[:, part] = guarded(at, self.order)(numbers[:, part])
+        return values
 
     def f(self, X: np.ndarray, U: np.ndarray) -> np.ndarray:
         values = self.absolute_field(X + self.x0[:, None] if self.x0.any() else X, U + self.u0[:, None])

@@ -12,6 +12,15 @@ from pymor_lsmm.moments.taylor import Ray, RaySampler
 from pymor_lsmm.polynomials import Lattice, Polynomial, directional_monomials, monomials, substitution
 
 
+def _curve(parts: list[np.ndarray], direction: np.ndarray, t: np.ndarray) -> np.ndarray:
+    """The polynomial with these parts at t times `direction`. Lattice directions touch few monomials."""
+    terms = []
+    for part, level in zip(parts, monomials(direction[:, None], len(parts)), strict=True):
+        used = np.flatnonzero(level)
+        terms.append(part @ level[:, 0] if 4 * len(used) > len(level) else part[:, used] @ level[used, 0])
+    return (t[:, None] ** np.arange(1, len(parts) + 1) @ np.array(terms)).T
+
+
 class Series:
     """pi and h(pi), degree by degree, in the coordinates of the generator's real eigenvector basis.
 
@@ -80,23 +89,19 @@ class Series:
             self.response.taylor(form.jets)
         except LSMMError as error:
             raise LSMMError(f'Non-resonance fails at degree 1. {error}') from error
-        return self.response.states(form.jets, form.to_columns @ (form.T_inverse @ self.exosystem.basis)).to_numpy()
+        return self.response.apply_Pi(form, self.exosystem.basis).to_numpy()
 
     @cached_property
     def _B(self) -> np.ndarray:
         return self.response.pencil.B.to_numpy()
 
-    def _curve(self, direction: np.ndarray, t: np.ndarray, degree: int) -> np.ndarray:
-        """pi up to `degree` at t times `direction`. Lattice directions touch few monomials."""
-        terms = []
-        for part, level in zip(self._states, monomials(direction[:, None], degree), strict=False):
-            used = np.flatnonzero(level)
-            terms.append(part @ level[:, 0] if 4 * len(used) > len(level) else part[:, used] @ level[used, 0])
-        return (t[:, None] ** np.arange(1, degree + 1) @ np.array(terms)).T
-
     def _field_ray(self, degree: int) -> Ray:
-        exosystem = self.exosystem
-        return lambda v, t: self.dynamics.f(self._curve(v, t, degree), exosystem.l(np.outer(exosystem.basis @ v, t)))
+        f, exosystem, parts = self.dynamics.f, self.exosystem, self._states[:degree]
+        return lambda v, t: f(_curve(parts, v, t), exosystem.l(np.outer(exosystem.basis @ v, t)))
+
+    def _output_ray(self, degree: int) -> Ray:
+        h, parts = self.dynamics.h, self._states[:degree]
+        return lambda v, t: h(_curve(parts, v, t))
 
     def _terms(self, part: np.ndarray) -> np.ndarray:
         """The size of the terms that each row of A sums for one degree of pi, which sets its rounding error."""
@@ -119,8 +124,8 @@ class Series:
     @cached_property
     def _output(self) -> RaySampler:
         slopes = self._output_slopes
-        return RaySampler(lambda v, t: self.dynamics.h(self._curve(v, t, 1)), self._probes,
-                          lambda v: (slopes @ v, np.linalg.norm(slopes, axis=1)), "The model's output")
+        return RaySampler(self._output_ray(1), self._probes, lambda v: (slopes @ v, np.linalg.norm(slopes, axis=1)),
+                          "The model's output")
 
     @cached_property
     def _flow(self) -> RaySampler:
@@ -131,8 +136,7 @@ class Series:
 
     def _sample_output(self, degree: int) -> np.ndarray:
         lattice = Lattice(self.exosystem.dim, degree)
-        return lattice.interpolate(self._output.coefficients(lambda v, t: self.dynamics.h(self._curve(v, t, degree)),
-                                                             lattice.directions, degree))
+        return lattice.interpolate(self._output.coefficients(self._output_ray(degree), lattice.directions, degree))
 
     def _sample_loads(self, degree: int) -> np.ndarray:
         """The part of `degree` of f(pi, l) - M pi' s that the lower degrees of pi make."""

@@ -13,7 +13,7 @@ from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lsmm.errors import MAX_ENTRIES, LSMMError
 from pymor_lsmm.jets import Jets
-from pymor_lsmm.jordan import form_of_points
+from pymor_lsmm.jordan import JordanForm, form_of_points
 from pymor_lsmm.moments import spectrum
 from pymor_lsmm.moments.direct import DirectSolver
 from pymor_lsmm.moments.krylov import Estimate, KrylovBasis, grow
@@ -204,11 +204,9 @@ class StateSpaceResponse(Response):
         if self._krylov is not None:
             self._krylov.release()
 
-    def states(self, jets: Jets, coefficients: np.ndarray) -> VectorArray:
-        """The real part of a combination of the states behind :meth:`taylor`, in the space of the model.
-
-        `coefficients` has a row for each Taylor coefficient and input.
-        """
+    def apply_Pi(self, form: JordanForm, omega: np.ndarray) -> VectorArray:
+        """Pi omega in the space of the model, from the states behind `taylor(form.jets)`."""
+        jets, coefficients = form.jets, form.to_columns @ (form.T_inverse @ omega)
         inputs, count = self.D.shape[1], coefficients.shape[1]
         result, lost = self.pencil.space.zeros(count), {}
         shared: dict[Any, np.ndarray] = {}

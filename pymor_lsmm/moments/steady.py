@@ -103,7 +103,7 @@ class SteadyStates:
                             f'{format_point(poles[margins.argmin()])}, which is not stable. Choose a stable '
                             'equilibrium=.')
         response.taylor(form.jets)
-        Pi = response.states(form.jets, form.to_columns @ (form.T_inverse @ np.eye(form.dim))).to_numpy()
+        Pi = response.apply_Pi(form, np.eye(form.dim)).to_numpy()
         self.decay = float(margins.min(initial=response.pencil.speed()))
         self.solver = OrbitSolver(dynamics, exosystem, response.pencil, np.linalg.norm(Pi, axis=1), self.decay)
         self.exosystem, self.pool, self.factorizations = exosystem, pool, 0

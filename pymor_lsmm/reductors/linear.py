@@ -129,10 +129,10 @@ class LSMMReductor(BasicObject):
     @property
     def Pi(self) -> VectorArray:
         """The solution of A Pi + B L = E Pi S. It is kept in factored form, and expanded on each access."""
-        matching = self._matching
-        check_size(max(self._state_space('Pi').model.order, matching.form.dim) * matching.form.dim, 'Pi',
+        response, form = self._state_space('Pi'), self._matching.form
+        check_size(max(response.model.order, form.dim) * form.dim, 'Pi',
                    'use reconstruct, which applies it in factored form')
-        return self._apply_Pi(matching, np.eye(matching.form.dim))
+        return self._model_states(response.apply_Pi(form, np.eye(form.dim)))
 
     def reduce(self, r: int | None = None, *, tol: float | None = None, poles: Poles = 'optimal', stable: bool = True,
                fit_feedthrough: bool = False, exact: ArrayLike | None = None) -> LTIModel:
@@ -208,7 +208,8 @@ class LSMMReductor(BasicObject):
                 stop: str = 'poles given') -> None:
         """Remember what :meth:`reconstruct` needs, and write the report."""
         matching, response = self._matching, self._response
-        self._lift = lambda u: self._apply_Pi(matching, matching.right_inverse(P) @ u)
+        if isinstance(response, StateSpaceResponse):
+            self._lift = lambda u: response.apply_Pi(matching.form, matching.right_inverse(P) @ u)
         self.report = Report(len(P), misfit, validation, steps, stop, scaled_condition(P @ matching.T),
                              response.factorizations, float(response.accuracy), self._grows)
         if (isinstance(response, StateSpaceResponse) and response.model.T is not None
@@ -230,17 +231,13 @@ class LSMMReductor(BasicObject):
         self._state_space('reconstruct')
         states = parse_reduced_states(u, self.report.order if self.report else None)
         full = self._lift(states.real)
-        return full + self._lift(states.imag) * 1j if states.imag.any() else full
+        return self._model_states(full + self._lift(states.imag) * 1j if states.imag.any() else full)
 
     def _state_space(self, purpose: str) -> StateSpaceResponse:
         if not isinstance(self._response, StateSpaceResponse):
             raise LSMMError(f'{purpose} needs the states of the full model, and a transfer function, a delay model or '
                             'samples offer none; pass a state-space model.')
         return self._response
-
-    def _apply_Pi(self, matching: Matching, omega: np.ndarray) -> VectorArray:
-        form = matching.form
-        return self._model_states(self._state_space('Pi').states(form.jets, form.to_columns @ (form.T_inverse @ omega)))
 
     def _model_states(self, states: VectorArray) -> VectorArray:
         return states.blocks[0].copy() if isinstance(self.fom, SecondOrderModel) else states
@@ -362,7 +359,7 @@ class LSMMReductor(BasicObject):
         Pi = response.solve_sylvester(S, L)
         H = response.output(response.pencil.from_model(Pi)) - response.moved @ L
         rom = self._accept_member(linear_model(response, S - P @ Delta @ L, P @ Delta, H), P)
-        self._lift = lambda u: self._model_states(Pi.lincomb(u))
+        self._lift = Pi.lincomb
         return rom
 
     def _accept_member(self, rom: LTIModel, P: np.ndarray) -> LTIModel:

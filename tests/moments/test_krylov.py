@@ -1,3 +1,6 @@
+import gc
+import weakref
+
 import numpy as np
 import pytest
 import scipy.sparse as sps
@@ -11,8 +14,8 @@ from pymor.vectorarrays.list import ListVectorSpace, NumpyVector
 from scipy.sparse.linalg import splu
 from skfem.models.poisson import laplace, mass, unit_load
 
-from pymor_lsmm import LSMMError, LSMMReductor, SignalGenerator
-from pymor_lsmm.models.examples import convection_diffusion
+from pymor_lsmm import LSMMError, LSMMReductor, NonlinearLSMMReductor, SignalGenerator
+from pymor_lsmm.models.examples import convection_diffusion, rc_ladder
 
 
 def solved(fom, points):
@@ -161,3 +164,18 @@ def test_vectors_that_cannot_become_numpy_arrays(generator):
     rom = reductor.reduce(3)
     assert np.allclose(np.sort(rom.poles()), np.sort(reference.reduce(3).poles()), rtol=1e-3)
     assert relative(C @ unseal(reductor.reconstruct(rom.solution_space.ones())), rom.C.matrix.sum()) < 1e-8
+
+
+@pytest.mark.parametrize('build', [
+    lambda: LSMMReductor(convection_diffusion(25), grid(1, 1000)), lambda: LSMMReductor(convection_diffusion(25)),
+    lambda: NonlinearLSMMReductor(rc_ladder(20), grid(count=4))])
+def test_a_dropped_reductor_frees_its_states_without_the_garbage_collector(build):
+    gc.disable()
+    try:
+        reductor = build()
+        reductor.reduce(2)
+        response = weakref.ref(getattr(reductor._response, 'linear', reductor._response))
+        del reductor
+        assert response() is None
+    finally:
+        gc.enable()
