@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 
 import numpy as np
+import scipy.io
 import scipy.sparse as sps
 from common import PEERS, fastest, fresh, header, row
 from pymor.models.iosys import LTIModel
@@ -34,12 +35,18 @@ def beside_direct(name: str, fom: LTIModel, band: tuple[float, float]) -> None:
         f'{np.sqrt(direct.index(rom) / direct.index(peer)):.6f}')
 
 
-def beside_irka(name: str, fom: LTIModel, r: int) -> None:
+def beside_irka(path: Path, r: int) -> None:
+    fom, stored = load_model(path), scipy.io.loadmat(path, variable_names=['w'])
     sizes = np.abs(fom.poles())
-    generator = SignalGenerator.from_frequencies(np.geomspace(sizes.min() / 10, sizes.max() * 10, 200))
-    runs = fastest([lambda: LSMMReductor(fresh(fom), generator).reduce(r), lambda: LSMMReductor(fresh(fom)).reduce(r),
-                    *(lambda peer=peer: peer(fresh(fom), r) for peer in PEERS.values())], 7)
-    row(name, r, *(round(seconds, 3) for _, seconds in runs))
+    bands = [(sizes.min() / 10, sizes.max() * 10), *([(stored['w'].min(), stored['w'].max())] if 'w' in stored else [])]
+    generators = {f'200 frequencies from {low:.2g} to {high:.4g}':
+                  SignalGenerator.from_frequencies(np.geomspace(low, high, 200)) for low, high in bands}
+    runs = {f'LSMM, {name}': lambda generator=generator: LSMMReductor(fresh(fom), generator).reduce(r)
+            for name, generator in {'no generator': None, **generators}.items()}
+    runs |= {name: lambda peer=peer: peer(fresh(fom), r) for name, peer in PEERS.items()}
+    header(f'{path.stem}, all inputs, r = {r}', 'seconds')
+    for name, (_, seconds) in zip(runs, fastest(list(runs.values()), 7), strict=True):
+        row(name, round(seconds, 3))
 
 
 def main() -> None:
@@ -57,10 +64,8 @@ def main() -> None:
         beside_direct('membrane', vibrating(arguments.cells, 2), band)
     for path in arguments.large:
         beside_direct(path.stem, load_model(path), arguments.band)
-    if arguments.small:
-        header('all inputs', 'r', '200 frequencies (s)', 'no generator (s)', *(f'{peer} (s)' for peer in PEERS))
     for path in arguments.small:
-        beside_irka(path.stem, load_model(path), arguments.order)
+        beside_irka(path, arguments.order)
 
 
 if __name__ == '__main__':

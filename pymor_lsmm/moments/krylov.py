@@ -183,8 +183,10 @@ class Costs(NamedTuple):
     @classmethod
     def of(cls, basis: KrylovBasis) -> 'Costs':
         size, fill, inputs = basis.pencil.space.dim, basis.fill, basis.start.shape[1]
-        factorization, solve = 400 * size + 15 * fill + 0.15 * fill**2 / size + 3e5, 1.5 * fill + 15 * size + 2e4
-        return cls(factorization, solve, 0.8 * factorization + (inputs + 1) * solve)
+        ordering, arithmetic = 400 * size + 3e5, 15 * fill + 0.15 * fill**2 / size
+        solve = 1.5 * fill + 15 * size + 2e4
+        # Direct solves are complex, which costs only in the arithmetic, and share at least two threads.
+        return cls(ordering + arithmetic, solve, 0.4 * ordering + 0.8 * arithmetic + (inputs + 1) * solve / 2)
 
     def step(self, basis: KrylovBasis) -> float:
         vectors = basis.width * (2 if basis.shifts[-1].imag else 1)

@@ -23,14 +23,15 @@ class ModalBasis:
         A, (scale, _) = spla.matrix_balance(A, permute=False, separate=True)
         poles, V = spla.eig(A)
         inverse = np.linalg.inv(V)
-        # One Newton step makes the slow modes of a stiff model as accurate as direct solves are.
-        defect, gaps = inverse @ (A @ V - V * poles), poles - poles[:, None]
-        step = defect / np.where(np.abs(defect) < 1e-8 * np.abs(gaps), gaps, np.inf)
-        self.poles = poles + np.where(poles.imag == 0, defect.diagonal().real, defect.diagonal())
-        V, b = V + V @ step, inverse @ (B / scale[:, None])
-        self.b, self.c = b - step @ b, (C * scale) @ V
-        self.sensitivity = np.linalg.norm(inverse, axis=1)
-        self.size = np.abs(A).sum(axis=0).max()
+        self.size, self.sensitivity = np.abs(A).sum(axis=0).max(), np.linalg.norm(inverse, axis=1)
+        b = inverse @ (B / scale[:, None])
+        if self.size > 300 * np.abs(poles).min():
+            # One Newton step makes the slow modes of a stiff model as accurate as direct solves are.
+            defect, gaps = inverse @ (A @ V - V * poles), poles - poles[:, None]
+            step = defect / np.where(np.abs(defect) < 1e-8 * np.abs(gaps), gaps, np.inf)
+            poles = poles + np.where(poles.imag == 0, defect.diagonal().real, defect.diagonal())
+            V, b = V + V @ step, b - step @ b
+        self.poles, self.b, self.c = poles, b, (C * scale) @ V
         self.V = pencil.space.from_numpy(scale[:, None] * V)
 
     @classmethod
