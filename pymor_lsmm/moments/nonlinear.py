@@ -66,12 +66,17 @@ class NonlinearResponse:
         return Moment(output, self.exosystem.to_basis, self.dynamics.y0, self.series.error)
 
     def reach(self, degree: int, tol: float) -> float:
-        """The amplitude at which the series' residual first exceeds `tol` in one of some directions."""
+        """The amplitude at which the series' error in states or outputs first exceeds `tol` in some directions."""
+        with self.linear.direct.keeping():
+            return self._reach(degree, tol)
+
+    def _reach(self, degree: int, tol: float) -> float:
         directions = self.exosystem.directions(8)
         directions = np.hstack([directions, -directions])
 
         def holds(radius: float) -> bool:
-            return bool(self.series.residual(degree, radius * directions).max() <= tol)
+            return bool(self.series.residual(degree, radius * directions).max() <= tol
+                        and self.series.output_error(degree, radius * directions) <= tol)
 
         low = self.series.smooth_radius(degree)
         while not holds(low):

@@ -70,18 +70,35 @@ class Series:
                    default=0.0)
 
     def residual(self, degree: int, omega: np.ndarray) -> np.ndarray:
-        """The norm of f(pi, l) - M pi' s at the columns of `omega`, over that of the equation's linear terms."""
-        pi, dynamics, exosystem = self.state(degree), self.dynamics, self.exosystem
-        scale = (np.linalg.norm(dynamics.mass(pi.parts[0] @ exosystem.to_basis @ exosystem.S), 2)
-                 + np.linalg.norm(self._B @ exosystem.L, 2))
-        norms = []
+        """The norm of :meth:`_correction` at the columns of `omega`, over that of the linear part of pi."""
+        scale = np.linalg.norm(self.state(degree).parts[0] @ self.exosystem.to_basis, 2)
+        with np.errstate(all='ignore'), self.response.direct.keeping():
+            norms = np.concatenate([np.linalg.norm(self._correction(degree, part), axis=0)
+                                    for part in np.split(omega, range(16, omega.shape[1], 16), axis=1)])
+            norms /= scale * np.linalg.norm(omega, axis=0) + 1e-300
+        return np.nan_to_num(norms, nan=np.inf, posinf=np.inf)
+
+    def output_error(self, degree: int, omega: np.ndarray) -> float:
+        """How far h of the corrected states is from the series, relative to the outputs at all columns of `omega`."""
+        x = self.exosystem.to_basis @ omega
         with np.errstate(all='ignore'):
-            for part in np.split(omega, range(16, omega.shape[1], 16), axis=1):
-                x = exosystem.to_basis @ part
-                slope = pi.slope(x, exosystem.to_basis @ exosystem.s(part))
-                defect = dynamics.f(pi(x), exosystem.l(part)) - dynamics.mass(slope)
-                norms.append(np.linalg.norm(defect, axis=0) / (scale * np.linalg.norm(part, axis=0) + 1e-300))
-        return np.nan_to_num(np.concatenate(norms), nan=np.inf, posinf=np.inf)
+            exact = self.dynamics.h(self.state(degree)(x) + self._correction(degree, omega))
+            error = np.abs(exact - self.output(degree)(x)).max() / (np.abs(exact).max() or 1)
+        return float(np.nan_to_num(error, nan=np.inf))
+
+    def _correction(self, degree: int, omega: np.ndarray) -> np.ndarray:
+        """(sigma M - A)^-1 (f(pi, l) - M pi' s), which is roughly what pi lacks, however the equations are scaled.
+
+        The real shift sigma is at the generator's slowest rate.
+        """
+        pi, dynamics, exosystem = self.state(degree), self.dynamics, self.exosystem
+        x, rates = exosystem.to_basis @ omega, np.abs(exosystem.eigenvalues)
+        slope = pi.slope(x, exosystem.to_basis @ exosystem.s(omega))
+        defect = dynamics.f(pi(x), exosystem.l(omega)) - dynamics.mass(slope)
+        finite = np.isfinite(defect).all(axis=0)
+        shift = np.sin(1) * min(rates[rates > 0], default=0)  # No round number, which an unstable pole might be.
+        loads = self.response.pencil.space.from_numpy(np.where(finite, defect, 0))
+        return np.where(finite, next(self.response.direct.solve([(complex(shift), 0, loads)])).to_numpy(), np.nan)
 
     def _first_degree(self) -> np.ndarray:
         form = self.exosystem.form

@@ -132,13 +132,17 @@ class NonlinearLSMMReductor(BasicObject):
     def residual(self, degree: int, omega: ArrayLike) -> np.ndarray:
         """Return the residual of f(pi, l) = M pi' s at the columns of `omega`, for the series up to `degree`.
 
-        It is relative to the linear terms of that equation, so it nears 1 where the series has lost its meaning.
+        It is solved for with the linearization and taken relative to the linear part of pi. So it estimates the
+        relative error of the states, and nears 1 where the series has lost its meaning.
         """
         degree, omega = self._degree(degree), parse_states(omega, self._exosystem.dim)
         return self._full.series.residual(degree, omega)
 
     def reach(self, degree: int, *, tol: float = 0.01) -> float:
-        """Return the amplitude ||omega|| up to which :meth:`residual` stays below `tol`, in sampled directions."""
+        """Return the amplitude ||omega|| up to which the series errs by less than about `tol`, in sampled directions.
+
+        Both :meth:`residual` and the error that it implies for the outputs count. The order r plays no part.
+        """
         degree, tol = self._degree(degree), positive_number(tol, 'tol')
         return self._full.reach(degree, tol)
 

@@ -105,9 +105,21 @@ def test_a_kink_points_to_radius(fom):
 def test_the_reductor_tells_how_far_the_series_reaches():
     reductor = NonlinearLSMMReductor(scalar(lambda x, u: -x + np.clip(u, -0.1, 0.1)), TONES)
     assert 0.1 < reductor.reach(3) < 0.3
-    assert reductor.residual(3, TONES.L.T * [0.09, 1]) == pytest.approx([0, 0.45], abs=0.1)
+    Pi = TONES.L @ np.linalg.inv(TONES.S + np.eye(TONES.dim))
+    assert reductor.residual(3, TONES.L.T * [0.09, 1]) == pytest.approx([0, 0.9 / (1 + np.sin(1)) / np.linalg.norm(Pi)],
+                                                                        abs=1e-9)
     with pytest.warns(LSMMWarning, match='holds only up to'):
         reductor.error_bound(reductor.reduce(1), 2)
+
+
+@pytest.mark.parametrize('fom', [
+    nonlinear_model(lambda x, u: 400 * np.diff(np.r_[u, x, x[-1]], 2) - 4 * x**3, np.eye(1, 20, 19), 20),
+    nonlinear_model(lambda x, u: u - x, np.tanh, 1)], ids=['stiff boundary input', 'nonlinear output'])
+def test_at_its_reach_the_series_errs_by_about_the_tolerance(fom):
+    reductor, times = NonlinearLSMMReductor(fom, TONES), np.linspace(0, 7, 100)
+    start = reductor.reach(3, tol=0.01) * TONES.L[0]
+    true = reductor.steady_state(start, times)
+    assert 0.003 < np.abs(reductor.moment(3)(TONES.trajectory(start, times)) - true).max() / np.abs(true).max() < 0.03
 
 
 def test_a_degree_that_would_not_fit_is_refused_with_its_count():
