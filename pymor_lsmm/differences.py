@@ -56,8 +56,8 @@ def guarded(function: Batch, size: int) -> Batch:
 
 
 def magnitudes(x: np.ndarray) -> np.ndarray:
-    """Powers of two near the entries of `x`, and 1 for zeros."""
-    return 2.0 ** np.frexp(x)[1]
+    """Powers of two near the entries of `x`. Small entries may be zeros with a rounding error, and count as 1."""
+    return 2.0 ** np.frexp(np.where(np.abs(x) < 1e-6, 0, x))[1]
 
 
 def directional_derivative(function: Batch, x: np.ndarray, v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -68,13 +68,12 @@ def directional_derivative(function: Batch, x: np.ndarray, v: np.ndarray) -> tup
     Each output is extrapolated where that growth begins. An output without it is linear there, and takes the most
     consistent step.
     """
-    steps = STEPS / magnitudes(np.abs(v / magnitudes(x)).max())
+    steps = STEPS / 2.0 ** np.frexp(np.abs(v / magnitudes(x)).max())[1]
     with np.errstate(all='ignore'):
         D = np.vstack([((function(x[:, None] + np.outer(steps[part], v).T)
                          - function(x[:, None] - np.outer(steps[part], v).T)) / (2 * steps[part])).T
                        for part in cache_blocks(len(steps), len(x))])
-        if (x[v != 0] != 0).all():
-            D[STEPS < 1e-14] = np.nan
+        D[steps < 1e-14 * np.abs(x[v != 0] / v[v != 0]).min(initial=np.inf if v.any() else 0)] = np.nan
         slopes, errors = np.hstack([_extrapolate(D[:, part]) for part in cache_blocks(D.shape[1], len(D))])
     return slopes, errors
 

@@ -97,7 +97,9 @@ def _linear_model(stored: dict[str, Any], name: str) -> LTIModel:
         if matrix is not None and matrix.shape != shape:
             raise LSMMError(f'{key} has shape {matrix.shape}, but the other matrices call for {shape}; correct it.')
     check_size(order * max(shapes['D']), 'B or C as a dense matrix', 'keep fewer inputs and outputs')
-    sampling_time = positive_number(shaped_array(matrices.get('Ts', 0), 'Ts', ()).item(), 'Ts', zero=True)
+    sampling_time = shaped_array(matrices.get('Ts', 0), 'Ts', ()).item()
+    if sampling_time < 0:
+        raise LSMMError(f'Ts is {sampling_time:g}, which leaves the sampling time open; save it in seconds, or as 1.')
     A, E = (sps.csc_matrix(matrix) if sps.issparse(matrix) else matrix for matrix in (A, E))
     return LTIModel.from_matrices(A, dense(B), dense(C), None if D is None else dense(D), E,
                                   sampling_time=sampling_time, name=name)

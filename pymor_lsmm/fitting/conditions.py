@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sps
 from scipy.linalg.lapack import dgeqrt
+from scipy.spatial import KDTree
 
 from pymor_lsmm.jets import Jets, join, split
 
@@ -40,6 +41,8 @@ class Conditions:
         The number of leading rows of `weight` that must vanish.
     decay
         The least decay rate of a stable model.
+    margin
+        The same as a fraction of the spacing of the points around each pole.
     """
 
     jets: Jets
@@ -50,6 +53,7 @@ class Conditions:
     feedthrough: bool = False
     exact: int = 0
     decay: float = 0
+    margin: float = 0
 
     @property
     def inputs(self) -> int:
@@ -142,10 +146,14 @@ class Conditions:
 
     def distances(self, poles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """How far each pole is from its nearest point, and how coarsely the points see it."""
-        distance = np.abs(poles[:, None] - self.sites)
-        if distance.shape[1] <= 2:
-            return distance.min(axis=1), np.maximum(distance.min(axis=1), self.span[0])
-        nearest = np.partition(distance, (0, 1, 2), axis=1)
+        sites = self.sites
+        if len(sites) <= 2:
+            distance = np.abs(poles[:, None] - sites).min(axis=1)
+            return distance, np.maximum(distance, self.span[0])
+        if len(poles) * len(sites) > 10**6:
+            nearest = KDTree(np.c_[sites.real, sites.imag]).query(np.c_[poles.real, poles.imag], 3)[0]
+        else:
+            nearest = np.partition(np.abs(poles[:, None] - sites), (0, 1, 2), axis=1)
         return nearest[:, 0], np.where(nearest[:, 1] > nearest[:, 0], nearest[:, 1], nearest[:, 2])
 
 

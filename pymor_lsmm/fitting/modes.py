@@ -79,7 +79,7 @@ def damping_floor(conditions: Conditions, poles: np.ndarray, misfit: float) -> n
 
     It is a fraction of the local spacing of the points, small enough to leave the misfit nearly unchanged.
     """
-    fraction = np.clip(1e-3 * misfit, 1e-10, 1e-4)
+    fraction = max(np.clip(1e-3 * misfit, 1e-10, 1e-4), conditions.margin)
     return np.maximum(fraction * conditions.distances(poles)[1], 1e-12 * np.abs(poles)).clip(conditions.decay)
 
 

@@ -57,6 +57,12 @@ class OutputFit:
     def objective(self) -> float:
         return float(np.linalg.norm(self.residual))
 
+    def share_of_constant(self) -> float:
+        """The fraction of the squared error that a constant term in kappa would remove."""
+        constant = 1.0 * (np.arange(len(self.Q)) < self.data.y.shape[1])
+        constant -= self.Q @ (self.Q.T @ constant)
+        return float(np.sum((constant @ self.residual) ** 2) / (constant @ constant * self.objective**2 + 1e-300))
+
     @cached_property
     def polynomial(self) -> Polynomial:
         """kappa in monomials of the states W P omega."""

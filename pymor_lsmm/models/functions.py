@@ -1,6 +1,7 @@
 """pyMOR models from plain NumPy functions."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -87,6 +88,13 @@ class OutputOperator(Operator):
         return NumpyMatrixOperator(dense_jacobian(guarded(self._values, self.dim_output), U.to_numpy()[:, 0]))
 
 
+def _count_outputs(h: Callable[..., Any], start: np.ndarray) -> int:
+    for state in (start.copy(), start + 0.5):
+        with np.errstate(all='ignore'), suppress(ArithmeticError, ValueError):
+            return np.size(h(state))
+    raise LSMMError('h fails at the initial state; pass one at which it is defined as initial_data=.')
+
+
 def nonlinear_model(f: Callable[[np.ndarray, np.ndarray], ArrayLike], h: Callable[[np.ndarray], ArrayLike] | ArrayLike,
                     dim: int, *, dim_input: int = 1, jacobian: Callable[[np.ndarray, np.ndarray], Any] | None = None,
                     sparsity: Any = None, mass: Any = None, vectorized: bool = False, T: float = 10,
@@ -122,8 +130,7 @@ def nonlinear_model(f: Callable[[np.ndarray, np.ndarray], ArrayLike], h: Callabl
         return matrix
 
     if callable(h):
-        with np.errstate(all='ignore'):
-            output = OutputOperator(h, dim, np.size(h(start.copy() if vectorized else start[:, 0].copy())), vectorized)
+        output = OutputOperator(h, dim, _count_outputs(h, start if vectorized else start[:, 0]), vectorized)
     else:
         output = NumpyMatrixOperator(checked_matrix(h, 'h'))
         if output.source.dim != dim:

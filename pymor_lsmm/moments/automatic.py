@@ -1,6 +1,7 @@
 """Chooses points and weights so that the index stands for the H2 error, or for the L2 error on a band."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from pymor_lsmm.errors import LSMMError, format_point
 from pymor_lsmm.fitting.quadrature import NODES_PER_DECADE, Band, Rule
 from pymor_lsmm.fitting.resonances import find_resonances
 from pymor_lsmm.jordan import group_points
+from pymor_lsmm.moments.lu import PoleError
 from pymor_lsmm.moments.modal import ModalBasis
 from pymor_lsmm.moments.responses import FunctionResponse, Response, Weigh
 from pymor_lsmm.moments.spectrum import stability_margins
@@ -43,6 +45,8 @@ class Sampler:
         The coarsest rule that resolves the response.
     costly
         Whether finding it took a factorization for each of several hundred points.
+    unstable
+        Whether the model is known to have an unstable pole.
     """
 
     def __init__(self, response: Response, band: tuple[float, float] | None, weigh: Weigh) -> None:
@@ -52,7 +56,7 @@ class Sampler:
         if self.discrete:
             low, high = (2 * np.tan(angle / 2) if angle < np.pi * (1 - 1e-12) else np.inf
                          for angle in (low * response.sampling_time, high * response.sampling_time))
-        self.band = Band(low, high)
+        self.band, self.unstable = Band(low, high), False
         before = response.factorizations
         self.rule = self._first_rule()
         self.costly = response.factorizations - before > max(len(self.rule), 300)
@@ -75,6 +79,9 @@ class Sampler:
         self.response.scouting = scouting
         try:
             return self.response.at(self.points(w), weigh)
+        except PoleError as error:
+            raise self._no_norm(f'it has a pole at {format_point(error.point)}, as far as rounding lets one '
+                                'tell') from error
         finally:
             self.response.scouting = False
 
@@ -132,8 +139,10 @@ class Sampler:
 
     def _check_poles(self, poles: np.ndarray, complete: bool) -> None:
         margins = stability_margins(poles, self.discrete)
-        if self.whole and complete and (margins <= 0).any():
-            raise self._no_norm(f'its pole {format_point(poles[margins.argmin()])} is not stable')
+        self.unstable = complete and bool((margins <= 0).any())
+        if self.whole and self.unstable:
+            raise self._no_norm(f'its pole {format_point(poles[margins.argmin()])} is not stable, or is within '
+                                'rounding of the axis')
         if complete:
             self._check_axis(self.half_plane(poles))
 
@@ -159,16 +168,12 @@ class Sampler:
             w = band.frequency(u)
             values = self._sample(w)
             if band.high == np.inf and not self.discrete:
-                limit = values[-1].real
-                if np.abs(values[-2:] - limit).max() < 1e-6 * np.abs(limit).max():
-                    limit = np.where(np.abs(values[-2].real - limit) <= 1e-6 * np.abs(limit), limit, 0)
-                    response.move_to_feedthrough(limit)
-                    values = values - limit
-                values = np.where(np.abs(values) > 1e-13 * np.abs(response.D), values, 0)
+                values = self._without_limit(w, values)
             measure = u * band.slope(u) * self._density(w) * self.weigh(self.points(w), values + response.D) ** 2
             energy = measure * np.linalg.norm(values, axis=(1, 2)) ** 2
             peak = energy.max()
-            falls = [energy[end] <= max(energy[inner] / 5, 1e-16 * peak) and energy[end] <= peak / 10
+            falls = [energy[end] <= max(min(energy[inner] / 5, peak / 10), min(energy[inner] / 1.5, peak / 1e4),
+                                        1e-16 * peak)
                      for end, inner in ((0, 1), (-1, -2))]
             if falls[1] or band.high < np.inf or u[-1] > 1e6 * span[1] or isinstance(response, FunctionResponse):
                 break
@@ -176,7 +181,7 @@ class Sampler:
         if band.low == 0 and not falls[0]:
             raise self._no_norm('its response grows towards frequency 0, as that of an integrator does')
         if band.high == np.inf and not falls[1]:
-            raise self._no_norm('its response does not decay at high frequencies')
+            raise self._no_norm('its response does not decay at high frequencies, or too slowly to be integrated')
 
         def varies(shape: np.ndarray, scale: np.ndarray) -> np.ndarray:
             change, size = (np.linalg.norm(x, axis=(1, 2)) for x in (np.diff(shape, axis=0), shape[1:]))
@@ -185,10 +190,25 @@ class Sampler:
                                   | ((change > 0.1 * size) & (change_energy > 1e-22 * peak)))
 
         slow = varies(values, measure[1:])
-        fast = varies(values * w[:, None, None], measure[:-1] / w[:-1] ** 2)
+        # What is left after a limit is subtracted ends in that limit's rounding error.
+        sound = np.linalg.norm(values[1:], axis=(1, 2)) >= 1e-8 * np.linalg.norm(response.moved)
+        fast = varies(values * w[:, None, None], sound * measure[:-1] / w[:-1] ** 2)
         low = max(span[0], u[slow[0]]) if len(slow) and band.low == 0 else span[0]
         high = u[fast[-1] + 1] if len(fast) and band.high == np.inf and not self.discrete else span[1]
         return min(low, high / 1e3), high
+
+    def _without_limit(self, w: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Move a constant at which the last `values` have arrived into D, and return what is left of them."""
+        limit = values[-1].real
+        if np.abs(values[-2:] - limit).max() < 1e-6 * np.abs(limit).max():
+            limit = np.where(np.abs(values[-2].real - limit) <= 1e-6 * np.abs(limit), limit, 0)
+            # Any error in D has an infinite integral, so it is read further out, unless rounding prevails there.
+            with suppress(LSMMError):
+                further = self._sample(1e3 * w[-1:])[0].real
+                limit = np.where(np.abs(further - limit) <= 1e-6 * np.abs(limit), further, limit)
+            self.response.move_to_feedthrough(limit)
+            values = values - limit
+        return np.where(np.abs(values) > 1e-13 * np.abs(self.response.D), values, 0)
 
     def _check_causal(self, rule: Rule) -> None:
         """Refuse a response that both interleaved rules find to have a part that no stable function has."""

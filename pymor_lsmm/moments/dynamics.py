@@ -12,6 +12,7 @@ from pymor.operators.constructions import (
     IdentityOperator,
     LinearInputOperator,
     NumpyConversionOperator,
+    QuadraticFunctional,
     VectorArrayOperator,
     ZeroOperator,
 )
@@ -31,6 +32,10 @@ from pymor_lsmm.errors import LSMMError, shaped_array
 from pymor_lsmm.models.functions import VectorFieldOperator
 from pymor_lsmm.moments.adapters import check_time_invariant, parse_mu
 from pymor_lsmm.moments.matrices import columns_of, matrix_of
+
+
+class EquilibriumError(LSMMError):
+    """An operating point at which the model is not at rest."""
 
 
 class Dynamics:
@@ -69,11 +74,11 @@ class Dynamics:
         state = state.to_numpy() if isinstance(state, VectorArray) else state
         return shaped_array(state, 'The state of equilibrium', (self.order,)), u0
 
-    def _no_equilibrium(self) -> LSMMError:
+    def _no_equilibrium(self) -> EquilibriumError:
         where = 'the given equilibrium' if self.x0.any() or self.u0.any() else 'x = 0, u = 0'
-        return LSMMError(f'The model is not at rest, or not defined, at {where}: the residual is '
-                         f'{np.linalg.norm(self._rest):.6g} and the output {self.y0}. Pass a steady state as '
-                         'equilibrium=x0 or equilibrium=(x0, u0).')
+        return EquilibriumError(f'The model is not at rest, or not defined, at {where}: the residual is '
+                                f'{np.linalg.norm(self._rest):.6g} and the output {self.y0}. Pass a steady state as '
+                                'equilibrium=x0 or equilibrium=(x0, u0).')
 
     def _apply(self, operator: Operator, X: np.ndarray, mu: Any) -> np.ndarray:
         return operator.apply(self.space.from_numpy(X), mu=mu).to_numpy()
@@ -114,7 +119,12 @@ class Dynamics:
         return values - self._rest[:, None] if self._rest.any() else values
 
     def _output(self, X: np.ndarray) -> np.ndarray:
-        return guarded(lambda X: self._apply(self.model.output_functional, X, self.mu), self.outputs)(X)
+        def apply(X: np.ndarray) -> np.ndarray:
+            return self._apply(self.model.output_functional, X, self.mu)
+
+        if isinstance(self.model.output_functional, QuadraticFunctional):  # It takes only one vector at a time.
+            return np.hstack([guarded(apply, 1)(x[:, None]) for x in X.T])
+        return guarded(apply, self.outputs)(X)
 
     def h(self, X: np.ndarray) -> np.ndarray:
         if self.model.output_functional.linear and self.y0.any():
@@ -144,20 +154,24 @@ class Dynamics:
         return self.differences(lambda X: self.absolute_field(X, u[:, None]), x) if matrix is None else matrix
 
     def _state_matrix(self) -> tuple[Operator, Any]:
-        """A, and its matrix if there is one. The model's own Jacobian is used only if the differences confirm it."""
+        """A, and its matrix if there is one. The model's own Jacobian or pattern is used only if it is confirmed."""
         def at_rest(X: np.ndarray) -> np.ndarray:
             return self.absolute_field(X, self.u0[:, None])
+
+        def confirmed(matrix: Any) -> bool:
+            v = magnitudes(self.x0) * np.random.default_rng(0).uniform(-1, 1, self.order)
+            slope, error = directional_derivative(at_rest, self.x0, v)
+            return not (np.abs(slope - matrix @ v) > 1e-9 * (abs(matrix) @ np.abs(v)) + 10 * error).any()
 
         operator = self._own_jacobian(self.x0, self.u0)
         if operator is not None:
             matrix = matrix_of(operator, 'The Jacobian')
-            if matrix is None or self.model.operator.linear:
-                return operator, matrix
-            v = magnitudes(self.x0) * np.random.default_rng(0).uniform(-1, 1, self.order)
-            slope, error = directional_derivative(at_rest, self.x0, v)
-            if not (np.abs(slope - matrix @ v) > 1e-9 * (abs(matrix) @ np.abs(v)) + 10 * error).any():
+            if matrix is None or self.model.operator.linear or confirmed(matrix):
                 return operator, matrix
         matrix = self.differences(at_rest, self.x0, accurate=True)
+        if getattr(self.model.operator, 'sparsity', None) is not None and not confirmed(matrix):
+            self.differences = DifferenceJacobian(self.order)
+            matrix = self.differences(at_rest, self.x0, accurate=True)
         if not np.isfinite(matrix.data if sps.issparse(matrix) else matrix).all():
             raise LSMMError('The model is not defined on both sides of the equilibrium; choose one inside its domain '
                             'with equilibrium=.')
@@ -173,7 +187,7 @@ class Dynamics:
         B = self._load
         if B is None or 'input' in self.model.operator.parameters:
             B = dense_jacobian(lambda U: self.absolute_field(self.x0[:, None], U), self.u0)
-        terms = 1e-8 * np.abs(self.x0) + 1e-14
+        terms = 1e-8 * np.abs(self.x0) + 1e-10 * min(np.abs(self.x0).max(), 1) + 1e-14
         terms = np.abs(self._apply(A, terms[:, None], None)).max() if matrix is None else abs(matrix) @ terms
         if not (np.abs(self._rest) <= terms + np.abs(B) @ (1e-8 * np.abs(self.u0) + 1e-14)).all():
             raise self._no_equilibrium()

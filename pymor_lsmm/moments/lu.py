@@ -8,16 +8,23 @@ import scipy.sparse as sps
 from scipy.linalg import get_lapack_funcs
 from scipy.sparse.linalg import splu
 
-from pymor_lsmm.errors import LSMMError, format_point
+from pymor_lsmm.errors import LSMMError, format_point, warn
 from pymor_lsmm.moments.matrices import dense
 
 EPS = np.finfo(float).eps
 
 
-def on_pole(s: complex) -> LSMMError:
-    """The error for a shift at which sE - A is singular."""
-    return LSMMError(f'The point {format_point(s)} is a pole of the model, or within rounding of one (sE - A is '
-                     'singular there); move or drop that point.')
+class PoleError(LSMMError):
+    """A shift `point` at which sE - A is singular."""
+
+    point: complex
+
+
+def on_pole(s: complex) -> PoleError:
+    error = PoleError(f'The point {format_point(s)} is a pole of the model, or within rounding of one (sE - A is '
+                      'singular there in double precision); move or drop that point.')
+    error.point = s
+    return error
 
 
 def sparse_lu(matrix: Any, symmetric: bool) -> Any:
@@ -60,6 +67,7 @@ class LU:
     """
 
     def __init__(self, pair: MatrixPair, s: complex) -> None:
+        self.pair = pair
         self.s, shift = s, s if s.imag else s.real
         self.matrix = pair.matrix(shift * pair.e - pair.a)
         self.magnitudes = pair.matrix(abs(s) * np.abs(pair.e) + np.abs(pair.a))
@@ -106,9 +114,17 @@ class LU:
             self._inverse = lambda b: inverse(b / rows)
             x, scale, _ = self._refine(b)
         # The change of x under relative changes of all entries tells a pole whatever the units are.
-        change = self._inverse((scale * np.cos(np.arange(len(b)) ** 2.0))[:, None])
-        if not np.abs(change).max() * EPS < 1e-3:
-            raise on_pole(self.s)
+        def change(*rates: float) -> float:
+            signs = np.cos(np.outer(np.arange(len(b)) ** 2.0, rates))
+            return EPS * np.abs(self._inverse(scale[:, None] * signs)).max()
+
+        if not change(1) < 1e-3:
+            # A fine mesh of a beam is this sensitive too, but its nearest pole is not within rounding of the shift.
+            distance = np.linalg.norm(x) / np.linalg.norm(self._inverse(self.pair.matrix(self.pair.e) @ x))
+            if not (change(1, 2, 3, 5) < 0.05 and distance > 1e-6 * abs(self.s)):
+                raise on_pole(self.s)
+            warn('The model is so ill-conditioned that rounding changes some moments by 0.1% to 5%; a coarser mesh '
+                 'may be more accurate.')
         return x
 
     def _refine(self, b: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:

@@ -43,6 +43,11 @@ def fundamental(exosystem: Exosystem) -> float | None:
     return base if np.abs(multiples - multiples.round()).max() < 1e-10 and multiples[-1] <= MAX_HARMONIC else None
 
 
+def _refine(X: np.ndarray, count: int) -> np.ndarray:
+    """The trigonometric interpolant of the rows of X on `count` points."""
+    return count / len(X) * irfft(rfft(X, axis=0), count, axis=0)
+
+
 class HarmonicBalance:
     """Solves M x' = f(x, u) on an even grid over one period, by Newton-Krylov steps.
 
@@ -56,6 +61,7 @@ class HarmonicBalance:
         highest = exosystem.frequencies.max(initial=0) / base
         self.coarsest = 2 ** int(np.ceil(np.log2(4 * highest + 4)))
         self.finest = max(min(max(128 * self.coarsest, 2048), 2**23 // dynamics.order), 2 * self.coarsest)
+        self.checked = min(16 * self.coarsest, self.finest // 2)
         self._inverses = np.zeros((0, dynamics.order, dynamics.order) if self.small else 0, dtype=complex)
         self._factors: list[Factor] = []
 
@@ -75,9 +81,9 @@ class HarmonicBalance:
         return np.array([factor.solve(pencil.space.from_numpy(row[:, None])).to_numpy()[:, 0]
                          for factor, row in zip(self._factors, spectrum, strict=False)])
 
-    def _correction(self, X: np.ndarray, U: np.ndarray) -> np.ndarray:
+    def _correction(self, X: np.ndarray, U: np.ndarray, harmonics: int | None = None) -> np.ndarray:
         """The step that would solve the equations if the model were linear. Time runs along the rows of X."""
-        count = len(X) // 2
+        count = harmonics or len(X) // 2
         rates = 1j * self.base * np.arange(count)[:, None] * rfft(self.dynamics.mass(X.T).T, axis=0)[:count]
         defect = rfft(self.dynamics.f(X.T, U).T, axis=0)[:count] - rates
         if not np.isfinite(defect).all():
@@ -130,22 +136,31 @@ class HarmonicBalance:
             while X is not None:
                 count, coarse = 2 * len(X), self.dynamics.h(X.T)
                 U = self._inputs(omega0, count)
-                X = self._newton(2 * irfft(rfft(X, axis=0), count, axis=0), U, max(min(error**2, 1e-5), TOLERANCE))
+                X = self._newton(_refine(X, count), U, max(min(error**2, 1e-5), TOLERANCE))
                 if X is None:
                     break
                 y = self.dynamics.h(X.T)
                 previous = error
-                change = np.abs(y - 2 * irfft(rfft(coarse), count)).max(axis=1)
+                change = np.abs(y - _refine(coarse.T, count).T).max(axis=1)
                 error = (change / (np.abs(y).max(axis=1) + 1e-300)).max()
                 # The change measures the coarser grid; the finer one has gained about as much again.
                 estimate = error * min(error / previous, 1) if np.isfinite(previous) else np.inf
                 slow = error > previous / 20
                 enough = min(estimate, error) <= TOLERANCE or (slow and estimate <= ROUGH_TOLERANCE)
-                if enough or count >= self.finest:
+                if enough and count < self.checked and self._overlooks(X, y, omega0, error):
+                    X, error = self._continue(self._inputs(omega0, self.checked)), np.inf
+                elif enough or count >= self.finest:
                     if min(estimate, error) > 100 * ROUGH_TOLERANCE or ((check or self.small) and self._grows(X, U)):
                         break
                     return y, float(max(min(estimate, error), TOLERANCE))
         return None
+
+    def _overlooks(self, X: np.ndarray, y: np.ndarray, omega0: np.ndarray, error: float) -> bool:
+        """Whether something happens between the grid points, as when a threshold is crossed only briefly."""
+        fine, expected = (_refine(values, self.checked) for values in (X, y.T))
+        found = self.dynamics.h((fine + self._correction(fine, self._inputs(omega0, self.checked), len(X) // 2)).T).T
+        allowed = max(3 * error, 1000 * TOLERANCE) * np.abs(found).max(axis=0)
+        return not (np.abs(found - expected).max(axis=0) <= allowed).all()
 
     def _grows(self, X: np.ndarray, U: np.ndarray) -> bool:
         """Whether the orbit has a Floquet multiplier outside the unit circle, so that no simulation would reach it."""

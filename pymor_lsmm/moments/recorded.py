@@ -5,10 +5,8 @@ from typing import Any
 import numpy as np
 
 from pymor_lsmm.errors import LSMMError, finite_array
+from pymor_lsmm.jordan import JordanForm
 from pymor_lsmm.moments.steady import Orbit
-
-PIECES = 16
-"""Few long records are cut into about this many pieces, so that some can be held out."""
 
 
 def parse_records(records: Any) -> list[Orbit]:
@@ -28,8 +26,20 @@ def parse_records(records: Any) -> list[Orbit]:
                 (len(omega), len(y), omega.shape[1]) != (len(orbits[0].omega), len(orbits[0].y), y.shape[1])):
             raise LSMMError(f'Record {k} has shapes {omega.shape} and {y.shape}; all must have shapes (nu, samples) '
                             'and (outputs, samples).')
-    if len(orbits) >= 5:
-        return orbits
-    parts = PIECES // len(orbits)
-    return [Orbit(omega[:, piece], y[:, piece]) for omega, y, _ in orbits
-            for piece in np.array_split(np.arange(y.shape[1]), parts) if len(piece)]
+    return orbits
+
+
+def sort_records(records: list[Orbit], form: JordanForm) -> tuple[list[Orbit], np.ndarray]:
+    """One orbit for each signal, with outputs measured from rest, and the output at rest.
+
+    The amplitude of each tone is constant along a signal, so a jump in one starts the next. The output at rest is that
+    of the samples at omega = 0, or else zero.
+    """
+    resting = np.hstack([y[:, ~omega.any(axis=0)] for omega, y, _ in records])
+    rest, orbits = resting.sum(axis=1) / max(resting.shape[1], 1), []
+    for omega, y, _ in records:
+        amplitudes = np.abs(form.unfold @ (form.T_inverse @ omega))
+        jumps = np.abs(np.diff(amplitudes)).max(axis=0) > 0.01 * amplitudes.max(axis=0)[1:]
+        orbits += [Orbit(omega[:, piece], y[:, piece] - rest[:, None])
+                   for piece in np.split(np.arange(y.shape[1]), np.flatnonzero(jumps) + 1)]
+    return [orbit for orbit in orbits if orbit.omega.any()], rest

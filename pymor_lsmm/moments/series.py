@@ -7,6 +7,7 @@ import numpy as np
 from pymor_lsmm.errors import LSMMError, format_point
 from pymor_lsmm.moments.dynamics import Dynamics
 from pymor_lsmm.moments.exosystem import Exosystem
+from pymor_lsmm.moments.lu import PoleError
 from pymor_lsmm.moments.statespace import StateSpaceResponse
 from pymor_lsmm.moments.taylor import Ray, RaySampler
 from pymor_lsmm.polynomials import Lattice, Polynomial, directional_monomials, monomials, substitution
@@ -70,12 +71,14 @@ class Series:
                    default=0.0)
 
     def residual(self, degree: int, omega: np.ndarray) -> np.ndarray:
-        """The norm of :meth:`_correction` at the columns of `omega`, over that of the linear part of pi."""
+        """The norm of :meth:`_correction` at the columns of `omega`, over that of pi's linear part, if it has one."""
         scale = np.linalg.norm(self.state(degree).parts[0] @ self.exosystem.to_basis, 2)
         with np.errstate(all='ignore'), self.response.direct.keeping():
             norms = np.concatenate([np.linalg.norm(self._correction(degree, part), axis=0)
                                     for part in np.split(omega, range(16, omega.shape[1], 16), axis=1)])
-            norms /= scale * np.linalg.norm(omega, axis=0) + 1e-300
+            sizes = np.linalg.norm(omega, axis=0) * scale if scale else np.linalg.norm(
+                self.state(degree)(self.exosystem.to_basis @ omega), axis=0)
+            norms /= sizes + 1e-300
         return np.nan_to_num(norms, nan=np.inf, posinf=np.inf)
 
     def output_error(self, degree: int, omega: np.ndarray) -> float:
@@ -104,7 +107,7 @@ class Series:
         form = self.exosystem.form
         try:
             self.response.taylor(form.jets)
-        except LSMMError as error:
+        except PoleError as error:
             raise LSMMError(f'Non-resonance fails at degree 1. {error}') from error
         return self.response.apply_Pi(form, self.exosystem.basis).to_numpy()
 
@@ -188,7 +191,7 @@ class Series:
         for (shift, members), (_, order, _) in zip(groups.items(), tasks, strict=True):
             try:
                 taylor = next(solutions).to_numpy().T.reshape(order + 1, len(members) + 1, -1)
-            except LSMMError as error:
+            except PoleError as error:
                 raise LSMMError(f'Non-resonance fails at degree {degree}: the sum {format_point(shift)} of {degree} '
                                 'eigenvalues of the generator is a pole of the linearized model. Change the generator, '
                                 f'or stay below degree {degree}.') from error

@@ -73,8 +73,9 @@ def slow_poles(pencil: Pencil, count: int, center: float) -> np.ndarray:
         return poles[residuals < 1e-8]
     with log_levels({'pymor.algorithms': 'WARNING'}):
         values, vectors = eigs(operator, k=count, l=2 * count + 20, maxiter=100, tol=1e-12)
-    converged = (operator.apply(vectors) - vectors * values).norm() <= 1e-8 * np.abs(values) * vectors.norm()
-    return basis.anchor - 1 / values[converged]
+    converged = (operator.apply(vectors) - vectors * values).norm() <= 1e-6 * np.abs(values) * vectors.norm()
+    # Poles beyond one that fails the check are left out too, so that none is skipped.
+    return basis.anchor - 1 / values[np.abs(values) > (1 + 1e-3) * np.abs(values[~converged]).max(initial=0)]
 
 
 def outlying_poles(pencil: Pencil, center: float) -> np.ndarray:

@@ -68,12 +68,25 @@ class OrbitSolver:
             frequencies = exosystem.frequencies if len(exosystem.frequencies) else np.ones(1)
             window = 2 * np.pi * min(4 / frequencies[0], 40 / frequencies[-1])
             times = window * np.sort(np.arange(POINTS_PER_ORBIT) * (np.sqrt(5) - 1) / 2 % 1)
-        settled = Integrator(self.dynamics, exosystem, self.amplitudes, self.decay).solve(omega0, times)
+        settled = self._integrate(omega0, times)
         if settled is None:
             raise LSMMError(f'No steady state is reached at the amplitude ||omega(0)|| = {np.linalg.norm(omega0):.3g}: '
-                            'the response diverges, depends on where it starts, or settles too slowly. Lower the '
-                            'radius' + ('.' if self.base else ', or use frequencies that are multiples of one.'))
+                            'the response diverges, depends on where it starts, or settles too slowly (the slowest '
+                            f'pole decays at the rate {self.decay:.3g}). ' + ('Lower the radius.' if self.base else
+                            'Use frequencies that are small multiples of one, or lower the radius.'))
         return Orbit(exosystem.trajectory(omega0, times), *settled)
+
+    def _integrate(self, omega0: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, float] | None:
+        """The settled output and its error. Under a periodic generator it must have that period, and no multiple."""
+        integrator = Integrator(self.dynamics, self.exosystem, self.amplitudes, self.decay)
+        if not self.base:
+            return integrator.solve(omega0, times)
+        settled = integrator.solve(omega0, np.r_[times.min() + np.arange(14) * 2 * np.pi / self.base / 7, times])
+        if settled is None:
+            return None
+        first, second, y = np.split(settled[0], [7, 14], axis=1)
+        repeats = np.abs(first - second).max(axis=1) <= 1e-3 * np.abs(settled[0]).max(axis=1)
+        return (y, settled[1]) if repeats.all() else None
 
 
 def _solve_orbits(tasks: list[tuple[np.ndarray, bool]], solver: OrbitSolver) -> tuple[list[Orbit | Exception], int]:

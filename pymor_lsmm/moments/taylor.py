@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import cache, cached_property
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -24,6 +25,10 @@ def _rule(degree: int) -> tuple[np.ndarray, np.ndarray, float]:
     transform = np.linalg.inv(chebyshev.chebvander(nodes, count - 1))
     powers = np.array([np.pad(chebyshev.cheb2poly(unit), (0, count))[degree] for unit in np.eye(count)])
     return nodes, np.vstack([powers @ transform, transform[-4:]]), float(np.linalg.norm(powers))
+
+
+def _size(linear: np.ndarray, curved: Sequence[np.ndarray], radius: float) -> np.ndarray:
+    return sum((radius**k * part for k, part in enumerate(curved, 2)), start=radius * linear)
 
 
 class RaySampler:
@@ -101,32 +106,57 @@ class RaySampler:
             top += 1
         return float(RADII[top])
 
+    def _unswamped(self, ray: Ray, degree: int, curved: Sequence[np.ndarray]) -> tuple[float, np.ndarray]:
+        """A smooth radius at which higher powers do not swamp `degree`, and the components that have only those.
+
+        A polynomial is smooth at any radius. Its linear terms tell its scale, and this looks at the other components.
+        """
+        def sizes(radius: float) -> tuple[np.ndarray, np.ndarray]:
+            _, rest, size = self._sample(ray, self.probes[0], radius, degree, _size(np.zeros(1), curved, radius))
+            return np.nan_to_num(size, nan=np.inf), rest < 1e-6 * size
+
+        top = radius = self.smooth_radius(degree)
+        size = sizes(top)[0]
+        steep = (self._terms <= 1e-30 * self._terms.max()) & (size > 0)
+        while steep.any() and radius > RADII[0]:
+            smaller, clean = sizes(radius / 4)
+            slowed = steep & (smaller * 4.0**degree > size / 2)
+            top = radius if (slowed & clean).any() else top
+            radius, size, steep = radius / 4, smaller, steep & ~slowed
+        return top, steep
+
     def coefficients(self, ray: Ray, directions: np.ndarray, degree: int,
                      curved: Sequence[np.ndarray] = ()) -> np.ndarray:
         """The coefficient of t^degree along each column of `directions`.
 
         `ray` may follow curved paths. `curved` then holds the size of the terms of order t^2, t^3, ... that they add.
         """
-        top = self.smooth_radius(degree)
+        top, vanishing = self._unswamped(ray, degree, curved)
         largest = np.nanmax(self._sample(self.ray, self.probes[0], top, 1, top * self._terms)[2])
         linear = np.where(self._terms > 1e-30 * self._terms.max(), self._terms, largest / top)
 
         @cache
         def terms(radius: float) -> np.ndarray:
-            return sum((radius**k * part for k, part in enumerate(curved, 2)), start=radius * linear)
+            return _size(linear, curved, radius)
 
         def sample(direction: np.ndarray, radius: float) -> tuple[np.ndarray, np.ndarray, float]:
             coefficient, rest, size = self._sample(ray, direction, radius, degree, terms(radius))
             with np.errstate(all='ignore'):
                 return coefficient, rest, float(np.nan_to_num((rest / size).max(), nan=np.inf))
 
+        # Errors count against the terms at an amplitude where the series is of use, so its linear part still leads.
+        ratios = (self._terms.max() / max(part.max(), 1e-100 * self._terms.max(), 1e-300) for part in curved)
+        usable = max(min([top, *(ratio ** (1 / k) for k, ratio in enumerate(ratios, 1))]), RADII[0])
+
+        def log_error(rests: Any, radius: float) -> float:
+            return np.max(np.log(rests) - np.log(terms(usable))) - degree * np.log(radius)
+
         radius, (lowest, chosen, usual) = 4 * top, (np.inf, top, 0.0)
         # Shrink until rounding errors alone exceed the lowest error so far.
-        while radius > max(RADII[0], 1e-12 * top) and EPS * (top / radius) ** (degree - 1) < lowest:
+        while radius > RADII[0] and log_error(EPS * radius * linear, radius) < lowest:
             _, rests, relatives = zip(*(sample(probe, radius) for probe in self.probes), strict=True)
             if max(relatives) < 1e-6:
-                error = np.max(rests / terms(top)) * (top / radius) ** degree
-                lowest, chosen, usual = min((lowest, chosen, usual), (error, radius, max(relatives)))
+                lowest, chosen, usual = min((lowest, chosen, usual), (log_error(rests, radius), radius, max(relatives)))
             radius /= 2
 
         results = np.empty((len(linear), directions.shape[1]), order='F')
@@ -139,7 +169,7 @@ class RaySampler:
             if not relative <= 1e-5:
                 raise LSMMError(f'The Taylor coefficients of degree {degree} of {self.name} cannot be sampled: it is '
                                 'not smooth at the equilibrium. Use reduce(..., radius=).')
-            results[:, k] = coefficient / radius**degree
+            results[:, k] = np.where(vanishing, 0, coefficient / radius**degree)
             self.error = max(self.error, relative * _rule(degree)[2])
             progress.advance()
         return results

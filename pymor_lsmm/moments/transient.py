@@ -92,12 +92,14 @@ class Integrator:
                 return self.unmass(dense(J))
             return sps.diags_array(1 / self.diagonal) @ sps.csc_array(J)
 
+        # While nothing moves, longer steps could skip a brief crossing of a threshold.
+        step = 0.2 / exosystem.frequencies.max() if len(exosystem.frequencies) else np.inf
         distinct, positions = np.unique(times, return_inverse=True)
         try:
             with np.errstate(all='ignore'), warnings.catch_warnings():
                 warnings.simplefilter('ignore')
                 result = solve_ivp(rate, (start, distinct[-1]), np.zeros(dynamics.order), t_eval=distinct, jac=jacobian,
-                                   method='LSODA' if small else 'BDF', rtol=1e-9, atol=1e-10 * scale)
+                                   method='LSODA' if small else 'BDF', rtol=1e-9, atol=1e-10 * scale, max_step=step)
         except (Diverged, LSMMError):
             return None
         y = dynamics.h(result.y[:, positions]) if result.success else None

@@ -1,6 +1,7 @@
 """Least squares moment matching for nonlinear models."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -28,11 +29,12 @@ from pymor_lsmm.fitting.nonlinear_family import CheckedMap, Family
 from pymor_lsmm.generators import NonlinearSignalGenerator, SignalGenerator
 from pymor_lsmm.models.functions import nonlinear_model
 from pymor_lsmm.models.polynomial import PolynomialOperator, polynomial_model, polynomial_parts
+from pymor_lsmm.moments.adapters import parse_mu
 from pymor_lsmm.moments.direct import check_pool
-from pymor_lsmm.moments.dynamics import Dynamics
+from pymor_lsmm.moments.dynamics import Dynamics, EquilibriumError
 from pymor_lsmm.moments.exosystem import Exosystem
 from pymor_lsmm.moments.nonlinear import Moment, NonlinearResponse, parse_states
-from pymor_lsmm.moments.recorded import parse_records
+from pymor_lsmm.moments.recorded import parse_records, sort_records
 from pymor_lsmm.moments.steady import Orbit
 from pymor_lsmm.polynomials import Polynomial, count_monomials
 from pymor_lsmm.reductors.building import parse_reduced_states, reduced_stepper
@@ -97,7 +99,8 @@ class NonlinearLSMMReductor(BasicObject):
             self._exosystem = Exosystem(generator, max(dim // generator.dim, 1) if copied else len(generator.L))
             if dim != self._exosystem.dim:
                 raise LSMMError(f'The recorded omega has {dim} rows, but the generator has {generator.dim} states.')
-            self._u0, self._y0 = np.zeros(len(self._exosystem.L)), np.zeros(len(self._records[0].y))
+            self._records, self._y0 = sort_records(self._records, self._exosystem.form)
+            self._u0 = np.zeros(len(self._exosystem.L))
         else:
             dynamics = Dynamics(fom, mu, equilibrium)
             self._exosystem, self._u0, self._y0 = Exosystem(generator, dynamics.inputs), dynamics.u0, dynamics.y0
@@ -243,6 +246,9 @@ class NonlinearLSMMReductor(BasicObject):
                       for (omega, y, _), kept in zip(self._records, inside, strict=True) if kept.any()]
             if not orbits:
                 raise LSMMError(f'No recorded omega lies within radius={radius:g}; raise it.')
+            if len(orbits) < 4:
+                warn(f"The records hold only {len(orbits)} of the generator's signals, so the model may hold for no "
+                     'others; record more, from initial states of different amplitudes.')
             poles, decay, values = fixed_poles(None, choice, order, True), decay / 10 if decay < np.inf else 0, None
         with serial_blas():
             fit = fit_steady_states(orbits, exosystem, order, degree, poles, regularization, decay, values)
@@ -327,10 +333,15 @@ class NonlinearLSMMReductor(BasicObject):
     def _reduced(self, rom: Any) -> NonlinearResponse:
         if getattr(rom, 'dim_input', None) != len(self._u0) or not isinstance(rom, InstationaryModel):
             raise LSMMError(f'rom must be an InstationaryModel with {len(self._u0)} inputs, like the full model.')
-        parts = polynomial_parts(rom)
-        state = np.zeros(rom.order) if parts is None else parts[2].center
-        dynamics = Dynamics(rom, self.mu if rom.parametric else None, (state, self._u0))
-        return NonlinearResponse(dynamics, self._exosystem, name='reduced model')
+        mu, parts = parse_mu(rom, self.mu if rom.parametric else None), polynomial_parts(rom)
+        states = [parts[2].center] if parts else [np.zeros(rom.order), rom.initial_data.as_range_array(mu)]
+        for state in states:
+            with suppress(EquilibriumError):
+                dynamics = Dynamics(rom, mu, (state, self._u0))
+                if dynamics.linearization:
+                    return NonlinearResponse(dynamics, self._exosystem, name='reduced model')
+        raise LSMMError(f'For the input {self._u0}, rom is at rest neither at 0 nor at its initial state; give it its '
+                        'equilibrium as initial_data.')
 
     def _comparable(self, rom: Any) -> NonlinearResponse:
         reduced = self._reduced(rom)

@@ -36,6 +36,7 @@ class Request(NamedTuple):
     stable: bool = True
     feedthrough: bool = False
     exact: np.ndarray | None = None
+    margin: float = 0
 
 
 class Problem(NamedTuple):
@@ -58,7 +59,7 @@ class Solution(NamedTuple):
 def solve_problem(response: Response, problem: Problem, request: Request, *, strict: bool = False) -> Solution:
     """Fit a model to the moments of `problem`."""
     matching, shift = problem.matching, float(problem.matching.discrete)
-    conditions = replace(matching.conditions, feedthrough=request.feedthrough)
+    conditions = replace(matching.conditions, feedthrough=request.feedthrough, margin=request.margin)
     if request.exact is not None:
         conditions = conditions.with_exact(Jets(request.exact - shift), response.at(request.exact))
     check_order(conditions, request.order, request.poles is None)
@@ -212,8 +213,10 @@ class ChosenPoints:
         if request.poles is not None:
             rule = rule.resolving(sampler.half_plane(request.poles))
         solutions, steps = [], 0
-        for _ in range(4):
-            solution = solve_problem(response, self._problem(rule), request, strict=self.unbounded)
+        # If refining does not help, poles are hiding between the points. The last attempt keeps them in sight.
+        for margin in (0, 0, 0, 0, 0.7):
+            solution = solve_problem(response, self._problem(rule), request._replace(margin=margin),
+                                     strict=self.unbounded)
             finer, check = self.check_for(rule, np.linalg.eigvals(solution.model.F))
             misfit = solution.model.misfit
             validation = relative_misfit(response, check, values_of(solution.model, check.jets), strict=self.unbounded)
@@ -230,6 +233,8 @@ class ChosenPoints:
         if abs((best.validation or 0) - best.model.misfit) > 0.1 * best.model.misfit + 1e4 * noise:
             warn(f'The chosen points do not resolve the error: it is {best.model.misfit:.3g} on them and '
                  f'{best.validation:.3g} between them. Narrow the band, or pass a generator.')
+        if request.stable and sampler.unstable and best.model.misfit > 0.1:
+            warn('The full model is not stable, and a stable one follows it badly; pass stable=False.')
         return best._replace(steps=steps)
 
 

@@ -96,6 +96,9 @@ def fit_steady_states(orbits: list[Orbit], exosystem: Exosystem, order: int, deg
         return float(np.linalg.norm(fit.polynomial(P @ data.omega) - data.y) / (np.linalg.norm(data.y) or 1))
 
     misfit = error(data)
+    if linear is None and misfit > 1e-6 and fit.share_of_constant() > 0.75:
+        warn('The recorded outputs seem to have an offset, which the model lacks. Subtract it, or add a sample with '
+             'omega = 0 and the output at rest.')
     validation = error(_joined([orbit for orbit, out in zip(orbits, held, strict=True) if out])) if any(held) else None
     if validation is not None and validation > 5 * misfit + 1e-6:
         warn(f'The output overfits: its error is {misfit:.2g} on the fitted signals and {validation:.2g} on others. '

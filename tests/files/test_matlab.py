@@ -87,7 +87,7 @@ def test_a_leftover_variable_is_not_taken_for_a_matrix(path):
 @pytest.mark.parametrize(('change', 'message'), [
     ({'B': B[:5]}, r'B has shape \(5, 2\)'), ({'D': 1.0}, 'D has shape'), ({'A': np.zeros((0, 0))}, 'no matrix A'),
     ({'A': np.where(A[1, 2] == A, np.nan, A)}, r'A\[1, 2\] is NaN'), ({'C': 1j * C}, r'C\[0, 0\] is complex'),
-    ({'Ts': -1.0}, 'Ts must be')])
+    ({'Ts': -1.0}, 'leaves the sampling time open')])
 def test_a_faulty_model_is_refused(path, save, change, message):
     save(path, {'A': A, 'B': B, 'C': C} | change)
     with pytest.raises(LSMMError, match=message):

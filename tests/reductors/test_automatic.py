@@ -16,7 +16,7 @@ from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.reductors.bt import BTReductor
 from scipy.integrate import quad
 
-from pymor_lsmm import LSMMError, LSMMReductor, Samples, SignalGenerator
+from pymor_lsmm import LSMMError, LSMMReductor, LSMMWarning, Samples, SignalGenerator
 from pymor_lsmm.models.examples import convection_diffusion, rc_ladder
 
 PROBES = 1j * np.geomspace(0.11, 9, 17)
@@ -208,3 +208,30 @@ def test_a_pair_that_stands_for_a_slope_does_not_ring_far_beyond_the_band():
     poles = LSMMReductor(penzl_example(), band=(0.3, 30)).reduce(4).poles()
     assert np.abs(poles).max() > 3000
     assert (-poles.real / np.abs(poles)).min() > 0.009
+
+
+@pytest.mark.parametrize('fom', [
+    TransferFunction(1, 1, lambda s: np.array([[(10 * s + 1) * (s + 3) / (s + 1) / (s + 2)]])),
+    LTIModel.from_matrices(np.diag([-1.0, -2, -1]), np.ones((3, 1)), np.array([[-18.0, 19, 10]]),
+                           E=np.diag([1.0, 1, 0]))])
+def test_a_constant_limit_leaves_an_exact_fit_exact(fom):
+    rom = LSMMReductor(fom).reduce(tol=1e-8)
+    assert rom.order == 2
+    assert distance(rom, fom, [0, 1j, 1e9j]) < 1e-11
+
+
+def test_a_slowly_decaying_response_has_an_h2_norm():
+    def value(s):
+        return 1 / (1 + (s + 0j) ** 0.8)
+
+    reductor = LSMMReductor(TransferFunction(1, 1, lambda s: np.array([[value(s)]])))
+    rom, w = reductor.reduce(4), np.geomspace(1e-8, 1e14, 1000)
+    squares = np.abs([value(1j * w) - response(rom, 1j * w)[:, 0, 0], value(1j * w)]) ** 2 @ w
+    assert reductor.report.misfit == pytest.approx(np.sqrt(squares[0] / squares[1]), rel=1e-2)
+
+
+def test_a_stable_fit_to_an_unstable_plant_hides_no_resonance_between_the_points():
+    fom, w = modal_model([0.1 + 1j]), np.linspace(0, 10, 20_001)
+    with pytest.warns(LSMMWarning, match='stable=False'):
+        rom = LSMMReductor(fom, band=(0, 10)).reduce(2)
+    assert distance(rom, fom, 1j * w) < 1.1

@@ -1,5 +1,7 @@
 """Awkward linear inputs that people really bring."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 import scipy.linalg as spla
@@ -18,7 +20,7 @@ from helpers import (
 from hypothesis import given
 from hypothesis import strategies as st
 from pymor.algorithms.timestepping import ImplicitEulerTimeStepper
-from pymor.models.iosys import LTIModel
+from pymor.models.iosys import LTIModel, SecondOrderModel
 from pymor.models.transfer_function import TransferFunction
 
 from pymor_lsmm import LSMMError, LSMMReductor, LSMMWarning, SignalGenerator
@@ -215,3 +217,38 @@ def test_calls_change_nothing_and_repeat_exactly(generator):
     assert all(map(np.array_equal, *map(dense_matrices, roms)))
     assert all(map(np.array_equal, before, (A.data, A.indices, B, C, poles)))
     assert np.array_equal(state, np.random.get_state()[1])  # noqa: NPY002
+
+
+def cantilever(elements):
+    """Hermite elements for a beam of unit length and mass, whose frequencies are 1.8751^2, 4.6941^2, 7.8548^2, ..."""
+    h = 1 / elements
+    units = np.outer([1, h, 1, h], [1, h, 1, h])
+    stiffness = units / h**3 * [[12, 6, -12, 6], [6, 4, -6, 2], [-12, -6, 12, -6], [6, 2, -6, 4]]
+    mass = units * h / 420 * [[156, 22, 54, -13], [22, 4, 13, -3], [54, 13, 156, -22], [-13, -3, -22, 4]]
+    gather = sps.eye_array(2 * elements + 2, format='csr')[(2 * np.arange(elements)[:, None] + range(4)).ravel(), 2:]
+    K, M = (sps.csc_matrix(gather.T @ sps.block_diag([part] * elements) @ gather) for part in (stiffness, mass))
+    tip = np.eye(1, 2 * elements, 2 * elements - 2)
+    return SecondOrderModel.from_matrices(M, 1e-3 * K, K, tip.T, tip)
+
+
+def test_no_dominant_pole_of_a_fine_beam_is_skipped():
+    poles = LSMMReductor(cantilever(600), grid(10, 100, 8)).reduce(6, poles='dominant').poles()
+    assert np.sort(np.abs(poles))[::2] == pytest.approx(np.array([1.8751, 4.6941, 7.8548]) ** 2, rel=1e-3)
+
+
+def test_an_ill_conditioned_beam_is_not_taken_for_a_pole():
+    reductor = LSMMReductor(cantilever(1500), SignalGenerator.from_frequencies([3.4]))
+    with pytest.warns(LSMMWarning, match='ill-conditioned'):
+        moments = reductor.moments
+    assert relative(moments[0], cantilever(20).transfer_function.eval_tf(3.4j)) < 0.05
+
+
+def test_a_long_sweep_takes_no_quadratic_memory():
+    s = 1j * np.linspace(0.01, 100, 20_001)
+    tracemalloc.start()
+    try:
+        rom = LSMMReductor((s, 1 / (s**2 + 0.1 * s + 25))).reduce(2)
+        assert tracemalloc.get_traced_memory()[1] < 2e8
+    finally:
+        tracemalloc.stop()
+    assert np.abs(rom.poles()) == pytest.approx([5, 5])

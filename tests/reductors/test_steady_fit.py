@@ -120,3 +120,34 @@ def test_overfitting_shows_and_regularization_curbs_it():
     plain = reductor.report.validation
     reductor.reduce(poles=[-1, -2, -3, -4], degree=5, regularization=1)
     assert reductor.report.validation < plain / 2
+
+
+@pytest.mark.parametrize('phase', [0, np.pi / 4 + 0.4, 2])
+def test_a_brief_crossing_of_a_threshold_is_not_missed(phase):
+    fom = nonlinear_model(lambda x, u: np.maximum(u - 0.95, 0) - x, [[1]], 1, vectorized=True)
+    y = NonlinearLSMMReductor(fom, SignalGenerator.from_frequencies([1])).steady_state(
+        [np.cos(phase), np.sin(phase)], np.arange(500) * 2 * np.pi / 500)
+    assert y.mean() == pytest.approx((np.sqrt(1 - 0.95**2) - 0.95 * np.arccos(0.95)) / np.pi, rel=2e-3)
+
+
+def test_a_subharmonic_is_no_steady_state():
+    fom = nonlinear_model(lambda x, u: [x[1], 0.01 * u[0] - 0.1 * x[1] - (1 + u[0]) * x[0] - x[0] ** 3], [[1, 0]], 2)
+    generator = SignalGenerator.from_frequencies([2])
+    with pytest.raises(LSMMError, match='depends on where it starts'):
+        NonlinearLSMMReductor(fom, generator).steady_state(0.3 * generator.L[0], [0, np.pi])
+
+
+def test_one_recorded_signal_validates_nothing():
+    reductor = NonlinearLSMMReductor(records(1), TONES)
+    with pytest.warns(LSMMWarning, match='hold only 1 of'):
+        reductor.reduce(poles=[-1], degree=2)
+    assert reductor.report.validation is None
+
+
+def test_an_offset_in_records_is_noticed_and_a_sample_at_rest_removes_it():
+    omegas, outputs = records(12)
+    warm = [y + 300 for y in outputs]
+    with pytest.warns(LSMMWarning, match='offset'):
+        NonlinearLSMMReductor((omegas, warm), TONES).reduce(poles=[-1, -2], degree=1)
+    rom = NonlinearLSMMReductor(([*omegas, np.zeros((6, 1))], [*warm, [[300]]]), TONES).reduce(2)
+    assert relative(rom.with_(T=10).with_time_stepper(nt=30).output(input='1') - 300, wiener().output(input='1')) < 1e-5
