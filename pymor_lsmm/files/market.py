@@ -53,6 +53,6 @@ def read_matrix(path: Path) -> Any:
         if bad := re.search(rf'(?m)^(?![ \t]*\S+([ \t]+\S+){{{width - 1}}}[ \t]*$).+', entries):
             raise ValueError(f'the line {bad[0][:40]!r} does not hold {width} numbers')
         text = f'%%MatrixMarket {" ".join(words[1:])}\n' + re.sub(r'(?<!e)\+', '', body)
-        return scipy.io.mmread(io.BytesIO(text.encode()))
+        return scipy.io.mmread(io.BytesIO(text.encode()), spmatrix=False)
     except (ValueError, OverflowError) as error:
         raise LSMMError(f'{path.name} is cut off or damaged: {error}. Copy or save it again.') from error

@@ -74,13 +74,13 @@ def _read_classic(path: Path, wanted: Collection[str]) -> dict[str, Any]:
     names = _spellings(listing, wanted)
     structs = [name for name, (shape, kind) in listing.items() if kind == 'struct' and prod(shape) == 1]
     if not names and len(structs) == 1:
-        fields = scipy.io.loadmat(path, appendmat=False, variable_names=structs)[structs[0]]
+        fields = scipy.io.loadmat(path, appendmat=False, spmatrix=False, variable_names=structs)[structs[0]]
         found = {name: fields[stored].item() for name, stored in _spellings(fields.dtype.names or (), wanted).items()}
     else:
         for stored in names.values():
             shape, kind = listing[stored]
             _check_shape(stored, shape, 0 if kind in ('sparse', 'logical') else prod(shape))
-        contents = scipy.io.loadmat(path, appendmat=False, variable_names=list(names.values()))
+        contents = scipy.io.loadmat(path, appendmat=False, spmatrix=False, variable_names=list(names.values()))
         found = {name: contents[stored] for name, stored in names.items()}
     for value in found.values():
         if sps.issparse(value) and value.format == 'csc':

@@ -49,7 +49,7 @@ class Matching:
     def T(self) -> Any:
         """A real weight with the norms of the paper's T, for all inputs."""
         T, copies = self.given.T @ self._column_weights, self.form.dim // self.given.dim
-        return T if copies == 1 else sps.csr_array(sps.kron(np.eye(copies), T, format='csr'))
+        return T if copies == 1 else sps.csr_array(sps.kron(sps.eye_array(copies), T, format='csr'))
 
     @cached_property
     def conditions(self) -> Conditions:

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.linalg as spla
 import scipy.sparse as sps
 from scipy.interpolate import make_interp_spline
 
@@ -50,7 +51,7 @@ class Exosystem:
         owner, T = np.repeat(np.arange(len(points)), widths), dense(form.T)
         norms = np.sqrt(np.bincount(owner, (T**2).sum(axis=0)) / widths)[owner]
         self.basis, self.to_basis = T / norms, dense(form.T_inverse) * norms[:, None]
-        self.to_complex = sps.block_diag([[[1, -1j], [1, 1j]] if width == 2 else [[1.0]] for width in widths]).toarray()
+        self.to_complex = spla.block_diag(*([[1, -1j], [1, 1j]] if width == 2 else [[1.0]] for width in widths))
         self.eigenvalues = np.where(np.diff(owner, prepend=-1) == 0, points[owner].conj(), points[owner])
         chained = np.flatnonzero(form.jets.level[form.coefficient][owner] > 0)
         before = chained - widths[owner[chained]]
