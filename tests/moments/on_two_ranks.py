@@ -7,8 +7,6 @@ import scipy.sparse as sps
 from pymor.core.logger import set_log_levels
 from pymor.models.iosys import LTIModel
 from pymor.models.mpi import mpi_wrap_model
-from pymor.operators.constructions import VectorArrayOperator
-from pymor.operators.list import NumpyListVectorArrayMatrixOperator
 from pymor.parallel.default import new_parallel_pool
 from pymor.vectorarrays.mpi import MPIVectorArrayAutoComm, MPIVectorSpace
 
@@ -52,20 +50,22 @@ class SummedSpace(MPIVectorSpace):
         return 0
 
 
-def block(rank):
-    return convection_diffusion(30, velocity=10 * rank).to_matrices()[:3]
-
-
 def local_model():
+    """The other rank has waited in pyMOR's event loop since the first import, so it knows no global name."""
     from mpi4py import MPI
+    from pymor.models.iosys import LTIModel
+    from pymor.operators.constructions import VectorArrayOperator
+    from pymor.operators.list import NumpyListVectorArrayMatrixOperator
 
-    A, B, C = block(MPI.COMM_WORLD.rank)
+    from pymor_lsmm.models.examples import convection_diffusion
+
+    A, B, C = convection_diffusion(30, velocity=10 * MPI.COMM_WORLD.rank).to_matrices()[:3]
     A = NumpyListVectorArrayMatrixOperator(A)
     B, C = (A.source.from_numpy(matrix) for matrix in (B, C.T))
     return LTIModel(A, VectorArrayOperator(B), VectorArrayOperator(C, adjoint=True))
 
 
-As, Bs, Cs = zip(block(0), block(1), strict=True)
+As, Bs, Cs = zip(*(convection_diffusion(30, velocity=v).to_matrices()[:3] for v in (0, 10)), strict=True)
 whole = LTIModel.from_matrices(sps.block_diag(As, format='csc'), np.vstack(Bs), np.hstack(Cs))
 wrapped = mpi_wrap_model(local_model, space_type=SummedSpace)
 results['wrapped'] = [values(LSMMReductor(model, generator).reduce(4)) for model in (wrapped, whole)]
