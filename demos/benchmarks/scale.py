@@ -38,11 +38,11 @@ def with_memory(study: Callable[[int], tuple[float, int]], size: int) -> tuple[A
 
 def simulate(n: int) -> None:
     fom = rc_ladder(n)
-    rom = NonlinearLSMMReductor(fom, TONES).reduce(4, degree=3, radius=0.5)
+    rom, offline = timed(lambda: NonlinearLSMMReductor(fom, TONES).reduce(4, degree=3, radius=0.5))
     (full, slow), (reduced, fast) = fastest([lambda model=model: model.output(input='0.2 * sin(t)')
                                              for model in (fom, rom)], 2)
-    header('1000 implicit Euler steps', 'fom.output (s)', 'rom.output (s)', 'ratio', 'relative error')
-    row(f'ladder, n = {n:,}', round(slow, 2), round(fast, 3), round(slow / fast),
+    header('1000 implicit Euler steps', 'fit (s)', 'fom.output (s)', 'rom.output (s)', 'ratio', 'relative error')
+    row(f'ladder, n = {n:,}', round(offline, 1), round(slow, 2), round(fast, 3), round(slow / fast),
         round(np.linalg.norm(full - reduced) / np.linalg.norm(full), 3))
 
 

@@ -61,7 +61,7 @@ class HarmonicBalance:
         highest = exosystem.frequencies.max(initial=0) / base
         self.coarsest = 2 ** int(np.ceil(np.log2(4 * highest + 4)))
         self.finest = max(min(max(128 * self.coarsest, 2048), 2**23 // dynamics.order), 2 * self.coarsest)
-        self.checked = min(16 * self.coarsest, self.finest // 2)
+        self.checked = min(16 * self.coarsest, 2 ** (self.finest.bit_length() - 2))
         self._inverses = np.zeros((0, dynamics.order, dynamics.order) if self.small else 0, dtype=complex)
         self._factors: list[Factor] = []
 

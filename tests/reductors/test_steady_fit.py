@@ -151,3 +151,9 @@ def test_an_offset_in_records_is_noticed_and_a_sample_at_rest_removes_it():
         NonlinearLSMMReductor((omegas, warm), TONES).reduce(poles=[-1, -2], degree=1)
     rom = NonlinearLSMMReductor(([*omegas, np.zeros((6, 1))], [*warm, [[300]]]), TONES).reduce(2)
     assert relative(rom.with_(T=10).with_time_stepper(nt=30).output(input='1') - 300, wiener().output(input='1')) < 1e-5
+
+
+def test_a_large_smooth_model_needs_few_harmonics():
+    reductor = NonlinearLSMMReductor(rc_ladder(10_000), SignalGenerator.from_frequencies([1, 5]))
+    reductor.steady_state([0.01, 0, 0, 0.01], TIMES)
+    assert reductor._response.steady.factorizations <= 64
