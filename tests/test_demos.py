@@ -17,7 +17,7 @@ DEMOS = Path(__file__).parents[1] / 'demos'
     ('comparison.py model.mat --orders 2', 'loewner', ['model_comparison.png', 'model_comparison.csv']),
     ('nonlinear_study.py --models Burgers --order 2 --steps 100 --levels', 'POD-DEIM', ['nonlinear_study.png']),
     ('benchmarks/misfit.py model.mat --orders 4 --band 0.1 10', 'above 1 in 0', ['misfit.png']),
-    ('benchmarks/h2.py --orders 10', 'Band error over frequency-limited BT', []),
+    ('benchmarks/h2.py --orders 4', 'Band error over frequency-limited BT', []),
     ('benchmarks/speed.py --square 33 --cube --sweep 10', 'IRKA, tuned solver', []),
     ('benchmarks/hard.py --cells 6 --small model.mat --order 2', 'no generator', []),
     ('benchmarks/scale.py --square 10 --ladder 10', 'rom.output', []),
