@@ -75,8 +75,7 @@ class NonlinearResponse:
         directions = np.hstack([directions, -directions])
 
         def holds(radius: float) -> bool:
-            return bool(self.series.residual(degree, radius * directions).max() <= tol
-                        and self.series.output_error(degree, radius * directions) <= tol)
+            return self.series.holds(degree, radius * directions, tol)
 
         low = self.series.smooth_radius(degree)
         while not holds(low):

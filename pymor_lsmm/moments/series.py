@@ -71,23 +71,27 @@ class Series:
                    default=0.0)
 
     def residual(self, degree: int, omega: np.ndarray) -> np.ndarray:
-        """The norm of :meth:`_correction` at the columns of `omega`, over that of pi's linear part, if it has one."""
-        scale = np.linalg.norm(self.state(degree).parts[0] @ self.exosystem.to_basis, 2)
+        """The relative size of :meth:`_correction` at the columns of `omega`."""
         with np.errstate(all='ignore'), self.response.direct.keeping():
-            norms = np.concatenate([np.linalg.norm(self._correction(degree, part), axis=0)
-                                    for part in np.split(omega, range(16, omega.shape[1], 16), axis=1)])
-            sizes = np.linalg.norm(omega, axis=0) * scale if scale else np.linalg.norm(
-                self.state(degree)(self.exosystem.to_basis @ omega), axis=0)
-            norms /= sizes + 1e-300
-        return np.nan_to_num(norms, nan=np.inf, posinf=np.inf)
+            return np.concatenate([self._relative(degree, part, self._correction(degree, part))
+                                   for part in np.split(omega, range(16, omega.shape[1], 16), axis=1)])
 
-    def output_error(self, degree: int, omega: np.ndarray) -> float:
-        """How far h of the corrected states is from the series, relative to the outputs at all columns of `omega`."""
+    def holds(self, degree: int, omega: np.ndarray, tol: float) -> bool:
+        """Whether the residuals are within `tol`, and so is the error that they imply for all outputs together."""
         x = self.exosystem.to_basis @ omega
         with np.errstate(all='ignore'):
-            exact = self.dynamics.h(self.state(degree)(x) + self._correction(degree, omega))
-            error = np.abs(exact - self.output(degree)(x)).max() / (np.abs(exact).max() or 1)
-        return float(np.nan_to_num(error, nan=np.inf))
+            correction = self._correction(degree, omega)
+            if self._relative(degree, omega, correction).max() > tol:
+                return False
+            exact = self.dynamics.h(self.state(degree)(x) + correction)
+            return bool(np.abs(exact - self.output(degree)(x)).max() / (np.abs(exact).max() or 1) <= tol)
+
+    def _relative(self, degree: int, omega: np.ndarray, correction: np.ndarray) -> np.ndarray:
+        """The norms of `correction` over those of pi's linear part, or of pi if it has none."""
+        pi, to_basis = self.state(degree), self.exosystem.to_basis
+        scale = np.linalg.norm(pi.parts[0] @ to_basis, 2)
+        sizes = scale * np.linalg.norm(omega, axis=0) if scale else np.linalg.norm(pi(to_basis @ omega), axis=0)
+        return np.nan_to_num(np.linalg.norm(correction, axis=0) / (sizes + 1e-300), nan=np.inf, posinf=np.inf)
 
     def _correction(self, degree: int, omega: np.ndarray) -> np.ndarray:
         """(sigma M - A)^-1 (f(pi, l) - M pi' s), which is roughly what pi lacks, however the equations are scaled.

@@ -63,6 +63,11 @@ class RaySampler:
         terms = np.max([self.slopes(probe)[1] for probe in self.probes], axis=0)
         return terms + 1e-40 * terms.max() + 1e-280
 
+    @cached_property
+    def _has_slope(self) -> np.ndarray:
+        """Which components have a linear part."""
+        return self._terms > 1e-30 * self._terms.max()
+
     @staticmethod
     def _sample(ray: Ray, direction: np.ndarray, radius: float, degree: int,
                 terms: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -81,7 +86,7 @@ class RaySampler:
         for radius in RADII:
             coefficient, rest, size = self._sample(self.ray, self.probes[0], radius, 1, radius * self._terms)
             # A component without linear part is measured against the others; on its own it may be all rounding.
-            size = np.where(self._terms > 1e-30 * self._terms.max(), size, np.maximum(size, size.max()))
+            size = np.where(self._has_slope, size, np.maximum(size, size.max()))
             with np.errstate(all='ignore'):
                 rests.append((rest / size).max())
                 misses.append((np.abs(coefficient - radius * slope) / size).max())
@@ -117,7 +122,7 @@ class RaySampler:
 
         top = radius = self.smooth_radius(degree)
         size = sizes(top)[0]
-        steep = (self._terms <= 1e-30 * self._terms.max()) & (size > 0)
+        steep = ~self._has_slope & (size > 0)
         while steep.any() and radius > RADII[0]:
             smaller, clean = sizes(radius / 4)
             slowed = steep & (smaller * 4.0**degree > size / 2)
@@ -133,7 +138,7 @@ class RaySampler:
         """
         top, vanishing = self._unswamped(ray, degree, curved)
         largest = np.nanmax(self._sample(self.ray, self.probes[0], top, 1, top * self._terms)[2])
-        linear = np.where(self._terms > 1e-30 * self._terms.max(), self._terms, largest / top)
+        linear = np.where(self._has_slope, self._terms, largest / top)
 
         @cache
         def terms(radius: float) -> np.ndarray:
