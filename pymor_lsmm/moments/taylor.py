@@ -14,6 +14,7 @@ Ray = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """Gives a function at the times t on the curve that belongs to a direction, one time to a column."""
 
 EPS = np.finfo(float).eps
+UNDERFLOW = 1e-280
 RADII = 4.0 ** np.arange(-34, 16)
 
 
@@ -61,12 +62,12 @@ class RaySampler:
     def _terms(self) -> np.ndarray:
         """The size of each component for a unit step. The floor keeps components that underflow from counting."""
         terms = np.max([self.slopes(probe)[1] for probe in self.probes], axis=0)
-        return terms + 1e-40 * terms.max() + 1e-280
+        return terms + 1e-40 * terms.max() + UNDERFLOW
 
     @cached_property
     def _has_slope(self) -> np.ndarray:
-        """Which components have a linear part."""
-        return self._terms > 1e-30 * self._terms.max()
+        """Which components have a linear part. The floor of the terms is none, even where it is all there is."""
+        return self._terms > max(1e-30 * self._terms.max(), 2 * UNDERFLOW)
 
     @staticmethod
     def _sample(ray: Ray, direction: np.ndarray, radius: float, degree: int,

@@ -2,6 +2,7 @@ import math
 
 import numpy as np
 import pytest
+import scipy.linalg as spla
 from helpers import relative
 from pymor.operators.constructions import QuadraticFunctional
 from pymor.operators.numpy import NumpyMatrixOperator
@@ -68,5 +69,12 @@ def test_outputs_that_fail_at_the_origin_or_on_several_states():
     assert coefficients(energy, 3) == pytest.approx([0, 3, 0], abs=1e-10)
 
 
-def test_a_series_that_is_exact_reaches_everywhere():
-    assert NonlinearLSMMReductor(nonlinear_model(lambda x, u: u**2 - x, [[1]], 1), TONES).reach(2) == np.inf
+@pytest.mark.parametrize('seed', [None, 0, 1, 2])
+def test_a_series_that_is_exact_reaches_everywhere(seed):
+    """In turned coordinates, the input along some directions is rounding noise instead of zero, on any processor."""
+    Q = np.eye(6) if seed is None else np.linalg.qr(np.random.default_rng(seed).normal(size=(6, 6)))[0]
+    generator = SignalGenerator(Q @ TONES.S @ Q.T, TONES.L @ Q.T)
+    reductor = NonlinearLSMMReductor(nonlinear_model(lambda x, u: u**2 - x, [[1]], 1), generator)
+    assert reductor.reach(2) == np.inf
+    X = spla.solve_continuous_lyapunov(generator.S.T + np.eye(6) / 2, generator.L.T @ generator.L)
+    assert relative(reductor.moment(2)(OMEGA), (OMEGA * (X @ OMEGA)).sum(axis=0)) < 1e-10
