@@ -4,7 +4,8 @@ from pymor_lsmm.errors import LSMMError, LSMMWarning
 from pymor_lsmm.files.models import load_model, save_model
 from pymor_lsmm.generators import NonlinearSignalGenerator, SignalGenerator
 from pymor_lsmm.models.functions import nonlinear_model
-from pymor_lsmm.moments.responses import Samples
+from pymor_lsmm.moments.linear.responses import Samples
+from pymor_lsmm.pickles import register_former_names
 from pymor_lsmm.reductors.linear import LSMMReductor
 from pymor_lsmm.reductors.nonlinear import NonlinearLSMMReductor
 from pymor_lsmm.study.comparison import compare
@@ -22,3 +23,5 @@ __all__ = [
     'nonlinear_model',
     'save_model',
 ]
+
+register_former_names()

@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.integrate import solve_ivp
 
-from pymor_lsmm.differences import columnwise, dense_jacobian, guarded
+from pymor_lsmm.algebra.differences import columnwise, dense_jacobian, guarded
+from pymor_lsmm.algebra.jets import Jets
+from pymor_lsmm.algebra.jordan import JordanForm, form_of_matrices, form_of_points, group_points
 from pymor_lsmm.errors import LSMMError, check_size, finite_array, positive_integer, shaped_array
-from pymor_lsmm.jets import Jets
-from pymor_lsmm.jordan import JordanForm, form_of_matrices, form_of_points, group_points
 
 MAX_MATRIX_DIM = 2000
 """The largest S that is analysed as a matrix."""

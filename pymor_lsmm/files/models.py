@@ -16,13 +16,13 @@ from pymor.core.logger import getLogger
 from pymor.models.basic import InstationaryModel
 from pymor.models.iosys import LTIModel
 
+from pymor_lsmm.algebra.polynomials import MAX_DEGREE
 from pymor_lsmm.errors import LSMMError, check_size, checked_matrix, finite_array, positive_number, shaped_array, warn
 from pymor_lsmm.files import market, matlab, tabulated, touchstone
 from pymor_lsmm.files.storage import atomic_file
 from pymor_lsmm.models.polynomial import PolynomialOperator, polynomial_model, polynomial_parts
-from pymor_lsmm.moments.matrices import dense
-from pymor_lsmm.moments.responses import Samples
-from pymor_lsmm.polynomials import MAX_DEGREE
+from pymor_lsmm.moments.linear.responses import Samples
+from pymor_lsmm.solvers.matrices import dense
 
 FORMAT_VERSION = 1
 """The layout of saved nonlinear models; see docs/files.md."""

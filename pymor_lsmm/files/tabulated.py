@@ -9,7 +9,7 @@ import numpy as np
 from pymor_lsmm.errors import LSMMError
 from pymor_lsmm.files.cells import Table, is_number, not_a_number, numbers, resembles_data, split_table
 from pymor_lsmm.files.storage import read_text
-from pymor_lsmm.moments.responses import Samples
+from pymor_lsmm.moments.linear.responses import Samples
 
 MAX_BYTES = 2**26
 

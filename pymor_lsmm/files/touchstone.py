@@ -8,7 +8,7 @@ import numpy as np
 
 from pymor_lsmm.errors import LSMMError, finite_array
 from pymor_lsmm.files.storage import check_last_number, ends_with_line_break, read_text
-from pymor_lsmm.moments.responses import Samples
+from pymor_lsmm.moments.linear.responses import Samples
 
 MAX_BYTES = 2**28
 

@@ -15,7 +15,7 @@ from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
-from pymor_lsmm.differences import DifferenceJacobian, columnwise, dense_jacobian, guarded
+from pymor_lsmm.algebra.differences import DifferenceJacobian, columnwise, dense_jacobian, guarded
 from pymor_lsmm.errors import LSMMError, checked_matrix, positive_integer, positive_number, shaped_array
 
 

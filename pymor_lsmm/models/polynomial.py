@@ -11,7 +11,7 @@ from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
-from pymor_lsmm.polynomials import power_products
+from pymor_lsmm.algebra.polynomials import power_products
 
 
 class PolynomialOperator(Operator):

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 
 from pymor_lsmm.errors import LSMMError, format_point
-from pymor_lsmm.fitting.bounds import check_persistent
-from pymor_lsmm.fitting.matching import Matching
-from pymor_lsmm.moments.adapters import response_of
-from pymor_lsmm.moments.responses import Response
-from pymor_lsmm.moments.spectrum import stability_margins
-from pymor_lsmm.moments.statespace import StateSpaceResponse
-from pymor_lsmm.threads import serial_blas
+from pymor_lsmm.fitting.linear.bounds import check_persistent
+from pymor_lsmm.fitting.linear.matching import Matching
+from pymor_lsmm.moments.linear.adapters import response_of
+from pymor_lsmm.moments.linear.responses import Response
+from pymor_lsmm.moments.linear.statespace import StateSpaceResponse
+from pymor_lsmm.solvers.spectrum import stability_margins
+from pymor_lsmm.solvers.threads import serial_blas
 
 
 def _comparable(rom: Any, full: Response, mu: Any) -> Response:

@@ -7,7 +7,7 @@ from pymor.models.iosys import LTIModel
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lsmm.errors import LSMMError
-from pymor_lsmm.moments.responses import Response
+from pymor_lsmm.moments.linear.responses import Response
 
 
 def reduced_stepper(stepper: Any) -> Any:

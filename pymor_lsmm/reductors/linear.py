@@ -13,16 +13,14 @@ from pymor.parallel.interface import WorkerPool
 from pymor.reductors.basic import LTIPGReductor
 from pymor.vectorarrays.interface import VectorArray
 
+from pymor_lsmm.algebra.jordan import group_points
 from pymor_lsmm.errors import LSMMError, check_size, finite_array, positive_integer, positive_number, shaped_array, warn
-from pymor_lsmm.fitting import bounds, family
-from pymor_lsmm.fitting.conditions import scaled_condition
-from pymor_lsmm.fitting.matching import Matching
+from pymor_lsmm.fitting.linear import bounds, family
+from pymor_lsmm.fitting.linear.conditions import scaled_condition
+from pymor_lsmm.fitting.linear.matching import Matching
 from pymor_lsmm.generators import SignalGenerator
-from pymor_lsmm.jordan import group_points
-from pymor_lsmm.moments.adapters import response_of
-from pymor_lsmm.moments.direct import check_pool
-from pymor_lsmm.moments.matrices import dense
-from pymor_lsmm.moments.statespace import StateSpaceResponse
+from pymor_lsmm.moments.linear.adapters import response_of
+from pymor_lsmm.moments.linear.statespace import StateSpaceResponse
 from pymor_lsmm.reductors import orders
 from pymor_lsmm.reductors.assessment import error_moments, standard_form, steady_error_map
 from pymor_lsmm.reductors.building import linear_model, parse_reduced_states
@@ -37,7 +35,9 @@ from pymor_lsmm.reductors.poles import (
 )
 from pymor_lsmm.reductors.problems import Problem, Request, Solution, points_for, relative_misfit, solve_problem
 from pymor_lsmm.reductors.report import Report
-from pymor_lsmm.threads import serial_blas
+from pymor_lsmm.solvers.direct import check_pool
+from pymor_lsmm.solvers.matrices import dense
+from pymor_lsmm.solvers.threads import serial_blas
 
 
 class LSMMReductor(BasicObject):

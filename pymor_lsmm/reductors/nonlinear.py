@@ -13,6 +13,7 @@ from pymor.models.basic import InstationaryModel
 from pymor.parallel.interface import WorkerPool
 from pymor.vectorarrays.interface import VectorArray
 
+from pymor_lsmm.algebra.polynomials import Polynomial, count_monomials
 from pymor_lsmm.errors import (
     LSMMError,
     check_size,
@@ -23,20 +24,18 @@ from pymor_lsmm.errors import (
     shaped_array,
     warn,
 )
-from pymor_lsmm.fitting.bounds import check_persistent
-from pymor_lsmm.fitting.conditions import scaled_condition
-from pymor_lsmm.fitting.nonlinear_family import CheckedMap, Family
+from pymor_lsmm.fitting.linear.bounds import check_persistent
+from pymor_lsmm.fitting.linear.conditions import scaled_condition
+from pymor_lsmm.fitting.nonlinear.family import CheckedMap, Family
 from pymor_lsmm.generators import NonlinearSignalGenerator, SignalGenerator
 from pymor_lsmm.models.functions import nonlinear_model
 from pymor_lsmm.models.polynomial import PolynomialOperator, polynomial_model, polynomial_parts
-from pymor_lsmm.moments.adapters import parse_mu
-from pymor_lsmm.moments.direct import check_pool
-from pymor_lsmm.moments.dynamics import Dynamics, EquilibriumError
-from pymor_lsmm.moments.exosystem import Exosystem
-from pymor_lsmm.moments.nonlinear import Moment, NonlinearResponse, parse_states
-from pymor_lsmm.moments.recorded import parse_records, sort_records
-from pymor_lsmm.moments.steady import Orbit
-from pymor_lsmm.polynomials import Polynomial, count_monomials
+from pymor_lsmm.moments.linear.adapters import parse_mu
+from pymor_lsmm.moments.nonlinear.dynamics import Dynamics, EquilibriumError
+from pymor_lsmm.moments.nonlinear.exosystem import Exosystem
+from pymor_lsmm.moments.nonlinear.recorded import parse_records, sort_records
+from pymor_lsmm.moments.nonlinear.response import Moment, NonlinearResponse, parse_states
+from pymor_lsmm.moments.nonlinear.steady import Orbit
 from pymor_lsmm.reductors.building import parse_reduced_states, reduced_stepper
 from pymor_lsmm.reductors.options import weight_array, weight_rule
 from pymor_lsmm.reductors.orders import warn_if_underdetermined
@@ -44,7 +43,8 @@ from pymor_lsmm.reductors.poles import Poles, fixed_poles, orders_of, parse_pole
 from pymor_lsmm.reductors.problems import GivenPoints, Request
 from pymor_lsmm.reductors.report import Report
 from pymor_lsmm.reductors.steady_fit import fit_steady_states
-from pymor_lsmm.threads import serial_blas
+from pymor_lsmm.solvers.direct import check_pool
+from pymor_lsmm.solvers.threads import serial_blas
 
 Map = Callable[[np.ndarray], ArrayLike] | ArrayLike
 

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from pymor_lsmm.errors import LSMMError, finite_array, format_point
-from pymor_lsmm.fitting.conditions import triangular_factor
+from pymor_lsmm.fitting.linear.conditions import triangular_factor
 from pymor_lsmm.generators import SignalGenerator
-from pymor_lsmm.moments.responses import Weigh, unit_weights
+from pymor_lsmm.moments.linear.responses import Weigh, unit_weights
 
 
 def parse_generator(generator: Any, sampling_time: float) -> SignalGenerator:

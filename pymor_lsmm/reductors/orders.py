@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 
 from pymor_lsmm.errors import LSMMError, check_size, warn
-from pymor_lsmm.fitting.conditions import Conditions
+from pymor_lsmm.fitting.linear.conditions import Conditions
 
 MAX_ORDER = 500
 """The largest order whose poles are optimized."""

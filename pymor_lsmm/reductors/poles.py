@@ -6,11 +6,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import linear_sum_assignment
 
+from pymor_lsmm.algebra.jordan import group_points
 from pymor_lsmm.errors import LSMMError, finite_array, format_point
-from pymor_lsmm.jordan import group_points
-from pymor_lsmm.moments import spectrum
-from pymor_lsmm.moments.responses import Response
-from pymor_lsmm.moments.statespace import StateSpaceResponse
+from pymor_lsmm.moments.linear.responses import Response
+from pymor_lsmm.moments.linear.statespace import StateSpaceResponse
+from pymor_lsmm.solvers import spectrum
 
 Poles = Literal['optimal', 'dominant'] | ArrayLike
 

@@ -6,17 +6,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymor_lsmm.algebra.jets import Jets
 from pymor_lsmm.errors import LSMMError, format_point, warn
-from pymor_lsmm.fitting.cascade import Realization
-from pymor_lsmm.fitting.conditions import Conditions
-from pymor_lsmm.fitting.family import check_disjoint
-from pymor_lsmm.fitting.matching import Matching
-from pymor_lsmm.fitting.quadrature import MAX_NODES, Rule
-from pymor_lsmm.fitting.search import fit_model
+from pymor_lsmm.fitting.linear.cascade import Realization
+from pymor_lsmm.fitting.linear.conditions import Conditions
+from pymor_lsmm.fitting.linear.family import check_disjoint
+from pymor_lsmm.fitting.linear.matching import Matching
+from pymor_lsmm.fitting.linear.quadrature import MAX_NODES, Rule
+from pymor_lsmm.fitting.linear.search import fit_model
 from pymor_lsmm.generators import SignalGenerator
-from pymor_lsmm.jets import Jets
-from pymor_lsmm.moments.automatic import Nodes, Sampler
-from pymor_lsmm.moments.responses import Response, SampledResponse, unit_weights
+from pymor_lsmm.moments.linear.automatic import Nodes, Sampler
+from pymor_lsmm.moments.linear.responses import Response, SampledResponse, unit_weights
 from pymor_lsmm.reductors.options import parse_band, parse_generator, weight_array, weight_rule
 from pymor_lsmm.reductors.orders import check_order
 from pymor_lsmm.reductors.poles import check_placed

@@ -6,18 +6,18 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg as spla
 
+from pymor_lsmm.algebra.jordan import JordanForm
+from pymor_lsmm.algebra.polynomials import Polynomial, count_monomials
 from pymor_lsmm.errors import LSMMError, check_size, warn
-from pymor_lsmm.fitting.cascade import cascade
-from pymor_lsmm.fitting.family import check_disjoint
-from pymor_lsmm.fitting.matching import Matching
-from pymor_lsmm.fitting.modes import Modes, confine, modes_of
-from pymor_lsmm.fitting.outputs import Data, OutputFit, fit_poles
-from pymor_lsmm.fitting.search import fit_model
-from pymor_lsmm.fitting.starts import spread_poles
-from pymor_lsmm.jordan import JordanForm
-from pymor_lsmm.moments.exosystem import Exosystem
-from pymor_lsmm.moments.steady import Orbit
-from pymor_lsmm.polynomials import Polynomial, count_monomials
+from pymor_lsmm.fitting.linear.cascade import cascade
+from pymor_lsmm.fitting.linear.family import check_disjoint
+from pymor_lsmm.fitting.linear.matching import Matching
+from pymor_lsmm.fitting.linear.modes import Modes, confine, modes_of
+from pymor_lsmm.fitting.linear.search import fit_model
+from pymor_lsmm.fitting.linear.starts import spread_poles
+from pymor_lsmm.fitting.nonlinear.outputs import Data, OutputFit, fit_poles
+from pymor_lsmm.moments.nonlinear.exosystem import Exosystem
+from pymor_lsmm.moments.nonlinear.steady import Orbit
 from pymor_lsmm.reductors.orders import check_order
 
 

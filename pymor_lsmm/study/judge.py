@@ -8,13 +8,13 @@ import scipy.linalg as spla
 from pymor.models.iosys import LTIModel
 
 from pymor_lsmm.errors import LSMMError
-from pymor_lsmm.moments.modal import MAX_DENSE_ORDER
-from pymor_lsmm.moments.responses import Response, SampledResponse
-from pymor_lsmm.moments.spectrum import stability_margins
-from pymor_lsmm.moments.statespace import StateSpaceResponse
+from pymor_lsmm.moments.linear.modal import MAX_DENSE_ORDER
+from pymor_lsmm.moments.linear.responses import Response, SampledResponse
+from pymor_lsmm.moments.linear.statespace import StateSpaceResponse
 from pymor_lsmm.reductors.assessment import error_moments
 from pymor_lsmm.reductors.options import parse_band
 from pymor_lsmm.reductors.problems import ChosenPoints, GivenPoints, relative_misfit
+from pymor_lsmm.solvers.spectrum import stability_margins
 from pymor_lsmm.study.plots import frequencies_of
 
 MAX_HINF_ORDER = 500

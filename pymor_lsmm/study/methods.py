@@ -17,10 +17,10 @@ from pymor.tools.random import new_rng
 from scipy.sparse.csgraph import structural_rank
 
 from pymor_lsmm.errors import LSMMError
-from pymor_lsmm.moments.matrices import dense, matrix_of
-from pymor_lsmm.moments.responses import FunctionResponse, Response, SampledResponse
-from pymor_lsmm.moments.statespace import StateSpaceResponse
+from pymor_lsmm.moments.linear.responses import FunctionResponse, Response, SampledResponse
+from pymor_lsmm.moments.linear.statespace import StateSpaceResponse
 from pymor_lsmm.reductors.linear import LSMMReductor
+from pymor_lsmm.solvers.matrices import dense, matrix_of
 
 Method = Callable[[Any, int], Any]
 

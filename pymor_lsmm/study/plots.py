@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from pymor_lsmm.errors import LSMMError
-from pymor_lsmm.moments.adapters import response_of
-from pymor_lsmm.moments.responses import Response, SampledResponse
+from pymor_lsmm.moments.linear.adapters import response_of
+from pymor_lsmm.moments.linear.responses import Response, SampledResponse
 
 _LINES = ('-', '--', '-.', ':')
 _MARKERS = 'osD^v<>P'

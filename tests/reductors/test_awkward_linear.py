@@ -24,7 +24,7 @@ from pymor.models.iosys import LTIModel, SecondOrderModel
 from pymor.models.transfer_function import TransferFunction
 
 from pymor_lsmm import LSMMError, LSMMReductor, LSMMWarning, SignalGenerator
-from pymor_lsmm.fitting import varpro
+from pymor_lsmm.fitting.linear import varpro
 
 PROBES = 1j * np.geomspace(0.11, 25, 31)
 BOTH = pytest.mark.parametrize('generator', [grid(), None], ids=['given', 'chosen'])

@@ -1,0 +1,1 @@
+"""Taylor arithmetic, Jordan forms, polynomials and differences."""

@@ -1,0 +1,1 @@
+"""Fits of linear models to moments."""

@@ -1,0 +1,163 @@
+"""The best model of a given order: the search over poles, or the fit for given ones."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg as spla
+
+from pymor_lsmm.fitting.linear.cascade import Realization, cascade, fit_output
+from pymor_lsmm.fitting.linear.conditions import Conditions
+from pymor_lsmm.fitting.linear.exchange import grow, resize
+from pymor_lsmm.fitting.linear.modes import Modes, confine, fitted_modes, modes_of
+from pymor_lsmm.fitting.linear.prescribed import fit_directions
+from pymor_lsmm.fitting.linear.starts import balanced_pair, spacing_weights, spread_poles, vector_fit
+from pymor_lsmm.fitting.linear.varpro import Iterate, converge, descend, misfit_of
+
+ROUNDING = 2e-14
+"""A relative misfit below this counts as an exact fit."""
+
+
+class Fit(NamedTuple):
+    """A fitted model, the optimizer's steps over all starts, and why it stopped."""
+
+    model: Realization
+    steps: int
+    stop: str
+
+
+def fit_model(conditions: Conditions, order: int, poles: np.ndarray | None = None, stable: bool = True) -> Fit:
+    """Minimize the index over models with `order` states; over those with these `poles`, if given.
+
+    `poles` are in the half-plane and list one of each conjugate pair.
+    """
+    _, outputs, inputs = conditions.values.shape
+    gain = 2.0 ** np.frexp(np.abs(conditions.values).max())[1]
+    # The output map is the linear unknown, so the side with more channels should be the output.
+    transpose = inputs > outputs and conditions.tangential is None and order <= conditions.weight.shape[0] * outputs
+    scaled = replace(conditions, values=(conditions.values.mT if transpose else conditions.values) / gain)
+    fit = _optimal(scaled, order, stable) if poles is None else Fit(*fit_directions(scaled, poles), 'poles given')
+    F, G, H, D, misfit = fit.model
+    if transpose:
+        sizes = np.linalg.norm(H) / np.linalg.norm(G) or 1
+        F, G, H, D = F.T[::-1, ::-1], H.T[::-1] / sizes, G.T[:, ::-1] * sizes * H.any(), D.T
+    return fit._replace(model=Realization(F, G, H * gain, D * gain, misfit))
+
+
+def _optimal(conditions: Conditions, order: int, stable: bool) -> Fit:
+    if not conditions.target.any():
+        inputs, outputs = conditions.inputs, conditions.target.shape[1]
+        empty = Realization(np.zeros((0, 0)), np.zeros((0, inputs)), np.zeros((outputs, 0)),
+                            np.zeros((outputs, inputs)), 0.0)
+        return Fit(_pad(conditions, empty, order), 0, 'exact fit')
+    fit = _search(conditions, order, stable)
+    if fit.model.misfit > 500 * ROUNDING:
+        return fit
+    # States that only fit rounding errors would resonate between the points. Find the order that is needed.
+    enough, low, model = max(2 * fit.model.misfit, ROUNDING), 0, fit.model
+    while len(model.F) - low > 1:
+        middle = (len(model.F) + low) // 2
+        trial = _search(conditions, middle, stable, give_up=1e-7).model
+        low, model = (low, trial) if trial.misfit <= enough else (middle, model)
+    return Fit(_pad(conditions, model, order), fit.steps, 'exact fit')
+
+
+def _pad(conditions: Conditions, model: Realization, order: int) -> Realization:
+    """Fill up to `order` with well-damped states that do not reach the output."""
+    extra = order - len(model.F)
+    if extra == 0:
+        return model
+    low, high = conditions.span
+    poles = confine(conditions, -np.geomspace(low, high, extra + 2)[1:-1].astype(complex), stable=True)
+    F, G = cascade(conditions, Modes(poles, np.eye(conditions.inputs)[np.arange(extra) % conditions.inputs]))
+    return model._replace(F=spla.block_diag(model.F, F), G=np.vstack([model.G, G]),
+                          H=np.hstack([model.H, np.zeros((len(model.H), extra))]))
+
+
+def _search(conditions: Conditions, order: int, stable: bool, give_up: float = np.inf) -> Fit:
+    """Descend a little from each start, exchange modes while that helps, and converge from the best."""
+    starts, direct, pool = _starts(conditions, order, stable)
+    iterates = sorted((Iterate(modes, misfit_of(conditions, modes)) for modes in starts), key=_by_misfit)
+    # Near an exact fit, only a cascade resolves the misfit of clustered poles well enough to rank the starts.
+    ranked = iterates if iterates[0].misfit < 1e-4 else iterates[:1]
+    direct += [fit_output(conditions, *cascade(conditions, iterate.modes)) for iterate in ranked]
+    first = min(direct, key=lambda model: model.misfit)
+    if first.misfit <= ROUNDING or first.misfit > give_up:
+        return Fit(first, 0, 'exact fit' if first.misfit <= ROUNDING else 'gave up')
+
+    steps = 0
+
+    def improve(iterate: Iterate, count: int, tol: float) -> Iterate:
+        nonlocal steps
+        result = descend(conditions, iterate._replace(steps=0), stable, count, tol)
+        steps += result.steps
+        return result
+
+    iterates = sorted((improve(iterate, 12, 1e-3) for iterate in iterates), key=_by_misfit)
+    best = min((improve(iterate, 30, 1e-4) for iterate in iterates[:2]), key=_by_misfit)
+    for _ in range(order + 2):
+        if best.misfit <= 500 * ROUNDING or order + 2 > len(conditions.target):
+            break
+        trials = []
+        for modes in _exchanges(conditions, best.modes, pool, stable, improve):
+            trials.append(improve(Iterate(modes, misfit_of(conditions, modes)), 15, 1e-3))
+            if trials[-1].misfit < 0.999 * best.misfit:
+                break
+        else:
+            best = min([best, *trials], key=_by_misfit)
+            break
+        best = improve(trials[-1], 30, 1e-4)
+    best = converge(conditions, best._replace(steps=0, converged=False), stable)
+    model = min(_realize(conditions, best.modes, stable), first, key=lambda model: model.misfit)
+    stop = 'exact fit' if model.misfit <= ROUNDING else 'converged' if best.converged else 'step limit'
+    return Fit(model, steps + best.steps, stop)
+
+
+def _realize(conditions: Conditions, modes: Modes, stable: bool) -> Realization:
+    """The model of `modes`. Resonances far beyond the points are damped as far as the index does not notice."""
+    model, poles = fit_output(conditions, *cascade(conditions, modes)), modes.poles
+    for ratio in (0.7, 0.1, 0.01, 0.001) if stable else ():
+        ringing = (np.abs(poles) > 10 * conditions.span[1]) & (-poles.real < ratio * np.abs(poles))
+        if not ringing.any():
+            break
+        damped = np.where(ringing, np.abs(poles) * (1j * np.sqrt(1 - ratio**2) - ratio), poles)
+        trial = fit_output(conditions, *cascade(conditions, modes._replace(poles=damped)))
+        if trial.misfit <= (1 + 1e-6) * model.misfit:
+            return trial
+    return model
+
+
+def _exchanges(conditions: Conditions, modes: Modes, pool: np.ndarray, stable: bool,
+               improve: Callable[[Iterate, int, float], Iterate]) -> Iterator[Modes]:
+    """Swap the most useful new mode for the least useful old one; then let both settle before choosing."""
+    order = modes.order
+    larger = grow(conditions, modes, pool, stable)
+    yield resize(conditions, larger, order, pool, stable, spare=1)
+    larger = resize(conditions, larger, order + 2, pool, stable)
+    larger = improve(Iterate(larger, misfit_of(conditions, larger)), 8, 1e-3).modes
+    yield resize(conditions, larger, order, pool, stable)
+
+
+def _starts(conditions: Conditions, order: int, stable: bool) -> tuple[list[Modes], list[Realization], np.ndarray]:
+    """Modes to start from, models that may already be exact, and the poles of a surrogate of higher order."""
+    rows, entries = conditions.weight.shape[0], min(conditions.values[0].size, 3)
+    size = max(min(2 * order + 4, rows * entries // (entries + 1) - 1), min(order, rows))
+    pool = vector_fit(conditions, spread_poles(conditions, size, emphasis=0.5), stable, 8)
+    starts = [resize(conditions, fitted_modes(conditions, pool), order, pool, stable)]
+    direct = []
+    if order <= rows:
+        starts.append(fitted_modes(conditions, vector_fit(conditions, spread_poles(conditions, order), stable, 12)))
+    for weights in (conditions.point_weights, spacing_weights(conditions)):
+        pair = balanced_pair(conditions, pool, order, weights)
+        if pair is not None:
+            modes = modes_of(conditions, *pair)
+            starts.append(modes._replace(poles=confine(conditions, modes.poles, stable)))
+            if conditions.inputs > 1 and np.array_equal(starts[-1].poles, modes.poles):
+                F, Z = spla.schur(pair[0])
+                direct.append(fit_output(conditions, F, Z.T @ pair[1]))
+    return starts, direct, pool
+
+
+def _by_misfit(iterate: Iterate) -> float:
+    return iterate.misfit

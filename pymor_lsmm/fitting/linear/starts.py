@@ -1,0 +1,106 @@
+"""Starting points for the pole search, from the moments alone."""
+
+import numpy as np
+import scipy.linalg as spla
+
+from pymor_lsmm.algebra.jets import Jets, split
+from pymor_lsmm.fitting.linear.cascade import cascade
+from pymor_lsmm.fitting.linear.conditions import Conditions, column_norms, triangular_factor
+from pymor_lsmm.fitting.linear.modes import Modes, confine
+
+
+def spread_poles(conditions: Conditions, order: int, damping: float = 0.05, emphasis: float = 1) -> np.ndarray:
+    """Poles at quantiles of the points, each point counted by its weighted size to the power `emphasis`."""
+    low, high = conditions.span
+    ranking = np.argsort(np.abs(conditions.sites))
+    mass = (conditions.point_weights * np.abs(conditions.values[conditions.jets.heads]).max(axis=(1, 2)))[ranking]
+    mass = np.cumsum((mass / (mass.max() or 1)) ** emphasis + 1e-3)
+    levels = (np.arange(order // 2 + 1) + 0.5) / max(order // 2, 1)
+    levels[-1] = 0.5
+    if len(ranking) < 3:
+        radii = low / 2 * (4 * high / low) ** levels
+    else:
+        radii = np.exp(np.interp(levels, mass / mass[-1], np.log(np.abs(conditions.sites[ranking]).clip(low, high))))
+    poles = np.r_[radii[:-1] * (-damping + 1j * np.sqrt(1 - damping**2)), -radii[-1:][:order % 2]]
+    return confine(conditions, poles, stable=True)
+
+
+def scalar_cascade(conditions: Conditions, poles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The cascade of `poles` with a single input."""
+    return cascade(conditions, Modes(poles, np.ones((len(poles), 1))))
+
+
+def vector_fit(conditions: Conditions, poles: np.ndarray, stable: bool, sweeps: int) -> np.ndarray:
+    """Relocate `poles` by relaxed vector fitting in an orthonormal basis, and return the best sweep.
+
+    Three fixed mixtures of the entries of the transfer function stand for all of them, as they share their poles.
+    """
+    jets = conditions.jets
+    entries = conditions.values.reshape(len(jets), -1)
+    if entries.shape[1] > 3:
+        entries = entries @ np.linalg.qr(np.random.default_rng(0).standard_normal((entries.shape[1], 3)))[0]
+    target = conditions.weigh(entries)
+    best, lowest, idle = poles, np.inf, 0
+    for _ in range(sweeps + 1):
+        F, g = scalar_cascade(conditions, poles)
+        basis = jets.states(F, g)[:, 0]
+        numerator = conditions.weigh(np.column_stack([basis, jets.one]) if conditions.feedthrough else basis)
+        Q = spla.qr(numerator, mode='economic', check_finite=False)[0]
+        residual = target - Q @ (Q.T @ target)
+        misfit = float(np.linalg.norm(residual))
+        idle = 0 if misfit < 0.97 * lowest else idle + 1
+        if misfit < lowest:
+            best, lowest = poles, misfit
+        if idle == 2 or misfit <= 1e-15 * conditions.norm:
+            break
+        # The new denominator is 1 + (basis - mean) c, whose mean real part over the points is 1.
+        mean = basis[jets.heads].real.mean(axis=0)
+        products = conditions.weigh(jets.multiply(entries[:, :, None], (basis - jets.one[:, None] * mean)[:, None]))
+        norms = column_norms(products.reshape(-1, len(F)))
+        products = (products - Q @ (Q.T @ products)).reshape(-1, len(F)) / norms
+        R = triangular_factor(np.column_stack([products, -residual.ravel()]))
+        U, values, Vt = spla.svd(R[:, :-1], full_matrices=False, lapack_driver='gesvd')
+        kept = values > 1e-15
+        c = Vt[kept].T @ (U[:, kept].T @ R[:, -1] / values[kept]) / norms
+        zeros = np.linalg.eigvals(F - g * c / ((1 - mean @ c) or 1e-16)).astype(complex)
+        poles = confine(conditions, conditions.to_half_plane(zeros[zeros.imag >= 0]), stable)
+    return best
+
+
+def balanced_pair(conditions: Conditions, poles: np.ndarray, order: int, weights: np.ndarray,
+                  ) -> tuple[np.ndarray, np.ndarray] | None:
+    """(F, G) from balanced truncation of the best model with these poles and unrestricted residues.
+
+    Both Gramians are sums over the points with `weights`. Returns `None` if that model has a lower order.
+    """
+    F, g = scalar_cascade(conditions, poles)
+    jets, (_, outputs, inputs), size = conditions.jets, conditions.values.shape, len(F)
+    states = jets.states(F, g)[:, 0]
+    basis = conditions.weigh(np.column_stack([states, jets.one * conditions.feedthrough]))
+    norms = column_norms(basis)
+    H = np.linalg.lstsq(basis / norms, conditions.weigh(conditions.values), rcond=1e-14)[0] / norms[:, None]
+    H = H[:size].reshape(size, outputs * inputs)
+
+    # The model is (F x I, g x I, H). Its entries of H (sI - F)^-1 are combinations of the same scalar functions.
+    reach = triangular_factor(split(states[jets.heads] * weights[:, None]))
+    peaks = spla.qr(split(states[jets.heads] * weights[:, None]).T, mode='r', pivoting=True)[1][:size] // 2
+    nodes = np.unique(peaks)
+    local = split(states[jets.heads[nodes]])
+    sizes = column_norms(local.T)[:, None]
+    costates = split(Jets(jets.points[nodes]).states(F.T[::-1, ::-1], H[::-1])[:, :, ::-1])
+    observe = reach @ np.linalg.lstsq(local / sizes, costates / sizes, rcond=1e-14)[0]
+    observe = observe.reshape(len(reach) * outputs, inputs, size)
+
+    hankel = (observe @ reach.T).reshape(len(observe), -1)
+    U, values, Vt = spla.svd(hankel, full_matrices=False, lapack_driver='gesvd' if len(hankel) < 100 else 'gesdd')
+    if len(values) < order or values[order - 1] <= 1e-15 * values[0]:
+        return None
+    scale = values[:order, None, None] ** -0.5
+    V = Vt[:order].reshape(order, inputs, -1) @ reach * scale
+    W = np.tensordot(U[:, :order].T, observe, axes=1) * scale
+    return np.tensordot(W @ F, V, axes=([1, 2], [1, 2])), (W @ g)[:, :, 0]
+
+
+def spacing_weights(conditions: Conditions) -> np.ndarray:
+    """Weights under which a sum over the points stands for an integral over frequency."""
+    return np.sqrt(conditions.distances(conditions.sites)[1].clip(max=conditions.span[1]))

@@ -1,0 +1,124 @@
+"""The polynomial output, and the poles, that fit sampled steady states best in the mean square."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg as spla
+from numpy.polynomial.hermite_e import herme2poly, hermevander
+from scipy.optimize import least_squares
+from scipy.special import factorial
+
+from pymor_lsmm.algebra.jordan import JordanForm
+from pymor_lsmm.algebra.polynomials import Polynomial, exponents, power_products
+from pymor_lsmm.fitting.linear.conditions import Conditions, triangular_factor
+from pymor_lsmm.fitting.linear.modes import Modes, confine
+from pymor_lsmm.fitting.linear.varpro import Chart
+
+
+class Data(NamedTuple):
+    """States of the generator and the outputs that go with them, one sample to a column."""
+
+    omega: np.ndarray
+    y: np.ndarray
+
+
+class OutputFit:
+    """The least squares polynomial kappa with kappa(0) = 0 and kappa(W P omega) ~ y.
+
+    The upper triangular W makes the sampled states uncorrelated with unit mean square. In those, products of Hermite
+    polynomials are nearly orthonormal. `regularization` times the squared coefficients of the nonlinear ones is added
+    to the mean square error.
+    """
+
+    def __init__(self, data: Data, P: np.ndarray, degree: int, regularization: float) -> None:
+        self.data, self.degree, (order, count) = data, degree, (len(P), data.omega.shape[1])
+        states = P @ data.omega / np.sqrt(count)
+        sizes = np.linalg.norm(states, axis=1)
+        R = triangular_factor(np.vstack([states.T, 1e-7 * np.diag(np.where(sizes > 0, sizes, 1))])[:, ::-1])
+        self.W = spla.solve_triangular(R.T[::-1, ::-1], np.eye(order))
+        self.states = self.W @ P @ data.omega
+
+        self.powers = np.vstack([exponents(order, k) for k in range(1, degree + 1)])
+        basis = (self._hermite(self.states) - self._hermite(np.zeros((order, 1)))).T / np.sqrt(count)
+        ridge = np.sqrt(regularization * (self.powers.sum(axis=1) > 1) + 1e-24)
+        self.Q, R = spla.qr(np.vstack([basis, np.diag(ridge)]), mode='economic', check_finite=False)
+        self.norm = float(np.linalg.norm(data.y) / np.sqrt(count)) or 1.0
+        target = np.vstack([data.y.T / np.sqrt(count), np.zeros((len(ridge), len(data.y)))]) / self.norm
+        projected = self.Q.T @ target
+        self.coefficients = spla.solve_triangular(R, projected).T * self.norm
+        self.residual = self.Q @ projected - target
+
+    def _hermite(self, states: np.ndarray) -> np.ndarray:
+        table = hermevander(states, self.degree) / np.sqrt(factorial(np.arange(self.degree + 1)))
+        return power_products(self.powers, np.moveaxis(table, 2, 0).copy())
+
+    @property
+    def objective(self) -> float:
+        return float(np.linalg.norm(self.residual))
+
+    def share_of_constant(self) -> float:
+        """The fraction of the squared error that a constant term in kappa would remove."""
+        constant = 1.0 * (np.arange(len(self.Q)) < self.data.y.shape[1])
+        constant -= self.Q @ (self.Q.T @ constant)
+        return float(np.sum((constant @ self.residual) ** 2) / (constant @ constant * self.objective**2 + 1e-300))
+
+    @cached_property
+    def polynomial(self) -> Polynomial:
+        """kappa in monomials of the states W P omega."""
+        table = np.array([np.pad(herme2poly(unit), (0, self.degree))[:self.degree + 1] / np.sqrt(factorial(k))
+                          for k, unit in enumerate(np.eye(self.degree + 1))])
+        change = np.ones((len(self.powers),) * 2)
+        for powers in self.powers.T:
+            change *= table[np.ix_(powers, powers)]
+        coefficients, degrees = self.coefficients @ change, self.powers.sum(axis=1)
+        return Polynomial(tuple(coefficients[:, degrees == k] for k in range(1, self.degree + 1)))
+
+    def jacobian(self, changes: list[np.ndarray]) -> np.ndarray:
+        """Kaufman's derivatives of the residual, for some changes of P."""
+        gradients, count = self.polynomial.jacobians(self.states), self.states.shape[1]
+        moves = (self.W @ np.array(changes) @ self.data.omega).T
+        J = np.zeros((len(self.Q), gradients.shape[1] * len(changes)))
+        J[:count] = (gradients @ moves).reshape(count, -1) / (np.sqrt(count) * self.norm)
+        return (J - self.Q @ (self.Q.T @ J)).reshape(-1, len(changes))
+
+
+class PoleFit(NamedTuple):
+    modes: Modes
+    objective: float
+    steps: int
+    converged: bool
+
+
+def fit_poles(data: Data, form: JordanForm, conditions: Conditions, starts: list[Modes], degree: int,
+              regularization: float, *, move_poles: bool = True) -> PoleFit:
+    """Minimize the error of :class:`OutputFit` over stable modes: a little from each start, then on from the best."""
+    def descend(modes: Modes, steps: int, tol: float) -> PoleFit:
+        chart = Chart(conditions, modes, move_poles, 1, move_poles=move_poles)
+        latest: dict[bytes, OutputFit] = {}
+
+        def P(x: np.ndarray) -> np.ndarray:
+            return form.assemble(chart.states(x).mT)
+
+        def fit(x: np.ndarray) -> OutputFit:
+            if x.tobytes() not in latest:
+                latest.clear()
+                latest[x.tobytes()] = OutputFit(data, P(x), degree, regularization)
+            return latest[x.tobytes()]
+
+        origin = np.zeros(chart.size)
+        if chart.size == 0 or fit(origin).objective < 1e-12:
+            return PoleFit(modes, fit(origin).objective, 0, True)
+        result = least_squares(lambda x: fit(x).residual.ravel(), origin, ftol=tol, gtol=None, max_nfev=steps,
+                               jac=lambda x: fit(x).jacobian([(P(x + h) - P(x - h)) / 2e-5
+                                                              for h in 1e-5 * np.eye(chart.size)]))
+        modes = chart.modes(result.x)
+        if move_poles:
+            modes = modes._replace(poles=confine(conditions, modes.poles, stable=True))
+        return PoleFit(modes, float(np.linalg.norm(result.fun)), result.nfev, result.status > 0)
+
+    trials = sorted((descend(start, 12, 1e-3) for start in starts), key=lambda trial: trial.objective)
+    finals = [descend(trial.modes, 60, 1e-5)
+              for trial in trials[:2] if trial.objective < 1.3 * trials[0].objective + 1e-300]
+    best = min(finals, key=lambda trial: trial.objective)
+    return best._replace(steps=sum(trial.steps for trial in trials + finals))

@@ -1,0 +1,85 @@
+"""Turns each kind of linear model into a response."""
+
+from typing import Any
+
+import numpy as np
+from pymor.models.basic import InstationaryModel
+from pymor.models.iosys import LinearDelayModel, LTIModel, SecondOrderModel
+from pymor.models.transfer_function import TransferFunction
+from pymor.operators.constructions import VectorArrayOperator
+from pymor.parameters.base import Mu
+
+from pymor_lsmm.errors import LSMMError
+from pymor_lsmm.moments.linear.responses import FunctionResponse, Response, SampledResponse, Samples
+from pymor_lsmm.moments.linear.statespace import StateSpaceResponse
+from pymor_lsmm.solvers.matrices import feedthrough_of
+
+
+def parse_mu(model: Any, mu: Any) -> Mu:
+    """The parameter values of `model`, which must be complete and constant in time."""
+    parameters = model.parameters
+    try:
+        parsed = mu if isinstance(mu, Mu) else parameters.parse(mu)
+        complete = parameters.is_compatible(parsed) and not parsed.has_time_dependent_values
+    except (ValueError, TypeError, AssertionError):
+        complete = False
+    if not complete:
+        raise LSMMError(f'mu={mu!r} does not give constant values for the parameters {dict(parameters)} of the model; '
+                        'pass mu= with one value for each.')
+    return parsed
+
+
+def check_time_invariant(model: InstationaryModel) -> None:
+    """Refuse a model whose operators depend on time other than through the input."""
+    for name in ('operator', 'rhs', 'mass', 'output_functional'):
+        if 't' in getattr(model, name).parameters:
+            raise LSMMError(f"The model's {name} depends on the time t, so the model has no moments; let what varies "
+                            "enter through the parameter 'input'.")
+    if model.dim_output == 0:
+        raise LSMMError('The model has no output; give it an output_functional.')
+
+
+def response_of(model: Any, mu: Any = None, pool: Any = None, tolerance: float = 0) -> Response:
+    """The response of anything that the linear reductor accepts."""
+    if isinstance(model, tuple | list) and len(model) in (2, 3):
+        if mu is not None:
+            raise LSMMError('Samples have no parameters; drop mu=.')
+        return SampledResponse(Samples(*model))
+    if not isinstance(model, LTIModel | SecondOrderModel | InstationaryModel | LinearDelayModel | TransferFunction):
+        raise LSMMError(f'A {type(model).__name__} cannot be reduced; pass an LTIModel, SecondOrderModel, '
+                        'LinearDelayModel, linear InstationaryModel, TransferFunction or samples (s, H).')
+    mu = parse_mu(model, mu)
+    if isinstance(model, TransferFunction):
+        return FunctionResponse(model, mu)
+    if isinstance(model, LinearDelayModel):
+        return FunctionResponse(model.transfer_function, mu, feedthrough_of(model.D.assemble(mu)))
+    if isinstance(model, InstationaryModel):
+        model = _instationary_to_lti(model, mu)
+    elif isinstance(model, SecondOrderModel):
+        model = model.to_lti()
+    if model.dim_input == 0 or model.dim_output == 0:
+        raise LSMMError('The model has no input or no output; give it a B and a C.')
+    return StateSpaceResponse(model, mu, pool, tolerance)
+
+
+def _instationary_to_lti(model: InstationaryModel, mu: Mu) -> LTIModel:
+    """As in pyMOR's `to_lti`, a right-hand side that does not depend on an input is the one column of B."""
+    check_time_invariant(model)
+    remedy = 'use NonlinearLSMMReductor'
+    operators = model.operator, model.mass, model.output_functional
+    if not model.linear or any('input' in operator.parameters for operator in operators):
+        raise LSMMError(f'The InstationaryModel is not linear in its state and input; {remedy}.')
+    inputs = model.dim_input
+
+    def load(u: np.ndarray) -> Any:
+        return model.rhs.as_range_array(mu.with_(input=u) if inputs else mu)
+
+    B = model.solution_space.empty()
+    for unit in np.eye(inputs or 1):
+        B.append(load(unit))
+    for u in (np.zeros(inputs), -1.7 - np.arange(inputs)) if inputs else ():
+        if (load(u) - B.lincomb(u)).norm()[0] > 1e-10 * B.norm().max():
+            raise LSMMError(f'The right-hand side of the InstationaryModel is not linear in the input; {remedy}.')
+    return LTIModel(-model.operator.assemble(mu), VectorArrayOperator(B), model.output_functional.assemble(mu),
+                    E=model.mass.assemble(mu), T=model.T, initial_data=model.initial_data.assemble(mu),
+                    time_stepper=model.time_stepper, num_values=model.num_values, name=model.name)

@@ -1,0 +1,66 @@
+"""Moments of a small model at many points, from one eigendecomposition."""
+
+import numpy as np
+import scipy.linalg as spla
+
+from pymor_lsmm.solvers.lu import EPS
+from pymor_lsmm.solvers.matrices import dense
+from pymor_lsmm.solvers.pencil import Pencil
+
+MAX_SPARSE_ORDER = 400
+MAX_DENSE_ORDER = 2000
+
+
+class ModalBasis:
+    """The eigenvectors V of E^-1 A, in which (sE - A)^-1 B = V (sI - poles)^-1 b."""
+
+    def __init__(self, pencil: Pencil, C: np.ndarray) -> None:
+        A, B, self.condition = dense(pencil.matrices[0]), pencil.B.to_numpy(), 1.0
+        if not pencil.explicit:
+            E = dense(pencil.matrices[1])
+            self.condition = np.abs(np.linalg.eigvals(np.abs(np.linalg.inv(E)) @ np.abs(E))).max()
+            A, B = np.hsplit(np.linalg.solve(E, np.hstack([A, B])), [len(A)])
+        A, (scale, _) = spla.matrix_balance(A, permute=False, separate=True)
+        poles, V = spla.eig(A)
+        inverse = np.linalg.inv(V)
+        self.size, self.sensitivity = np.abs(A).sum(axis=0).max(), np.linalg.norm(inverse, axis=1)
+        b = inverse @ (B / scale[:, None])
+        if self.size > 300 * np.abs(poles).min():
+            # One Newton step makes the slow modes of a stiff model as accurate as direct solves are.
+            defect, gaps = inverse @ (A @ V - V * poles), poles - poles[:, None]
+            step = defect / np.where(np.abs(defect) < 1e-8 * np.abs(gaps), gaps, np.inf)
+            poles = poles + np.where(poles.imag == 0, defect.diagonal().real, defect.diagonal())
+            V, b = V + V @ step, b - step @ b
+        self.poles, self.b, self.c = poles, b, (C * scale) @ V
+        self.V = pencil.space.from_numpy(scale[:, None] * V)
+
+    @classmethod
+    def suits(cls, pencil: Pencil) -> bool:
+        """Whether the pencil is small enough, and left to us to solve."""
+        return pencil.pair is not None and pencil.space.dim <= (MAX_SPARSE_ORDER if pencil.pair.sparse else
+                                                                MAX_DENSE_ORDER)
+
+    @classmethod
+    def build(cls, pencil: Pencil, C: np.ndarray) -> 'ModalBasis | None':
+        """The basis, or `None` if E is singular or the eigenvectors are dependent."""
+        try:
+            with np.errstate(over='raise', invalid='raise'):
+                basis = cls(pencil, C)
+        except (np.linalg.LinAlgError, FloatingPointError):
+            return None
+        return basis if basis.condition * basis.sensitivity.max() < 1e8 else None
+
+    def coefficients(self, points: np.ndarray) -> np.ndarray:
+        """The coordinates of (sE - A)^-1 B in V, in shape (points, basis, inputs)."""
+        return self.b / (points[:, None] - self.poles)[:, :, None]
+
+    def evaluate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The transfer function, and the first-order effect on it of the rounding errors in the eigenpairs."""
+        with np.errstate(all='ignore'):  # A point on a pole gets an infinite error, and goes to a direct solve.
+            fractions = 1 / (points[:, None] - self.poles)
+            values = fractions @ (self.c.T[:, :, None] * self.b[:, None]).reshape(len(self.b), -1)
+            squares = np.abs(fractions) ** 2
+            left = np.sqrt(squares @ (np.linalg.norm(self.c, axis=0) * self.sensitivity) ** 2)
+            right = np.sqrt(squares @ np.linalg.norm(self.b, axis=1) ** 2)
+            errors = EPS * self.condition * left * (self.size * right + np.linalg.norm(self.b))
+        return np.nan_to_num(values).reshape(len(points), len(self.c), -1), np.nan_to_num(errors, nan=np.inf)

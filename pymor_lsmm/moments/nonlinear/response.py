@@ -1,0 +1,91 @@
+"""The moment of one nonlinear model at one generator: as a power series, and as true steady states."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pymor_lsmm.algebra.polynomials import Polynomial
+from pymor_lsmm.errors import LSMMError, finite_array
+from pymor_lsmm.moments.linear.statespace import StateSpaceResponse
+from pymor_lsmm.moments.nonlinear.dynamics import Dynamics
+from pymor_lsmm.moments.nonlinear.exosystem import Exosystem
+from pymor_lsmm.moments.nonlinear.series import Series
+from pymor_lsmm.moments.nonlinear.steady import SteadyStates
+
+
+def parse_states(omega: Any, dim: int) -> np.ndarray:
+    """States of the generator, one to a column."""
+    omega = finite_array(omega, 'omega')
+    if omega.ndim not in (1, 2) or len(omega) != dim:
+        raise LSMMError(f'omega has shape {omega.shape}; it must have shape ({dim}, k), one state to a column.')
+    return omega.reshape(dim, -1)
+
+
+class Moment:
+    """The power series of h(pi(omega)) up to `degree`, as a function from shape (nu, k) to shape (outputs, k).
+
+    `error` estimates the error of the sampled Taylor coefficients, relative to the model's terms at the sampled
+    amplitude. It says nothing of the truncation.
+    """
+
+    def __init__(self, polynomial: Polynomial, to_basis: np.ndarray, offset: np.ndarray, error: float) -> None:
+        self._polynomial, self._to_basis, self._offset = polynomial, to_basis, offset
+        self.degree, self.error = polynomial.degree, error
+
+    def __call__(self, omega: Any) -> np.ndarray:
+        states = parse_states(omega, len(self._to_basis))
+        values = self._polynomial(self._to_basis @ states) + self._offset[:, None]
+        return values if np.ndim(omega) == 2 else values[:, 0]
+
+
+class NonlinearResponse:
+    """Builds the linearization, the series and the steady states of a model when they are first needed."""
+
+    def __init__(self, dynamics: Dynamics, exosystem: Exosystem, pool: Any = None, name: str = 'model') -> None:
+        self.dynamics, self.exosystem, self.pool, self.name = dynamics, exosystem, pool, name
+
+    @cached_property
+    def linear(self) -> StateSpaceResponse:
+        return StateSpaceResponse(self.dynamics.linearization, None, self.pool)
+
+    @cached_property
+    def series(self) -> Series:
+        return Series(self.dynamics, self.exosystem, self.linear)
+
+    @cached_property
+    def steady(self) -> SteadyStates:
+        return SteadyStates(self.dynamics, self.exosystem, self.linear, self.pool, self.name)
+
+    @property
+    def factorizations(self) -> int:
+        return self.linear.factorizations + (self.steady.factorizations if 'steady' in vars(self) else 0)
+
+    def moment(self, degree: int) -> Moment:
+        output = self.series.output(degree)
+        return Moment(output, self.exosystem.to_basis, self.dynamics.y0, self.series.error)
+
+    def reach(self, degree: int, tol: float) -> float:
+        """The amplitude at which the series' error in states or outputs first exceeds `tol` in some directions."""
+        with self.linear.direct.keeping():
+            return self._reach(degree, tol)
+
+    def _reach(self, degree: int, tol: float) -> float:
+        directions = self.exosystem.directions(8)
+        directions = np.hstack([directions, -directions])
+
+        def holds(radius: float) -> bool:
+            return self.series.holds(degree, radius * directions, tol)
+
+        low = self.series.smooth_radius(degree)
+        while not holds(low):
+            low /= 4
+            if low < 1e-30:
+                return 0.0
+        while holds(4 * low):
+            low *= 4
+            if low > 1e12:
+                return np.inf
+        for factor in 2 ** (0.5 ** np.arange(6)):
+            low *= factor if holds(factor * low) else 1
+        return float(low)

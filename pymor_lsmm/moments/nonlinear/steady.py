@@ -1,0 +1,159 @@
+"""True steady states of a nonlinear model under its generator, one at a time or sampled over a ball."""
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.fft import rfft
+
+from pymor_lsmm.errors import LSMMError, format_point
+from pymor_lsmm.fitting.linear.bounds import check_persistent
+from pymor_lsmm.moments.linear.statespace import StateSpaceResponse
+from pymor_lsmm.moments.nonlinear.dynamics import Dynamics
+from pymor_lsmm.moments.nonlinear.exosystem import Exosystem
+from pymor_lsmm.moments.nonlinear.periodic import HarmonicBalance, fundamental
+from pymor_lsmm.moments.nonlinear.transient import Integrator
+from pymor_lsmm.solvers.direct import Progress, push
+from pymor_lsmm.solvers.pencil import Pencil
+from pymor_lsmm.solvers.spectrum import stability_margins
+from pymor_lsmm.solvers.threads import serial_blas
+
+POINTS_PER_ORBIT = 64
+
+
+class Orbit(NamedTuple):
+    """Generator states and the steady outputs that go with them, one time to a column, and their relative error."""
+
+    omega: np.ndarray
+    y: np.ndarray
+    error: float = 0.0
+
+
+class OrbitSolver:
+    """Harmonic balance where the generator is periodic and that finds a stable orbit; integration otherwise.
+
+    It holds no factorization until it is used, so that it can be sent to workers.
+    """
+
+    def __init__(self, dynamics: Dynamics, exosystem: Exosystem, pencil: Pencil, amplitudes: np.ndarray, decay: float,
+                 ) -> None:
+        self.dynamics, self.exosystem, self.pencil = dynamics, exosystem, pencil
+        self.amplitudes, self.decay, self.base = amplitudes, decay, fundamental(exosystem)
+
+    @cached_property
+    def _balance(self) -> HarmonicBalance:
+        return HarmonicBalance(self.dynamics, self.exosystem, self.pencil, self.base or 0)
+
+    def release(self) -> int:
+        """Free the factorizations, and return their number."""
+        balance = vars(self).pop('_balance', None)
+        return balance.factorizations if balance else 0
+
+    def solve(self, omega0: np.ndarray, times: np.ndarray | None = None, *, check: bool = True) -> Orbit:
+        """The steady state at `times`, or at times that cover the generator's motion."""
+        exosystem = self.exosystem
+        periodic = self._balance.solve(omega0, check=check) if self.base else None
+        if periodic is not None:
+            y, error = periodic
+            if times is None:
+                kept = np.arange(0, y.shape[1], max(y.shape[1] // max(POINTS_PER_ORBIT, self._balance.coarsest), 1))
+                phases = 2 * np.pi * kept / y.shape[1]
+                return Orbit(exosystem.trajectory(omega0, phases / self._balance.base), y[:, kept], error)
+            harmonics = np.arange(y.shape[1] // 2 + 1)
+            spectrum = rfft(y) * np.where((harmonics == 0) | (harmonics == harmonics[-1]), 1, 2) / y.shape[1]
+            y = np.hstack([(spectrum @ np.exp(1j * self._balance.base * np.outer(harmonics, part))).real
+                           for part in np.split(times, range(2048, len(times), 2048))])
+            return Orbit(exosystem.trajectory(omega0, times), y, error)
+        if times is None:
+            frequencies = exosystem.frequencies if len(exosystem.frequencies) else np.ones(1)
+            window = 2 * np.pi * min(4 / frequencies[0], 40 / frequencies[-1])
+            times = window * np.sort(np.arange(POINTS_PER_ORBIT) * (np.sqrt(5) - 1) / 2 % 1)
+        settled = self._integrate(omega0, times)
+        if settled is None:
+            raise LSMMError(f'No steady state is reached at the amplitude ||omega(0)|| = {np.linalg.norm(omega0):.3g}: '
+                            'the response diverges, depends on where it starts, or settles too slowly (the slowest '
+                            f'pole decays at the rate {self.decay:.3g}). ' + ('Lower the radius.' if self.base else
+                            'Use frequencies that are small multiples of one, or lower the radius.'))
+        return Orbit(exosystem.trajectory(omega0, times), *settled)
+
+    def _integrate(self, omega0: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, float] | None:
+        """The settled output and its error. Under a periodic generator it must have that period, and no multiple."""
+        integrator = Integrator(self.dynamics, self.exosystem, self.amplitudes, self.decay)
+        if not self.base:
+            return integrator.solve(omega0, times)
+        settled = integrator.solve(omega0, np.r_[times.min() + np.arange(14) * 2 * np.pi / self.base / 7, times])
+        if settled is None:
+            return None
+        first, second, y = np.split(settled[0], [7, 14], axis=1)
+        repeats = np.abs(first - second).max(axis=1) <= 1e-3 * np.abs(settled[0]).max(axis=1)
+        return (y, settled[1]) if repeats.all() else None
+
+
+def _solve_orbits(tasks: list[tuple[np.ndarray, bool]], solver: OrbitSolver) -> tuple[list[Orbit | Exception], int]:
+    results: list[Orbit | Exception] = []
+    progress = Progress('Steady states', len(tasks))
+    try:
+        with serial_blas():
+            for omega0, check in tasks:
+                results.append(solver.solve(omega0, check=check))
+                progress.advance()
+    except Exception as error:  # An exception on one MPI rank would leave the others waiting.
+        results.append(error)
+    return results, solver.release()
+
+
+class SteadyStates:
+    """The steady states of one model under one generator. Samples are kept."""
+
+    def __init__(self, dynamics: Dynamics, exosystem: Exosystem, response: StateSpaceResponse, pool: Any = None,
+                 name: str = 'model') -> None:
+        form = exosystem.form
+        check_persistent(form, False)
+        poles = response.exposed_poles
+        margins = stability_margins(poles, False)
+        if (margins <= 0).any():
+            raise LSMMError(f'No steady state is reached at any small amplitude: the linearized {name} has the pole '
+                            f'{format_point(poles[margins.argmin()])}, which is not stable. Choose a stable '
+                            'equilibrium=.')
+        response.taylor(form.jets)
+        Pi = response.apply_Pi(form, np.eye(form.dim)).to_numpy()
+        self.decay = float(margins.min(initial=response.pencil.speed()))
+        self.solver = OrbitSolver(dynamics, exosystem, response.pencil, np.linalg.norm(Pi, axis=1), self.decay)
+        self.exosystem, self.pool, self.factorizations = exosystem, pool, 0
+        self._samples: dict[tuple[float, int], list[Orbit]] = {}
+        self._remote = None
+
+    def orbit(self, omega0: np.ndarray, times: np.ndarray) -> Orbit:
+        """The steady state that goes with omega(0) = `omega0`."""
+        try:
+            with serial_blas():
+                return self.solver.solve(omega0, times)
+        finally:
+            self.factorizations += self.solver.release()
+
+    def sample(self, radius: float, count: int) -> list[Orbit]:
+        """Orbits from `count` initial states in the ball, in order of rising amplitude.
+
+        Three in four are uniform in the ball, which puts most near its surface; the others are uniform in amplitude.
+        """
+        if (radius, count) not in self._samples:
+            levels = np.arange(1, count + 1) / count
+            radii = np.sort(radius * np.where(np.arange(count) % 4 == 0, levels, levels ** (1 / self.exosystem.dim)))
+            starts = (self.exosystem.directions(count) * radii).T
+            # The stability of a large model's orbits is costly to check, so only that of the widest ones is.
+            tasks = [(omega0, k >= count - 4) for k, omega0 in enumerate(starts)]
+            workers = len(self.pool) if self.pool else 1
+            if self.pool:
+                self._remote = self._remote or push(self.pool, self.solver)
+                batches = self.pool.map(_solve_orbits, [tasks[k::workers] for k in range(workers)], solver=self._remote)
+            else:
+                batches = [_solve_orbits(tasks, self.solver)]
+            self.factorizations += sum(factorizations for _, factorizations in batches)
+            orbits = []
+            for k in range(count):
+                orbit = batches[k % workers][0][k // workers]
+                if isinstance(orbit, Exception):
+                    raise orbit
+                orbits.append(orbit)
+            self._samples[radius, count] = orbits
+        return self._samples[radius, count]

@@ -1,0 +1,1 @@
+"""Factorizations, eigenvalues, threads and pools."""

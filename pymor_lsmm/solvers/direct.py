@@ -1,0 +1,121 @@
+"""One factorization for each shift, spread over threads or over a worker pool."""
+
+import atexit
+import time
+import weakref
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from pymor.core.logger import getLogger
+from pymor.vectorarrays.interface import VectorArray
+
+from pymor_lsmm.errors import MAX_ENTRIES, LSMMError
+from pymor_lsmm.solvers.pencil import Factor, Pencil
+from pymor_lsmm.solvers.threads import serial_blas, thread_count, thread_map
+
+Task = tuple[complex, int, VectorArray | None]
+"""A shift, the highest derivative, and the right-hand sides; `None` stands for B."""
+
+
+class Progress:
+    """Logs how far a long loop has come, every few seconds."""
+
+    def __init__(self, what: str, total: int) -> None:
+        self.what, self.total, self.done, self.logged = what, total, 0, time.monotonic()
+
+    def advance(self, count: int = 1) -> None:
+        self.done += count
+        if time.monotonic() - self.logged > 2:
+            getLogger('pymor.lsmm').info(f'{self.what}: {self.done} of {self.total}')
+            self.logged = time.monotonic()
+
+
+def check_pool(pool: Any) -> Any:
+    """Return `pool` if it has workers of its own, else `None`."""
+    if pool is not None and not (hasattr(pool, 'push') and hasattr(pool, 'map')):
+        raise LSMMError(f'pool must be a pyMOR WorkerPool, not {pool!r}; see pymor.parallel.default.new_parallel_pool.')
+    return pool or None
+
+
+def push(pool: Any, obj: Any) -> Any:
+    """Send `obj` to the workers. If it is still there at exit, it is removed before pyMOR closes the pool."""
+    remote = pool.push(obj)
+    alive = weakref.ref(remote)
+    atexit.register(lambda: (left := alive()) is None or left.remove())
+    return remote
+
+
+class DirectSolver:
+    """Runs independent solves with a pencil, which is sent to the workers of `pool` once."""
+
+    def __init__(self, pencil: Pencil, pool: Any = None) -> None:
+        self.pencil, self.pool = pencil, pool
+        self.factorizations = 0
+        self._remote = None
+        self._kept: dict[complex, Factor] | None = None
+
+    @contextmanager
+    def keeping(self) -> Iterator[None]:
+        """Meanwhile keep factorizations, as memory allows, for shifts that come again."""
+        outer, self._kept = self._kept, {} if self._kept is None else self._kept
+        try:
+            yield
+        finally:
+            self._kept = outer
+
+    def solve(self, tasks: Sequence[Task]) -> Iterator[VectorArray]:
+        """Yield for each task the Taylor coefficients of (sE - A)^-1 V at its shift, one order after the other."""
+        progress = Progress('Shifted solves', len(tasks))
+        run = self._on_pool if self.pool else self._on_threads if self._kept is None else self._with_kept
+        for result in run(tasks):
+            if isinstance(result, Exception):
+                raise result
+            self.factorizations += run != self._with_kept
+            progress.advance()
+            yield result
+
+    def _with_kept(self, tasks: Sequence[Task]) -> Iterator[VectorArray]:
+        # SciPy frees a sparse factorization only in the thread that made it, so these stay in this one.
+        kept = {} if self._kept is None else self._kept
+        for task in tasks:
+            factor = kept.get(task[0])
+            if factor is None:
+                factor = self.pencil.factorize(task[0])
+                self.factorizations += 1
+                if factor.fill * (len(kept) + 1) <= MAX_ENTRIES // 4:
+                    kept[task[0]] = factor
+            yield _taylor_states(task, self.pencil, factor)
+
+    def _on_threads(self, tasks: Sequence[Task]) -> Iterator[VectorArray]:
+        # Foreign solvers may not be thread-safe, and small matrices hold the interpreter lock most of the time.
+        pair = self.pencil.pair
+        threads = thread_count() if pair is not None and pair.a.size > 10_000 else 1
+        threads = min(threads, max(2, 4_000_000 // self.pencil.space.dim))  # Each thread holds a factorization.
+        return thread_map(lambda task: _taylor_states(task, self.pencil), tasks, threads)
+
+    def _on_pool(self, tasks: Sequence[Task]) -> Iterator[VectorArray | Exception]:
+        if self._remote is None and tasks:
+            self._remote = push(self.pool, self.pencil)
+        batch = 8 * len(self.pool)
+        for start in range(0, len(tasks), batch):
+            yield from self.pool.map(_on_worker, list(tasks[start:start + batch]), pencil=self._remote)
+
+
+def _taylor_states(task: Task, pencil: Pencil, factor: Factor | None = None) -> VectorArray:
+    s, order, V = task
+    solve = (factor or pencil.factorize(s)).solve
+    latest = solve(pencil.B if V is None else V)
+    states = latest.copy()
+    for _ in range(order):
+        latest = -solve(pencil.mass(latest))
+        states.append(latest)
+    return states
+
+
+def _on_worker(task: Task, pencil: Pencil) -> VectorArray | Exception:
+    try:
+        with serial_blas():
+            return _taylor_states(task, pencil)
+    except Exception as error:  # An exception on one MPI rank would leave the others waiting.
+        return error
