@@ -1,6 +1,9 @@
 """The package's error and warning, and the argument checks that raise them."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from inspect import currentframe
 from numbers import Integral, Real
 from typing import Any
@@ -10,6 +13,8 @@ import scipy.sparse as sps
 
 MAX_ENTRIES = 2**28
 """The most floating point numbers (2 GiB) that one work array may hold."""
+
+_collected: ContextVar[list[str] | None] = ContextVar('collected', default=None)
 
 
 class LSMMError(ValueError):
@@ -22,10 +27,24 @@ class LSMMWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue an :class:`LSMMWarning` that points at the first caller outside the package."""
+    if (collected := _collected.get()) is not None:
+        collected.append(message)
+        return
     frame, level = currentframe(), 1
     while frame is not None and frame.f_globals.get('__name__', '').split('.')[0] in ('pymor_lsmm', 'functools'):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, LSMMWarning, stacklevel=level)
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Meanwhile put this thread's messages to :func:`warn` in a list instead."""
+    messages: list[str] = []
+    token = _collected.set(messages)
+    try:
+        yield messages
+    finally:
+        _collected.reset(token)
 
 
 def format_point(s: complex) -> str:
@@ -59,6 +78,8 @@ def checked_matrix(matrix: Any, name: str) -> Any:
     """A real, finite copy of a dense or sparse matrix in double precision."""
     if not sps.issparse(matrix):
         return finite_array(matrix, name)
+    if matrix.format in ('csc', 'csr') and matrix.dtype.kind != 'c' and np.isfinite(matrix.data).all():
+        return sps.csc_array(matrix.astype(float))
     entries = sps.coo_array(matrix)
     for bad, fault in ((~np.isfinite(entries.data), 'is NaN or Inf; correct or remove that entry'),
                        (entries.data.imag != 0, f'is complex; {name} must be real')):

@@ -1,7 +1,6 @@
 """Signal generators, which state where moments are matched."""
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from pymor_lsmm.algebra.differences import columnwise, dense_jacobian, guarded
 from pymor_lsmm.algebra.jets import Jets
 from pymor_lsmm.algebra.jordan import JordanForm, form_of_matrices, form_of_points, group_points
 from pymor_lsmm.errors import LSMMError, check_size, finite_array, positive_integer, shaped_array
+from pymor_lsmm.process import cached_property
 
 MAX_MATRIX_DIM = 2000
 """The largest S that is analysed as a matrix."""

@@ -1,8 +1,6 @@
 """First derivatives of black-box functions, with steps that are found rather than assumed."""
 
-import warnings
 from collections.abc import Callable
-from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
@@ -10,6 +8,7 @@ import numpy as np
 import scipy.sparse as sps
 
 from pymor_lsmm.errors import LSMMError, check_size
+from pymor_lsmm.process import cached_property, without_warnings
 
 Batch = Callable[[np.ndarray], np.ndarray]
 """A function of the columns of an array."""
@@ -44,8 +43,7 @@ def guarded(function: Batch, size: int) -> Batch:
     """Let `function` return NaN, silently, for columns outside its domain."""
     def batch(X: np.ndarray) -> np.ndarray:
         try:
-            with np.errstate(all='ignore'), warnings.catch_warnings():
-                warnings.simplefilter('ignore')
+            with np.errstate(all='ignore'), without_warnings():
                 return function(X)
         except (ArithmeticError, ValueError) as error:
             if isinstance(error, LSMMError):

@@ -1,9 +1,10 @@
 """Truncated Taylor series at many points at once."""
 
-from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sps
+
+from pymor_lsmm.process import cached_property
 
 
 class Jets:

@@ -1,7 +1,6 @@
 """The Jordan form of a signal generator: built from points, or found in a given pair (S, L)."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from scipy.special import binom, factorial
 
 from pymor_lsmm.algebra.jets import Jets, real_coordinates
 from pymor_lsmm.errors import LSMMError, format_point
+from pymor_lsmm.process import cached_property
 
 SAME_POINT = 1e-11
 """Points whose distance is below this fraction of their magnitude are one point."""

@@ -12,7 +12,6 @@ from pymor.algorithms.timestepping import (
     ImplicitEulerTimeStepper,
     ImplicitMidpointTimeStepper,
 )
-from pymor.core.logger import getLogger
 from pymor.models.basic import InstationaryModel
 from pymor.models.iosys import LTIModel
 
@@ -22,6 +21,7 @@ from pymor_lsmm.files import market, matlab, tabulated, touchstone
 from pymor_lsmm.files.storage import atomic_file
 from pymor_lsmm.models.polynomial import PolynomialOperator, polynomial_model, polynomial_parts
 from pymor_lsmm.moments.linear.responses import Samples
+from pymor_lsmm.process import log
 from pymor_lsmm.solvers.matrices import dense
 
 FORMAT_VERSION = 1
@@ -86,7 +86,7 @@ def _linear_model(stored: dict[str, Any], name: str) -> LTIModel:
     order = A.shape[0]
     B = B.T if B.shape == (1, order) else B
     if 'C' not in matrices:
-        getLogger('pymor.lsmm').info('The file holds no C; taking C = B^T.')
+        log('The file holds no C; taking C = B^T.')
     C = matrices.get('C', B.T)
     C = C.T if C.shape == (order, 1) else C
     D = matrices.get('D')

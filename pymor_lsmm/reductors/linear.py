@@ -1,7 +1,7 @@
 """Least squares moment matching for linear models."""
 
 from collections.abc import Callable
-from functools import cache, cached_property
+from functools import cache
 from typing import Any, Literal
 
 import numpy as np
@@ -21,6 +21,7 @@ from pymor_lsmm.fitting.linear.matching import Matching
 from pymor_lsmm.generators import SignalGenerator
 from pymor_lsmm.moments.linear.adapters import response_of
 from pymor_lsmm.moments.linear.statespace import StateSpaceResponse
+from pymor_lsmm.process import cached_property, obeys_disable_logging
 from pymor_lsmm.reductors import orders
 from pymor_lsmm.reductors.assessment import error_moments, standard_form, steady_error_map
 from pymor_lsmm.reductors.building import linear_model, parse_reduced_states
@@ -40,6 +41,7 @@ from pymor_lsmm.solvers.matrices import dense
 from pymor_lsmm.solvers.threads import serial_blas
 
 
+@obeys_disable_logging
 class LSMMReductor(BasicObject):
     """Reduces a linear model by least squares moment matching.
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,6 +36,7 @@ from pymor_lsmm.moments.nonlinear.exosystem import Exosystem
 from pymor_lsmm.moments.nonlinear.recorded import parse_records, sort_records
 from pymor_lsmm.moments.nonlinear.response import Moment, NonlinearResponse, parse_states
 from pymor_lsmm.moments.nonlinear.steady import Orbit
+from pymor_lsmm.process import cached_property, obeys_disable_logging
 from pymor_lsmm.reductors.building import parse_reduced_states, reduced_stepper
 from pymor_lsmm.reductors.options import weight_array, weight_rule
 from pymor_lsmm.reductors.orders import warn_if_underdetermined
@@ -56,6 +57,7 @@ class GradientBound(NamedTuple):
     estimate: float
 
 
+@obeys_disable_logging
 class NonlinearLSMMReductor(BasicObject):
     """Reduces M x' = f(x, u), y = h(x) by least squares moment matching.
 

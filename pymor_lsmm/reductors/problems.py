@@ -1,7 +1,6 @@
 """Sets up matching problems for a response, on the user's points or on chosen ones, and solves them."""
 
 from dataclasses import replace
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +16,7 @@ from pymor_lsmm.fitting.linear.search import fit_model
 from pymor_lsmm.generators import SignalGenerator
 from pymor_lsmm.moments.linear.automatic import Nodes, Sampler
 from pymor_lsmm.moments.linear.responses import Response, SampledResponse, unit_weights
+from pymor_lsmm.process import cached_property
 from pymor_lsmm.reductors.options import parse_band, parse_generator, weight_array, weight_rule
 from pymor_lsmm.reductors.orders import check_order
 from pymor_lsmm.reductors.poles import check_placed

@@ -1,34 +1,20 @@
 """One factorization for each shift, spread over threads or over a worker pool."""
 
 import atexit
-import time
 import weakref
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from pymor.core.logger import getLogger
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lsmm.errors import MAX_ENTRIES, LSMMError
+from pymor_lsmm.process import Progress
 from pymor_lsmm.solvers.pencil import Factor, Pencil
 from pymor_lsmm.solvers.threads import serial_blas, thread_count, thread_map
 
 Task = tuple[complex, int, VectorArray | None]
 """A shift, the highest derivative, and the right-hand sides; `None` stands for B."""
-
-
-class Progress:
-    """Logs how far a long loop has come, every few seconds."""
-
-    def __init__(self, what: str, total: int) -> None:
-        self.what, self.total, self.done, self.logged = what, total, 0, time.monotonic()
-
-    def advance(self, count: int = 1) -> None:
-        self.done += count
-        if time.monotonic() - self.logged > 2:
-            getLogger('pymor.lsmm').info(f'{self.what}: {self.done} of {self.total}')
-            self.logged = time.monotonic()
 
 
 def check_pool(pool: Any) -> Any:

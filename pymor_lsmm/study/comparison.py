@@ -1,15 +1,15 @@
 """Runs several reductors on one model."""
 
+import logging
 import time
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
-from pymor.core.logger import getLogger, log_levels
 
-from pymor_lsmm.errors import LSMMError, LSMMWarning, positive_integer
+from pymor_lsmm.errors import LSMMError, collected_warnings, positive_integer
 from pymor_lsmm.generators import SignalGenerator
+from pymor_lsmm.process import log, muted, without_warnings
 from pymor_lsmm.reductors.linear import LSMMReductor
 from pymor_lsmm.study.judge import Judge
 from pymor_lsmm.study.methods import Method, fresh_model, resolve_methods
@@ -44,20 +44,17 @@ def compare(fom: Any, *, orders: int | Iterable[int],
     reductor = LSMMReductor(fom, mu=mu, **options)
     judge = Judge(reductor._response, reductor._points, band)
     resolved = resolve_methods(methods, judge.response, judge.matching.jets.points, options)
-    logger = getLogger('pymor.lsmm')
     rows: list[Row] = []
     for order in orders:
         for label, method in resolved.items():
-            logger.info(f'Run {len(rows) + 1} of {len(orders) * len(resolved)}: {label}, order {order}')
+            log(f'Run {len(rows) + 1} of {len(orders) * len(resolved)}: {label}, order {order}')
             rows.append(_run(judge, label, order, method, fresh_model(fom, judge.response)))
     return Comparison(rows, judge)
 
 
 def _run(judge: Judge, label: str, order: int, method: Callable[[Any, int], Any], model: Any) -> Row:
-    parts = 'algorithms', 'bindings', 'models', 'operators', 'reductors', 'solvers'
-    quiet = dict.fromkeys(['pymor_lsmm', *(f'pymor.{part}' for part in parts)], 'ERROR')
-    with warnings.catch_warnings(record=True) as caught, log_levels(quiet), np.errstate(all='ignore'):
-        warnings.simplefilter('always')
+    quiet = [name for name in set(logging.root.manager.loggerDict) - {'pymor.lsmm'} if name.startswith('pymor')]
+    with collected_warnings() as notes, without_warnings(), muted(*quiet), np.errstate(all='ignore'):
         try:
             start = time.perf_counter()
             rom = method(model, order)
@@ -66,7 +63,6 @@ def _run(judge: Judge, label: str, order: int, method: Callable[[Any, int], Any]
         except Exception as error:  # Whatever a method raises is its result.
             reason = str(error) if isinstance(error, LSMMError) else f'{type(error).__name__}: {error}'
             return Row(label, order, note=f'failed: {" ".join(reason.split()).rstrip(":")}')
-    notes = [str(warning.message) for warning in caught if warning.category is LSMMWarning]
     if rom.order != order:
         notes.append(f'The model has order {rom.order}.')
     return Row(label, order, **cells, time=seconds, note=' '.join(dict.fromkeys(notes)), rom=rom)

@@ -1,6 +1,5 @@
 """Measures any reduced model against the full one."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from pymor_lsmm.errors import LSMMError
 from pymor_lsmm.moments.linear.modal import MAX_DENSE_ORDER
 from pymor_lsmm.moments.linear.responses import Response, SampledResponse
 from pymor_lsmm.moments.linear.statespace import StateSpaceResponse
+from pymor_lsmm.process import cached_property
 from pymor_lsmm.reductors.assessment import error_moments
 from pymor_lsmm.reductors.options import parse_band
 from pymor_lsmm.reductors.problems import ChosenPoints, GivenPoints, relative_misfit

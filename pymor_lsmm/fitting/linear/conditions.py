@@ -1,7 +1,6 @@
 """The weighted interpolation conditions, as a real linear least squares problem."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ from scipy.linalg.lapack import dgeqrt
 from scipy.spatial import KDTree
 
 from pymor_lsmm.algebra.jets import Jets, join, split
+from pymor_lsmm.process import cached_property
 
 PENALTY = 1e4
 """The weight of exact conditions against all others while the poles are searched."""

@@ -1,6 +1,5 @@
 """One least squares moment matching problem, in the paper's matrices."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ from pymor_lsmm.algebra.jets import Jets, split
 from pymor_lsmm.algebra.jordan import JordanForm
 from pymor_lsmm.errors import check_size
 from pymor_lsmm.fitting.linear.conditions import Conditions, column_norms
+from pymor_lsmm.process import cached_property
 
 
 class Matching:

@@ -4,13 +4,14 @@ A narrow resonance between two samples still shows in them, as a tail that falls
 algorithm on a window of samples recovers the pole from that tail, and new samples at the pole confirm it.
 """
 
-import warnings
 from collections.abc import Callable
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from scipy.interpolate import AAA
+
+from pymor_lsmm.process import without_warnings
 
 CORE, MARGIN = 20, 8
 """A window judges up to CORE samples, and sees MARGIN more on each side."""
@@ -105,8 +106,7 @@ def _local_poles(w: np.ndarray, f: np.ndarray, tolerance: float) -> tuple[np.nda
     """The narrow poles of a rational fit that stand out from its error, their residues, and that error."""
     size, center, width = np.abs(f).max(), np.median(w), w[-1] - w[0]
     x = (w - center) / width
-    with warnings.catch_warnings(), np.errstate(all='ignore'):
-        warnings.simplefilter('ignore')  # A fit that does not converge shows in its error.
+    with without_warnings(), np.errstate(all='ignore'):  # A fit that does not converge shows in its error.
         fit = AAA(x, f / size, rtol=tolerance / size, max_terms=max(2 * len(w) // 5, 2), clean_up=False)
         roots, residues, error = fit.poles(), fit.residues() * size, fit.errors[-1] * size
     nearest = np.abs(roots[:, None] - x).min(axis=1)

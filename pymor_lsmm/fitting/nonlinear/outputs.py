@@ -1,6 +1,5 @@
 """The polynomial output, and the poles, that fit sampled steady states best in the mean square."""
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +13,7 @@ from pymor_lsmm.algebra.polynomials import Polynomial, exponents, power_products
 from pymor_lsmm.fitting.linear.conditions import Conditions, triangular_factor
 from pymor_lsmm.fitting.linear.modes import Modes, confine
 from pymor_lsmm.fitting.linear.varpro import Chart
+from pymor_lsmm.process import cached_property
 
 
 class Data(NamedTuple):

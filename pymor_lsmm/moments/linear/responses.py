@@ -10,7 +10,7 @@ from pymor.core.exceptions import InversionError
 from pymor_lsmm.algebra.jets import Jets
 from pymor_lsmm.algebra.jordan import group_points
 from pymor_lsmm.errors import LSMMError, finite_array, format_point, positive_number
-from pymor_lsmm.solvers.direct import Progress
+from pymor_lsmm.process import Progress
 
 Weigh = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """Gives the weights at some points from these points and the values there."""

@@ -1,6 +1,5 @@
 """The moments of a state-space model, by the cheapest method that is accurate at each point."""
 
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +15,7 @@ from pymor_lsmm.algebra.jordan import JordanForm, form_of_points
 from pymor_lsmm.errors import MAX_ENTRIES, LSMMError
 from pymor_lsmm.moments.linear.modal import MAX_SPARSE_ORDER, ModalBasis
 from pymor_lsmm.moments.linear.responses import Response, Weigh, rises, unit_weights
+from pymor_lsmm.process import cached_property
 from pymor_lsmm.solvers import spectrum
 from pymor_lsmm.solvers.direct import DirectSolver
 from pymor_lsmm.solvers.krylov import Estimate, KrylovBasis, grow

@@ -1,6 +1,5 @@
 """A nonlinear model as NumPy functions of the deviations from an equilibrium."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -31,6 +30,7 @@ from pymor_lsmm.algebra.differences import (
 from pymor_lsmm.errors import LSMMError, shaped_array
 from pymor_lsmm.models.functions import VectorFieldOperator
 from pymor_lsmm.moments.linear.adapters import check_time_invariant, parse_mu
+from pymor_lsmm.process import cached_property
 from pymor_lsmm.solvers.matrices import columns_of, matrix_of
 
 

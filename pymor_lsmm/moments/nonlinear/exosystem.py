@@ -1,7 +1,6 @@
 """Linear and nonlinear generators behind one interface, in coordinates that suit the power series."""
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from pymor_lsmm.algebra.differences import columnwise, guarded
 from pymor_lsmm.algebra.polynomials import derivative, exponents, multiplication
 from pymor_lsmm.errors import LSMMError
 from pymor_lsmm.generators import NonlinearSignalGenerator, SignalGenerator
+from pymor_lsmm.process import cached_property
 from pymor_lsmm.solvers.matrices import dense
 
 MAX_DIM = 1000

@@ -1,6 +1,5 @@
 """Periodic steady states by harmonic balance."""
 
-import warnings
 from fractions import Fraction
 from functools import reduce
 from math import lcm
@@ -15,6 +14,7 @@ from scipy.sparse.linalg import splu
 
 from pymor_lsmm.moments.nonlinear.dynamics import Dynamics
 from pymor_lsmm.moments.nonlinear.exosystem import Exosystem
+from pymor_lsmm.process import without_warnings
 from pymor_lsmm.solvers.matrices import dense
 from pymor_lsmm.solvers.pencil import Factor, Pencil
 
@@ -129,8 +129,7 @@ class HarmonicBalance:
 
     def solve(self, omega0: np.ndarray, *, check: bool = True) -> tuple[np.ndarray, float] | None:
         """The output over one period and its estimated relative error; `None` if no stable orbit is found."""
-        with np.errstate(all='ignore'), warnings.catch_warnings():
-            warnings.simplefilter('ignore')
+        with np.errstate(all='ignore'), without_warnings():
             X = self._continue(self._inputs(omega0, self.coarsest))
             error = np.inf
             while X is not None:

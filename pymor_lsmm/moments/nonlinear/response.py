@@ -1,6 +1,5 @@
 """The moment of one nonlinear model at one generator: as a power series, and as true steady states."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from pymor_lsmm.moments.nonlinear.dynamics import Dynamics
 from pymor_lsmm.moments.nonlinear.exosystem import Exosystem
 from pymor_lsmm.moments.nonlinear.series import Series
 from pymor_lsmm.moments.nonlinear.steady import SteadyStates
+from pymor_lsmm.process import cached_property
 
 
 def parse_states(omega: Any, dim: int) -> np.ndarray:

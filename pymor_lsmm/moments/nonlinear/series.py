@@ -1,6 +1,5 @@
 """The solution of the invariance equation f(pi, l) = M pi' s as a power series."""
 
-from functools import cached_property
 
 import numpy as np
 
@@ -10,6 +9,7 @@ from pymor_lsmm.moments.linear.statespace import StateSpaceResponse
 from pymor_lsmm.moments.nonlinear.dynamics import Dynamics
 from pymor_lsmm.moments.nonlinear.exosystem import Exosystem
 from pymor_lsmm.moments.nonlinear.taylor import Ray, RaySampler
+from pymor_lsmm.process import cached_property
 from pymor_lsmm.solvers.lu import PoleError
 
 

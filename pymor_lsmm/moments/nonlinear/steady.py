@@ -1,6 +1,5 @@
 """True steady states of a nonlinear model under its generator, one at a time or sampled over a ball."""
 
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +12,8 @@ from pymor_lsmm.moments.nonlinear.dynamics import Dynamics
 from pymor_lsmm.moments.nonlinear.exosystem import Exosystem
 from pymor_lsmm.moments.nonlinear.periodic import HarmonicBalance, fundamental
 from pymor_lsmm.moments.nonlinear.transient import Integrator
-from pymor_lsmm.solvers.direct import Progress, push
+from pymor_lsmm.process import Progress, cached_property
+from pymor_lsmm.solvers.direct import push
 from pymor_lsmm.solvers.pencil import Pencil
 from pymor_lsmm.solvers.spectrum import stability_margins
 from pymor_lsmm.solvers.threads import serial_blas

@@ -1,14 +1,14 @@
 """Taylor coefficients of a black-box function along rays, from real samples at Chebyshev nodes."""
 
 from collections.abc import Callable, Sequence
-from functools import cache, cached_property
+from functools import cache
 from typing import Any
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
 from pymor_lsmm.errors import LSMMError
-from pymor_lsmm.solvers.direct import Progress
+from pymor_lsmm.process import Progress, cached_property
 
 Ray = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """Gives a function at the times t on the curve that belongs to a direction, one time to a column."""

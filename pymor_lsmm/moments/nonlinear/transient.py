@@ -1,6 +1,5 @@
 """Steady states by integration, for generators that are not periodic."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from scipy.sparse.linalg import splu
 from pymor_lsmm.errors import LSMMError
 from pymor_lsmm.moments.nonlinear.dynamics import Dynamics
 from pymor_lsmm.moments.nonlinear.exosystem import Exosystem
+from pymor_lsmm.process import without_warnings
 from pymor_lsmm.solvers.matrices import dense
 
 TOLERANCE = 1e-6
@@ -96,8 +96,7 @@ class Integrator:
         step = 0.2 / exosystem.frequencies.max() if len(exosystem.frequencies) else np.inf
         distinct, positions = np.unique(times, return_inverse=True)
         try:
-            with np.errstate(all='ignore'), warnings.catch_warnings():
-                warnings.simplefilter('ignore')
+            with np.errstate(all='ignore'), without_warnings():
                 result = solve_ivp(rate, (start, distinct[-1]), np.zeros(dynamics.order), t_eval=distinct, jac=jacobian,
                                    method='LSODA' if small else 'BDF', rtol=1e-9, atol=1e-10 * scale, max_step=step)
         except (Diverged, LSMMError):
