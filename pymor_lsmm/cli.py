@@ -145,7 +145,7 @@ def reduce(model: Path, /, *, order: int | None = None, tol: float | None = None
         save_model(output, rom)
         print(f'Wrote {output}')
     if plot is not None:
-        judge = Judge(reductor._response, reductor._points, reductor.band)
+        judge = Judge(reductor._points, reductor.band)
         _draw(Comparison([Row('reduced model', rom.order, rom=rom)], judge), plot)
         print(f'Wrote {plot}')
 

@@ -1,8 +1,11 @@
 import matplotlib
 import pytest
+import scipy.linalg  # noqa: F401
 from hypothesis import settings
 from pymor.core.logger import set_log_levels
+from threadpoolctl import threadpool_limits
 
+threadpool_limits(1)  # The tests run side by side, and their matrices are small.
 matplotlib.use('agg')
 settings.register_profile('seeded', derandomize=True, deadline=None, max_examples=12, database=None)
 settings.load_profile('seeded')

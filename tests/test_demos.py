@@ -21,11 +21,12 @@ DEMOS = Path(__file__).parents[1] / 'demos'
     ('benchmarks/speed.py --square 33 --cube --sweep 10', 'IRKA, tuned solver', []),
     ('benchmarks/hard.py --cells 6 --small model.mat --order 2', 'no generator', []),
     ('benchmarks/scale.py --square 10 --ladder 10', 'rom.output', []),
+    ('benchmarks/outside.py --solid 4x2x2', 'strongest modes', []),
     ('benchmarks/ranks.py --cells 10', 'speed-up', []),
 ], ids=lambda value: value.split()[0] if isinstance(value, str) and '.py' in value else '')
 def test_the_demo_runs(command, expected, files, tmp_path):
     script, *arguments = command.split()
-    if script.endswith('scale.py') and sys.platform != 'linux':
+    if script.endswith(('scale.py', 'outside.py')) and sys.platform != 'linux':
         pytest.skip('It measures memory as Linux does.')
     save_model(tmp_path / 'model.mat', random_model())
     result = subprocess.run([sys.executable, DEMOS / script, *arguments], cwd=tmp_path, capture_output=True, text=True,

@@ -17,7 +17,7 @@ from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lsmm import LSMMReductor, SignalGenerator
 from pymor_lsmm.models.examples import convection_diffusion
-from pymor_lsmm.solvers.lu import sparse_lu
+from pymor_lsmm.solvers.sparse import sparse_lu
 
 ORDER = 10
 

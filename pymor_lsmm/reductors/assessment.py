@@ -9,7 +9,6 @@ from pymor_lsmm.fitting.linear.bounds import check_persistent
 from pymor_lsmm.fitting.linear.matching import Matching
 from pymor_lsmm.moments.linear.adapters import response_of
 from pymor_lsmm.moments.linear.responses import Response
-from pymor_lsmm.moments.linear.statespace import StateSpaceResponse
 from pymor_lsmm.solvers.spectrum import stability_margins
 from pymor_lsmm.solvers.threads import serial_blas
 
@@ -31,14 +30,15 @@ def error_moments(full: Response, matching: Matching, rom: Any, mu: Any) -> tupl
 
 def check_settles(response: Response, name: str, assume_stable: bool) -> None:
     """Refuse a model that is not known to approach its steady state."""
-    if not isinstance(response, StateSpaceResponse):
+    if response.system is None:
         if not assume_stable:
             raise LSMMError(f'The poles of the {name} are not available, and a steady state needs a stable model; pass '
                             'assume_stable=True if you know that it is.')
         return
-    margins = stability_margins(response.exposed_poles, response.sampling_time > 0)
+    margins = stability_margins(response.system.exposed_poles, response.sampling_time > 0)
     if (margins <= 0).any():
-        raise LSMMError(f'The {name} is not stable (pole {format_point(response.exposed_poles[margins.argmin()])}), so '
+        pole = format_point(response.system.exposed_poles[margins.argmin()])
+        raise LSMMError(f'The {name} is not stable (pole {pole}), so '
                         'there is no steady state; judge the fit by its index.')
 
 
@@ -55,6 +55,6 @@ def steady_error_map(full: Response, matching: Matching, rom: Any, mu: Any, assu
 def standard_form(rom: Any, full: Response, mu: Any) -> tuple[np.ndarray, np.ndarray]:
     """(F, G) = (E^-1 A, E^-1 B) of a small state-space model."""
     response = _comparable(rom, full, mu)
-    if isinstance(response, StateSpaceResponse) and (matrices := response.explicit_matrices()):
+    if response.system and (matrices := response.system.explicit_matrices()):
         return matrices[:2]
     raise LSMMError('rom must be a small state-space model with an invertible E.')

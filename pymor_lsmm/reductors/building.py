@@ -26,7 +26,7 @@ def parse_reduced_states(u: Any, order: int | None) -> np.ndarray:
 
 def linear_model(response: Response, F: np.ndarray, G: np.ndarray, H: np.ndarray, D: Any = 0) -> LTIModel:
     """The model (F, G, H) with the full model's kind of time, its time stepping, and its feedthrough plus `D`."""
-    D, options, fom = response.D + D, {}, getattr(response, 'model', None)
+    D, options, fom = response.D + D, {}, response.system.model if response.system else None
     if fom is not None:
         options = {'T': fom.T, 'time_stepper': reduced_stepper(fom.time_stepper), 'num_values': fom.num_values,
                    'name': f'{fom.name}_reduced'}

@@ -20,7 +20,8 @@ from pymor_lsmm.fitting.linear.conditions import scaled_condition
 from pymor_lsmm.fitting.linear.matching import Matching
 from pymor_lsmm.generators import SignalGenerator
 from pymor_lsmm.moments.linear.adapters import response_of
-from pymor_lsmm.moments.linear.statespace import StateSpaceResponse
+from pymor_lsmm.moments.linear.responses import Response
+from pymor_lsmm.moments.linear.system import System
 from pymor_lsmm.process import cached_property, obeys_disable_logging
 from pymor_lsmm.reductors import orders
 from pymor_lsmm.reductors.assessment import error_moments, standard_form, steady_error_map
@@ -38,7 +39,13 @@ from pymor_lsmm.reductors.problems import Problem, Request, Solution, points_for
 from pymor_lsmm.reductors.report import Report
 from pymor_lsmm.solvers.direct import check_pool
 from pymor_lsmm.solvers.matrices import dense
-from pymor_lsmm.solvers.threads import serial_blas
+
+
+class _Unstated(float):
+    """A default value that can be told from the same number when the caller states it."""
+
+
+_MOMENT_TOL = _Unstated(1e-10)
 
 
 @obeys_disable_logging
@@ -69,7 +76,8 @@ class LSMMReductor(BasicObject):
         A `WorkerPool` over which direct solves are spread.
     moment_tol
         The error allowed in moments that share factorizations, relative to the largest weighted moment. With 0, each
-        point gets its own factorization.
+        point gets its own factorization. Unless it is stated, chosen points on a large model are only made far more
+        accurate than the reduced model is.
 
     Attributes
     ----------
@@ -81,11 +89,12 @@ class LSMMReductor(BasicObject):
     def __init__(self, fom: Any, generator: SignalGenerator | None = None, *, mu: Any = None,
                  weights: ArrayLike | Callable[[complex], complex] | Literal['relative'] | None = None,
                  band: tuple[float, float] | None = None, pool: WorkerPool | None = None,
-                 moment_tol: float = 1e-10) -> None:
+                 moment_tol: float = _MOMENT_TOL) -> None:
         self.fom, self.mu, self.band, self.pool, self.moment_tol = fom, mu, band, pool, moment_tol
         self.report: Report | None = None
-        self._response = response_of(fom, mu, check_pool(pool), positive_number(moment_tol, 'moment_tol', zero=True))
-        self._points = points_for(self._response, generator, weights, band)
+        tolerance = positive_number(moment_tol, 'moment_tol', zero=True)
+        self._points = points_for(response_of(fom, mu, check_pool(pool), tolerance), generator, weights, band,
+                                  None if isinstance(moment_tol, _Unstated) else tolerance)
         self._latest: Problem | None = None
 
     def __repr__(self) -> str:
@@ -94,6 +103,10 @@ class LSMMReductor(BasicObject):
     @property
     def _problem(self) -> Problem:
         return self._latest or self._points.problem
+
+    @property
+    def _response(self) -> Response:
+        return self._problem.response
 
     @property
     def _matching(self) -> Matching:
@@ -131,10 +144,10 @@ class LSMMReductor(BasicObject):
     @property
     def Pi(self) -> VectorArray:
         """The solution of A Pi + B L = E Pi S. It is kept in factored form, and expanded on each access."""
-        response, form = self._state_space('Pi'), self._matching.form
-        check_size(max(response.model.order, form.dim) * form.dim, 'Pi',
+        system, form = self._system('Pi'), self._matching.form
+        check_size(max(system.model.order, form.dim) * form.dim, 'Pi',
                    'use reconstruct, which applies it in factored form')
-        return self._model_states(response.apply_Pi(form, np.eye(form.dim)))
+        return self._model_states(self._response.lift(form, self._problem.moments.shared, np.eye(form.dim), exact=True))
 
     def reduce(self, r: int | None = None, *, tol: float | None = None, poles: Poles = 'optimal', stable: bool = True,
                fit_feedthrough: bool = False, exact: ArrayLike | None = None) -> LTIModel:
@@ -165,18 +178,18 @@ class LSMMReductor(BasicObject):
         elif r is None and tol is None:
             raise LSMMError('Give the order r or a tolerance tol.')
         elif r is not None and choice == 'optimal':
-            orders.check_search_size(r, *self._response.D.shape)
+            orders.check_search_size(r, *self._points.response.D.shape)
         points = finite_array(() if exact is None else exact, 'exact', real=False).ravel()
         request = Request(r or 0, None, stable, fit_feedthrough, group_points(points)[0] if points.size else None)
 
-        with serial_blas():
-            solution = self._solve(request, choice) if tol is None else self._search(request, choice, tol)
+        solution = self._solve(request, choice) if tol is None else self._search(request, choice, tol)
         if solution.stop != 'poles given' and solution.validation is None:
             orders.warn_if_underdetermined(solution.problem.matching.conditions, len(solution.model.F))
         return self._accept(solution)
 
     def _solve(self, request: Request, choice: str | np.ndarray) -> Solution:
-        poles = fixed_poles(self._response, choice, request.order, request.stable)
+        response = self._points.response
+        poles = fixed_poles(response.system, choice, request.order, request.stable, response.sampling_time > 0)
         solution = self._points.solve(request._replace(poles=poles))
         self.logger.info(f'Order {request.order}: misfit {solution.model.misfit:.3e} ({solution.stop})')
         return solution
@@ -185,8 +198,9 @@ class LSMMReductor(BasicObject):
         tol, largest = positive_number(tol, 'tol'), request.order or orders.MAX_SEARCHED_ORDER
         if hasattr(self._points, 'generator'):
             largest = min(largest, orders.largest_order(self._matching.conditions) - request.feedthrough)
-        smallest = 1 if request.exact is None else len(with_conjugates(request.exact)) * min(self._response.D.shape)
-        ranked = ranked_poles(self._response, min(largest, 50)) if choice == 'dominant' else None
+        response = self._points.response
+        smallest = 1 if request.exact is None else len(with_conjugates(request.exact)) * min(response.D.shape)
+        ranked = ranked_poles(response.system, min(largest, 50)) if choice == 'dominant' else None
         possible = range(1, largest + 1) if ranked is None else orders_of(ranked).tolist()
         candidates = [order for order in possible if smallest <= order <= largest]
         if not candidates:
@@ -209,13 +223,12 @@ class LSMMReductor(BasicObject):
     def _record(self, P: np.ndarray, misfit: float, validation: float | None = None, steps: int = 0,
                 stop: str = 'poles given') -> None:
         """Remember what :meth:`reconstruct` needs, and write the report."""
-        matching, response = self._matching, self._response
-        if isinstance(response, StateSpaceResponse):
-            self._lift = lambda u: response.apply_Pi(matching.form, matching.right_inverse(P) @ u)
+        (_, matching, response, moments), system = self._problem, self._response.system
+        self._lift = lambda u: response.lift(matching.form, moments.shared, matching.right_inverse(P) @ u)
+        grows = self._grows
         self.report = Report(len(P), misfit, validation, steps, stop, scaled_condition(P @ matching.T),
-                             response.factorizations, float(response.accuracy), self._grows)
-        if (isinstance(response, StateSpaceResponse) and response.model.T is not None
-                and response.model.initial_data.as_range_array(response.mu).norm()[0]):
+                             response.factorizations, moments.error, grows)
+        if system and system.model.T is not None and system.model.initial_data.as_range_array(system.mu).norm()[0]:
             warn('The model has a nonzero initial state, but the reduced model starts from rest; make the initial '
                  'state a further input to keep its response.')
 
@@ -230,16 +243,16 @@ class LSMMReductor(BasicObject):
 
     def reconstruct(self, u: VectorArray) -> VectorArray:
         """Return Pi Q u, the full states that the states `u` of the latest reduced model stand for."""
-        self._state_space('reconstruct')
+        self._system('reconstruct')
         states = parse_reduced_states(u, self.report.order if self.report else None)
         full = self._lift(states.real)
         return self._model_states(full + self._lift(states.imag) * 1j if states.imag.any() else full)
 
-    def _state_space(self, purpose: str) -> StateSpaceResponse:
-        if not isinstance(self._response, StateSpaceResponse):
+    def _system(self, purpose: str) -> System:
+        if self._points.response.system is None:
             raise LSMMError(f'{purpose} needs the states of the full model, and a transfer function, a delay model or '
                             'samples offer none; pass a state-space model.')
-        return self._response
+        return self._points.response.system
 
     def _model_states(self, states: VectorArray) -> VectorArray:
         return states.blocks[0].copy() if isinstance(self.fom, SecondOrderModel) else states
@@ -302,11 +315,11 @@ class LSMMReductor(BasicObject):
         choice = parse_poles(poles, self._matching.form.dim)
         if isinstance(choice, str) and choice == 'optimal':
             raise LSMMError("The surrogate matches all moments with any poles; pass 'dominant' or a list of nu poles.")
-        return dominant_poles(self._response, self._matching.form.dim) if isinstance(choice, str) else choice
+        return dominant_poles(self._response.system, self._matching.form.dim) if isinstance(choice, str) else choice
 
     def _surrogate_solution(self, poles: Poles) -> Solution:
         check_size(self._matching.form.dim**2, 'The surrogate', 'use fewer points')
-        solution = solve_problem(self._response, self._problem,
+        solution = solve_problem(self._problem,
                                  Request(self._matching.form.dim, self._surrogate_poles(poles), stable=False))
         if solution.model.misfit > 1e-6:
             warn(f'With these poles the surrogate matches the moments only to {solution.model.misfit:.1e} in double '
@@ -355,12 +368,12 @@ class LSMMReductor(BasicObject):
 
         It has the F and G of :meth:`reduce_family`, but another H unless the image of Q is invariant under S.
         """
-        P, Delta, response = self._parse_P(P), self._parse_Delta(Delta), self._state_space('reduce_generator')
+        P, Delta, system = self._parse_P(P), self._parse_Delta(Delta), self._system('reduce_generator')
         form, Q = self._matching.form, family.admissible_Q(self._matching, P, Delta)
         S, L = P @ dense(form.S @ Q), form.L @ Q
-        Pi = response.solve_sylvester(S, L)
-        H = response.output(response.pencil.from_model(Pi)) - response.moved @ L
-        rom = self._accept_member(linear_model(response, S - P @ Delta @ L, P @ Delta, H), P)
+        Pi = system.solve_sylvester(S, L)
+        H = system.output(system.pencil.from_model(Pi)) - self._response.moved @ L
+        rom = self._accept_member(linear_model(self._response, S - P @ Delta @ L, P @ Delta, H), P)
         self._lift = Pi.lincomb
         return rom
 

@@ -31,6 +31,7 @@ from pymor_lsmm.generators import NonlinearSignalGenerator, SignalGenerator
 from pymor_lsmm.models.functions import nonlinear_model
 from pymor_lsmm.models.polynomial import PolynomialOperator, polynomial_model, polynomial_parts
 from pymor_lsmm.moments.linear.adapters import parse_mu
+from pymor_lsmm.moments.linear.statespace import StateSpaceResponse
 from pymor_lsmm.moments.nonlinear.dynamics import Dynamics, EquilibriumError
 from pymor_lsmm.moments.nonlinear.exosystem import Exosystem
 from pymor_lsmm.moments.nonlinear.recorded import parse_records, sort_records
@@ -121,7 +122,7 @@ class NonlinearLSMMReductor(BasicObject):
 
     @cached_property
     def _linear(self) -> GivenPoints:
-        return GivenPoints(self._full.linear, self._exosystem.linearization, self._weights, None)
+        return GivenPoints(StateSpaceResponse.of(self._full.linear), self._exosystem.linearization, self._weights, None)
 
     def _degree(self, degree: Any) -> int:
         degree = positive_integer(degree, 'degree')

@@ -8,8 +8,7 @@ from scipy.optimize import linear_sum_assignment
 
 from pymor_lsmm.algebra.jordan import group_points
 from pymor_lsmm.errors import LSMMError, finite_array, format_point
-from pymor_lsmm.moments.linear.responses import Response
-from pymor_lsmm.moments.linear.statespace import StateSpaceResponse
+from pymor_lsmm.moments.linear.system import System
 from pymor_lsmm.solvers import spectrum
 
 Poles = Literal['optimal', 'dominant'] | ArrayLike
@@ -39,26 +38,26 @@ def with_conjugates(poles: np.ndarray) -> np.ndarray:
     return np.r_[poles, poles[poles.imag != 0].conj()]
 
 
-def ranked_poles(response: Response | None, count: int) -> np.ndarray:
+def ranked_poles(system: System | None, count: int) -> np.ndarray:
     """The model's poles, one of each pair, by falling real part (in discrete time, by falling magnitude).
 
     For a large model only the poles nearest to s = 0 (z = 1), about twice `count`, and unstable ones that stand out
     take part.
     """
-    if not isinstance(response, StateSpaceResponse):
+    if system is None:
         raise LSMMError("poles='dominant' needs a state-space model; use poles='optimal', or list the poles.")
-    poles = response.all_poles
+    poles = system.all_poles
     if poles is None:
-        poles = spectrum.slow_poles(response.pencil, 2 * count + 10, response.center)
-        outliers = response.exposed_poles
-        reach = np.abs(poles - response.center).max(initial=0) * (1 + 1e-6)
-        outliers = outliers[(np.abs(outliers - response.center) > reach)
-                            & (spectrum.stability_margins(outliers, response.sampling_time > 0) < 0)]
+        poles = spectrum.slow_poles(system.pencil, 2 * count + 10, system.center)
+        outliers = system.exposed_poles
+        reach = np.abs(poles - system.center).max(initial=0) * (1 + 1e-6)
+        outliers = outliers[(np.abs(outliers - system.center) > reach)
+                            & (spectrum.stability_margins(outliers, system.model.sampling_time > 0) < 0)]
         repeated = np.tril(np.abs(outliers[:, None] - outliers) < 1e-5 * np.abs(outliers), -1).any(axis=1)
         poles = np.r_[poles, outliers[~repeated]]
     poles = poles.real + 1j * poles.imag * (np.abs(poles.imag) > 1e-7 * np.abs(poles))
     poles = poles[poles.imag >= 0]
-    dominance = np.abs(poles) if response.sampling_time else poles.real
+    dominance = np.abs(poles) if system.model.sampling_time else poles.real
     mantissa, exponent = np.frexp(dominance)  # Ties, up to rounding, go to the lower frequency.
     return poles[np.lexsort((poles.imag, -np.ldexp(mantissa.round(9), exponent)))]
 
@@ -68,9 +67,9 @@ def orders_of(poles: np.ndarray) -> np.ndarray:
     return np.cumsum(np.where(poles.imag != 0, 2, 1))
 
 
-def dominant_poles(response: Response | None, order: int) -> np.ndarray:
+def dominant_poles(system: System | None, order: int) -> np.ndarray:
     """The leading `order` of :func:`ranked_poles`."""
-    poles = ranked_poles(response, order)
+    poles = ranked_poles(system, order)
     orders = orders_of(poles)
     if order > orders.max(initial=0):
         raise LSMMError(f'Order {order} needs more dominant poles than were found in the model; the largest order is '
@@ -83,12 +82,13 @@ def dominant_poles(response: Response | None, order: int) -> np.ndarray:
     return poles[:last + 1]
 
 
-def fixed_poles(response: Response | None, choice: str | np.ndarray, order: int, stable: bool) -> np.ndarray | None:
+def fixed_poles(system: System | None, choice: str | np.ndarray, order: int, stable: bool,
+                discrete: bool = False) -> np.ndarray | None:
     """The poles that the result of :func:`parse_poles` stands for; `None` if they are to be optimized."""
     if isinstance(choice, str) and choice == 'optimal':
         return None
-    poles = dominant_poles(response, order) if isinstance(choice, str) else choice
-    margins = spectrum.stability_margins(poles, response is not None and response.sampling_time > 0)
+    poles = dominant_poles(system, order) if isinstance(choice, str) else choice
+    margins = spectrum.stability_margins(poles, discrete)
     if stable and (margins <= 0).any():
         raise LSMMError(f'The pole {format_point(poles[margins.argmin()])} is not stable; pass stable=False to '
                         'keep it.')

@@ -14,12 +14,15 @@ from pymor_lsmm.fitting.linear.matching import Matching
 from pymor_lsmm.fitting.linear.quadrature import MAX_NODES, Rule
 from pymor_lsmm.fitting.linear.search import fit_model
 from pymor_lsmm.generators import SignalGenerator
-from pymor_lsmm.moments.linear.automatic import Nodes, Sampler
-from pymor_lsmm.moments.linear.responses import Response, SampledResponse, unit_weights
+from pymor_lsmm.moments.linear.automatic import Nodes, Sampler, sampler_for
+from pymor_lsmm.moments.linear.axis import Axis
+from pymor_lsmm.moments.linear.goals import NEEDED, Accuracy
+from pymor_lsmm.moments.linear.responses import Moments, Response, unit_weights
 from pymor_lsmm.process import cached_property
 from pymor_lsmm.reductors.options import parse_band, parse_generator, weight_array, weight_rule
 from pymor_lsmm.reductors.orders import check_order
 from pymor_lsmm.reductors.poles import check_placed
+from pymor_lsmm.solvers.threads import serial_blas
 
 AGREEMENT = 2e-3
 """How well the index must agree with the error on the interleaved rule before chosen points are accepted.
@@ -37,13 +40,16 @@ class Request(NamedTuple):
     feedthrough: bool = False
     exact: np.ndarray | None = None
     margin: float = 0
+    start: Realization | None = None
 
 
 class Problem(NamedTuple):
-    """A generator with the moments at it."""
+    """A generator with the moments of a response at it."""
 
     generator: SignalGenerator
     matching: Matching
+    response: Response
+    moments: Moments
 
 
 class Solution(NamedTuple):
@@ -56,9 +62,9 @@ class Solution(NamedTuple):
     validation: float | None = None
 
 
-def solve_problem(response: Response, problem: Problem, request: Request, *, strict: bool = False) -> Solution:
+def solve_problem(problem: Problem, request: Request, *, strict: bool = False) -> Solution:
     """Fit a model to the moments of `problem`."""
-    matching, shift = problem.matching, float(problem.matching.discrete)
+    response, matching, shift = problem.response, problem.matching, float(problem.matching.discrete)
     conditions = replace(matching.conditions, feedthrough=request.feedthrough, margin=request.margin)
     if request.exact is not None:
         conditions = conditions.with_exact(Jets(request.exact - shift), response.at(request.exact))
@@ -67,7 +73,9 @@ def solve_problem(response: Response, problem: Problem, request: Request, *, str
     if poles is not None:
         check_disjoint(poles, conditions.jets.points + shift, 'The point {} is among the poles; move one of them.')
         poles = conditions.to_half_plane(poles - shift)
-    model, steps, stop = fit_model(conditions, request.order, poles, request.stable)
+    start = request.start and request.start._replace(F=request.start.F - shift * np.eye(len(request.start.F)))
+    with serial_blas():
+        model, steps, stop = fit_model(conditions, request.order, poles, request.stable, start)
     if request.exact is not None:
         _check_exact(conditions, model, request.exact)
     model = model._replace(F=model.F + shift * np.eye(request.order))
@@ -106,18 +114,18 @@ class GivenPoints:
     def __init__(self, response: Response, generator: Any, weights: Any, band: tuple[float, float] | None) -> None:
         self.response, self.rule = response, weight_rule(weights)
         self.relative = isinstance(weights, str)
-        if generator is None and isinstance(response, SampledResponse):
-            inside = np.ones(len(response.given), dtype=bool)
+        if generator is None and response.samples is not None:
+            inside = np.ones(len(response.samples), dtype=bool)
             if band is not None:
                 time = response.sampling_time
-                frequencies = np.abs(np.angle(response.given) / time if time else response.given.imag)
+                frequencies = np.abs(np.angle(response.samples) / time if time else response.samples.imag)
                 inside = (frequencies >= band[0] * (1 - 1e-12)) & (frequencies <= band[1] * (1 + 1e-12))
                 if not inside.any():
                     raise LSMMError(f'No sample lies in the band {band}; they range from {frequencies.min():g} to '
                                     f'{frequencies.max():g} rad/s.')
                 if self.rule is None and np.shape(weights) == inside.shape:
                     weights = np.asarray(weights)[inside]
-            generator = SignalGenerator.from_points(response.given[inside])
+            generator = SignalGenerator.from_points(response.samples[inside])
         elif band is not None:
             raise LSMMError('A generator fixes the points, and a band has them chosen; pass only one of the two.')
         self.generator = parse_generator(generator, response.sampling_time)
@@ -136,10 +144,9 @@ class GivenPoints:
             def weigh(at: np.ndarray, values: np.ndarray) -> np.ndarray:
                 return np.array([sizes[s] for s in at])
 
-        try:
-            values = response.taylor(form.jets, weigh)
-        finally:
-            response.release()
+        response = response.prepared(points[form.jets.orders == 0], weigh)
+        moments = response.moments(form.jets, weigh)
+        values = moments.values
         if weights is None:
             weights = weigh(points, values[form.jets.heads] + response.D)
             if self.relative and weights.max() >= 1e149:
@@ -147,16 +154,17 @@ class GivenPoints:
                                 "weights='relative' is undefined there; drop that point, or give the weights.")
         if not weights.any():
             raise LSMMError('All weights are zero; give some points a positive weight.')
-        return Problem(self.generator, Matching(form, values, weights, response.sampling_time > 0))
+        return Problem(self.generator, Matching(form, values, weights, response.sampling_time > 0), response, moments)
 
     def solve(self, request: Request) -> Solution:
-        return solve_problem(self.response, self.problem, request)
+        return solve_problem(self.problem, request)
 
 
 class ChosenPoints:
     """The points are quadrature nodes, refined for each reduced model until an independent rule confirms its error."""
 
-    def __init__(self, response: Response, weights: Any, band: tuple[float, float] | None) -> None:
+    def __init__(self, response: Response, weights: Any, band: tuple[float, float] | None,
+                 tolerance: float | None = None) -> None:
         rule = weight_rule(weights)
         if rule is None:
             raise LSMMError("Without a generator the points are not known in advance; give weights as a function of s "
@@ -165,82 +173,100 @@ class ChosenPoints:
         if isinstance(weights, str) and self.unbounded:
             raise LSMMError("The relative error has no finite integral over all frequencies; pass band=(low, high) "
                             "with weights='relative'.")
-        self.response, self.band, self.weigh, self.weighted = response, band, rule, weights is not None
-        self._nodes: dict[tuple[float, bytes, bool], Nodes] = {}
+        self.response, self.band, self.weighted, self.tolerance = response, band, weights is not None, tolerance
+        self.axis = Axis.of(band, rule, response.sampling_time)
+        self._state: tuple[Sampler, float, dict[tuple[float, bytes, bool], Nodes]] | None = None
 
-    @cached_property
-    def sampler(self) -> Sampler:
-        return Sampler(self.response, self.band, self.weigh)
+    def sampler(self, order: int = 10, error: float | None = None) -> Sampler:
+        """The sampler so far, made accurate enough for a reduced model of this `order`, or with this `error`."""
+        accuracy = Accuracy(self.tolerance, order, error)
+        if self._state is None:
+            self._state = sampler_for(self.response, self.axis, accuracy), order, {}
+        sampler, highest, _ = self._state
+        if sampler.projected and self.tolerance is None and (order > highest or error is not None):
+            self._state = sampler.sharper(accuracy), max(order, highest), {}
+        return self._state[0]
 
-    @cached_property
+    @property
     def problem(self) -> Problem:
-        try:
-            return self._problem(self.sampler.rule)
-        finally:
-            self.response.release()
+        return self._problem(self.sampler(0 if self._state else 10).rule)
 
     def _problem(self, rule: Rule, *, interleaved: bool = False) -> Problem:
+        sampler, _, nodes = self._state  # type: ignore[misc]
         key = rule.density, rule.poles.tobytes(), interleaved
-        if key not in self._nodes:
-            self._nodes[key] = self.sampler.nodes(rule, interleaved=interleaved)
-        points, weights, values = self._nodes[key]
+        if key not in nodes:
+            nodes[key] = sampler.nodes(rule, interleaved=interleaved)
+        points, weights, moments = nodes[key]
         if not weights.any():
             raise LSMMError('The weights are zero on the whole band; give some frequencies a positive weight.')
         generator = SignalGenerator.from_points(points)
-        return Problem(generator, Matching(generator._form, values, weights, self.sampler.discrete))
+        return Problem(generator, Matching(generator._form, moments.values, weights, self.axis.discrete),
+                       sampler.response, moments)
 
-    def check_for(self, rule: Rule, poles: np.ndarray, least: float = 1) -> tuple[Rule, Matching]:
+    def check_for(self, rule: Rule, poles: np.ndarray, least: float = 1) -> tuple[Rule, Problem]:
         """`rule` refined for a reduced model with these poles, and the moments on its interleaved nodes."""
-        poles = self.sampler.half_plane(poles.astype(complex))
+        poles = self.axis.half_plane(poles.astype(complex))
         finer = rule.resolving(poles[poles.imag >= 0], least)
-        return finer, self._problem(finer, interleaved=True).matching
+        return finer, self._problem(finer, interleaved=True)
 
     def solve(self, request: Request) -> Solution:
-        try:
-            return self._solve(request)
-        finally:
-            self.response.release()
-
-    def _solve(self, request: Request) -> Solution:
-        sampler, response = self.sampler, self.response
         if self.band is None and not request.stable:
             raise LSMMError('An unstable model has no H2 error; pass band= or a generator with stable=False.')
+        solution = self._solve(self.sampler(request.order), request)
+        for _ in range(2):  # The fit may turn out better than was foreseen, or need more resonances.
+            sampler, misfit = self.sampler(0), solution.model.misfit
+            rough = not sampler.costly and solution.problem.moments.error > max(2 * NEEDED * misfit, 1e-10)
+            doubtful = sampler.hasty and abs((solution.validation or 0) - misfit) > 0.1 * misfit
+            if not (rough or doubtful) or self.sampler(0, misfit) is sampler:
+                break
+            solution = self._solve(self.sampler(0), request)
+        misfit, validation = solution.model.misfit, solution.validation or 0
+        if abs(validation - misfit) > 0.1 * misfit + min(1e4 * _noise(solution.problem), 1e-4):
+            warn(f'The chosen points do not resolve the error: it is {misfit:.3g} on them and {validation:.3g} between '
+                 'them. Narrow the band, or pass a generator.')
+        if request.stable and misfit > 0.1 and self.sampler(0).unstable_pole is not None:
+            warn('The full model is not stable, and a stable one follows it badly; pass stable=False.')
+        return solution
+
+    def _solve(self, sampler: Sampler, request: Request) -> Solution:
         # Up to infinity, any other D than the full model's makes the error infinite.
         request = request._replace(feedthrough=request.feedthrough and not self.unbounded)
         rule = sampler.rule
         while len(rule) < 3 * request.order:
             rule = rule.denser(1.5)
         if request.poles is not None:
-            rule = rule.resolving(sampler.half_plane(request.poles))
+            rule = rule.resolving(self.axis.half_plane(request.poles))
         solutions, steps = [], 0
         # If refining does not help, poles are hiding between the points. The last attempt keeps them in sight.
-        for margin in (0, 0, 0, 0, 0.7):
-            solution = solve_problem(response, self._problem(rule), request._replace(margin=margin),
-                                     strict=self.unbounded)
+        for margin in (0.7,) if sampler.hasty else (0, 0, 0, 0, 0.7):
+            solution = solve_problem(self._problem(rule), request._replace(margin=margin), strict=self.unbounded)
             finer, check = self.check_for(rule, np.linalg.eigvals(solution.model.F))
             misfit = solution.model.misfit
-            validation = relative_misfit(response, check, values_of(solution.model, check.jets), strict=self.unbounded)
+            validation = relative_misfit(check.response, check.matching, values_of(solution.model, check.matching.jets),
+                                         strict=self.unbounded)
             steps += solution.steps
             solutions.append(solution._replace(validation=validation))
-            noise = 1e-11 + 30 * response.accuracy
             room = max(10 * sampler.costly, 1 + (len(rule) / 300) ** 2)
-            if abs(validation - misfit) <= AGREEMENT * room * misfit + noise:
+            if abs(validation - misfit) <= AGREEMENT * room * misfit + min(_noise(check), 1e-8):
                 break
+            close = abs(validation - misfit) < 0.05 * misfit and misfit > 1e-8  # Then the same minimum will do.
+            request = request._replace(start=solution.model if close else None)
             rule = finer.denser(2) if finer is rule or len(solutions) > 1 else finer
             if len(rule) > MAX_NODES:
                 break
         best = min(reversed(solutions), key=lambda solution: max(solution.validation or 0, solution.model.misfit))
-        if abs((best.validation or 0) - best.model.misfit) > 0.1 * best.model.misfit + 1e4 * noise:
-            warn(f'The chosen points do not resolve the error: it is {best.model.misfit:.3g} on them and '
-                 f'{best.validation:.3g} between them. Narrow the band, or pass a generator.')
-        if request.stable and sampler.unstable and best.model.misfit > 0.1:
-            warn('The full model is not stable, and a stable one follows it badly; pass stable=False.')
         return best._replace(steps=steps)
 
 
-def points_for(response: Response, generator: Any, weights: Any, band: Any) -> GivenPoints | ChosenPoints:
+def _noise(problem: Problem) -> float:
+    """The misfit that errors in the moments can make."""
+    return 1e-11 + 30 * problem.moments.error
+
+
+def points_for(response: Response, generator: Any, weights: Any, band: Any, tolerance: float | None = None,
+               ) -> GivenPoints | ChosenPoints:
     """The way to the points that the reductor's arguments ask for."""
     band = parse_band(band, response.sampling_time)
-    if generator is None and not isinstance(response, SampledResponse):
-        return ChosenPoints(response, weights, band)
+    if generator is None and response.samples is None:
+        return ChosenPoints(response, weights, band, tolerance)
     return GivenPoints(response, generator, weights, band)

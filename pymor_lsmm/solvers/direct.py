@@ -4,13 +4,16 @@ import atexit
 import weakref
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
+from itertools import chain
 from typing import Any
 
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lsmm.errors import MAX_ENTRIES, LSMMError
 from pymor_lsmm.process import Progress
-from pymor_lsmm.solvers.pencil import Factor, Pencil
+from pymor_lsmm.solvers.pencil import Pencil
+from pymor_lsmm.solvers.shifted import Factor
 from pymor_lsmm.solvers.threads import serial_blas, thread_count, thread_map
 
 Task = tuple[complex, int, VectorArray | None]
@@ -50,6 +53,11 @@ class DirectSolver:
         finally:
             self._kept = outer
 
+    def factorize(self, s: complex) -> Factor:
+        """A factorization for the caller to keep, which is counted here."""
+        self.factorizations += 1
+        return self.pencil.factorize(s)
+
     def solve(self, tasks: Sequence[Task]) -> Iterator[VectorArray]:
         """Yield for each task the Taylor coefficients of (sE - A)^-1 V at its shift, one order after the other."""
         progress = Progress('Shifted solves', len(tasks))
@@ -67,18 +75,19 @@ class DirectSolver:
         for task in tasks:
             factor = kept.get(task[0])
             if factor is None:
-                factor = self.pencil.factorize(task[0])
-                self.factorizations += 1
+                factor = self.factorize(task[0])
                 if factor.fill * (len(kept) + 1) <= MAX_ENTRIES // 4:
                     kept[task[0]] = factor
             yield _taylor_states(task, self.pencil, factor)
 
     def _on_threads(self, tasks: Sequence[Task]) -> Iterator[VectorArray]:
         # Foreign solvers may not be thread-safe, and small matrices hold the interpreter lock most of the time.
-        pair = self.pencil.pair
-        threads = thread_count() if pair is not None and pair.a.size > 10_000 else 1
+        stored = self.pencil.polynomial.stored
+        threads = thread_count() if stored is not None and stored.entries[0].size > 10_000 else 1
         threads = min(threads, max(2, 4_000_000 // self.pencil.space.dim))  # Each thread holds a factorization.
-        return thread_map(lambda task: _taylor_states(task, self.pencil), tasks, threads)
+        solve, alone = partial(_taylor_states, pencil=self.pencil), int(not self.factorizations)
+        # The first factorization analyses the pattern for all others.
+        return chain(map(solve, tasks[:alone]), thread_map(solve, tasks[alone:], threads))
 
     def _on_pool(self, tasks: Sequence[Task]) -> Iterator[VectorArray | Exception]:
         if self._remote is None and tasks:

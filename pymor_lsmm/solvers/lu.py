@@ -1,15 +1,16 @@
-"""LU decompositions of sE - A, tuned to the pattern and checked against the matrix."""
+"""LU decompositions of a matrix polynomial at a shift, tuned to the pattern and checked against the matrix."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sps
 from scipy.linalg import get_lapack_funcs
-from scipy.sparse.linalg import splu
 
 from pymor_lsmm.errors import LSMMError, format_point, warn
 from pymor_lsmm.solvers.matrices import dense
+from pymor_lsmm.solvers.sparse import Inverse, Pattern, sparse_lu
 
 EPS = np.finfo(float).eps
 
@@ -27,54 +28,43 @@ def on_pole(s: complex) -> PoleError:
     return error
 
 
-def sparse_lu(matrix: Any, symmetric: bool) -> Any:
-    """SuperLU's decomposition, with the ordering and the pivots for a `symmetric` pattern or for any."""
-    options = {'permc_spec': 'MMD_AT_PLUS_A', 'diag_pivot_thresh': 0, 'options': {'SymmetricMode': True}}
-    return splu(matrix, panel_size=4, relax=4, **(options if symmetric else {}))
+class Matrices:
+    """The coefficients of a matrix polynomial, all dense or on one pattern, so that a shift costs one pass."""
 
+    def __init__(self, matrices: Sequence[Any], signs: Sequence[int]) -> None:
+        size = matrices[0].shape[0]
+        filled = max(M.nnz if sps.issparse(M) else np.count_nonzero(M) for M in matrices)
+        self.pattern = Pattern(matrices) if size > 40 and filled < 0.15 * size**2 else None
+        entries = self.pattern.entries if self.pattern else [dense(matrix).copy() for matrix in matrices]
+        self.entries = [np.multiply(part, sign, out=part) for part, sign in zip(entries, signs, strict=True)]
 
-class MatrixPair:
-    """A and E on one pattern, so that sE - A costs one pass over the entries."""
-
-    def __init__(self, A: Any, E: Any) -> None:
-        size = A.shape[0]
-        filled = sum(M.nnz if sps.issparse(M) else np.count_nonzero(M) for M in (A, E))
-        self.sparse = size > 40 and filled < 0.15 * size**2
-        self.symmetric = False
-        if not self.sparse:
-            self.a, self.e = dense(A), dense(E)
-            return
-        both = sps.csc_array(A) + 1j * sps.csc_array(E)
-        both.sum_duplicates()
-        self.a, self.e, self.pattern = both.data.real.copy(), both.data.imag.copy(), (both.indices, both.indptr)
-        pattern = self.matrix(np.ones(both.nnz))
-        mirrored = pattern.multiply(pattern.T).nnz - size
-        self.symmetric = bool(both.diagonal().all()) and mirrored >= 0.8 * (both.nnz - size)
-
-    def matrix(self, entries: np.ndarray) -> Any:
-        """The matrix with these entries on the common pattern."""
-        if not self.sparse:
-            return entries
-        return sps.csc_array((entries, *self.pattern), shape=(len(self.pattern[1]) - 1,) * 2)
+    def combine(self, factors: np.ndarray, *, magnitudes: bool = False) -> Any:
+        """The sum of the coefficients, or of their `magnitudes`, times `factors`."""
+        total = sum(factor * (np.abs(part) if magnitudes else part)
+                    for factor, part in zip(factors, self.entries, strict=True))
+        return self.pattern.matrix(total) if self.pattern else total  # type: ignore[arg-type]
 
 
 class LU:
-    """Solves with sE - A for one shift.
+    """Solves with T(s) for one shift.
 
-    A nearly symmetric pattern is ordered by minimum degree and pivoted on the diagonal, which halves the fill. The
-    first solve is checked entry by entry, so that the scaling of the states does not matter. If it fails, the solves
-    are refined, and if that fails too, the matrix is scaled by that solution and decomposed with partial pivoting.
+    The fast decompositions choose their pivots on or near the diagonal, which can fail quietly. So the first solve is
+    checked entry by entry, where the scaling of the states does not matter. If it fails, the solves are refined, and if
+    that fails too, the matrix is scaled by that solution and decomposed with partial pivoting.
     """
 
-    def __init__(self, pair: MatrixPair, s: complex) -> None:
-        self.pair = pair
-        self.s, shift = s, s if s.imag else s.real
-        self.matrix = pair.matrix(shift * pair.e - pair.a)
-        self.magnitudes = pair.matrix(abs(s) * np.abs(pair.e) + np.abs(pair.a))
+    def __init__(self, matrices: Matrices, s: complex) -> None:
+        self.matrices, self.s = matrices, s
+        self.powers = (s if s.imag else s.real) ** np.arange(len(matrices.entries))
+        self.matrix = matrices.combine(self.powers)
         self.refinements: int | None = None
-        self._inverse = self._decompose(self.matrix, pair.symmetric)
+        if matrices.pattern is not None:
+            with suppress(RuntimeError):
+                self._inverse, self.fill = matrices.pattern.decompose(self.matrix)
+                return
+        self._inverse = self._pivot(self.matrix)
 
-    def _decompose(self, matrix: Any, symmetric: bool) -> Callable[[np.ndarray], np.ndarray]:
+    def _pivot(self, matrix: Any) -> Inverse:
         if not sps.issparse(matrix):
             getrf, getrs = get_lapack_funcs(('getrf', 'getrs'), (matrix,))
             factors, pivots, singular = getrf(matrix)
@@ -83,16 +73,14 @@ class LU:
             self.fill = matrix.size
             return lambda b: getrs(factors, pivots, b)[0]
         try:
-            lu = sparse_lu(matrix, symmetric)
+            lu = sparse_lu(matrix, False)
         except RuntimeError as error:
-            if symmetric:
-                return self._decompose(matrix, False)
             raise on_pole(self.s) from error
         self.fill = lu.nnz
         return lu.solve
 
     def solve(self, b: np.ndarray) -> np.ndarray:
-        """(sE - A)^-1 b."""
+        """T(s)^-1 b."""
         if np.iscomplexobj(b) and not self.s.imag:
             parts = self.solve(np.hstack([b.real, b.imag]))
             return parts[:, :b.shape[1]] + 1j * parts[:, b.shape[1]:]
@@ -105,14 +93,15 @@ class LU:
         return x
 
     def _first_solve(self, b: np.ndarray) -> np.ndarray:
-        x, scale, error = self._refine(b)
+        magnitudes = self.matrices.combine(np.abs(self.powers), magnitudes=True)
+        x, scale, error = self._refine(b, magnitudes)
         if not error <= 1e-11:
             rows = np.nan_to_num(scale / scale.max(), nan=0, posinf=0)
-            rows = np.where(rows > 1e-100, rows, self.magnitudes.sum(axis=1) / self.magnitudes.max())[:, None]
+            rows = np.where(rows > 1e-100, rows, magnitudes.sum(axis=1) / magnitudes.max())[:, None]
             scaled = sps.csc_array(self.matrix.multiply(1 / rows)) if sps.issparse(self.matrix) else self.matrix / rows
-            inverse = self._decompose(scaled, False)
+            inverse = self._pivot(scaled)
             self._inverse = lambda b: inverse(b / rows)
-            x, scale, _ = self._refine(b)
+            x, scale, _ = self._refine(b, magnitudes)
         # The change of x under relative changes of all entries tells a pole whatever the units are.
         def change(*rates: float) -> float:
             signs = np.cos(np.outer(np.arange(len(b)) ** 2.0, rates))
@@ -120,21 +109,22 @@ class LU:
 
         if not change(1) < 1e-3:
             # A fine mesh of a beam is this sensitive too, but its nearest pole is not within rounding of the shift.
-            distance = np.linalg.norm(x) / np.linalg.norm(self._inverse(self.pair.matrix(self.pair.e) @ x))
+            slope = self.matrices.combine(np.arange(len(self.powers)) * np.roll(self.powers, 1))
+            distance = np.linalg.norm(x) / np.linalg.norm(self._inverse(slope @ x))
             if not (change(1, 2, 3, 5) < 0.05 and distance > 1e-6 * abs(self.s)):
                 raise on_pole(self.s)
             warn('The model is so ill-conditioned that rounding changes some moments by 0.1% to 5%; a coarser mesh '
                  'may be more accurate.')
         return x
 
-    def _refine(self, b: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    def _refine(self, b: np.ndarray, magnitudes: Any) -> tuple[np.ndarray, np.ndarray, float]:
         """The solution, the size of the terms in each equation, and the componentwise backward error."""
         x, error = self._inverse(b), np.inf
         for self.refinements in range(3):
             # One mixture of the columns, each scaled to its solution, stands for all of them.
             sizes = np.abs(x).max(axis=0)
             mixture = (1 + np.cos(np.arange(len(sizes))) / 2) / np.where(sizes > 0, sizes, np.inf)
-            scale = self.magnitudes @ (np.abs(x) @ mixture)
+            scale = magnitudes @ (np.abs(x) @ mixture)
             residual, previous = b @ mixture - self.matrix @ (x @ mixture), error
             # Equations whose terms all cancel to rounding errors of the others cannot be met to any relative accuracy.
             error = float((np.abs(residual) / (scale + 1e-20 * scale.max() + 1e-290)).max())

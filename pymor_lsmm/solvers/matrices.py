@@ -76,6 +76,13 @@ def columns_of(operator: Operator) -> VectorArray:
     return operator.apply(operator.source.from_numpy(np.eye(operator.source.dim)))
 
 
+def functionals(U: VectorArray) -> Operator:
+    """The inner products with the vectors `U`, as a matrix where they are plain NumPy arrays."""
+    if type(U.space) is NumpyVectorSpace:
+        return NumpyMatrixOperator(U.to_numpy().T)
+    return VectorArrayOperator(U, adjoint=True)
+
+
 def feedthrough_of(D: Operator) -> np.ndarray:
     """The checked matrix of an assembled D."""
     return dense(matrix_of(D, 'D', probe=D.source.dim))

@@ -1,19 +1,26 @@
 """Poles of a full model: all of a small one, the slow and the unstable ones of a large one."""
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.linalg as spla
 from pymor.algorithms.eigs import eigs
-from pymor.core.logger import log_levels
 from pymor.operators.interface import Operator
 from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lsmm.errors import LSMMError
-from pymor_lsmm.moments.linear.modal import MAX_DENSE_ORDER
-from pymor_lsmm.solvers.krylov import KrylovBasis
+from pymor_lsmm.process import muted
 from pymor_lsmm.solvers.lu import EPS
 from pymor_lsmm.solvers.matrices import dense
 from pymor_lsmm.solvers.pencil import Pencil
+from pymor_lsmm.solvers.shifted import Factor
+
+MAX_DENSE_ORDER = 2000
+"""The largest model whose eigenvalues are all computed."""
+
+CONVERGED = 1e-8
+"""The relative residual up to which a Ritz value counts as a pole."""
 
 
 def all_poles(pencil: Pencil) -> np.ndarray | None:
@@ -25,7 +32,7 @@ def all_poles(pencil: Pencil) -> np.ndarray | None:
         return spla.eigvals(A)
     E = dense(pencil.matrices[1])
     # LAPACK does not scale pencils, so equilibrate both matrices together.
-    speed = pencil.speed()
+    speed = pencil.speed
     for _ in range(8):
         for axis in (0, 1):
             sizes = np.linalg.norm(np.abs(A) / speed + np.abs(E), axis=axis, keepdims=True)
@@ -38,44 +45,56 @@ def all_poles(pencil: Pencil) -> np.ndarray | None:
     return speed * alpha[finite] / beta[finite]
 
 
-def basis_near(pencil: Pencil, center: float, start: VectorArray | None, steps: int) -> KrylovBasis:
-    """A Krylov basis at `center`, or just beside it if that is a pole."""
-    try:
-        basis = KrylovBasis(pencil, center, start)
-    except LSMMError:
-        basis = KrylovBasis(pencil, center + 1e-8 * pencil.speed(), start)
-    while basis.K.shape[1] < steps and not basis.exhausted:
-        basis.step()
-    return basis
-
-
 class ShiftInvert(Operator):
-    """(sE - A)^-1 E with one factorization."""
+    """(sE - A)^-1 E with one factorization, at `s` or just beside it if that is a pole."""
 
     linear = True
 
-    def __init__(self, basis: KrylovBasis) -> None:
-        self.basis = basis
-        self.source = self.range = basis.pencil.space
+    def __init__(self, pencil: Pencil, s: complex, factorize: Callable[[complex], Factor] | None = None) -> None:
+        self.pencil, self.factorize, self.s = pencil, factorize, s
+        self.source = self.range = pencil.space
+        try:
+            self.factor = (factorize or pencil.factorize)(s)
+            self.start = self.factor.solve(pencil.random())
+        except LSMMError:
+            self.s = s + 1e-8 * (abs(s.imag) or pencil.speed)
+            self.factor = (factorize or pencil.factorize)(self.s)
+            self.start = self.factor.solve(pencil.random())
 
     def apply(self, U: VectorArray, mu: Mu | None = None) -> VectorArray:
-        return self.basis.factor.solve(self.basis.pencil.mass(U))
+        return self.factor.solve(self.pencil.mass(U))
+
+    def ritz_values(self, steps: int, start: VectorArray | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """Approximate poles from Arnoldi's method, and the relative residual of each as an eigenvalue."""
+        V, H = self.source.empty(reserve=steps + 1), np.zeros((steps + 1, steps + 1), dtype=complex)
+        w = (self.start if start is None else self.factor.solve(start)).copy()
+        for k in range(steps + 1):
+            size = w.norm()[0]
+            for _ in range(2 if k else 0):
+                overlap = V.inner(w)
+                w -= V.lincomb(overlap)
+                H[:k, k - 1] += overlap[:, 0]
+            H[k, k - 1] = norm = w.norm()[0]
+            if k == steps or norm <= 10 * EPS * size:
+                break
+            V.append(w * (1 / norm))
+            w = self.apply(V[k])
+        values, vectors = np.linalg.eig(H[:k, :k] if self.s.imag else H[:k, :k].real)
+        finite = np.abs(values) > 1e-10 * np.abs(values).max(initial=0)
+        return self.s - 1 / values[finite], norm * np.abs(vectors[-1:, finite] / values[finite]).ravel()
 
 
 def slow_poles(pencil: Pencil, count: int, center: float) -> np.ndarray:
     """Up to `count` poles nearest to `center`, by the implicitly restarted Arnoldi method."""
-    basis = basis_near(pencil, center, pencil.random(), 3)
-    operator, count = ShiftInvert(basis), min(count, pencil.space.dim - 3)
+    operator, count = ShiftInvert(pencil, center), min(count, pencil.space.dim - 3)
     if pencil.space.dim <= 4 * count + 20:
-        while not basis.exhausted:
-            basis.step()
-        poles, residuals = basis.ritz_values()
-        return poles[residuals < 1e-8]
-    with log_levels({'pymor.algorithms': 'WARNING'}):
+        poles, residuals = operator.ritz_values(pencil.space.dim)
+        return poles[residuals < CONVERGED]
+    with muted('pymor.algorithms.eigs.eigs'):
         values, vectors = eigs(operator, k=count, l=2 * count + 20, maxiter=100, tol=1e-12)
     converged = (operator.apply(vectors) - vectors * values).norm() <= 1e-6 * np.abs(values) * vectors.norm()
     # Poles beyond one that fails the check are left out too, so that none is skipped.
-    return basis.anchor - 1 / values[np.abs(values) > (1 + 1e-3) * np.abs(values[~converged]).max(initial=0)]
+    return operator.s - 1 / values[np.abs(values) > (1 + 1e-3) * np.abs(values[~converged]).max(initial=0)]
 
 
 def outlying_poles(pencil: Pencil, center: float) -> np.ndarray:
@@ -83,15 +102,11 @@ def outlying_poles(pencil: Pencil, center: float) -> np.ndarray:
 
     Unstable poles stand out from the stable ones at a shift of their own scale, unless they are close to the axis.
     """
-    basis = basis_near(pencil, center, pencil.random(), 40)
-    found = [basis.ritz_values()]
-    high = pencil.speed()
-    low = np.clip(np.abs(found[0][0] - center).min(), 1e-12 * high, high)
+    found, high = [ShiftInvert(pencil, center).ritz_values(40)], pencil.speed
+    low = np.clip(np.abs(found[0][0] - center).min(initial=high), 1e-12 * high, high)
     for shift in np.geomspace(low, high, 2 + int(np.log10(high / low) / 1.5))[1:]:
-        basis.release()
-        basis = basis_near(pencil, center + 1.37 * shift, pencil.random(), 60)
-        found.append(basis.ritz_values())
-    return np.concatenate([poles[residuals < 1e-8] for poles, residuals in found])
+        found.append(ShiftInvert(pencil, center + 1.37 * shift).ritz_values(60))
+    return np.concatenate([poles[residuals < CONVERGED] for poles, residuals in found])
 
 
 def stability_margins(poles: np.ndarray, discrete: bool) -> np.ndarray:

@@ -5,12 +5,15 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import copy_context
 from functools import cache
 from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
 T = TypeVar('T')
+
+_WORKER = 'pymor_lsmm'
 
 
 @cache
@@ -49,6 +52,8 @@ def _blas_threads() -> int:
 
 def thread_count() -> int:
     """As many threads as the user lets BLAS have, so that `OMP_NUM_THREADS` and the like limit ours too."""
+    if threading.current_thread().name.startswith(_WORKER):
+        return 1
     with _Limit.lock:
         return _Limit.threads if _Limit.holders else _blas_threads()
 
@@ -58,5 +63,6 @@ def thread_map(function: Callable[[Any], T], items: Sequence[Any], threads: int)
     if min(threads, len(items)) <= 1:
         yield from map(function, items)
         return
-    with serial_blas(), ThreadPoolExecutor(threads) as executor:
-        yield from executor.map(function, items)
+    with serial_blas(), ThreadPoolExecutor(threads, _WORKER) as executor:
+        context = copy_context()
+        yield from executor.map(lambda item: context.copy().run(function, item), items)

@@ -41,14 +41,14 @@ def compare(fom: Any, *, orders: int | Iterable[int],
     if not orders:
         raise LSMMError('orders is empty; give at least one.')
     options = {'generator': generator, 'weights': weights, 'band': band if generator is None else None}
-    reductor = LSMMReductor(fom, mu=mu, **options)
-    judge = Judge(reductor._response, reductor._points, band)
+    reductor = LSMMReductor(fom, mu=mu, moment_tol=1e-10, **options)  # Stated, so that it judges any method.
+    judge = Judge(reductor._points, band)
     resolved = resolve_methods(methods, judge.response, judge.matching.jets.points, options)
     rows: list[Row] = []
     for order in orders:
         for label, method in resolved.items():
             log(f'Run {len(rows) + 1} of {len(orders) * len(resolved)}: {label}, order {order}')
-            rows.append(_run(judge, label, order, method, fresh_model(fom, judge.response)))
+            rows.append(_run(judge, label, order, method, fresh_model(fom, judge.response, mu)))
     return Comparison(rows, judge)
 
 

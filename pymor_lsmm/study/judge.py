@@ -7,15 +7,13 @@ import scipy.linalg as spla
 from pymor.models.iosys import LTIModel
 
 from pymor_lsmm.errors import LSMMError
-from pymor_lsmm.moments.linear.modal import MAX_DENSE_ORDER
-from pymor_lsmm.moments.linear.responses import Response, SampledResponse
-from pymor_lsmm.moments.linear.statespace import StateSpaceResponse
+from pymor_lsmm.moments.linear.system import System
 from pymor_lsmm.process import cached_property
 from pymor_lsmm.reductors.assessment import error_moments
 from pymor_lsmm.reductors.options import parse_band
 from pymor_lsmm.reductors.problems import ChosenPoints, GivenPoints, relative_misfit
-from pymor_lsmm.solvers.spectrum import stability_margins
-from pymor_lsmm.study.plots import frequencies_of
+from pymor_lsmm.solvers.spectrum import MAX_DENSE_ORDER, stability_margins
+from pymor_lsmm.study.plots import curve, frequencies_of
 
 MAX_HINF_ORDER = 500
 """The largest model whose H-infinity error is computed, which takes dense Hamiltonian eigenvalues."""
@@ -30,11 +28,16 @@ class Judge:
         Why columns are left out.
     """
 
-    def __init__(self, response: Response, points: GivenPoints | ChosenPoints, band: Any) -> None:
-        self.response, self.points, self.band = response, points, parse_band(band, response.sampling_time)
-        self.matching = self.points.problem.matching
+    def __init__(self, points: GivenPoints | ChosenPoints, band: Any) -> None:
+        _, self.matching, self.response, _ = points.problem
+        self.points, self.band = points, parse_band(band, self.response.sampling_time)
         self.notes: list[str] = []
-        self.order = response.model.order if isinstance(response, StateSpaceResponse) else 0
+        self.order = self.response.system.model.order if self.response.system else 0
+
+    @cached_property
+    def curve(self) -> np.ndarray:
+        """The response at :attr:`frequencies`."""
+        return curve(self.response, self.frequencies)
 
     @cached_property
     def marked(self) -> np.ndarray:
@@ -46,7 +49,7 @@ class Judge:
     def frequencies(self) -> np.ndarray:
         """Where plots sample the response: at the points, evenly between them, and at the resonances."""
         marked, response = self.marked if len(self.marked) else np.ones(1), self.response
-        if isinstance(response, SampledResponse):
+        if response.samples is not None:
             return marked
         low, high = marked[0], marked[-1]
         if isinstance(self.points, ChosenPoints) and not self.band:  # The outermost nodes lie far out in the tails.
@@ -54,12 +57,12 @@ class Judge:
         elif high < 2 * low and not self.band:
             low, high = low / 10, min(10 * high, np.pi / response.sampling_time if response.sampling_time else np.inf)
         w = np.r_[marked, np.geomspace(low, high, 300 if self.order > MAX_DENSE_ORDER else 1000)]
-        if isinstance(response, StateSpaceResponse) and self.order <= MAX_HINF_ORDER and is_stable(response):
-            w = np.r_[w, frequencies_of(response.exposed_poles, response.sampling_time)]
+        if response.system and self.order <= MAX_HINF_ORDER and is_stable(response.system):
+            w = np.r_[w, frequencies_of(response.system.exposed_poles, response.sampling_time)]
         return np.unique(w[(w >= low) & (w <= high)])
 
     def _integral(self, band: tuple[float, float] | None, name: str) -> ChosenPoints | None:
-        if isinstance(self.response, SampledResponse):
+        if self.response.samples is not None:
             self.notes.append(f'{name} is left out: samples say nothing of the response between them.')
         elif isinstance(self.points, ChosenPoints) and self.points.band == band and not self.points.weighted:
             return self.points
@@ -67,7 +70,7 @@ class Judge:
             self.notes.append(f'{name} is left out: too costly above {MAX_DENSE_ORDER} states.')
         else:
             try:
-                points = ChosenPoints(self.response, None, band)
+                points = ChosenPoints(self.response, None, band, 1e-10)
                 if points.problem:
                     return points
             except LSMMError as error:
@@ -86,11 +89,11 @@ class Judge:
     def _explicit(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray] | None:
         """The matrices of the full model, if its H-infinity norm can be had."""
         response = self.response
-        if not isinstance(response, StateSpaceResponse):
+        if response.system is None:
             reason = 'it needs a state-space model'
         elif self.order > MAX_HINF_ORDER:
             reason = f'too costly above {MAX_HINF_ORDER} states'
-        elif (matrices := response.explicit_matrices()) and is_stable(response):
+        elif (matrices := response.system.explicit_matrices()) and is_stable(response.system):
             return matrices
         else:
             reason = 'it needs the matrices of a stable model with an invertible E'
@@ -105,32 +108,34 @@ class Judge:
         """The columns of the table for `rom`. Norms are relative to those of the full model."""
         full, matching = self.response, self.matching
         error, reduced = error_moments(full, matching, rom, None)
-        if not isinstance(reduced, StateSpaceResponse):
+        if reduced.system is None:
             raise LSMMError('the method did not return a state-space model')
-        stable = is_stable(reduced)
+        stable = is_stable(reduced.system)
         cells = {'index': matching.index(error), 'error_bound': float(np.linalg.norm(matching.form.assemble(error), 2)),
                  'stable': stable}
-        finite = stable and (full.sampling_time or np.allclose(reduced.D, full.D, rtol=1e-9, atol=0))
-        for column, points, exists in (('h2', self._whole_axis, finite), ('band_error', self._in_band, True)):
-            if points is not None and exists:
-                factor = 1 if points.sampler.costly else 4
-                check = points.check_for(points.sampler.rule.denser(factor), reduced.exposed_poles, factor)[1]
-                error = error_moments(full, check, rom, None)[0]
-                cells[column] = relative_misfit(full, check, check.values - error, strict=points.unbounded)
+        for column, points in (('h2', self._whole_axis), ('band_error', self._in_band)):
+            finite = points and stable and (
+                full.sampling_time or np.allclose(reduced.D, points.problem.response.D, rtol=1e-9, atol=0))
+            if points is not None and (finite or column == 'band_error'):
+                sampler = points.sampler()
+                factor = 1 if sampler.costly else 4
+                _, check, response, _ = points.check_for(sampler.rule.denser(factor), reduced.system.exposed_poles,
+                                                         factor)[1]
+                error = error_moments(response, check, rom, None)[0]
+                cells[column] = relative_misfit(response, check, check.values - error, strict=points.unbounded)
             elif points is not None:
                 cells[column] = np.inf
         if self._explicit:
             cells['hinf'] = np.inf
-            if stable and (matrices := reduced.explicit_matrices()):
+            if stable and (matrices := reduced.system.explicit_matrices()):
                 (A, B, C, D), (F, G, H, K) = self._explicit, matrices
                 cells['hinf'] = _peak_gain(spla.block_diag(A, F), np.vstack([B, G]), np.hstack([C, -H]), D - K,
                                            full.sampling_time) / (self._peak or 1)
-        full.release()
         return cells
 
 
-def is_stable(response: StateSpaceResponse) -> bool:
-    return bool((stability_margins(response.exposed_poles, response.sampling_time > 0) > 0).all())
+def is_stable(system: System) -> bool:
+    return bool((stability_margins(system.exposed_poles, system.model.sampling_time > 0) > 0).all())
 
 
 def _peak_gain(A: np.ndarray, B: np.ndarray, C: np.ndarray, D: np.ndarray, sampling_time: float) -> float:

@@ -17,8 +17,7 @@ from pymor.tools.random import new_rng
 from scipy.sparse.csgraph import structural_rank
 
 from pymor_lsmm.errors import LSMMError
-from pymor_lsmm.moments.linear.responses import FunctionResponse, Response, SampledResponse
-from pymor_lsmm.moments.linear.statespace import StateSpaceResponse
+from pymor_lsmm.moments.linear.responses import Response
 from pymor_lsmm.reductors.linear import LSMMReductor
 from pymor_lsmm.solvers.matrices import dense, matrix_of
 
@@ -29,22 +28,23 @@ NAMES = ('optimal', 'dominant', 'bt', 'irka', 'modal', 'loewner')
 MAX_LOEWNER_ROWS = 600
 
 
-def fresh_model(fom: Any, response: Response) -> Any:
+def fresh_model(fom: Any, response: Response, mu: Any) -> Any:
     """A copy of `fom` at its parameter values that shares no cache; an `LTIModel` if it has states."""
-    if isinstance(response, FunctionResponse) and fom.parametric:
-        return TransferFunction(fom.dim_input, fom.dim_output, response.evaluate,
-                                response.function.dtf and partial(response.evaluate, order=1),
-                                sampling_time=fom.sampling_time)
-    if not isinstance(response, StateSpaceResponse):
-        return fom if isinstance(response, SampledResponse) else fom.with_()
-    model = response.model
-    operators = {name: getattr(model, name).assemble(response.mu) for name in 'ABCDE'}
+    if response.samples is not None:
+        return fom
+    if response.system is None:
+        function = getattr(fom, 'transfer_function', fom)
+        return fom.with_() if not fom.parametric else TransferFunction(
+            fom.dim_input, fom.dim_output, partial(function.eval_tf, mu=mu),
+            function.dtf and partial(function.eval_dtf, mu=mu), sampling_time=fom.sampling_time)
+    model = response.system.model
+    operators = {name: getattr(model, name).assemble(response.system.mu) for name in 'ABCDE'}
     matrices = {name: matrix_of(operator, name) for name, operator in operators.items()}
     if all(matrix is not None for matrix in matrices.values()):
         copies = {name: NumpyMatrixOperator(sps.csc_matrix(M) if sps.issparse(M) and name in 'AE' else dense(M))
                   for name, M in matrices.items()}
-        operators = copies | {'D': copies['D'] if response.D.any() else None,
-                              'E': None if response.pencil.explicit else copies['E']}
+        operators = copies | {'D': copies['D'] if response.system.D.any() else None,
+                              'E': None if response.system.pencil.explicit else copies['E']}
     return LTIModel(**operators, sampling_time=model.sampling_time, shifted_system_solver=model.shifted_system_solver,
                     matrix_equation_solvers=model.matrix_equation_solvers, name=model.name)
 
@@ -79,7 +79,7 @@ def _loewner(points: np.ndarray, response: Response) -> Method:
     points = points[np.unique(np.linspace(0, len(points) - 1, count).round().astype(int))]
 
     def method(fom: Any, r: int) -> LTIModel:
-        samples = response.at(points) if isinstance(response, SampledResponse) else np.array(
+        samples = response.at(points) if response.samples is not None else np.array(
             [getattr(fom, 'transfer_function', fom).eval_tf(s) - response.D for s in points])
         A, B, C, _, E = LoewnerReductor(points, samples).reduce(r).to_matrices()
         return LTIModel.from_matrices(A, B, C, response.D.copy(), E, sampling_time=response.sampling_time)
@@ -105,7 +105,7 @@ def resolve_methods(methods: Any, response: Response, points: np.ndarray, option
         return _needs_states(peers[name])
 
     if methods is None:
-        methods = NAMES if isinstance(response, StateSpaceResponse) else ('optimal', 'loewner')
+        methods = NAMES if response.system else ('optimal', 'loewner')
     if not isinstance(methods, Mapping):
         listed = list(methods) if isinstance(methods, Iterable) and not isinstance(methods, str) else [methods]
         labels = [method if isinstance(method, str) else getattr(method, '__name__', 'method') for method in listed]

@@ -4,9 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from pymor_lsmm.algebra.jets import Jets
+from pymor_lsmm.algebra.jordan import group_points
 from pymor_lsmm.errors import LSMMError
 from pymor_lsmm.moments.linear.adapters import response_of
-from pymor_lsmm.moments.linear.responses import Response, SampledResponse
+from pymor_lsmm.moments.linear.responses import Response
 
 _LINES = ('-', '--', '-.', ':')
 _MARKERS = 'osD^v<>P'
@@ -22,19 +24,17 @@ def _half_relative(points: np.ndarray, values: np.ndarray) -> np.ndarray:
     return np.linalg.norm(values, axis=(1, 2)).clip(1e-150) ** -0.5
 
 
-def _values(response: Response, w: np.ndarray) -> np.ndarray:
-    if isinstance(response, SampledResponse):
-        nearest = np.abs(frequencies_of(response.points, response.sampling_time) - w[:, None]).argmin(axis=1)
-        return response.values[nearest]
+def curve(response: Response, w: np.ndarray) -> np.ndarray:
+    """The response at the frequencies `w`, or at the nearest samples."""
+    if response.samples is not None:
+        points = group_points(response.samples)[0]
+        return response.at(points)[np.abs(frequencies_of(points, response.sampling_time) - w[:, None]).argmin(axis=1)]
     points = np.exp(1j * w * response.sampling_time) if response.sampling_time else 1j * w
-    try:
-        return response.at(points, _half_relative) + response.D
-    finally:
-        response.release()
+    return response.prepared(points, _half_relative).moments(Jets(points), _half_relative).values + response.D
 
 
 def _curves(models: dict[str, Any], w: np.ndarray) -> list[tuple[np.ndarray, dict[str, Any]]]:
-    return [(_values(response_of(rom), w),
+    return [(curve(response_of(rom), w),
              {'label': label, 'color': f'C{k}', 'linestyle': _LINES[k % 4], 'linewidth': 1.2})
             for k, (label, rom) in enumerate(models.items()) if rom is not None]
 
@@ -55,15 +55,15 @@ def _finish(ax: Any, floor: float = 0) -> None:
         ax.legend(fontsize='small', loc='upper left', bbox_to_anchor=(1.01, 1))
 
 
-def bode(full: Response, w: np.ndarray, marked: np.ndarray, models: dict[str, Any], order: int,
+def bode(full: np.ndarray, w: np.ndarray, marked: np.ndarray, models: dict[str, Any], order: int,
          channel: tuple[int, int], ax: Any) -> Any:
     """Magnitude and phase of one channel, with dots at the frequencies `marked`."""
-    if len(channel) != 2 or not all(0 <= k < size for k, size in zip(channel, full.D.shape, strict=True)):
-        raise LSMMError(f'channel must be (output, input), counted from 0 and below {full.D.shape}, not {channel}.')
+    if len(channel) != 2 or not all(0 <= k < size for k, size in zip(channel, full.shape[1:], strict=True)):
+        raise LSMMError(f'channel must be (output, input), counted from 0 and below {full.shape[1:]}, not {channel}.')
     ax = _axes(ax, 2)
     magnitude, *phase = np.ravel(ax)
     entry = (slice(None), *channel)
-    reference = _values(full, w)[entry]
+    reference = full[entry]
     floor = max(1e-10 * np.abs(reference).max(), 1e-3 * np.abs(reference).min())
     for values, style in [(None, {'label': 'full model', 'color': '0.7', 'linewidth': 3}), *_curves(models, w)]:
         values = reference if values is None else values[entry]
@@ -74,7 +74,7 @@ def bode(full: Response, w: np.ndarray, marked: np.ndarray, models: dict[str, An
                           **style | {'label': None})
     dots = np.isin(w, marked)
     magnitude.loglog(w[dots], np.abs(reference[dots]), 'k.', markersize=7 if dots.sum() < 50 else 2, label='points')
-    where = f', output {channel[0]}, input {channel[1]}' if full.D.size > 1 else ''
+    where = f', output {channel[0]}, input {channel[1]}' if full[0].size > 1 else ''
     magnitude.set(ylabel='magnitude', title=f'Response at order {order}{where}')
     _finish(magnitude, floor)
     for axes in phase:
@@ -84,9 +84,9 @@ def bode(full: Response, w: np.ndarray, marked: np.ndarray, models: dict[str, An
     return ax
 
 
-def error_against_frequency(full: Response, w: np.ndarray, models: dict[str, Any], order: int, ax: Any) -> Any:
+def error_against_frequency(reference: np.ndarray, w: np.ndarray, models: dict[str, Any], order: int, ax: Any) -> Any:
     """The Frobenius norm of each error, beside that of the response."""
-    ax, reference = _axes(ax), _values(full, w)
+    ax = _axes(ax)
     sizes = np.linalg.norm(reference, axis=(1, 2))
     ax.loglog(w, sizes, color='0.7', linewidth=3, label='full model')
     for values, style in _curves(models, w):
@@ -99,8 +99,8 @@ def error_against_frequency(full: Response, w: np.ndarray, models: dict[str, Any
 def error_against_order(curves: dict[str, list[tuple[int, float, bool]]], label: str, ax: Any) -> Any:
     """One curve of (order, value, stable) for each method."""
     ax, unstable = _axes(ax), np.zeros((2, 0))
-    for k, (method, curve) in enumerate(curves.items()):
-        orders, values, stable = np.array(curve).T
+    for k, (method, runs) in enumerate(curves.items()):
+        orders, values, stable = np.array(runs).T
         if (shown := np.isfinite(values)).any():
             ax.semilogy(orders[shown], values[shown], label=method, color=f'C{k}', linestyle=_LINES[k % 4],
                         marker=_MARKERS[k % 8], fillstyle='none', linewidth=1.2)

@@ -110,11 +110,11 @@ class Comparison:
         Returns the axes.
         """
         models, order = self._models(order)
-        return plots.bode(self._judge.response, self._judge.frequencies, self._judge.marked, models, order, channel, ax)
+        return plots.bode(self._judge.curve, self._judge.frequencies, self._judge.marked, models, order, channel, ax)
 
     def plot_error(self, order: int | None = None, *, ax: 'Axes | None' = None) -> 'Axes':
         """Draw the norm of the error against frequency at one order, by default the highest. Returns the axes."""
-        return plots.error_against_frequency(self._judge.response, self._judge.frequencies, *self._models(order), ax)
+        return plots.error_against_frequency(self._judge.curve, self._judge.frequencies, *self._models(order), ax)
 
     def plot_orders(self, measure: str | None = None, *, ax: 'Axes | None' = None) -> 'Axes':
         """Draw a column against the order: by default 'band_error', 'h2' or 'index', the first that there is."""

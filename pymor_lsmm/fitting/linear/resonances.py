@@ -16,16 +16,13 @@ from pymor_lsmm.process import without_warnings
 CORE, MARGIN = 20, 8
 """A window judges up to CORE samples, and sees MARGIN more on each side."""
 
-MAX_SAMPLES = 2000
-MAX_POLES = 1000
-
 STRONG_POLES = 50
 """A reduced model keeps about this many resonances at most, so the energy of the others is a floor for its error."""
 
 
 def find_resonances(sample: Callable[[np.ndarray], np.ndarray], w: np.ndarray,
                     density: Callable[[np.ndarray], np.ndarray], limits: tuple[float, float],
-                    accuracy: float) -> np.ndarray:
+                    accuracy: float, samples: int = 2000, count: int = 1000) -> np.ndarray:
     """The lightly damped poles, strongest first, that show in `sample(w)`, a function of the frequency.
 
     Parameters
@@ -40,6 +37,8 @@ def find_resonances(sample: Callable[[np.ndarray], np.ndarray], w: np.ndarray,
         The frequencies between which samples may be taken.
     accuracy
         The relative error of the samples.
+    samples, count
+        The most samples to take, and the most poles to return.
     """
     def mixed(frequencies: np.ndarray) -> np.ndarray:
         values = sample(frequencies).reshape(len(frequencies), -1)
@@ -77,7 +76,7 @@ def find_resonances(sample: Callable[[np.ndarray], np.ndarray], w: np.ndarray,
         negligible = 0.01 * energies[:-STRONG_POLES].sum() / (total or 1)
         cores, added = [], np.zeros(0)
         for urgency, low, high, wanted, poles, energy in sorted(requests, key=lambda request: -request[0]):
-            if len(wanted) and remaining and urgency >= negligible and len(w) + len(added) < MAX_SAMPLES:
+            if len(wanted) and remaining and urgency >= negligible and len(w) + len(added) < samples:
                 added = np.r_[added, wanted]
                 cores.append((low, high))
             else:
@@ -92,7 +91,7 @@ def find_resonances(sample: Callable[[np.ndarray], np.ndarray], w: np.ndarray,
     if not found:
         return np.zeros(0, dtype=complex)
     poles, energy = map(np.concatenate, zip(*found, strict=True))
-    return poles[np.argsort(-energy, kind='stable')[:MAX_POLES]]
+    return poles[np.argsort(-energy, kind='stable')[:count]]
 
 
 def _split(core: tuple[float, float], w: np.ndarray) -> list[tuple[float, float]]:

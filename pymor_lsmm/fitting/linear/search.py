@@ -27,22 +27,35 @@ class Fit(NamedTuple):
     stop: str
 
 
-def fit_model(conditions: Conditions, order: int, poles: np.ndarray | None = None, stable: bool = True) -> Fit:
+def fit_model(conditions: Conditions, order: int, poles: np.ndarray | None = None, stable: bool = True,
+              start: Realization | None = None) -> Fit:
     """Minimize the index over models with `order` states; over those with these `poles`, if given.
 
-    `poles` are in the half-plane and list one of each conjugate pair.
+    `poles` are in the half-plane and list one of each conjugate pair. A `start` of the same order that is known to be
+    good is only polished.
     """
     _, outputs, inputs = conditions.values.shape
     gain = 2.0 ** np.frexp(np.abs(conditions.values).max())[1]
     # The output map is the linear unknown, so the side with more channels should be the output.
     transpose = inputs > outputs and conditions.tangential is None and order <= conditions.weight.shape[0] * outputs
     scaled = replace(conditions, values=(conditions.values.mT if transpose else conditions.values) / gain)
-    fit = _optimal(scaled, order, stable) if poles is None else Fit(*fit_directions(scaled, poles), 'poles given')
+    if poles is not None:
+        fit = Fit(*fit_directions(scaled, poles), 'poles given')
+    elif start is not None:
+        fit = _polish(scaled, modes_of(scaled, *((start.F.T, start.H.T) if transpose else start[:2])), stable)
+    else:
+        fit = _optimal(scaled, order, stable)
     F, G, H, D, misfit = fit.model
     if transpose:
         sizes = np.linalg.norm(H) / np.linalg.norm(G) or 1
         F, G, H, D = F.T[::-1, ::-1], H.T[::-1] / sizes, G.T[:, ::-1] * sizes * H.any(), D.T
     return fit._replace(model=Realization(F, G, H * gain, D * gain, misfit))
+
+
+def _polish(conditions: Conditions, modes: Modes, stable: bool) -> Fit:
+    modes = modes._replace(poles=confine(conditions, modes.poles, stable))
+    best = converge(conditions, Iterate(modes, misfit_of(conditions, modes)), stable)
+    return Fit(_realize(conditions, best.modes, stable), best.steps, 'converged' if best.converged else 'step limit')
 
 
 def _optimal(conditions: Conditions, order: int, stable: bool) -> Fit:

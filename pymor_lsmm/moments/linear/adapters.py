@@ -12,6 +12,7 @@ from pymor.parameters.base import Mu
 from pymor_lsmm.errors import LSMMError
 from pymor_lsmm.moments.linear.responses import FunctionResponse, Response, SampledResponse, Samples
 from pymor_lsmm.moments.linear.statespace import StateSpaceResponse
+from pymor_lsmm.moments.linear.system import System
 from pymor_lsmm.solvers.matrices import feedthrough_of
 
 
@@ -44,22 +45,22 @@ def response_of(model: Any, mu: Any = None, pool: Any = None, tolerance: float =
     if isinstance(model, tuple | list) and len(model) in (2, 3):
         if mu is not None:
             raise LSMMError('Samples have no parameters; drop mu=.')
-        return SampledResponse(Samples(*model))
+        return SampledResponse.of(Samples(*model))
     if not isinstance(model, LTIModel | SecondOrderModel | InstationaryModel | LinearDelayModel | TransferFunction):
         raise LSMMError(f'A {type(model).__name__} cannot be reduced; pass an LTIModel, SecondOrderModel, '
                         'LinearDelayModel, linear InstationaryModel, TransferFunction or samples (s, H).')
     mu = parse_mu(model, mu)
+    zero = np.zeros((model.dim_output, model.dim_input))
     if isinstance(model, TransferFunction):
-        return FunctionResponse(model, mu)
+        return FunctionResponse(D=zero, moved=zero, sampling_time=model.sampling_time, function=model, mu=mu)
     if isinstance(model, LinearDelayModel):
-        return FunctionResponse(model.transfer_function, mu, feedthrough_of(model.D.assemble(mu)))
+        return FunctionResponse(D=feedthrough_of(model.D.assemble(mu)), moved=zero, sampling_time=model.sampling_time,
+                                function=model.transfer_function, mu=mu)
     if isinstance(model, InstationaryModel):
         model = _instationary_to_lti(model, mu)
-    elif isinstance(model, SecondOrderModel):
-        model = model.to_lti()
     if model.dim_input == 0 or model.dim_output == 0:
         raise LSMMError('The model has no input or no output; give it a B and a C.')
-    return StateSpaceResponse(model, mu, pool, tolerance)
+    return StateSpaceResponse.of(System(model, mu, pool), tolerance)
 
 
 def _instationary_to_lti(model: InstationaryModel, mu: Mu) -> LTIModel:

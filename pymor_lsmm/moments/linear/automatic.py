@@ -1,227 +1,263 @@
-"""Chooses points and weights so that the index stands for the H2 error, or for the L2 error on a band."""
+"""Chooses points and weights so that the index stands for the H2 error, or for the L2 error on a band.
 
-from collections.abc import Callable
-from contextlib import suppress
+The points are the nodes of a quadrature rule that resolves the model's poles. These come from an eigendecomposition,
+from a surrogate, or else from samples.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.integrate import cumulative_trapezoid
 
+from pymor_lsmm.algebra.jets import Jets
 from pymor_lsmm.algebra.jordan import group_points
 from pymor_lsmm.errors import LSMMError, format_point
-from pymor_lsmm.fitting.linear.quadrature import NODES_PER_DECADE, Band, Rule
+from pymor_lsmm.fitting.linear.quadrature import Rule
 from pymor_lsmm.fitting.linear.resonances import find_resonances
-from pymor_lsmm.moments.linear.modal import ModalBasis
-from pymor_lsmm.moments.linear.responses import FunctionResponse, Response, Weigh
+from pymor_lsmm.moments.linear.axis import Axis, decades, settle_at_infinity, varying_span
+from pymor_lsmm.moments.linear.goals import Accuracy, goal_on, visible_poles
+from pymor_lsmm.moments.linear.responses import Moments, Response
 from pymor_lsmm.moments.linear.statespace import StateSpaceResponse
+from pymor_lsmm.process import cached_property
 from pymor_lsmm.solvers.lu import PoleError
-from pymor_lsmm.solvers.spectrum import stability_margins
+from pymor_lsmm.solvers.spectrum import ShiftInvert, stability_margins
+
+Span = tuple[float, float]
+
+FURTHER = 16
+"""The decades beyond its typical fast poles at which a descriptor model may still begin to decay."""
 
 
 class Nodes(NamedTuple):
-    """Points, the weights that make their index an integral, and the values there without D."""
+    """Points, the weights that make their index an integral, and the moments there."""
 
     points: np.ndarray
     weights: np.ndarray
-    values: np.ndarray
+    moments: Moments
 
 
+@dataclass(frozen=True, eq=False)
 class Sampler:
-    """Samples a response on quadrature rules that resolve it.
-
-    Frequencies here are those of the half-plane: in discrete time, w stands for z = (2 + i w) / (2 - i w).
-
-    Parameters
-    ----------
-    response
-        What to sample. A constant limit at infinity is moved into its `D` if the band reaches that far.
-    band
-        In rad/s, or `None` for the H2 norm.
-    weigh
-        The user's weights, which multiply those of the quadrature.
+    """A response with the coarsest `rule` that resolves it on `axis`.
 
     Attributes
     ----------
-    rule
-        The coarsest rule that resolves the response.
+    response
+        A constant limit at infinity has been moved into its D if the band reaches that far.
+    poles
+        All the model's, or those that show in its surrogate; none if there is neither.
+    projected
+        The same response, if a projection serves it and can be refined.
+    span
+        The frequencies at which that is watched.
     costly
-        Whether finding it took a factorization for each of several hundred points.
-    unstable
-        Whether the model is known to have an unstable pole.
+        Whether each of several hundred points takes a factorization.
+    hasty
+        Whether only the strongest resonances were looked for.
     """
 
-    def __init__(self, response: Response, band: tuple[float, float] | None, weigh: Weigh) -> None:
-        self.response, self.weigh, self.discrete = response, weigh, response.sampling_time > 0
-        self.whole = band is None
-        low, high = band or (0, np.inf)
-        if self.discrete:
-            low, high = (2 * np.tan(angle / 2) if angle < np.pi * (1 - 1e-12) else np.inf
-                         for angle in (low * response.sampling_time, high * response.sampling_time))
-        self.band, self.unstable = Band(low, high), False
-        before = response.factorizations
-        self.rule = self._first_rule()
-        self.costly = response.factorizations - before > max(len(self.rule), 300)
-
-    def points(self, w: np.ndarray) -> np.ndarray:
-        return np.exp(2j * np.arctan(w / 2)) if self.discrete else 1j * w
-
-    def half_plane(self, poles: np.ndarray) -> np.ndarray:
-        """Poles in the variable of the frequencies."""
-        return 2 * (poles - 1) / np.where(poles == -1, 1e-16, poles + 1) if self.discrete else poles
-
-    def _density(self, w: np.ndarray) -> np.ndarray:
-        return 1 / (2 * np.pi * (1 + self.discrete * w**2 / 4))
-
-    def _sample(self, w: np.ndarray, *, scouting: bool = True) -> np.ndarray:
-        def weigh(points: np.ndarray, values: np.ndarray) -> np.ndarray:
-            frequencies = np.abs(self.half_plane(points))
-            return self.weigh(points, values) * np.sqrt(frequencies * self._density(frequencies))
-
-        self.response.scouting = scouting
-        try:
-            return self.response.at(self.points(w), weigh)
-        except PoleError as error:
-            raise self._no_norm(f'it has a pole at {format_point(error.point)}, as far as rounding lets one '
-                                'tell') from error
-        finally:
-            self.response.scouting = False
+    axis: Axis
+    response: Response
+    rule: Rule
+    poles: np.ndarray
+    projected: StateSpaceResponse | None = None
+    span: Span = (0, np.inf)
+    costly: bool = False
+    hasty: bool = False
 
     def nodes(self, rule: Rule, *, interleaved: bool = False) -> Nodes:
         """The response on `rule`."""
-        w, widths = rule.nodes(interleaved=interleaved)
-        points = self.points(w)
+        axis, (w, widths) = self.axis, rule.nodes(interleaved=interleaved)
         # Nodes that rounding cannot tell apart, as at the edges of a narrow band, become one.
-        distinct, group = group_points(points)
-        first = np.unique(group, return_index=True)[1]
-        widths = np.bincount(group, widths * self._density(w)) * np.where(distinct.imag == 0, 2, 1)
-        values = self._sample(w[first], scouting=interleaved)
-        return Nodes(distinct, np.sqrt(widths) * self.weigh(distinct, values + self.response.D), values)
+        points, group = group_points(axis.points(w))
+        widths = np.bincount(group, widths * axis.density(w)) * np.where(points.imag == 0, 2, 1)
+        moments = _sample(axis, self.response, points, widths)
+        return Nodes(points, np.sqrt(widths) * axis.weigh(points, moments.values + self.response.D), moments)
 
-    def _first_rule(self) -> Rule:
-        band, response = self.band, self.response
-        poles, complete, scales = np.zeros(0, dtype=complex), False, np.array([1e-12, 1e16])
-        if band.low > 0 and band.high < np.inf:
-            scales = np.array([band.low, band.high])
-        if isinstance(response, StateSpaceResponse) and (scales[0] != band.low or ModalBasis.suits(response.pencil)):
-            poles, complete = response.scales()
-            self._check_poles(poles, complete)
-            poles = self.half_plane(poles)
-            scales = np.r_[np.abs(poles[poles != 0]), [] if complete and len(poles) else response.pencil.speed()]
-        scales = np.r_[scales.clip(1e-8, 1e4) if self.discrete else scales, [2] * self.discrete]
-        low, high = scales.min(initial=min(band.high, max(band.low, 1e300))), scales.max(initial=band.low)
-        span = (band.low / 30 if band.low else low / 10, band.high * 30 if band.high < np.inf else max(high, low) * 10)
-        settled = complete and (response.pencil.explicit or response.modal is not None)  # type: ignore[attr-defined]
-        if (band.low == 0 or band.high == np.inf) and not settled:
-            response.share = NODES_PER_DECADE
-            try:
-                span = self._scan(span)
-            finally:
-                response.share = 1
-        rule = Rule(band, span, np.zeros(0, dtype=complex))
-        if not complete:
-            w = np.unique(rule.denser(1.5).nodes()[0])
-            poles = find_resonances(self._sample, w, self._weighted_density(w), (band.low, band.high),
-                                    max(getattr(response, 'tolerance', 0), 1e-11))
-            self._check_axis(poles, confirm=True)
-        rule = rule.resolving(poles[poles.imag >= 0])
-        if self.whole and not complete:
-            self._check_causal(rule)
-        return rule
+    def sharper(self, accuracy: Accuracy) -> 'Sampler':
+        """This sampler with a surrogate of the given `accuracy`, if it has one that can be refined."""
+        if self.projected is None:
+            return self
+        with _naming_poles(self.axis):
+            return _on_surrogate(self.axis, self.projected, self.span, accuracy)
 
-    def _weighted_density(self, w: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        weights = self.weigh(self.points(w), self._sample(w) + self.response.D) ** 2
-        return lambda frequencies: self._density(frequencies) * np.interp(frequencies, w, weights)
+    @cached_property
+    def unstable_pole(self) -> complex | None:
+        """A pole that is not stable, if one is known. Those of a surrogate are confirmed on the model first."""
+        margins = stability_margins(self.poles, self.axis.discrete)
+        if self.projected is None:
+            return self.poles[margins.argmin()] if (margins <= 0).any() else None
+        system, halves = self.projected.system, self.axis.half_plane(self.poles)
+        for pole in self.poles[halves.real >= -1e-13 * np.abs(halves)][:3]:
+            found = system.pole_near(pole)
+            if found is not None and stability_margins(np.array([found]), self.axis.discrete)[0] <= 0:
+                return found
+        return None
 
-    def _no_norm(self, cause: str) -> LSMMError:
-        if self.whole:
-            return LSMMError(f'The model has no H2 norm: {cause}. Pass band=(low, high) to fit it on a range of '
-                             'frequencies, or a generator.')
-        return LSMMError(f'The error on this band is infinite: {cause}. Pass a band= without this, or a generator.')
 
-    def _check_poles(self, poles: np.ndarray, complete: bool) -> None:
-        margins = stability_margins(poles, self.discrete)
-        self.unstable = complete and bool((margins <= 0).any())
-        if self.whole and self.unstable:
-            raise self._no_norm(f'its pole {format_point(poles[margins.argmin()])} is not stable, or is within '
-                                'rounding of the axis')
-        if complete:
-            self._check_axis(self.half_plane(poles))
+@contextmanager
+def _naming_poles(axis: Axis) -> Iterator[None]:
+    try:
+        yield
+    except PoleError as error:
+        raise axis.no_norm(f'it has a pole at {format_point(error.point)}, as far as rounding lets one tell') from error
 
-    def _check_axis(self, poles: np.ndarray, *, confirm: bool = False) -> None:
-        """Refuse an undamped pole in the band. One that was found in samples may be noise, so it must show up close."""
-        inside = (poles.imag >= self.band.low) & (poles.imag <= self.band.high)
-        for w in poles.imag[inside & (np.abs(poles.real) <= 1e-13 * np.abs(poles))]:
-            if confirm:
-                near, far = np.linalg.norm(self._sample(w * (1 + np.array([1e-11, 1e-10]))), axis=(1, 2))
-                if near < 5 * far:
-                    continue
-            raise self._no_norm(f'it has the undamped pole {format_point(self.points(np.array([w]))[0])}')
 
-    def _scan(self, span: tuple[float, float]) -> tuple[float, float]:
-        """Sample once a decade, check that the integral converges, and cut the span to where the response varies."""
-        band, response = self.band, self.response
-        u = 1.37 * 10.0 ** np.arange(np.floor(np.log10(span[0])) - 1, np.log10(span[1]) + 1)
-        if isinstance(response, FunctionResponse):  # Polynomials overflow far from their own scale.
-            u = u[[np.isfinite(response.evaluate(s)).all() for s in self.points(band.frequency(u))]]
-            if len(u) < 4:
-                raise LSMMError('The transfer function is NaN or Inf at nearly all frequencies; correct it.')
-        while True:
-            w = band.frequency(u)
-            values = self._sample(w)
-            if band.high == np.inf and not self.discrete:
-                values = self._without_limit(w, values)
-            measure = u * band.slope(u) * self._density(w) * self.weigh(self.points(w), values + response.D) ** 2
-            energy = measure * np.linalg.norm(values, axis=(1, 2)) ** 2
-            peak = energy.max()
-            falls = [energy[end] <= max(min(energy[inner] / 5, peak / 10), min(energy[inner] / 1.5, peak / 1e4),
-                                        1e-16 * peak)
-                     for end, inner in ((0, 1), (-1, -2))]
-            if falls[1] or band.high < np.inf or u[-1] > 1e6 * span[1] or isinstance(response, FunctionResponse):
-                break
-            u = np.r_[u, 10 * u[-1], 100 * u[-1]]
-        if band.low == 0 and not falls[0]:
-            raise self._no_norm('its response grows towards frequency 0, as that of an integrator does')
-        if band.high == np.inf and not falls[1]:
-            raise self._no_norm('its response does not decay at high frequencies, or too slowly to be integrated')
+def _sample(axis: Axis, response: Response, points: np.ndarray, widths: np.ndarray | None = None) -> Moments:
+    """The moments at `points`, each of which stands for its share `widths` of the integral, or else for an octave."""
+    w = np.abs(axis.half_plane(points))
+    factors = np.sqrt(w * axis.density(w) if widths is None else widths)
+    with _naming_poles(axis):
+        return response.moments(Jets(points), lambda at, values: factors * axis.weigh(at, values))
 
-        def varies(shape: np.ndarray, scale: np.ndarray) -> np.ndarray:
-            change, size = (np.linalg.norm(x, axis=(1, 2)) for x in (np.diff(shape, axis=0), shape[1:]))
-            change_energy = change**2 * scale
-            return np.flatnonzero((change_energy > 1e-12 * peak)
-                                  | ((change > 0.1 * size) & (change_energy > 1e-22 * peak)))
 
-        slow = varies(values, measure[1:])
-        # What is left after a limit is subtracted ends in that limit's rounding error.
-        sound = np.linalg.norm(values[1:], axis=(1, 2)) >= 1e-8 * np.linalg.norm(response.moved)
-        fast = varies(values * w[:, None, None], sound * measure[:-1] / w[:-1] ** 2)
-        low = max(span[0], u[slow[0]]) if len(slow) and band.low == 0 else span[0]
-        high = u[fast[-1] + 1] if len(fast) and band.high == np.inf and not self.discrete else span[1]
-        return min(low, high / 1e3), high
+def sampler_for(response: Response, axis: Axis, accuracy: Accuracy) -> Sampler:
+    """Find the rule for `response`, and refuse one whose error on `axis` would be infinite."""
+    with _naming_poles(axis):
+        if not isinstance(response, StateSpaceResponse):
+            return _on_samples(axis, response, _span(axis, np.array([1e-12, 1e16])), 0)
+        system = response.system
+        if response.tolerance and system.modal is not None:
+            return _on_poles(axis, replace(response, modal=system.modal), system.modal.poles, True)
+        if system.small and system.all_poles is not None:
+            return _on_poles(axis, response, system.all_poles, system.pencil.explicit)
+        projects, scales = bool(response.tolerance and system.large), np.array([system.pencil.speed])
+        if axis.band.low == 0 and projects:
+            surrogate = response.empty_surrogate(np.minimum(scales, axis.band.high)).seeded(scales[0])
+            response, slow = replace(response, surrogate=surrogate), surrogate.poles
+        else:
+            slow = np.zeros(0) if axis.band.low else ShiftInvert(
+                system.pencil, system.center, system.direct.factorize).ritz_values(8, system.pencil.B[0])[0]
+        span = _span(axis, np.r_[scales, np.sort(np.abs(axis.half_plane(slow)))[:1]])
+        if not projects:
+            return _on_samples(axis, response, span, FURTHER)
+        if axis.unbounded and not system.pencil.explicit:
+            u = decades(span)
+            response, u = settle_at_infinity(axis, response, np.r_[u[2], u[-2:]], FURTHER)  # type: ignore[assignment]
+            span = span[0], u[-1] / 10
+        return _on_surrogate(axis, response, span, accuracy)
 
-    def _without_limit(self, w: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """Move a constant at which the last `values` have arrived into D, and return what is left of them."""
-        limit = values[-1].real
-        if np.abs(values[-2:] - limit).max() < 1e-6 * np.abs(limit).max():
-            limit = np.where(np.abs(values[-2].real - limit) <= 1e-6 * np.abs(limit), limit, 0)
-            # Any error in D has an infinite integral, so it is read further out, unless rounding prevails there.
-            with suppress(LSMMError):
-                further = self._sample(1e3 * w[-1:])[0].real
-                limit = np.where(np.abs(further - limit) <= 1e-6 * np.abs(limit), further, limit)
-            self.response.move_to_feedthrough(limit)
-            values = values - limit
-        return np.where(np.abs(values) > 1e-13 * np.abs(self.response.D), values, 0)
 
-    def _check_causal(self, rule: Rule) -> None:
-        """Refuse a response that both interleaved rules find to have a part that no stable function has."""
-        w = np.geomspace(*rule.span, 2 + int(np.log10(rule.span[1] / rule.span[0])))
-        probes = np.r_[-(1 + 1j) * w, rule.poles[:50].conj()]
-        parts = []
-        for interleaved in (False, True):
-            w, widths = rule.nodes(interleaved=interleaved)
-            values = self._sample(w).reshape(len(w), -1) / (1 + 0.5j * self.discrete * w[:, None])
-            kernel = widths * np.sqrt(-probes.real[:, None] / np.pi)
-            parts.append(kernel / (1j * w - probes[:, None].conj()) @ values
-                         + kernel / (-1j * w - probes[:, None].conj()) @ values.conj())
-        norm = np.sqrt(2 * widths @ np.linalg.norm(values, axis=1) ** 2)
-        size, doubt = (np.linalg.norm(parts[0] + sign * parts[1], axis=1) / 2 for sign in (1, -1))
-        if ((size > 1e-4 * norm) & (doubt < 1e-3 * size)).any():
-            raise self._no_norm('it is not stable')
+def _span(axis: Axis, scales: np.ndarray) -> Span:
+    """The range of the band's variable u that covers the band and, where that is open, these `scales`."""
+    band, scales = axis.band, scales[scales > 0]
+    scales = np.r_[scales.clip(1e-8, 1e4), 2] if axis.discrete else scales
+    low, high = scales.min(initial=min(band.high, max(band.low, 1e300))), scales.max(initial=band.low)
+    return band.low / 30 if band.low else low / 10, band.high * 30 if band.high < np.inf else max(high, low) * 10
+
+
+def _scanned(axis: Axis, response: Response, span: Span, further: int | None) -> tuple[Response, Span]:
+    """Sample once a decade on an open band, check that the integral converges, and cut the span."""
+    if axis.band.low > 0 and axis.band.high < np.inf:
+        return response, span
+    u = decades(span)
+    u = u[response.defined(axis.points(axis.band.frequency(u)))]
+    if len(u) < 4:
+        raise LSMMError('The transfer function is NaN or Inf at nearly all frequencies; correct it.')
+    if axis.unbounded and further is not None:
+        response, u = settle_at_infinity(axis, response, u, further)
+    return response, varying_span(axis, response, lambda w: _sample(axis, response, axis.points(w)).values, u, span)
+
+
+def _checked(sampler: Sampler) -> Sampler:
+    if sampler.axis.whole and sampler.unstable_pole is not None:
+        raise sampler.axis.no_norm(f'its pole {format_point(sampler.unstable_pole)} is not stable, or is within '
+                                   'rounding of the axis')
+    return sampler
+
+
+def _undamped(axis: Axis, poles: np.ndarray) -> np.ndarray:
+    """The frequencies of those `poles` of the half-plane that lie on the band."""
+    inside = (poles.imag >= axis.band.low) & (poles.imag <= axis.band.high)
+    return poles.imag[inside & (np.abs(poles.real) <= 1e-13 * np.abs(poles))]
+
+
+def _refuse_undamped(axis: Axis, w: np.ndarray) -> None:
+    if len(w):
+        raise axis.no_norm(f'it has the undamped pole {format_point(axis.points(w)[0])}')
+
+
+def _on_poles(axis: Axis, response: StateSpaceResponse, poles: np.ndarray, proper: bool) -> Sampler:
+    """For a small model with these `poles`. Unless it is known to be strictly `proper`, its ends are sampled."""
+    speed = response.system.pencil.speed
+    sure = poles if proper else poles[np.abs(poles) < 1e4 * speed]  # Rounding makes infinite poles finite.
+    halves = axis.half_plane(poles)
+    span = _span(axis, np.r_[np.abs(halves), [] if len(poles) else speed])
+    sampler = _checked(Sampler(axis, response, Rule(axis.band, span, halves[:0]), sure))
+    _refuse_undamped(axis, _undamped(axis, axis.half_plane(sure)))
+    settled: Response = response
+    if not proper:
+        settled, span = _scanned(axis, response, _span(axis, np.r_[np.abs(axis.half_plane(sure)), speed]), FURTHER)
+    rule = Rule(axis.band, span, halves[:0]).resolving(halves[halves.imag >= 0])
+    return replace(sampler, response=settled, rule=rule)
+
+
+def _on_surrogate(axis: Axis, response: StateSpaceResponse, span: Span, accuracy: Accuracy) -> Sampler:
+    goal = goal_on(axis, span, response, accuracy)
+    refined = response.refined(goal, np.array(span))
+    poles, tolerance = visible_poles(axis, refined.surrogate, goal)  # type: ignore[arg-type]
+    halves = axis.half_plane(poles)
+    served = replace(refined, tolerance=max(response.tolerance, 3 * tolerance * (accuracy.tolerance is None)))
+    if not refined.surrogate.complete:  # type: ignore[union-attr]
+        if (modes := response.system.modes) is not None:
+            return _on_poles(axis, replace(refined, modal=modes), modes.poles, True)
+        return replace(_on_samples(axis, served, span, None, accuracy.error is None), projected=refined, span=span)
+    sampler = _checked(Sampler(axis, served, Rule(axis.band, span, halves[:0]), poles, refined, span))
+    cut = min(span[0], np.abs(halves).min(initial=np.inf) / 10) if axis.band.low == 0 else span[0], span[1]
+    if axis.band.low == 0 or axis.band.high == np.inf:
+        cut = varying_span(axis, served, lambda w: _sample(axis, served, axis.points(w)).values, decades(cut), cut)
+    rule = Rule(axis.band, cut, halves[:0])
+    for strongest in np.split(halves, 2 ** np.arange(4, 13)):  # Nodes for strong poles often resolve weak ones too.
+        rule = rule.resolving(strongest, 3)
+    return replace(sampler, rule=rule)
+
+
+def _on_samples(axis: Axis, response: Response, span: Span, further: int | None, hasty: bool = False) -> Sampler:
+    """For a model whose poles are not available, from the traces that they leave in samples.
+
+    A `hasty` search is for a response too rich for a surrogate, of which the strongest resonances may be enough.
+    """
+    before, band = response.factorizations, axis.band
+    response, span = _scanned(axis, response, span, further)
+    rule = Rule(band, span, np.zeros(0, dtype=complex))
+
+    def sample(w: np.ndarray) -> np.ndarray:
+        return _sample(axis, response, axis.points(w)).values
+
+    w = np.unique(rule.denser(0.7 if hasty else 1.5).nodes()[0])
+    weights = axis.weigh(axis.points(w), sample(w) + response.D) ** 2
+    poles = find_resonances(sample, w, lambda at: axis.density(at) * np.interp(at, w, weights), (band.low, band.high),
+                            1e-11, **({'samples': len(w) + 50, 'count': 10} if hasty else {}))
+    for frequency in _undamped(axis, poles):  # It may be noise, so it must show up close.
+        near, far = np.linalg.norm(sample(frequency * (1 + np.array([1e-11, 1e-10]))), axis=(1, 2))
+        _refuse_undamped(axis, np.array([frequency] * bool(near >= 5 * far)))
+    if hasty:  # The rest is too rough to resolve. Nodes with equal shares of the energy average it best.
+        energy = weights * axis.density(w) * np.linalg.norm(sample(w), axis=(1, 2)) ** 2
+        shares = cumulative_trapezoid(energy, w, initial=0)
+        edges = np.interp(np.linspace(0, shares[-1], 71), shares, w)
+        rule = rule.denser(0.5).resolving(0.5j * (edges[1:] + edges[:-1]) - 2 * np.diff(edges), np.inf)
+    rule = rule.resolving(poles[poles.imag >= 0])
+    if axis.whole:
+        _check_causal(axis, rule, sample)
+    return Sampler(axis, response, rule, poles[:0], hasty=hasty,
+                   costly=hasty or response.factorizations - before > max(len(rule), 300))
+
+
+def _check_causal(axis: Axis, rule: Rule, sample: Callable[[np.ndarray], np.ndarray]) -> None:
+    """Refuse a response that both interleaved rules find to have a part that no stable function has."""
+    w = np.geomspace(*rule.span, 2 + int(np.log10(rule.span[1] / rule.span[0])))
+    probes = np.r_[-(1 + 1j) * w, rule.poles[:50].conj()]
+    parts = []
+    for interleaved in (False, True):
+        w, widths = rule.nodes(interleaved=interleaved)
+        values = sample(w).reshape(len(w), -1) / (1 + 0.5j * axis.discrete * w[:, None])
+        kernel = widths * np.sqrt(-probes.real[:, None] / np.pi)
+        parts.append(kernel / (1j * w - probes[:, None].conj()) @ values
+                     + kernel / (-1j * w - probes[:, None].conj()) @ values.conj())
+    norm = np.sqrt(2 * widths @ np.linalg.norm(values, axis=1) ** 2)
+    size, doubt = (np.linalg.norm(parts[0] + sign * parts[1], axis=1) / 2 for sign in (1, -1))
+    if ((size > 1e-4 * norm) & (doubt < 1e-3 * size)).any():
+        raise axis.no_norm('it is not stable')

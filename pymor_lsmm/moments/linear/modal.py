@@ -2,13 +2,14 @@
 
 import numpy as np
 import scipy.linalg as spla
+from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lsmm.solvers.lu import EPS
 from pymor_lsmm.solvers.matrices import dense
 from pymor_lsmm.solvers.pencil import Pencil
 
 MAX_SPARSE_ORDER = 400
-MAX_DENSE_ORDER = 2000
+"""The largest sparse model for which an eigendecomposition is cheaper than a projection."""
 
 
 class ModalBasis:
@@ -35,12 +36,6 @@ class ModalBasis:
         self.V = pencil.space.from_numpy(scale[:, None] * V)
 
     @classmethod
-    def suits(cls, pencil: Pencil) -> bool:
-        """Whether the pencil is small enough, and left to us to solve."""
-        return pencil.pair is not None and pencil.space.dim <= (MAX_SPARSE_ORDER if pencil.pair.sparse else
-                                                                MAX_DENSE_ORDER)
-
-    @classmethod
     def build(cls, pencil: Pencil, C: np.ndarray) -> 'ModalBasis | None':
         """The basis, or `None` if E is singular or the eigenvectors are dependent."""
         try:
@@ -50,9 +45,10 @@ class ModalBasis:
             return None
         return basis if basis.condition * basis.sensitivity.max() < 1e8 else None
 
-    def coefficients(self, points: np.ndarray) -> np.ndarray:
-        """The coordinates of (sE - A)^-1 B in V, in shape (points, basis, inputs)."""
-        return self.b / (points[:, None] - self.poles)[:, :, None]
+    def states(self, points: np.ndarray, coefficients: np.ndarray) -> VectorArray:
+        """Re sum_i (s_i E - A)^-1 B coefficients[i]."""
+        return self.V.lincomb(np.einsum('ik,kj,ijc->kc', 1 / (points[:, None] - self.poles), self.b, coefficients,
+                                        optimize=True)).real
 
     def evaluate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The transfer function, and the first-order effect on it of the rounding errors in the eigenpairs."""

@@ -1,15 +1,20 @@
 """Transfer functions as sources of moments: what all offer, and those without states."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 from pymor.core.exceptions import InversionError
+from pymor.models.transfer_function import TransferFunction
+from pymor.parameters.base import Mu
+from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lsmm.algebra.jets import Jets
-from pymor_lsmm.algebra.jordan import group_points
+from pymor_lsmm.algebra.jordan import JordanForm, group_points
 from pymor_lsmm.errors import LSMMError, finite_array, format_point, positive_number
+from pymor_lsmm.moments.linear.system import System
 from pymor_lsmm.process import Progress
 
 Weigh = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -31,86 +36,113 @@ class Samples(NamedTuple):
     sampling_time: float = 0
 
 
+class Moments(NamedTuple):
+    """Taylor coefficients without D, in shape (coefficients, outputs, inputs).
+
+    `shared` tells which points a surrogate has served, and `error` estimates its error there, relative to the largest
+    weighted moment.
+    """
+
+    values: np.ndarray
+    error: float
+    shared: np.ndarray
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Response:
-    """A real transfer function, split into a known constant `D` and a rest whose Taylor coefficients it computes.
+    """A real transfer function, split into a known constant `D` and a rest. It is a value: no call changes it.
 
     Attributes
     ----------
-    factorizations
-        How many have been made so far.
-    accuracy
-        The largest estimated error, relative to the largest weighted moment, of any moment not solved directly.
     moved
         The part of `D` that was found in the response rather than given.
-    share
-        How many later points each point that is asked for stands for, which makes shared work pay off earlier.
-    scouting
-        Whether the points that are asked for only serve to choose or check others, so that no states are kept.
+    system
+        The state-space form, if there is one.
+    samples
+        The points at which it is known, if that is not everywhere.
     """
 
-    def __init__(self, D: np.ndarray, sampling_time: float) -> None:
-        self.D, self.sampling_time = D, sampling_time
-        self.moved = np.zeros_like(D)
-        self.accuracy, self.share, self.scouting = 0.0, 1.0, False
+    D: np.ndarray
+    sampling_time: float
+    moved: np.ndarray
+    system: System | None = None
+    samples: np.ndarray | None = None
 
     @property
     def factorizations(self) -> int:
+        """How many have been made for it so far."""
         return 0
 
-    def taylor(self, jets: Jets, weigh: Weigh | None = None) -> np.ndarray:
-        """The coefficients, without D, in shape (coefficients, outputs, inputs). `weigh` says where errors count."""
+    def taylor(self, jets: Jets) -> np.ndarray:
+        """The exact coefficients, without D, in shape (coefficients, outputs, inputs)."""
         raise NotImplementedError
 
-    def at(self, points: np.ndarray, weigh: Weigh | None = None) -> np.ndarray:
-        """The values, without D, at points with non-negative imaginary part."""
-        return self.taylor(Jets(points), weigh)
+    def at(self, points: np.ndarray) -> np.ndarray:
+        """The exact values, without D, at points with non-negative imaginary part."""
+        return self.taylor(Jets(points))
 
-    def move_to_feedthrough(self, constant: np.ndarray) -> None:
-        """Count `constant`, which the response has been found to approach at infinity, as part of D."""
-        self.D, self.moved = self.D + constant, self.moved + constant
+    def prepared(self, points: np.ndarray, weigh: Weigh) -> 'Response':
+        """This response, ready for :meth:`moments` at all these `points`. `weigh` says where errors count."""
+        return self
 
-    def release(self) -> None:
-        """Free factorizations that were kept for further points."""
+    def moments(self, jets: Jets, weigh: Weigh) -> Moments:
+        """The coefficients, as cheaply as the tolerance allows."""
+        return Moments(self.taylor(jets), 0.0, np.zeros(len(jets.points), dtype=bool))
+
+    def defined(self, points: np.ndarray) -> np.ndarray:
+        """Where it can be evaluated without overflow."""
+        return np.ones(len(points), dtype=bool)
+
+    def with_limit(self, constant: np.ndarray) -> 'Response':
+        """This response with `constant`, which it approaches at infinity, counted as part of D."""
+        return replace(self, D=self.D + constant, moved=self.moved + constant)
 
     def grows(self, points: np.ndarray, values: np.ndarray) -> bool:
         """Whether the response grows without bound with frequency, as far as can be told cheaply."""
         return False
 
+    def lift(self, form: JordanForm, shared: np.ndarray, omega: np.ndarray, *, exact: bool = False) -> VectorArray:
+        """Pi omega, if there are states."""
+        raise NotImplementedError
 
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class FunctionResponse(Response):
-    """The response of a pyMOR `TransferFunction`, of which `D` is known to be the constant part."""
+    """The response of a pyMOR `TransferFunction` at `mu`. Each point is evaluated once."""
 
-    def __init__(self, function: Any, mu: Any, D: np.ndarray | None = None) -> None:
-        shape = function.dim_output, function.dim_input
-        super().__init__(np.zeros(shape) if D is None else D, function.sampling_time)
-        self.function, self.arguments = function, {'mu': mu} if function.parametric else {}
-        self._known: dict[tuple[complex, int], np.ndarray] = {}
+    function: TransferFunction
+    mu: Mu
+    known: dict[tuple[complex, int], np.ndarray] = field(default_factory=dict)
 
-    def taylor(self, jets: Jets, weigh: Weigh | None = None) -> np.ndarray:
+    def taylor(self, jets: Jets) -> np.ndarray:
         highest = 0 if self.function.dtf is None else 1
         if jets.orders.max() > highest:
             raise LSMMError(f'The generator asks for derivatives of order {jets.orders.max()}, but this transfer '
                             f'function offers them up to order {highest}; lower the orders, or use more points.')
         keys = list(zip(jets.points[jets.owner].tolist(), jets.level.tolist(), strict=True))
-        fresh, progress = not self._known, Progress('Transfer function', len(keys))
+        progress, fresh = Progress('Transfer function', len(keys)), {}
         for key in keys:
-            if key not in self._known:
-                value = self.evaluate(*key)
-                if not np.isfinite(value).all():
-                    raise LSMMError(f'The transfer function is NaN or Inf at the point {format_point(key[0])}; if '
-                                    'that is a pole, move or drop the point.')
-                self._known[key] = value
+            if key not in self.known:
+                fresh[key] = self.evaluate(*key)
             progress.advance()
-        values = np.array([self._known[key] for key in keys])
-        if fresh:
-            self._check_real(keys, values)
-        return values - self.D * jets.one[:, None, None]
+        for (s, _), value in fresh.items():
+            if not np.isfinite(value).all():
+                raise LSMMError(f'The transfer function is NaN or Inf at the point {format_point(s)}; if that is a '
+                                'pole, move or drop the point.')
+        if not self.known:
+            self._check_real(list(fresh), np.array(list(fresh.values())))
+        self.known.update(fresh)
+        return np.array([self.known[key] for key in keys]) - self.D * jets.one[:, None, None]
+
+    def defined(self, points: np.ndarray) -> np.ndarray:
+        return np.array([np.isfinite(self.evaluate(s)).all() for s in points])
 
     def evaluate(self, s: complex, order: int = 0) -> np.ndarray:
         """The value or the derivative at `s`; infinite where it does not exist."""
+        arguments = {'mu': self.mu} if self.function.parametric else {}
         try:
             with np.errstate(all='ignore'):
-                value = (self.function.dtf if order else self.function.tf)(np.complex128(s), **self.arguments)
+                value = (self.function.dtf if order else self.function.tf)(np.complex128(s), **arguments)
         except (ArithmeticError, np.linalg.LinAlgError, InversionError):
             return np.full(self.D.shape, np.inf + 0j)
         value = np.array(value, dtype=complex)
@@ -133,31 +165,37 @@ class FunctionResponse(Response):
         return rises(far, np.array([self.evaluate(s) for s in far]))
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
 class SampledResponse(Response):
-    """A response known only at given points. Samples at one point, or at conjugate points, are averaged."""
+    """A response known only as `values` at distinct `points`."""
 
-    def __init__(self, samples: Samples) -> None:
+    points: np.ndarray
+    values: np.ndarray
+
+    @classmethod
+    def of(cls, samples: Samples) -> 'SampledResponse':
+        """Samples at one point, or at conjugate points, are averaged."""
         s, H = finite_array(samples.s, 's', real=False), finite_array(samples.H, 'H', real=False)
         if s.ndim != 1 or not len(s) or H.ndim not in (1, 3) or len(H) != len(s) or not H.size:
             raise LSMMError(f'The samples have shapes {s.shape} and {H.shape}; they must have shapes (points,) and '
                             'either (points,) or (points, outputs, inputs).')
         H = H.reshape(len(s), 1, 1) if H.ndim == 1 else H
-        super().__init__(np.zeros(H.shape[1:]), positive_number(samples.sampling_time, 'sampling_time', zero=True))
-        self.given = s
-        self.points, group = group_points(s)
+        sampling_time = positive_number(samples.sampling_time, 'sampling_time', zero=True)
+        points, group = group_points(s)
         upper = np.where(s.imag[:, None, None] < 0, H.conj(), H)
-        self.values = np.zeros((len(self.points), *H.shape[1:]), dtype=complex)
-        np.add.at(self.values, group, upper / np.bincount(group)[group, None, None])
-        self.values.imag[self.points.imag == 0] = 0
-        deviation = np.linalg.norm(upper - self.values[group], axis=(1, 2))
+        values, zero = np.zeros((len(points), *H.shape[1:]), dtype=complex), np.zeros(H.shape[1:])
+        np.add.at(values, group, upper / np.bincount(group)[group, None, None])
+        values.imag[points.imag == 0] = 0
+        deviation = np.linalg.norm(upper - values[group], axis=(1, 2))
         if np.linalg.norm(deviation) > 0.3 * np.linalg.norm(H):
             if not s.imag.any():
                 raise LSMMError('The points s are real but the values H are complex; pass s = 1j * w, not the '
                                 'frequencies w.')
             raise LSMMError(f'The samples are not those of a real system: at {format_point(s[deviation.argmax()])} '
                             'they contradict the repeated or conjugate point. Keep one half of the axis.')
+        return cls(D=zero, moved=zero, sampling_time=sampling_time, samples=s, points=points, values=values)
 
-    def taylor(self, jets: Jets, weigh: Weigh | None = None) -> np.ndarray:
+    def taylor(self, jets: Jets) -> np.ndarray:
         group = group_points(np.r_[self.points, jets.points])[1][len(self.points):]
         missing = (group >= len(self.points)) | (jets.orders > 0)
         if missing.any():

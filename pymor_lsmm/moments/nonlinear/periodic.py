@@ -16,7 +16,8 @@ from pymor_lsmm.moments.nonlinear.dynamics import Dynamics
 from pymor_lsmm.moments.nonlinear.exosystem import Exosystem
 from pymor_lsmm.process import without_warnings
 from pymor_lsmm.solvers.matrices import dense
-from pymor_lsmm.solvers.pencil import Factor, Pencil
+from pymor_lsmm.solvers.pencil import Pencil
+from pymor_lsmm.solvers.shifted import Factor
 
 TOLERANCE = 1e-8
 """The error that is aimed at, relative to the size of the output."""

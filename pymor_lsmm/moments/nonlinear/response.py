@@ -6,7 +6,7 @@ import numpy as np
 
 from pymor_lsmm.algebra.polynomials import Polynomial
 from pymor_lsmm.errors import LSMMError, finite_array
-from pymor_lsmm.moments.linear.statespace import StateSpaceResponse
+from pymor_lsmm.moments.linear.system import System
 from pymor_lsmm.moments.nonlinear.dynamics import Dynamics
 from pymor_lsmm.moments.nonlinear.exosystem import Exosystem
 from pymor_lsmm.moments.nonlinear.series import Series
@@ -46,8 +46,8 @@ class NonlinearResponse:
         self.dynamics, self.exosystem, self.pool, self.name = dynamics, exosystem, pool, name
 
     @cached_property
-    def linear(self) -> StateSpaceResponse:
-        return StateSpaceResponse(self.dynamics.linearization, None, self.pool)
+    def linear(self) -> System:
+        return System(self.dynamics.linearization, None, self.pool)
 
     @cached_property
     def series(self) -> Series:
@@ -59,7 +59,7 @@ class NonlinearResponse:
 
     @property
     def factorizations(self) -> int:
-        return self.linear.factorizations + (self.steady.factorizations if 'steady' in vars(self) else 0)
+        return self.linear.direct.factorizations + (self.steady.factorizations if 'steady' in vars(self) else 0)
 
     def moment(self, degree: int) -> Moment:
         output = self.series.output(degree)

@@ -5,7 +5,7 @@ import numpy as np
 
 from pymor_lsmm.algebra.polynomials import Lattice, Polynomial, directional_monomials, monomials, substitution
 from pymor_lsmm.errors import LSMMError, format_point
-from pymor_lsmm.moments.linear.statespace import StateSpaceResponse
+from pymor_lsmm.moments.linear.system import System
 from pymor_lsmm.moments.nonlinear.dynamics import Dynamics
 from pymor_lsmm.moments.nonlinear.exosystem import Exosystem
 from pymor_lsmm.moments.nonlinear.taylor import Ray, RaySampler
@@ -29,7 +29,7 @@ class Series:
     right-hand side is a Taylor coefficient of f along the lower degrees of pi, which is sampled on real rays.
     """
 
-    def __init__(self, dynamics: Dynamics, exosystem: Exosystem, response: StateSpaceResponse) -> None:
+    def __init__(self, dynamics: Dynamics, exosystem: Exosystem, response: System) -> None:
         self.dynamics, self.exosystem, self.response = dynamics, exosystem, response
         self._states: list[np.ndarray] = []
         self._outputs: list[np.ndarray] = []
@@ -130,7 +130,7 @@ class Series:
     def _terms(self, part: np.ndarray) -> np.ndarray:
         """The size of the terms that each row of A sums for one degree of pi, which sets its rounding error."""
         A, sizes = self.response.pencil.matrices[0], np.sqrt(np.einsum('ij,ij->i', part, part))
-        return np.full(len(part), self.response.pencil.speed() * sizes.max()) if A is None else abs(A) @ sizes
+        return np.full(len(part), self.response.pencil.speed * sizes.max()) if A is None else abs(A) @ sizes
 
     @cached_property
     def _field(self) -> RaySampler:

@@ -7,7 +7,7 @@ from scipy.fft import rfft
 
 from pymor_lsmm.errors import LSMMError, format_point
 from pymor_lsmm.fitting.linear.bounds import check_persistent
-from pymor_lsmm.moments.linear.statespace import StateSpaceResponse
+from pymor_lsmm.moments.linear.system import System
 from pymor_lsmm.moments.nonlinear.dynamics import Dynamics
 from pymor_lsmm.moments.nonlinear.exosystem import Exosystem
 from pymor_lsmm.moments.nonlinear.periodic import HarmonicBalance, fundamental
@@ -105,7 +105,7 @@ def _solve_orbits(tasks: list[tuple[np.ndarray, bool]], solver: OrbitSolver) -> 
 class SteadyStates:
     """The steady states of one model under one generator. Samples are kept."""
 
-    def __init__(self, dynamics: Dynamics, exosystem: Exosystem, response: StateSpaceResponse, pool: Any = None,
+    def __init__(self, dynamics: Dynamics, exosystem: Exosystem, response: System, pool: Any = None,
                  name: str = 'model') -> None:
         form = exosystem.form
         check_persistent(form, False)
@@ -117,7 +117,7 @@ class SteadyStates:
                             'equilibrium=.')
         response.taylor(form.jets)
         Pi = response.apply_Pi(form, np.eye(form.dim)).to_numpy()
-        self.decay = float(margins.min(initial=response.pencil.speed()))
+        self.decay = float(margins.min(initial=response.pencil.speed))
         self.solver = OrbitSolver(dynamics, exosystem, response.pencil, np.linalg.norm(Pi, axis=1), self.decay)
         self.exosystem, self.pool, self.factorizations = exosystem, pool, 0
         self._samples: dict[tuple[float, int], list[Orbit]] = {}

@@ -11,7 +11,7 @@ from pymor.solvers.matrix_equations.default import MatrixEquationSolvers
 from pymor.solvers.matrix_equations.sylvester import SylvesterSchurSolver
 
 from pymor_lsmm import LSMMError, LSMMReductor, SignalGenerator
-from pymor_lsmm.moments.linear import statespace
+from pymor_lsmm.moments.linear import system
 
 MIXED = SignalGenerator.from_points([2j, 0, 1 - 3j, 0.5], orders=[2, 1, 0, 0])
 
@@ -39,7 +39,7 @@ def test_pi_solves_the_sylvester_equation(generator, sparse):
 
 
 def test_states_that_were_not_kept_are_solved_again(monkeypatch):
-    monkeypatch.setattr(statespace, 'MAX_ENTRIES', 100)
+    monkeypatch.setattr(system, 'MAX_ENTRIES', 100)
     assert relative(LSMMReductor(random_model(), MIXED).Pi.to_numpy(),
                     sylvester(random_model(), MIXED.S, MIXED.L)) < 1e-12
 

@@ -68,7 +68,7 @@ def test_the_tolerance_is_an_option():
     assert (direct.report.factorizations, direct.report.moment_error) == (20, 0)
 
 
-def test_a_lightly_damped_model_falls_back_to_direct_solves():
+def test_a_lightly_damped_model_keeps_its_accuracy():
     assert moment_error(LSMMReductor(spring_chain(1500), grid(1e-3, 20, 100)), 2) < 1e-10
 
 
@@ -174,7 +174,7 @@ def test_a_dropped_reductor_frees_its_states_without_the_garbage_collector(build
     try:
         reductor = build()
         reductor.reduce(2)
-        response = weakref.ref(getattr(reductor._response, 'linear', reductor._response))
+        response = weakref.ref(getattr(reductor._response, 'linear', None) or reductor._response.system)
         del reductor
         assert response() is None
     finally:

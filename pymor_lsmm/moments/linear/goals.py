@@ -1,0 +1,96 @@
+"""What a surrogate must achieve on a band, and which of its poles show there."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymor_lsmm.algebra.jets import split
+from pymor_lsmm.moments.linear.axis import Axis
+from pymor_lsmm.moments.linear.refinement import Goal
+from pymor_lsmm.moments.linear.responses import Response
+from pymor_lsmm.moments.linear.surrogate import Surrogate, mixtures
+
+WANTED, NEEDED = 1e-3, 4e-2
+"""The surrogate's error over the reduced model's: the aim, and the most that leaves its figures right to 1%."""
+
+LOOSEST = 1e-6
+"""The aim however large the reduced model's error is, so that weakly excited resonances are found."""
+
+SAMPLES = 800, 15
+"""About how many direct solves it takes to choose and check the points without a surrogate, and per watched point."""
+
+
+class Accuracy(NamedTuple):
+    """The user's `tolerance`, if there is one. Otherwise it follows from the `error` of the reduced model.
+
+    Before a fit, that error is foreseen for the `order`.
+    """
+
+    tolerance: float | None
+    order: int = 0
+    error: float | None = None
+
+
+def goal_on(axis: Axis, span: tuple[float, float], response: Response, accuracy: Accuracy) -> Goal:
+    """Watch a logarithmic grid over `span`, and the resonances. Each point counts for its distance from the poles."""
+    band = axis.band
+
+    def watch(poles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        poles = axis.half_plane(poles)
+        low = band.low or np.clip(np.abs(poles).min(initial=np.inf) / 10, span[0] / 1e6, span[0])
+        high = band.high if band.high < np.inf else 10 * span[1]
+        peaks = np.sort(poles.imag[(poles.imag > 3 * np.abs(poles.real)) & (poles.imag > low) & (poles.imag < high)])
+        w = np.unique(np.r_[np.geomspace(low, high, 24 + int(6 * np.log10(high / low))), peaks,
+                            (peaks[1:] + peaks[:-1]) / 2])
+        widths = np.minimum(np.abs(1j * w[:, None] - poles).min(axis=1, initial=high - low), w)
+        return axis.points(w), np.sqrt(widths * axis.density(w))
+
+    def tolerances(points: np.ndarray, weights: np.ndarray, values: np.ndarray) -> tuple[float, float]:
+        if accuracy.tolerance is not None:
+            return accuracy.tolerance / 2, accuracy.tolerance / 2
+        error = foreseen_error(points, weights, values, accuracy.order) if accuracy.error is None else accuracy.error
+        least = getattr(response, 'tolerance', 0)
+        return max(min(WANTED * error, LOOSEST), least), max(NEEDED * error, least)
+
+    return Goal(watch, axis.weigh, tolerances, response.D, response.moved, *SAMPLES)
+
+
+def foreseen_error(points: np.ndarray, weights: np.ndarray, values: np.ndarray, order: int) -> float:
+    """About the relative error of balanced truncation at `order`, from the weighted values alone.
+
+    Its states are the leading singular vectors of the Loewner matrix with quadrature weights (Gosea, Gugercin and
+    Beattie's QuadBT), here with a random direction at each point.
+    """
+    random, count = np.random.default_rng(0), len(points) // 2
+    left, right = (random.normal(size=(count, size)) for size in values.shape[1:])
+    rows, columns = slice(0, 2 * count, 2), slice(1, 2 * count, 2)
+    data = np.einsum('ip,ipm->im', left, values[rows])
+    halves = [(data @ right.T - left @ np.einsum('jpm,jm->pj', H, right)) / (points[rows, None] - s)
+              * np.outer(weights[rows], weights[columns])
+              for s, H in ((points[columns], values[columns]), (points[columns].conj(), values[columns].conj()))]
+    loewner = np.hstack([halves[0] + halves[1], 1j * (halves[0] - halves[1])])
+    sketch = loewner @ random.normal(size=(2 * count, 2 * order + 10))
+    states = np.linalg.svd(split(sketch), full_matrices=False)[0][:, :order]
+    target = split(weights[rows, None] * data)
+    return float(np.linalg.norm(target - states @ (states.T @ target)) / (np.linalg.norm(target) or 1))
+
+
+def visible_poles(axis: Axis, surrogate: Surrogate, goal: Goal) -> tuple[np.ndarray, float]:
+    """The poles whose weighted peaks come near the allowed error, strongest first, and that relative error."""
+    inputs, (D, limit) = mixtures(len(surrogate.equations.B)), map(surrogate.mixed, (goal.D, goal.limit))
+    points, factors = goal.watch(surrogate.poles)
+    values = surrogate.values(points, inputs) - limit
+    weights = factors * goal.weigh(points, values + D)
+    tolerance = goal.tolerances(points, weights, values)[1]
+
+    poles = axis.half_plane(surrogate.poles)
+    poles = poles[(poles.imag >= 0) & (poles != 0)]
+    steps = np.maximum(1e-3 * np.abs(poles.real), 1e-12 * np.abs(poles))
+    right, left = (surrogate.values(axis.from_half_plane(poles + sign * steps), inputs) for sign in (1, -1))
+    w = np.abs(axis.half_plane(points))
+    nearest = np.abs(np.where(poles.imag > np.abs(poles.real), poles.imag, np.abs(poles))[:, None] - w).argmin(axis=1)
+    peaks = weights[nearest] * np.linalg.norm(right - left, axis=(1, 2)) * steps / 2 / np.maximum(
+        np.abs(1j * w[nearest] - poles), steps)
+    peaks /= (weights * np.linalg.norm(values, axis=(1, 2))).max() or 1
+    ranking = np.argsort(-peaks, kind='stable')
+    return axis.from_half_plane(poles[ranking[peaks[ranking] > tolerance / 30]]), tolerance
