@@ -1,6 +1,6 @@
 """The peers of the nonlinear study: balanced truncation of the linearization, and POD-Galerkin with DEIM.
 
-They serve the example models, whose `operator.f(X, U)` takes one state to a column and vanishes at the origin.
+They serve models whose `operator.f(X, U)` takes one state to a column and vanishes at the origin.
 """
 
 from collections.abc import Callable
@@ -24,9 +24,9 @@ from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 def linearization(fom: InstationaryModel) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """(A, B, C) by complex steps."""
-    steps = 1e-30j * np.eye(fom.order + 1)
-    jacobian = 1e30 * fom.operator.f(steps[:-1], steps[-1:]).imag
-    return jacobian[:, :-1], jacobian[:, -1:], fom.output_functional.matrix
+    steps = 1e-30j * np.eye(fom.order + fom.dim_input)
+    A, B = np.hsplit(1e30 * fom.operator.f(*np.vsplit(steps, [fom.order])).imag, [fom.order])
+    return A, B, fom.output_functional.matrix
 
 
 def linear_model(fom: InstationaryModel, A: np.ndarray, B: np.ndarray, C: np.ndarray) -> InstationaryModel:
@@ -50,15 +50,15 @@ class Remainder(Operator):
     linear = False
 
     def __init__(self, g: Callable[..., np.ndarray], pattern: np.ndarray, rows: np.ndarray, columns: np.ndarray,
-                 solver: Any = None, name: str | None = None) -> None:
+                 inputs: int, solver: Any = None, name: str | None = None) -> None:
         self.__auto_init(locals())
         self.source, self.range = NumpyVectorSpace(len(columns)), NumpyVectorSpace(len(rows))
-        self.parameters_own = {'input': 1}
+        self.parameters_own = {'input': inputs}
 
     def _values(self, X: np.ndarray, mu: Mu) -> np.ndarray:
         states = np.zeros((len(self.pattern), X.shape[1]), dtype=X.dtype)
         states[self.columns] = X
-        return -self.g(states, np.full((1, X.shape[1]), mu['input']))[self.rows]
+        return -self.g(states, np.tile(mu['input'][:, None], X.shape[1]))[self.rows]
 
     def apply(self, U: VectorArray, mu: Mu | None = None) -> VectorArray:
         return self.range.make_array(self._values(U.to_numpy(), mu))
@@ -74,7 +74,7 @@ class Remainder(Operator):
 def pod_deim(fom: InstationaryModel, r: int, inputs: list[Any], *, scaled: bool) -> InstationaryModel:
     """r POD modes of the responses to `inputs`. The linear part is projected, and the rest has 3r DEIM points.
 
-    With `scaled`, each state is first divided by its r.m.s. value, for a model whose output is a tiny state.
+    With `scaled`, each state is first divided by its r.m.s. value, for states of unlike sizes.
     """
     times = np.linspace(0, fom.T, fom.time_stepper.nt + 1)[:, None]
     X = np.hstack([fom.solve(input=u).to_numpy() for u in inputs])[:, ::4]
@@ -88,6 +88,7 @@ def pod_deim(fom: InstationaryModel, r: int, inputs: list[Any], *, scaled: bool)
 
     space, everything, linear = fom.solution_space, np.arange(fom.order), linear_model(fom, A, B, C)
     dofs, collateral, _ = deim(space.from_numpy(g(X, U)), modes=3 * r)
-    remainder = EmpiricalInterpolatedOperator(Remainder(g, A != 0, everything, everything), dofs, collateral, False)
+    remainder = EmpiricalInterpolatedOperator(Remainder(g, A != 0, everything, everything, len(U)), dofs, collateral,
+                                              False)
     basis = pod(space.from_numpy(X), modes=r)[0]
     return InstationaryRBReductor(linear.with_(operator=linear.operator + remainder), basis).reduce()

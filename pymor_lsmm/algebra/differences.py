@@ -143,11 +143,15 @@ class DifferenceJacobian:
     def _colors(self) -> np.ndarray:
         return color_columns(self.pattern)
 
-    def __call__(self, function: Batch, x: np.ndarray, *, accurate: bool = False) -> Any:
-        """The Jacobian at `x`. Unless it must be `accurate`, one step in proportion to `x` is good enough."""
+    def coloring(self, function: Batch, x: np.ndarray) -> tuple[sps.coo_array, np.ndarray]:
+        """The pattern, which is probed at `x` if it was not given, and the color of each column."""
         if self.pattern is None:
             self.pattern = find_pattern(function, x) if self.size > 40 else sps.csc_array(np.ones((self.size,) * 2))
-        colors, entries = self._colors, sps.coo_array(self.pattern)
+        return sps.coo_array(self.pattern), self._colors
+
+    def __call__(self, function: Batch, x: np.ndarray, *, accurate: bool = False) -> Any:
+        """The Jacobian at `x`. Unless it must be `accurate`, one step in proportion to `x` is good enough."""
+        entries, colors = self.coloring(function, x)
         groups = colors[:, None] == np.arange(colors.max() + 1)
         if accurate or not x.any():
             steps = magnitudes(x)

@@ -19,17 +19,19 @@ from pymor_lsmm.algebra.polynomials import MAX_DEGREE
 from pymor_lsmm.errors import LSMMError, check_size, checked_matrix, finite_array, positive_number, shaped_array, warn
 from pymor_lsmm.files import market, matlab, tabulated, touchstone
 from pymor_lsmm.files.storage import atomic_file
+from pymor_lsmm.models.dynamics import PolynomialEulerTimeStepper, PolynomialField
 from pymor_lsmm.models.polynomial import PolynomialOperator, polynomial_model, polynomial_parts
 from pymor_lsmm.moments.linear.responses import Samples
 from pymor_lsmm.process import log
 from pymor_lsmm.solvers.matrices import dense
 
-FORMAT_VERSION = 1
-"""The layout of saved nonlinear models; see docs/files.md."""
+FORMAT_VERSION = 2
+"""The latest layout of saved nonlinear models; see docs/files.md. What version 1 can hold is written in that."""
 
 _LINEAR = ('A', 'B', 'C', 'D', 'E', 'Ts')
 _POLYNOMIAL = ('lsmm_format', 'F', 'G', 'exponents', 'coefficients', 'state_offset', 'output_offset', 'initial_state',
                'T', 'time_steps', 'num_values', 'time_stepper')
+_DYNAMICS = ('dynamics_exponents', 'dynamics_coefficients', 'input_offset', 'wall_rate', 'wall_radius')
 _STEPPERS = (ImplicitEulerTimeStepper, ImplicitMidpointTimeStepper, ExplicitEulerTimeStepper)
 
 
@@ -69,7 +71,7 @@ def load_model(path: str | os.PathLike[str], *, frequency_unit: str | None = Non
             raise LSMMError('The name shows no known format; use .mat, .csv, Touchstone (.s2p, .ts), or a Matrix '
                             'Market set named like model_A.mtx or model.A.')
         if matlab.read_variables(path, _POLYNOMIAL[:1]):
-            return _polynomial_model(matlab.read_variables(path, _POLYNOMIAL), path.stem)
+            return _polynomial_model(matlab.read_variables(path, _POLYNOMIAL + _DYNAMICS), path.stem)
         return _linear_model(matlab.read_variables(path, _LINEAR), path.stem)
     except LSMMError as error:
         raise LSMMError(f'{path}: {error}') from error
@@ -112,21 +114,37 @@ def _polynomial_model(stored: dict[str, Any], name: str) -> InstationaryModel:
         return shaped_array(stored[key], key, shape) if shape else np.atleast_2d(finite_array(stored[key], key))
 
     version = array('lsmm_format', 1)[0]
-    if version != FORMAT_VERSION:
-        raise LSMMError(f'It has the format version {version:g}, and this release reads version {FORMAT_VERSION}; '
-                        'upgrade pymor-lsmm.')
-    (order, inputs), (outputs, terms) = array('G').shape[:2], array('coefficients').shape[:2]
-    powers = array('exponents', terms, order)
-    if not powers.size or ((powers < 0) | (powers > MAX_DEGREE) | (powers % 1 != 0)).any():
-        raise LSMMError(f'exponents must be integers from 0 to {MAX_DEGREE}.')
-    output = PolynomialOperator(powers.astype(int), array('coefficients', outputs, terms), array('state_offset', order),
-                                array('output_offset', outputs))
+    if version not in range(1, FORMAT_VERSION + 1):
+        raise LSMMError(f'It has the format version {version:g}, and this release reads those up to '
+                        f'{FORMAT_VERSION}; upgrade pymor-lsmm.')
+
+    def exponents(key: str, terms: int, variables: int) -> np.ndarray:
+        powers = array(key, terms, variables)
+        if not powers.size or ((powers < 0) | (powers > MAX_DEGREE) | (powers % 1 != 0)).any():
+            raise LSMMError(f'{key} must be integers from 0 to {MAX_DEGREE}.')
+        return powers.astype(int)
+
+    outputs, terms = array('coefficients').shape[:2]
+    dynamics: Any
+    if version == 1:
+        order, inputs = array('G').shape[:2]
+        dynamics = array('F', order, order), array('G', order, inputs)
+        powers, u0 = exponents('exponents', terms, order), np.empty(0)
+    else:
+        (order, count), inputs = array('dynamics_coefficients').shape[:2], array('input_offset').size
+        u0, powers = array('input_offset', inputs), exponents('exponents', terms, order + inputs)
+        rate, radius = (positive_number(array(key, 1)[0], key) for key in _DYNAMICS[-2:])
+        dynamics = PolynomialField(exponents('dynamics_exponents', count, order + inputs),
+                                   array('dynamics_coefficients', order, count), u0, rate, radius)
+        powers, u0 = (powers, u0) if powers[:, order:].any() else (powers[:, :order], u0[:0])
+    output = PolynomialOperator(powers, array('coefficients', outputs, terms), np.r_[array('state_offset', order), u0],
+                                array('output_offset', outputs), dim_input=len(u0))
     steps, values, stepper = (int(array(key, 1)[0]) for key in _POLYNOMIAL[-3:])
     if steps < 1 or stepper not in range(len(_STEPPERS)):
         raise LSMMError('time_steps must be positive, and time_stepper 0, 1 or 2.')
-    model = polynomial_model(array('F', order, order), array('G', order, inputs), output,
-                             T=positive_number(array('T', 1)[0], 'T'), time_stepper=_STEPPERS[stepper](steps),
-                             num_values=values if values > 1 else None, name=name)
+    model = polynomial_model(dynamics, output, T=positive_number(array('T', 1)[0], 'T'),
+                             time_stepper=_STEPPERS[stepper](steps), num_values=values if values > 1 else None,
+                             name=name)
     return model.with_(initial_data=model.solution_space.from_numpy(array('initial_state', order, 1)))
 
 
@@ -139,19 +157,30 @@ def save_model(path: str | os.PathLike[str], model: LTIModel | InstationaryModel
     if isinstance(model, LTIModel) and not model.parametric:
         variables = dict(zip(_LINEAR, (*model.to_abcde_matrices(), model.sampling_time or None), strict=True))
     elif parts := polynomial_parts(model):
-        (F, G, output), stepper = parts, model.time_stepper
-        if type(stepper) not in _STEPPERS:
-            warn(f'A {type(stepper).__name__} cannot be saved; the model will load with implicit Euler steps.')
-        variables = dict(zip(_POLYNOMIAL, (
-            float(FORMAT_VERSION), F, G, output.exponents.astype(float), output.coefficients, output.center,
-            output.offset, model.initial_data.as_range_array().to_numpy(), float(model.T),
-            float(getattr(stepper, 'nt', 1000)), float(model.num_values or 0),
-            float(_STEPPERS.index(type(stepper)) if type(stepper) in _STEPPERS else 0)), strict=True))
+        variables = _polynomial_variables(model, *parts)
     else:
         raise LSMMError('Only an LTIModel without parameters, or a model from NonlinearLSMMReductor.reduce, can be '
                         'saved; models that hold functions cannot.')
     with atomic_file(path) as file:
         scipy.io.savemat(file, {key: value for key, value in variables.items() if value is not None}, oned_as='column')
+
+
+def _polynomial_variables(model: InstationaryModel, dynamics: Any, output: PolynomialOperator) -> dict[str, Any]:
+    stepper, order, powers = model.time_stepper, model.order, output.exponents
+    kind = ImplicitEulerTimeStepper if type(stepper) is PolynomialEulerTimeStepper else type(stepper)
+    if kind not in _STEPPERS:
+        warn(f'A {kind.__name__} cannot be saved; the model will load with implicit Euler steps.')
+    if isinstance(dynamics, PolynomialField):
+        powers, linear = np.pad(powers, ((0, 0), (0, order + model.dim_input - powers.shape[1]))), (None, None)
+        further = (dynamics.exponents.astype(float), dynamics.coefficients, dynamics.input_offset, float(dynamics.rate),
+                   float(dynamics.radius))
+    else:
+        linear, further = dynamics, (None,) * 5  # type: ignore[assignment]
+    return dict(zip(_POLYNOMIAL + _DYNAMICS, (
+        2.0 if linear[0] is None else 1.0, *linear, powers.astype(float), output.coefficients, output.center[:order],
+        output.offset, model.initial_data.as_range_array().to_numpy(), float(model.T),
+        float(getattr(stepper, 'nt', 1000)), float(model.num_values or 0),
+        float(_STEPPERS.index(kind) if kind in _STEPPERS else 0), *further), strict=True))
 
 
 def check_mat_name(path: Path) -> None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from inspect import signature
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_lsmm.algebra.differences import DifferenceJacobian, columnwise, dense_jacobian, guarded
 from pymor_lsmm.errors import LSMMError, checked_matrix, positive_integer, positive_number, shaped_array
+from pymor_lsmm.models.feedthrough import instationary_model
 
 
 def _batch(function: Callable[..., Any], size: int, name: str, vectorized: bool, *arrays: np.ndarray) -> np.ndarray:
@@ -67,35 +69,55 @@ class VectorFieldOperator(Operator):
 
 
 class OutputOperator(Operator):
-    """The operator x -> h(x)."""
+    """The operator x -> h(x), or x -> h(x, u) for the parameter `input` if `dim_input` is not zero."""
 
     linear = False
+    dim_input = 0  # For stored pickles.
 
     def __init__(self, h: Callable[..., Any], dim: int, dim_output: int, vectorized: bool = False, solver: Any = None,
-                 name: str | None = None) -> None:
+                 name: str | None = None, dim_input: int = 0) -> None:
         self.h, self.dim, self.dim_output, self.vectorized = h, dim, dim_output, vectorized
-        self.solver, self.name = solver, name
+        self.solver, self.name, self.dim_input = solver, name, dim_input
         self.source, self.range = NumpyVectorSpace(dim), NumpyVectorSpace(dim_output)
+        if dim_input:
+            self.parameters_own = {'input': dim_input}
 
-    def _values(self, X: np.ndarray) -> np.ndarray:
-        return _batch(self.h, self.dim_output, 'h', self.vectorized, X)
+    def values(self, *arrays: np.ndarray) -> np.ndarray:
+        """h at the columns of its arguments."""
+        return _batch(self.h, self.dim_output, 'h', self.vectorized, *arrays)
+
+    def _at_input(self, X: np.ndarray, mu: Any) -> np.ndarray:
+        if not self.dim_input:
+            return self.values(X)
+        return self.values(X, np.tile(mu['input'][:, None].astype(float), X.shape[1]))
 
     def apply(self, U: VectorArray, mu: Mu | None = None) -> VectorArray:
         assert U in self.source
-        return self.range.make_array(self._values(U.to_numpy()))
+        return self.range.make_array(self._at_input(U.to_numpy(), mu))
 
     def jacobian(self, U: VectorArray, mu: Mu | None = None) -> Operator:
-        return NumpyMatrixOperator(dense_jacobian(guarded(self._values, self.dim_output), U.to_numpy()[:, 0]))
+        return NumpyMatrixOperator(dense_jacobian(guarded(lambda X: self._at_input(X, mu), self.dim_output),
+                                                  U.to_numpy()[:, 0]))
 
 
-def _count_outputs(h: Callable[..., Any], start: np.ndarray) -> int:
-    for state in (start.copy(), start + 0.5):
+def _output_operator(h: Callable[..., Any], start: np.ndarray, dim_input: int, vectorized: bool) -> OutputOperator:
+    """h takes the input too if it cannot be called with the state alone."""
+    try:
+        signature(h).bind(None)
+        dim_input = 0
+    except ValueError:  # Built-in functions have no signature.
+        dim_input = 0
+    except TypeError:
+        pass
+    for offset in (0, 0.5):
+        arguments = [start + offset, np.full((dim_input, 1), float(offset))][:1 + bool(dim_input)]
         with np.errstate(all='ignore'), suppress(ArithmeticError, ValueError):
-            return np.size(h(state))
+            outputs = np.size(h(*(array if vectorized else array[:, 0] for array in arguments)))
+            return OutputOperator(h, len(start), outputs, vectorized, dim_input=dim_input)
     raise LSMMError('h fails at the initial state; pass one at which it is defined as initial_data=.')
 
 
-def nonlinear_model(f: Callable[[np.ndarray, np.ndarray], ArrayLike], h: Callable[[np.ndarray], ArrayLike] | ArrayLike,
+def nonlinear_model(f: Callable[[np.ndarray, np.ndarray], ArrayLike], h: Callable[..., ArrayLike] | ArrayLike,
                     dim: int, *, dim_input: int = 1, jacobian: Callable[[np.ndarray, np.ndarray], Any] | None = None,
                     sparsity: Any = None, mass: Any = None, vectorized: bool = False, T: float = 10,
                     initial_data: ArrayLike | None = None, time_stepper: TimeStepper | None = None,
@@ -107,7 +129,7 @@ def nonlinear_model(f: Callable[[np.ndarray, np.ndarray], ArrayLike], h: Callabl
     f
         Takes arrays of length `dim` and `dim_input`, and returns `dim` numbers.
     h
-        Takes a state and returns the outputs. Or the matrix of a linear output.
+        Takes `x` or `(x, u)`, and returns the outputs. Or the matrix of a linear output.
     jacobian
         Takes `(x, u)` and returns the dense or sparse derivative of `f` by x. If `None`, differences are used.
     sparsity
@@ -130,13 +152,13 @@ def nonlinear_model(f: Callable[[np.ndarray, np.ndarray], ArrayLike], h: Callabl
         return matrix
 
     if callable(h):
-        output = OutputOperator(h, dim, _count_outputs(h, start if vectorized else start[:, 0]), vectorized)
+        output = _output_operator(h, start, dim_input, vectorized)
     else:
         output = NumpyMatrixOperator(checked_matrix(h, 'h'))
         if output.source.dim != dim:
             raise LSMMError(f'The matrix h has {output.source.dim} columns; it must have {dim}.')
     operator = VectorFieldOperator(f, dim, dim_input, jacobian, square(sparsity, 'sparsity'), vectorized)
-    return InstationaryModel(positive_number(T, 'T'), operator.source.from_numpy(start), operator, None,
-                             mass=None if mass is None else NumpyMatrixOperator(square(mass, 'mass')),
-                             time_stepper=time_stepper or ImplicitEulerTimeStepper(1000), num_values=num_values,
-                             output_functional=output, name=name)
+    return instationary_model(output, T=positive_number(T, 'T'), initial_data=operator.source.from_numpy(start),
+                              operator=operator, rhs=None, time_stepper=time_stepper or ImplicitEulerTimeStepper(1000),
+                              mass=None if mass is None else NumpyMatrixOperator(square(mass, 'mass')),
+                              num_values=num_values, name=name)

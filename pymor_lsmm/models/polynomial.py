@@ -1,10 +1,11 @@
-"""Linear dynamics with a polynomial output, as a stock pyMOR model."""
+"""Linear or polynomial dynamics with a polynomial output, as a stock pyMOR model."""
 
 from typing import Any
 
 import numpy as np
+from pymor.algorithms.timestepping import ImplicitEulerTimeStepper
 from pymor.models.basic import InstationaryModel
-from pymor.operators.constructions import IdentityOperator, LinearInputOperator
+from pymor.operators.constructions import IdentityOperator, LinearInputOperator, ZeroOperator
 from pymor.operators.interface import Operator
 from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.parameters.base import Mu
@@ -12,6 +13,8 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_lsmm.algebra.polynomials import power_products
+from pymor_lsmm.models.dynamics import PolynomialEulerTimeStepper, PolynomialField
+from pymor_lsmm.models.feedthrough import instationary_model
 
 
 class PolynomialOperator(Operator):
@@ -25,16 +28,21 @@ class PolynomialOperator(Operator):
         In shape (outputs, monomials).
     center, offset
         The state and the output at the equilibrium.
+    dim_input
+        The number of last variables that are not states but the parameter `input`.
     """
 
     linear = False
+    dim_input = 0  # For stored pickles.
 
     def __init__(self, exponents: np.ndarray, coefficients: np.ndarray, center: np.ndarray, offset: np.ndarray,
-                 solver: Any = None, name: str | None = None) -> None:
+                 solver: Any = None, name: str | None = None, dim_input: int = 0) -> None:
         self.exponents, self.center, self.offset = exponents, center, offset
         self.coefficients = np.ascontiguousarray(coefficients)  # The layout decides how products are rounded.
-        self.solver, self.name = solver, name
-        self.source, self.range = NumpyVectorSpace(exponents.shape[1]), NumpyVectorSpace(len(coefficients))
+        self.solver, self.name, self.dim_input = solver, name, dim_input
+        if dim_input:
+            self.parameters_own = {'input': dim_input}
+        self.source, self.range = NumpyVectorSpace(exponents.shape[1] - dim_input), NumpyVectorSpace(len(coefficients))
 
     @property
     def degree(self) -> int:
@@ -44,36 +52,54 @@ class PolynomialOperator(Operator):
         shifted = X - self.center[:, None]
         return power_products(exponents, np.cumprod([np.ones_like(shifted)] + [shifted] * exponents.max(), axis=0))
 
+    def values(self, X: np.ndarray, U: np.ndarray) -> np.ndarray:
+        """The outputs at the columns of `X`, and of `U` if they depend on it."""
+        width = max(2**22 // len(self.exponents), 1)
+        blocks = np.split(np.vstack([X, U]), range(width, X.shape[1], width), axis=1)
+        values = [self.coefficients @ self._monomials(self.exponents, Z) for Z in blocks]
+        return np.hstack(values) + self.offset[:, None]
+
+    def _inputs(self, mu: Any, count: int) -> np.ndarray:
+        return np.tile((mu['input'] if self.dim_input else np.zeros(0))[:, None], count)
+
     def apply(self, U: VectorArray, mu: Mu | None = None) -> VectorArray:
         assert U in self.source
-        width = max(2**22 // len(self.exponents), 1)
-        blocks = np.split(U.to_numpy(), range(width, len(U), width), axis=1)
-        values = np.hstack([self.coefficients @ self._monomials(self.exponents, X) for X in blocks])
-        return self.range.make_array(values + self.offset[:, None])
+        return self.range.make_array(self.values(U.to_numpy(), self._inputs(mu, len(U))))
 
     def jacobian(self, U: VectorArray, mu: Mu | None = None) -> Operator:
         assert U in self.source
         assert len(U) == 1
+        Z = np.vstack([U.to_numpy(), self._inputs(mu, 1)])
         return NumpyMatrixOperator(np.hstack([
-            self.coefficients * (self.exponents @ unit) @ self._monomials((self.exponents - unit).clip(0), U.to_numpy())
-            for unit in np.eye(self.source.dim, dtype=int)]))
+            self.coefficients * (self.exponents @ unit) @ self._monomials((self.exponents - unit).clip(0), Z)
+            for unit in np.eye(self.source.dim, len(Z), dtype=int)]))
 
 
-def polynomial_model(F: np.ndarray, G: np.ndarray, output: PolynomialOperator, **options: Any) -> InstationaryModel:
-    """The model x' = F x + G u, y = output(x), which starts at the center of `output`.
+def polynomial_model(dynamics: tuple[np.ndarray, np.ndarray] | PolynomialField, output: PolynomialOperator,
+                     **options: Any) -> InstationaryModel:
+    """The model with the output `output` and these dynamics, which may be (F, G). It starts at the center of `output`.
 
     `options` are `T`, `time_stepper` and further arguments of `InstationaryModel`.
     """
-    F, G = (np.array(matrix, order='C') for matrix in (F, G))
-    return InstationaryModel(initial_data=output.source.from_numpy(output.center[:, None].copy()),
-                             operator=NumpyMatrixOperator(-F), rhs=LinearInputOperator(NumpyMatrixOperator(G)),
-                             output_functional=output, **options)
+    if isinstance(dynamics, PolynomialField):
+        options |= {'operator': dynamics, 'rhs': None}
+        if type(options['time_stepper']) is ImplicitEulerTimeStepper:
+            options['time_stepper'] = PolynomialEulerTimeStepper(options['time_stepper'].nt)
+    else:
+        F, G = (np.array(matrix, order='C') for matrix in dynamics)
+        options |= {'operator': NumpyMatrixOperator(-F), 'rhs': LinearInputOperator(NumpyMatrixOperator(G))}
+    start = output.center[:output.source.dim, None].copy()
+    return instationary_model(output, initial_data=output.source.from_numpy(start), **options)
 
 
-def polynomial_parts(model: Any) -> tuple[np.ndarray, np.ndarray, PolynomialOperator] | None:
-    """(F, G, output) if `model` has the form that :func:`polynomial_model` builds."""
-    if (isinstance(model, InstationaryModel) and isinstance(model.output_functional, PolynomialOperator)
-            and isinstance(model.mass, IdentityOperator) and isinstance(model.rhs, LinearInputOperator)
-            and all(isinstance(op, NumpyMatrixOperator) and not op.sparse for op in (model.operator, model.rhs.B))):
-        return -model.operator.matrix, model.rhs.B.matrix, model.output_functional
+def polynomial_parts(model: Any) -> tuple[tuple[np.ndarray, np.ndarray] | PolynomialField, PolynomialOperator] | None:
+    """The dynamics and the output, if `model` has the form that :func:`polynomial_model` builds."""
+    if not (isinstance(model, InstationaryModel) and isinstance(model.output_functional, PolynomialOperator)
+            and isinstance(model.mass, IdentityOperator)):
+        return None
+    if isinstance(model.operator, PolynomialField) and isinstance(model.rhs, ZeroOperator):
+        return model.operator, model.output_functional
+    if isinstance(model.rhs, LinearInputOperator) and all(isinstance(op, NumpyMatrixOperator) and not op.sparse
+                                                          for op in (model.operator, model.rhs.B)):
+        return (-model.operator.matrix, model.rhs.B.matrix), model.output_functional
     return None

@@ -7,11 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from pymor.algorithms.timestepping import ImplicitEulerTimeStepper
+from pymor.algorithms.timestepping import ImplicitMidpointTimeStepper
 from pymor.core.base import BasicObject
 from pymor.models.basic import InstationaryModel
+from pymor.models.iosys import BilinearModel
 from pymor.parallel.interface import WorkerPool
 from pymor.vectorarrays.interface import VectorArray
+from scipy.linalg import block_diag
 
 from pymor_lsmm.algebra.polynomials import Polynomial, count_monomials
 from pymor_lsmm.errors import (
@@ -24,7 +26,6 @@ from pymor_lsmm.errors import (
     shaped_array,
     warn,
 )
-from pymor_lsmm.fitting.linear.bounds import check_persistent
 from pymor_lsmm.fitting.linear.conditions import scaled_condition
 from pymor_lsmm.fitting.nonlinear.family import CheckedMap, Family
 from pymor_lsmm.generators import NonlinearSignalGenerator, SignalGenerator
@@ -32,23 +33,34 @@ from pymor_lsmm.models.functions import nonlinear_model
 from pymor_lsmm.models.polynomial import PolynomialOperator, polynomial_model, polynomial_parts
 from pymor_lsmm.moments.linear.adapters import parse_mu
 from pymor_lsmm.moments.linear.statespace import StateSpaceResponse
+from pymor_lsmm.moments.nonlinear.bilinear import instationary_of
 from pymor_lsmm.moments.nonlinear.dynamics import Dynamics, EquilibriumError
 from pymor_lsmm.moments.nonlinear.exosystem import Exosystem
 from pymor_lsmm.moments.nonlinear.recorded import parse_records, sort_records
 from pymor_lsmm.moments.nonlinear.response import Moment, NonlinearResponse, parse_states
-from pymor_lsmm.moments.nonlinear.steady import Orbit
 from pymor_lsmm.process import cached_property, obeys_disable_logging
 from pymor_lsmm.reductors.building import parse_reduced_states, reduced_stepper
-from pymor_lsmm.reductors.options import weight_array, weight_rule
+from pymor_lsmm.reductors.nonlinear_fits import (
+    Reduced,
+    Wish,
+    as_field,
+    center_of,
+    check_generator,
+    fit_at_amplitude,
+    fit_on_ball,
+    fit_records,
+)
+from pymor_lsmm.reductors.options import parse_amplitude, parse_band, parse_signals, weight_array, weight_rule
 from pymor_lsmm.reductors.orders import warn_if_underdetermined
 from pymor_lsmm.reductors.poles import Poles, fixed_poles, orders_of, parse_poles
 from pymor_lsmm.reductors.problems import GivenPoints, Request
 from pymor_lsmm.reductors.report import Report
-from pymor_lsmm.reductors.steady_fit import fit_steady_states
+from pymor_lsmm.reductors.series_model import warn_of_transient
 from pymor_lsmm.solvers.direct import check_pool
-from pymor_lsmm.solvers.threads import serial_blas
 
 Map = Callable[[np.ndarray], ArrayLike] | ArrayLike
+
+MAX_DYNAMICS_DEGREE, MAX_DYNAMICS_ORDER = 7, 24
 
 
 class GradientBound(NamedTuple):
@@ -60,18 +72,22 @@ class GradientBound(NamedTuple):
 
 @obeys_disable_logging
 class NonlinearLSMMReductor(BasicObject):
-    """Reduces M x' = f(x, u), y = h(x) by least squares moment matching.
+    """Reduces M x' = f(x, u), y = h(x, u) by least squares moment matching.
 
     The moment is h(pi(omega)), where f(pi, l) = M pi' s. For a stable model it is the steady-state output under the
-    generator's signals. It is computed as a power series, or from sampled steady states, and kept.
+    generator's signals. It is computed as a power series, or from sampled steady states and runs from rest, and kept.
 
     Parameters
     ----------
     fom
-        An `InstationaryModel` with the parameter `input`. Or recorded steady states `(omega, y)`: two arrays with
-        one sample to a column, or two lists of such arrays.
+        An `InstationaryModel` with the parameter `input`, or a `BilinearModel`. Or recorded steady states `(omega, y)`:
+        two arrays with one sample to a column, or two lists of such arrays.
     generator
-        The signals.
+        The signals. Without one, they are designed for `band` and `amplitude`.
+    band
+        `(low, high)` in rad/s, the frequencies of the inputs. With `low` = 0 they include steps.
+    amplitude
+        The peak of each input, measured from the equilibrium. With a generator it takes the place of `radius`.
     mu
         Parameter values.
     equilibrium
@@ -88,15 +104,19 @@ class NonlinearLSMMReductor(BasicObject):
         The :class:`Report` of the latest :meth:`reduce`.
     """
 
-    def __init__(self, fom: Any, generator: SignalGenerator | NonlinearSignalGenerator, *, mu: Any = None,
+    def __init__(self, fom: Any, generator: SignalGenerator | NonlinearSignalGenerator | None = None, *,
+                 band: tuple[float, float] | None = None, amplitude: ArrayLike | None = None, mu: Any = None,
                  equilibrium: Any = None, weights: Any = None, pool: WorkerPool | None = None) -> None:
-        self.fom, self.generator, self.mu, self.equilibrium, self.pool = fom, generator, mu, equilibrium, pool
+        self.fom, self.mu, self.equilibrium, self.pool = fom, mu, equilibrium, pool
+        self.band, self.amplitude = parse_band(band, 0), amplitude
         self.report: Report | None = None
-        self._lift: tuple[int, int, Callable[[np.ndarray], np.ndarray]] | None = None
+        self._lift: tuple[int, Callable[[np.ndarray], np.ndarray]] | None = None
         self._weights, self._records = weights, None
+        self.generator = generator = parse_signals(generator, self.band, amplitude, weights)
         if isinstance(fom, tuple | list):
-            if not (mu is None and equilibrium is None and isinstance(generator, SignalGenerator)):
-                raise LSMMError('Recorded trajectories need a linear SignalGenerator, and take no mu= or equilibrium=.')
+            if not (mu is equilibrium is amplitude is None and isinstance(generator, SignalGenerator)):
+                raise LSMMError('Recorded trajectories need a linear SignalGenerator, and take no mu=, equilibrium=, '
+                                'band= or amplitude=.')
             self._records = parse_records(fom)
             dim, copied = len(self._records[0].omega), len(generator.L) == 1
             self._exosystem = Exosystem(generator, max(dim // generator.dim, 1) if copied else len(generator.L))
@@ -105,7 +125,11 @@ class NonlinearLSMMReductor(BasicObject):
             self._records, self._y0 = sort_records(self._records, self._exosystem.form)
             self._u0 = np.zeros(len(self._exosystem.L))
         else:
+            if isinstance(fom, BilinearModel):
+                fom, mu = instationary_of(fom, parse_mu(fom, mu)), None
             dynamics = Dynamics(fom, mu, equilibrium)
+            dynamics.polish()
+            self._peaks = None if amplitude is None else parse_amplitude(amplitude, dynamics.inputs)
             self._exosystem, self._u0, self._y0 = Exosystem(generator, dynamics.inputs), dynamics.u0, dynamics.y0
             self._response = NonlinearResponse(dynamics, self._exosystem, check_pool(pool))
         if weight_rule(weights) is None:
@@ -150,7 +174,14 @@ class NonlinearLSMMReductor(BasicObject):
         Both :meth:`residual` and the error that it implies for the outputs count. The order r plays no part.
         """
         degree, tol = self._degree(degree), positive_number(tol, 'tol')
+        self._warn_if_unstable('the series describes an orbit that the model leaves')
         return self._full.reach(degree, tol)
+
+    def _warn_if_unstable(self, consequence: str) -> bool:
+        if (pole := self._full.unstable_pole) is not None:
+            warn(f'The equilibrium is not stable (pole {format_point(pole)}), so {consequence}; choose a stable '
+                 'equilibrium=.')
+        return pole is not None
 
     def steady_state(self, omega0: ArrayLike, t: ArrayLike) -> np.ndarray:
         """Return the model's true steady-state output for omega(0) = `omega0`, in shape (outputs, len(t))."""
@@ -163,21 +194,26 @@ class NonlinearLSMMReductor(BasicObject):
         return response.steady.orbit(omega0, times).y + response.dynamics.y0[:, None]
 
     def reduce(self, r: int | None = None, *, degree: int = 3, poles: Poles = 'optimal', stable: bool = True,
-               radius: float | None = None, samples: int = 64, regularization: float = 0) -> InstationaryModel:
-        """Return a model with `r` linear states and an output polynomial of `degree`.
+               radius: float | None = None, samples: int = 64, regularization: float = 0,
+               dynamics_degree: int | None = None) -> InstationaryModel:
+        """Return the model xi' = phi(xi, u), psi = kappa(xi) with `r` states and polynomials phi and kappa.
 
         Parameters
         ----------
         r, poles, stable
-            As for :meth:`LSMMReductor.reduce`. 'dominant' refers to the linearization.
+            As for :meth:`LSMMReductor.reduce`. Poles are those at the equilibrium.
+        degree
+            Of kappa. For polynomial dynamics or an `amplitude`, the highest of which validation picks one.
         radius
-            If `None`, the output is the paper's kappa(xi) = h(pi(Q xi)), and optimal poles are those for the
-            linearization. Otherwise the output, and optimal poles, minimize the mean square error of the true steady
-            states with ||omega(0)|| <= radius. Recorded trajectories are always fitted.
+            Fit the model to true steady states and runs from rest, with ||omega(0)|| <= radius. With neither this nor
+            an `amplitude`, the result is the paper's kappa(xi) = h(pi(Q xi)), with the optimal poles for the
+            linearization. Recorded trajectories are always fitted.
         samples
-            The number of steady states, of which a quarter is held out for `report.validation`.
+            The number of signals, of which a quarter is held out for `report.validation`.
         regularization
             The weight, in the fit, of the mean square of the output's nonlinear part.
+        dynamics_degree
+            The highest degree of phi, of which validation picks one. By default 5 on a `band`, and 1 with a generator.
         """
         r, degree = None if r is None else positive_integer(r, 'The order r'), positive_integer(degree, 'degree')
         choice = parse_poles(poles, r)
@@ -186,39 +222,69 @@ class NonlinearLSMMReductor(BasicObject):
         order = r or int(orders_of(choice)[-1])  # type: ignore[arg-type]
         count_monomials(order, degree)
         regularization = positive_number(regularization, 'regularization', zero=True)
-        if radius is None and self._records is None:
-            if regularization:
-                raise LSMMError('regularization acts on the fit to steady states; pass radius= too, or drop it.')
+        dynamics_degree = positive_integer((5 if self.band else 1) if dynamics_degree is None else dynamics_degree,
+                                           'dynamics_degree')
+        if radius is None and self._records is None and self._peaks is None:
+            if regularization or dynamics_degree > 1:
+                raise LSMMError('regularization and dynamics_degree act on a fit; pass radius= too, or drop them.')
             self._degree(degree)
             with self._full.linear.direct.keeping():
-                return self._expand(order, degree, choice, stable)
-        radius = np.inf if radius is None else positive_number(radius, 'radius')
+                return self._accept(self._expand(order, degree, choice, stable))
         if not stable:
             raise LSMMError('An unstable model has no steady state to fit; drop stable=False.')
-        return self._fit(order, degree, choice, radius, positive_integer(samples, 'samples'), regularization)
+        if dynamics_degree > MAX_DYNAMICS_DEGREE or (dynamics_degree > 1 and order > MAX_DYNAMICS_ORDER):
+            raise LSMMError(f'Polynomial dynamics are limited to degree {MAX_DYNAMICS_DEGREE} and order '
+                            f'{MAX_DYNAMICS_ORDER}; lower them.')
+        radius = np.inf if radius is None else positive_number(radius, 'radius')
+        check_generator(self._exosystem)
+        given = fixed_poles(None if self._records else self._full.linear, choice, order, True)
+        wish = Wish(order, degree, dynamics_degree, given, positive_integer(samples, 'samples'), regularization)
+        if self._records is not None:
+            if dynamics_degree > 1:
+                raise LSMMError('Polynomial dynamics need runs from rest, and so the model; drop dynamics_degree=.')
+            return self._accept(fit_records(self._records, self._y0, self._exosystem, radius, wish))
+        if self._peaks is None:
+            return self._accept(fit_on_ball(self._full, radius, wish))
+        if radius < np.inf:
+            raise LSMMError('amplitude= and radius= both set the size of the inputs; drop one of them.')
+        return self._accept(fit_at_amplitude(self._full, self.band, self._peaks, wish))
 
-    def _expand(self, order: int, degree: int, choice: str | np.ndarray, stable: bool) -> InstationaryModel:
-        full, to_basis = self._full, self._exosystem.to_basis
+    def _accept(self, reduced: Reduced) -> InstationaryModel:
+        self.report, self._lift = reduced.report, (reduced.output.source.dim, reduced.lift)
+        if self._records is None and self._full.dynamics.starts_elsewhere():
+            warn('The model has an initial state other than the equilibrium, but the reduced model starts at rest; '
+                 'drive it there by an input, or make that state the equilibrium=.')
+        return polynomial_model(reduced.dynamics, reduced.output, **self._time_options)
+
+    def _expand(self, order: int, degree: int, choice: str | np.ndarray, stable: bool) -> Reduced:
+        full, to_basis, u0 = self._full, self._exosystem.to_basis, self._u0
         full.series.state(1)
-        with serial_blas():
-            solution = self._linear.solve(Request(order, fixed_poles(full.linear, choice, order, stable), stable))
+        solution = self._linear.solve(Request(order, fixed_poles(full.linear, choice, order, stable), stable))
         matching, (F, G, _, _, misfit) = solution.problem.matching, solution.model
         self._check_resonance(F, degree)
         output, P = full.series.output(degree), matching.solve_P(F, G)
         if solution.stop != 'poles given':
             warn_if_underdetermined(matching.conditions, order)
-        Q = matching.right_inverse(P)
+        Q, center, D = matching.right_inverse(P), center_of(F, G, u0), full.dynamics.D
         kappa, unbend = output.substitute(to_basis @ Q), Polynomial((np.eye(order),))
+        report = Report(order, misfit, None, solution.steps, solution.stop, scaled_condition(P @ matching.T),
+                        full.factorizations, full.series.error, degrees=(1, degree))
         if self._exosystem.nonlinear:
             # The steady state p(omega) of the linear dynamics is now nonlinear, and q = Q (p Q)^-1 its right inverse.
-            states = self._reduced(self._build(F, G, unbend)).series.state(degree)
+            identity = PolynomialOperator(*unbend.table(), center, np.zeros(order))
+            states = self._reduced(polynomial_model((F, G), identity, **self._time_options)).series.state(degree)
             unbend = states.substitute(to_basis @ Q).inverse()
             kappa = kappa.compose(unbend)
-        self.report = Report(order, misfit, None, solution.steps, solution.stop, scaled_condition(P @ matching.T),
-                             full.factorizations, full.series.error)
-        center = self._center(F, G)[:, None]
-        self._lift = order, degree, lambda xi: Q @ unbend(xi - center)
-        return self._build(F, G, kappa)
+        else:
+            warn_of_transient(full, F, P, kappa)
+            if D.any():  # What passes straight from the input to the output need not go through the states.
+                powers, coefficients = kappa.table()
+                coefficients[:, :order] -= D @ self._exosystem.L @ Q
+                direct = PolynomialOperator(block_diag(powers, np.eye(len(u0), dtype=int)), np.c_[coefficients, D],
+                                            np.r_[0 * center, u0], self._y0.copy(), dim_input=len(u0))
+                return Reduced(as_field(F, G, u0), direct, report, lambda xi: full.states(degree, Q @ xi))
+        return Reduced((F, G), PolynomialOperator(*kappa.table(), center, self._y0.copy()), report,
+                       lambda xi: full.states(degree, Q @ unbend(xi - center[:, None])))
 
     def _check_resonance(self, F: np.ndarray, degree: int, prefix: str = 'Non-resonance fails') -> None:
         poles = np.linalg.eigvals(F)
@@ -229,62 +295,15 @@ class NonlinearLSMMReductor(BasicObject):
                 raise LSMMError(f'{prefix} at degree {k}: the sum {format_point(sums[hit][0])} of {k} eigenvalues '
                                 'of the generator is a pole of the reduced model; choose other poles.')
 
-    def _fit(self, order: int, degree: int, choice: str | np.ndarray, radius: float, samples: int,
-             regularization: float) -> InstationaryModel:
-        exosystem = self._exosystem
-        if exosystem.nonlinear:
-            raise LSMMError('The fit to steady states needs a linear generator; use a SignalGenerator, or drop '
-                            'radius=.')
-        check_persistent(exosystem.form, False)
-        if order > exosystem.dim:
-            raise LSMMError(f'Order {order} is too large for the generator; the largest order is {exosystem.dim}.')
-        decay = exosystem.frequencies.min(initial=np.inf) / 10
-        if self._records is None:
-            linear = self._full.linear
-            poles, decay = fixed_poles(linear, choice, order, True), min(decay, self._full.steady.decay / 2)
-            orbits, values = self._full.steady.sample(radius, samples), linear.taylor(exosystem.form.jets)
-        else:
-            inside = [np.linalg.norm(omega, axis=0) <= radius * (1 + 1e-9) for omega, _, _ in self._records]
-            orbits = [Orbit(omega[:, kept], y[:, kept])
-                      for (omega, y, _), kept in zip(self._records, inside, strict=True) if kept.any()]
-            if not orbits:
-                raise LSMMError(f'No recorded omega lies within radius={radius:g}; raise it.')
-            if len(orbits) < 4:
-                warn(f"The records hold only {len(orbits)} of the generator's signals, so the model may hold for no "
-                     'others; record more, from initial states of different amplitudes.')
-            poles, decay, values = fixed_poles(None, choice, order, True), decay / 10 if decay < np.inf else 0, None
-        with serial_blas():
-            fit = fit_steady_states(orbits, exosystem, order, degree, poles, regularization, decay, values)
-        center = self._center(fit.F, fit.G)
-        self.report = Report(order, fit.misfit, fit.validation, fit.steps, fit.stop, scaled_condition(fit.P),
-                             0 if self._records else self._full.factorizations, max(orbit.error for orbit in orbits),
-                             state_range=tuple((low + x, high + x) for (low, high), x in
-                                               zip(fit.state_range, center.tolist(), strict=True)))
-        self._lift = order, degree, lambda xi: np.linalg.pinv(fit.P) @ (xi - center[:, None])
-        return self._build(fit.F, fit.G, fit.kappa)
-
-    def _center(self, F: np.ndarray, G: np.ndarray) -> np.ndarray:
-        """The state at which xi' = F xi + G u rests for the equilibrium input."""
-        if not self._u0.any():
-            return np.zeros(len(F))
-        if not np.linalg.eigvals(F).all():
-            raise LSMMError('A reduced model with a pole at 0 cannot rest at a nonzero input; move that pole.')
-        return -np.linalg.solve(F, G @ self._u0)
-
     @property
     def _time_options(self) -> dict[str, Any]:
         if self._records is not None:
             T = 20 * np.pi / self._exosystem.frequencies.min(initial=np.inf) or 10.0
-            steps = max(int(20 * T * self._exosystem.frequencies.max(initial=0)), 1000)
-            return {'T': T, 'time_stepper': ImplicitEulerTimeStepper(steps)}
-        fom = self.fom
+            steps = max(int(40 * T * self._exosystem.frequencies.max(initial=0)), 1000)
+            return {'T': T, 'time_stepper': ImplicitMidpointTimeStepper(steps)}  # Euler's steps would damp resonances.
+        fom = self._full.dynamics.model
         return {'T': fom.T, 'time_stepper': reduced_stepper(fom.time_stepper), 'num_values': fom.num_values,
                 'name': f'{fom.name}_reduced'}
-
-    def _build(self, F: np.ndarray, G: np.ndarray, kappa: Polynomial) -> InstationaryModel:
-        offset = self._y0.copy() if len(self._y0) == len(kappa.parts[0]) else np.zeros(len(kappa.parts[0]))
-        output = PolynomialOperator(*kappa.table(), self._center(F, G), offset)
-        return polynomial_model(F, G, output, **self._time_options)
 
     def reduce_family(self, p: Map | None, delta: Map, *, q: Map | None = None, degree: int = 3,
                       radius: float | None = None) -> InstationaryModel:
@@ -316,28 +335,29 @@ class NonlinearLSMMReductor(BasicObject):
         q = self._linear.problem.matching.right_inverse(p) if q is None else q  # type: ignore[arg-type]
         q, delta = (f if callable(f) else shaped_array(f, name, shape)
                     for f, name, shape in ((q, 'q', (dim, order)), (delta, 'delta', (dim, inputs))))
-        radius = min(self.reach(degree), 1) or 1 if radius is None else positive_number(radius, 'radius')
+        radius = min(self._full.reach(degree, 0.01), 1) or 1 if radius is None else positive_number(radius, 'radius')
         s, l = (exosystem.nonlinear.s, exosystem.nonlinear.l) if exosystem.nonlinear else (exosystem.S, exosystem.L)
         family = Family(CheckedMap(s, (dim,), 's'), CheckedMap(l, (inputs,), 'l'), CheckedMap(p, (order,), 'p'),
                         CheckedMap(q, (dim,), 'q'), CheckedMap(delta, (dim, inputs), 'delta'), radius)
         self._check_resonance(family.check(radius * exosystem.directions(8).T), degree, 'Condition (A_delta) fails')
-        self._lift, self.report = (order, degree, lambda xi: np.column_stack([family.q(x) for x in xi.T])), None
+        full, self.report = self._full, None
+        self._lift = order, lambda xi: full.states(degree, np.column_stack([family.q(x) for x in xi.T]))
         return nonlinear_model(partial(_family_field, family, self._u0), partial(_family_output, family.q, moment),
                                order, dim_input=inputs, **self._time_options)
 
     def reconstruct(self, u: VectorArray) -> VectorArray:
-        """Return the series pi(q(xi)) for the states `u` of the latest reduced model; q(xi) = Q xi if all is linear."""
-        full = self._full
-        states = parse_reduced_states(u, self._lift and self._lift[0])
-        _, degree, lift = self._lift  # type: ignore[misc]
-        deviations = full.series.state(self._degree(degree))(self._exosystem.to_basis @ lift(states))
-        return full.dynamics.space.from_numpy(deviations + full.dynamics.x0[:, None])
+        """Return the full states for the states `u` of the latest reduced model.
+
+        They are the series pi(q(xi)), or for a fit to runs alone the polynomial in xi that fits the sampled states.
+        """
+        dynamics, states = self._full.dynamics, parse_reduced_states(u, self._lift and self._lift[0])
+        return dynamics.space.from_numpy(self._lift[1](states) + dynamics.x0[:, None])  # type: ignore[index]
 
     def _reduced(self, rom: Any) -> NonlinearResponse:
         if getattr(rom, 'dim_input', None) != len(self._u0) or not isinstance(rom, InstationaryModel):
             raise LSMMError(f'rom must be an InstationaryModel with {len(self._u0)} inputs, like the full model.')
         mu, parts = parse_mu(rom, self.mu if rom.parametric else None), polynomial_parts(rom)
-        states = [parts[2].center] if parts else [np.zeros(rom.order), rom.initial_data.as_range_array(mu)]
+        states = [parts[1].center[:rom.order]] if parts else [np.zeros(rom.order), rom.initial_data.as_range_array(mu)]
         for state in states:
             with suppress(EquilibriumError):
                 dynamics = Dynamics(rom, mu, (state, self._u0))
@@ -369,11 +389,13 @@ class NonlinearLSMMReductor(BasicObject):
         error = Polynomial(tuple(ours - theirs for ours, theirs in parts)).substitute(self._exosystem.to_basis)
         directions = self._exosystem.directions(1000)
         points = radius * np.hstack([directions, directions[:, :200] * np.linspace(0, 1, 200)])
-        if radius > (reach := self.reach(degree, tol=0.1)):
+        estimate = float(np.linalg.norm(error.jacobians(points), 2, axis=(1, 2)).max())
+        if self._warn_if_unstable('there is no steady state, and no bound on its error'):
+            return GradientBound(np.inf, estimate)
+        if radius > (reach := self._full.reach(degree, 0.1)):
             warn(f'The series of degree {degree} holds only up to an amplitude of about {reach:.2g}, so at radius '
                  f'{radius:g} this bounds the series but not the true error; see steady_state_error.')
-        return GradientBound(error.gradient_bound(radius),
-                             float(np.linalg.norm(error.jacobians(points), 2, axis=(1, 2)).max()))
+        return GradientBound(error.gradient_bound(radius), estimate)
 
 
 def _family_field(family: Family, u0: np.ndarray, xi: np.ndarray, u: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Checks and normal forms of the linear reductor's arguments."""
+"""Checks and normal forms of the reductors' arguments."""
 
 from typing import Any
 
@@ -34,6 +34,29 @@ def parse_band(band: Any, sampling_time: float) -> tuple[float, float] | None:
     if sampling_time:
         _check_nyquist(high if high < np.inf else low * (1 + 1e-6), sampling_time)
     return low, high
+
+
+def parse_signals(generator: Any, band: tuple[float, float] | None, amplitude: Any, weights: Any) -> Any:
+    """The nonlinear reductor's generator. On a band, five tones stand for it wherever one is needed."""
+    if generator is not None and band is None:
+        return generator
+    if generator is not None:
+        raise LSMMError('A generator fixes the signals, and a band has them designed; pass only one of the two.')
+    if band is None or amplitude is None or band[1] == np.inf:
+        raise LSMMError('Say which inputs the model is for: pass a finite band=(low, high) in rad/s and their peak as '
+                        'amplitude=, or a generator.')
+    if weights is not None:
+        raise LSMMError('weights act on the series, which needs a generator; drop them.')
+    return SignalGenerator.from_frequencies(np.linspace(*band, 5 + (band[0] == 0)))
+
+
+def parse_amplitude(amplitude: Any, inputs: int) -> np.ndarray:
+    """The peak of each input."""
+    peaks = finite_array(amplitude, 'amplitude').ravel()
+    if len(peaks) not in (1, inputs) or (peaks <= 0).any():
+        raise LSMMError(f'amplitude must be one positive number, or one for each of the {inputs} inputs, not '
+                        f'{amplitude!r}.')
+    return np.resize(peaks, inputs)
 
 
 def _check_nyquist(frequency: float, sampling_time: float) -> None:

@@ -29,6 +29,10 @@ class Report:
         Whether the full model's response was found to grow without bound with frequency.
     state_range
         For a nonlinear fit, the least and the greatest value of each reduced state that it covered.
+    output_validation
+        For a nonlinear fit, the validation error of each output. `validation` is the largest.
+    degrees
+        For a nonlinear model, the degrees of its dynamics and of its output.
     """
 
     order: int
@@ -41,11 +45,14 @@ class Report:
     moment_error: float
     grows: bool = False
     state_range: tuple[tuple[float, float], ...] | None = None
+    output_validation: tuple[float, ...] | None = None
+    degrees: tuple[int, int] | None = None
 
     def __str__(self) -> str:
         def text(value: object) -> str:
             if isinstance(value, tuple):
-                return ', '.join(f'{low:.3g} to {high:.3g}' for low, high in value)
+                return ', '.join('{:.3g} to {:.3g}'.format(*part) if isinstance(part, tuple) else text(part)
+                                 for part in value)
             return f'{value:.4g}' if isinstance(value, float) else str(value)
 
         values = {field.name: getattr(self, field.name) for field in fields(self)}

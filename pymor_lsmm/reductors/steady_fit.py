@@ -1,4 +1,4 @@
-"""Fits linear dynamics with a polynomial output to sampled steady states."""
+"""Fits linear dynamics with a polynomial output to sampled steady states and runs from rest."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -16,7 +16,9 @@ from pymor_lsmm.fitting.linear.modes import Modes, confine, modes_of
 from pymor_lsmm.fitting.linear.search import fit_model
 from pymor_lsmm.fitting.linear.starts import spread_poles
 from pymor_lsmm.fitting.nonlinear.outputs import Data, OutputFit, fit_poles
+from pymor_lsmm.fitting.nonlinear.scores import ESCAPE, output_sizes, relative_errors
 from pymor_lsmm.moments.nonlinear.exosystem import Exosystem
+from pymor_lsmm.moments.nonlinear.runs import Runs
 from pymor_lsmm.moments.nonlinear.steady import Orbit
 from pymor_lsmm.reductors.orders import check_order
 
@@ -29,14 +31,27 @@ class SteadyFit(NamedTuple):
     P: np.ndarray
     kappa: Polynomial
     misfit: float
-    validation: float | None
+    validation: np.ndarray | None
     steps: int
     stop: str
-    state_range: tuple[tuple[float, float], ...]
+    states: np.ndarray
 
 
-def _joined(orbits: list[Orbit]) -> Data:
-    return Data(np.hstack([orbit.omega for orbit in orbits]), np.hstack([orbit.y for orbit in orbits]))
+def _pieces(orbits: list[Orbit], runs: Runs | None, exosystem: Exosystem) -> list[Data]:
+    """The samples of each orbit and of each run."""
+    times, pieces = np.zeros(1), []
+    if runs is not None:
+        elapsed = runs.signals.clock(np.arange(1.0, runs.signals.steps + 1)) * runs.signals.lengths[:, 0]
+        times, when = np.unique(elapsed, return_inverse=True)
+        pieces = [Data(exosystem.trajectory(start, t), y, np.tile(start[:, None], len(t)), index, times)
+                  for start, t, y, index in zip(runs.signals.starts, elapsed.T, runs.y.transpose(2, 0, 1),
+                                                when.reshape(elapsed.shape).T, strict=True)]
+    return [Data(omega, y, 0 * omega, np.zeros(y.shape[1], dtype=int), times) for omega, y, _ in orbits] + pieces
+
+
+def _joined(pieces: list[Data], sizes: np.ndarray) -> Data:
+    omega, y, start, when = (np.hstack(parts) for parts in list(zip(*pieces, strict=True))[:4])
+    return Data(omega, y / sizes[:, None], start, when, pieces[0].times)
 
 
 def describing_function(form: JordanForm, data: Data) -> np.ndarray:
@@ -48,15 +63,18 @@ def describing_function(form: JordanForm, data: Data) -> np.ndarray:
     return values
 
 
-def fit_steady_states(orbits: list[Orbit], exosystem: Exosystem, order: int, degree: int, poles: np.ndarray | None,
-                      regularization: float, decay: float, linear: np.ndarray | None) -> SteadyFit:
-    """Fit to three in four of `orbits`, and validate on the others.
+def fit_steady_states(orbits: list[Orbit], runs: Runs | None, exosystem: Exosystem, order: int, degree: int,
+                      poles: np.ndarray | None, regularization: float, decay: float, linear: np.ndarray | None,
+                      ) -> SteadyFit:
+    """Fit to three in four of the `orbits` and `runs`, and validate on the others. Each output counts by its own size.
 
     The steady state does not show how fast a model reaches it, so optimized poles decay at least at the rate `decay`.
     `linear` holds the moments of the linearization, if there is one, whose best poles are one of the starts.
     """
-    held = [k % 4 == 2 for k in range(len(orbits))]
-    data = _joined([orbit for orbit, out in zip(orbits, held, strict=True) if not out])
+    pieces = _pieces(orbits, runs, exosystem)
+    held = np.r_[np.arange(len(orbits)), np.arange(len(pieces) - len(orbits))] % 4 == 2
+    fitted, sizes = [pieces[k] for k in np.flatnonzero(~held)], output_sizes([piece.y for piece in pieces])
+    data, linear = _joined(fitted, sizes), None if linear is None else linear / sizes[:, None]
     terms, count = count_monomials(order, degree), data.y.shape[1]
     check_size((count + terms) * (terms + order * len(data.y) * len(exosystem.L)), f'The fit of {terms} monomials',
                'lower the order or the degree')
@@ -88,20 +106,26 @@ def fit_steady_states(orbits: list[Orbit], exosystem: Exosystem, order: int, deg
         steps, stop = best.steps, stop if poles is not None else 'converged' if best.converged else 'step limit'
 
     P = matchings[0].solve_P(F, G)
-    fit = OutputFit(data, P, degree, regularization)
+    transitions = spla.expm(F * data.times[:, None, None])
+    fit = OutputFit(data, data.states(P, transitions), degree, regularization)
+    states = [fit.W @ piece.states(P, transitions) for piece in pieces]
     # W is upper triangular, so F keeps its block triangular form, and with it its poles.
     F, G, P = spla.solve_triangular(fit.W, (fit.W @ F).T, trans='T').T, fit.W @ G, fit.W @ P
+    kappa = Polynomial(tuple(sizes[:, None] * part for part in fit.polynomial.parts))
 
-    def error(data: Data) -> float:
-        return float(np.linalg.norm(fit.polynomial(P @ data.omega) - data.y) / (np.linalg.norm(data.y) or 1))
+    def errors(chosen: np.ndarray) -> np.ndarray:
+        numbers = np.flatnonzero(chosen)
+        return relative_errors([kappa(states[k]) - pieces[k].y for k in numbers], [pieces[k].y for k in numbers], sizes)
 
-    misfit = error(data)
+    misfit, from_rest = float(errors(~held).max()), np.arange(len(pieces)) >= len(orbits)
     if linear is None and misfit > 1e-6 and fit.share_of_constant() > 0.75:
         warn('The recorded outputs seem to have an offset, which the model lacks. Subtract it, or add a sample with '
              'omega = 0 and the output at rest.')
-    validation = error(_joined([orbit for orbit, out in zip(orbits, held, strict=True) if out])) if any(held) else None
-    if validation is not None and validation > 5 * misfit + 1e-6:
-        warn(f'The output overfits: its error is {misfit:.2g} on the fitted signals and {validation:.2g} on others. '
-             'Use more samples, a lower degree, or regularization=.')
-    return SteadyFit(F, G, P, fit.polynomial, misfit, validation, steps, stop,
-                     tuple((float(states.min()), float(states.max())) for states in fit.states))
+    parts = [errors(chosen) for chosen in (held & from_rest, held & ~from_rest) if chosen.any()]
+    validation = np.max(parts, axis=0) if parts else None
+    if validation is not None and validation.max() > 5 * misfit + 1e-6:
+        warn(f'The output overfits: its error is {misfit:.2g} on the fitted signals and {validation.max():.2g} on '
+             'others. Use more samples, a lower degree, or regularization=.')
+    elif any(np.abs(states[k]).max() > ESCAPE * np.abs(fit.states).max() for k in np.flatnonzero(held)):
+        warn('On a held-out run, the reduced state leaves its fitted range; use more samples or a lower order.')
+    return SteadyFit(F, G, P, kappa, misfit, validation, steps, stop, fit.states)

@@ -107,7 +107,7 @@ def records(count, noise=0.0):
 @pytest.mark.parametrize('layout', [list, np.array, np.hstack])
 def test_recorded_trajectories_stand_in_for_the_model(layout):
     reductor = NonlinearLSMMReductor(tuple(map(layout, records(12))), TONES)
-    rom = reductor.reduce(2, degree=3).with_(T=10).with_time_stepper(nt=30)
+    rom = reductor.reduce(2, degree=3).with_(T=10, time_stepper=wiener().time_stepper)
     assert relative(rom.output(input='1'), wiener().output(input='1')) < 1e-5
     with pytest.raises(LSMMError, match='needs the full model'):
         reductor.moment(1)
@@ -150,7 +150,8 @@ def test_an_offset_in_records_is_noticed_and_a_sample_at_rest_removes_it():
     with pytest.warns(LSMMWarning, match='offset'):
         NonlinearLSMMReductor((omegas, warm), TONES).reduce(poles=[-1, -2], degree=1)
     rom = NonlinearLSMMReductor(([*omegas, np.zeros((6, 1))], [*warm, [[300]]]), TONES).reduce(2)
-    assert relative(rom.with_(T=10).with_time_stepper(nt=30).output(input='1') - 300, wiener().output(input='1')) < 1e-5
+    rom = rom.with_(T=10, time_stepper=wiener().time_stepper)
+    assert relative(rom.output(input='1') - 300, wiener().output(input='1')) < 1e-5
 
 
 def test_a_large_smooth_model_needs_few_harmonics():

@@ -88,6 +88,21 @@ class Chart:
         second = f1 * (alpha - ab[:, :1] * beta).T - f0 * (ab[:, 1:] * beta).T
         return np.concatenate([f0 * alpha.T + f1 * beta.T, second[:, :, self.pair]], axis=2)
 
+    def transitions(self, x: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """exp(F t) for the states at `x`, in shape (times, states, states). Time must be continuous."""
+        (a, b), pairs, t = self.unpack(x)[0].T, np.flatnonzero(self.pair), times[:, None]
+        first, second = np.arange(len(a)), len(a) + np.arange(len(pairs))
+        flows = np.zeros((len(times), len(a) + len(pairs), len(a) + len(pairs)))
+        flows[:, first, first] = np.exp(-np.where(self.pair, 0, b) * t)
+        a, b = a[pairs], b[pairs]
+        gap = np.sqrt(a**2 - 4 * b + 0j) + 1e-100
+        root = np.where(gap.real > 0, -2 * b / (a + gap), (gap - a) / 2)
+        odd = np.exp(root * t) * -np.expm1(-gap * t) / gap  # exp(F t) = even + odd F for F = [[0, 1], [-b, -a]].
+        even, odd = (np.exp(root * t) - root * odd).real, odd.real
+        flows[:, pairs, pairs], flows[:, pairs, second] = even, odd
+        flows[:, second, pairs], flows[:, second, second] = -b * odd, even - a * odd
+        return flows
+
     def factors(self, ab: np.ndarray) -> np.ndarray:
         """The factors q, one to a column."""
         jets = self.conditions.jets

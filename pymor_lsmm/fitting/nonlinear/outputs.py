@@ -1,4 +1,4 @@
-"""The polynomial output, and the poles, that fit sampled steady states best in the mean square."""
+"""The polynomial output, and the poles, that fit sampled steady states and runs from rest best in the mean square."""
 
 from typing import NamedTuple
 
@@ -17,27 +17,38 @@ from pymor_lsmm.process import cached_property
 
 
 class Data(NamedTuple):
-    """States of the generator and the outputs that go with them, one sample to a column."""
+    """States of the generator and the outputs that go with them, one sample to a column.
+
+    A sample of a run from rest also has the generator's state at the `start`, and the time since then, as a number
+    `when` among `times`. In a steady state, `start` is zero.
+    """
 
     omega: np.ndarray
     y: np.ndarray
+    start: np.ndarray
+    when: np.ndarray
+    times: np.ndarray
+
+    def states(self, P: np.ndarray, transitions: np.ndarray) -> np.ndarray:
+        """xi = P omega - exp(F t) P start, from exp(F t) at `times`."""
+        return P @ self.omega - np.einsum('kij,jk->ik', transitions[self.when], P @ self.start)
 
 
 class OutputFit:
-    """The least squares polynomial kappa with kappa(0) = 0 and kappa(W P omega) ~ y.
+    """The least squares polynomial kappa with kappa(0) = 0 and kappa(W xi) ~ y.
 
     The upper triangular W makes the sampled states uncorrelated with unit mean square. In those, products of Hermite
     polynomials are nearly orthonormal. `regularization` times the squared coefficients of the nonlinear ones is added
     to the mean square error.
     """
 
-    def __init__(self, data: Data, P: np.ndarray, degree: int, regularization: float) -> None:
-        self.data, self.degree, (order, count) = data, degree, (len(P), data.omega.shape[1])
-        states = P @ data.omega / np.sqrt(count)
+    def __init__(self, data: Data, xi: np.ndarray, degree: int, regularization: float) -> None:
+        self.data, self.degree, (order, count) = data, degree, xi.shape
+        states = xi / np.sqrt(count)
         sizes = np.linalg.norm(states, axis=1)
         R = triangular_factor(np.vstack([states.T, 1e-7 * np.diag(np.where(sizes > 0, sizes, 1))])[:, ::-1])
         self.W = spla.solve_triangular(R.T[::-1, ::-1], np.eye(order))
-        self.states = self.W @ P @ data.omega
+        self.states = self.W @ xi
 
         self.powers = np.vstack([exponents(order, k) for k in range(1, degree + 1)])
         basis = (self._hermite(self.states) - self._hermite(np.zeros((order, 1)))).T / np.sqrt(count)
@@ -65,7 +76,7 @@ class OutputFit:
 
     @cached_property
     def polynomial(self) -> Polynomial:
-        """kappa in monomials of the states W P omega."""
+        """kappa in monomials of the states W xi."""
         table = np.array([np.pad(herme2poly(unit), (0, self.degree))[:self.degree + 1] / np.sqrt(factorial(k))
                           for k, unit in enumerate(np.eye(self.degree + 1))])
         change = np.ones((len(self.powers),) * 2)
@@ -75,9 +86,9 @@ class OutputFit:
         return Polynomial(tuple(coefficients[:, degrees == k] for k in range(1, self.degree + 1)))
 
     def jacobian(self, changes: list[np.ndarray]) -> np.ndarray:
-        """Kaufman's derivatives of the residual, for some changes of P."""
+        """Kaufman's derivatives of the residual, for some changes of xi."""
         gradients, count = self.polynomial.jacobians(self.states), self.states.shape[1]
-        moves = (self.W @ np.array(changes) @ self.data.omega).T
+        moves = (self.W @ np.array(changes)).T
         J = np.zeros((len(self.Q), gradients.shape[1] * len(changes)))
         J[:count] = (gradients @ moves).reshape(count, -1) / (np.sqrt(count) * self.norm)
         return (J - self.Q @ (self.Q.T @ J)).reshape(-1, len(changes))
@@ -97,20 +108,20 @@ def fit_poles(data: Data, form: JordanForm, conditions: Conditions, starts: list
         chart = Chart(conditions, modes, move_poles, 1, move_poles=move_poles)
         latest: dict[bytes, OutputFit] = {}
 
-        def P(x: np.ndarray) -> np.ndarray:
-            return form.assemble(chart.states(x).mT)
+        def xi(x: np.ndarray) -> np.ndarray:
+            return data.states(form.assemble(chart.states(x).mT), chart.transitions(x, data.times))
 
         def fit(x: np.ndarray) -> OutputFit:
             if x.tobytes() not in latest:
                 latest.clear()
-                latest[x.tobytes()] = OutputFit(data, P(x), degree, regularization)
+                latest[x.tobytes()] = OutputFit(data, xi(x), degree, regularization)
             return latest[x.tobytes()]
 
         origin = np.zeros(chart.size)
         if chart.size == 0 or fit(origin).objective < 1e-12:
             return PoleFit(modes, fit(origin).objective, 0, True)
         result = least_squares(lambda x: fit(x).residual.ravel(), origin, ftol=tol, gtol=None, max_nfev=steps,
-                               jac=lambda x: fit(x).jacobian([(P(x + h) - P(x - h)) / 2e-5
+                               jac=lambda x: fit(x).jacobian([(xi(x + h) - xi(x - h)) / 2e-5
                                                               for h in 1e-5 * np.eye(chart.size)]))
         modes = chart.modes(result.x)
         if move_poles:

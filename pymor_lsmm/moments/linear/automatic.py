@@ -136,9 +136,9 @@ def sampler_for(response: Response, axis: Axis, accuracy: Accuracy) -> Sampler:
             return _on_samples(axis, response, span, FURTHER)
         if axis.unbounded and not system.pencil.explicit:
             u = decades(span)
-            response, u = settle_at_infinity(axis, response, np.r_[u[2], u[-2:]], FURTHER)  # type: ignore[assignment]
+            response, u = settle_at_infinity(axis, response, np.r_[u[2], u[-2:]], FURTHER)
             span = span[0], u[-1] / 10
-        return _on_surrogate(axis, response, span, accuracy)
+        return _on_surrogate(axis, response, span, accuracy)  # type: ignore[arg-type]
 
 
 def _span(axis: Axis, scales: np.ndarray) -> Span:

@@ -1,5 +1,6 @@
 """A nonlinear model as NumPy functions of the deviations from an equilibrium."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from pymor.operators.constructions import (
 from pymor.operators.interface import Operator
 from pymor.operators.numpy import NumpyGenericOperator, NumpyMatrixOperator
 from pymor.vectorarrays.interface import VectorArray
+from scipy.sparse.linalg import splu
 
 from pymor_lsmm.algebra.differences import (
     DifferenceJacobian,
@@ -27,10 +29,12 @@ from pymor_lsmm.algebra.differences import (
     guarded,
     magnitudes,
 )
-from pymor_lsmm.errors import LSMMError, shaped_array
-from pymor_lsmm.models.functions import VectorFieldOperator
+from pymor_lsmm.errors import LSMMError, check_size, shaped_array
+from pymor_lsmm.models.dynamics import PolynomialField
+from pymor_lsmm.models.functions import OutputOperator, VectorFieldOperator
+from pymor_lsmm.models.polynomial import PolynomialOperator
 from pymor_lsmm.moments.linear.adapters import check_time_invariant, parse_mu
-from pymor_lsmm.process import cached_property
+from pymor_lsmm.process import cached_property, without_warnings
 from pymor_lsmm.solvers.matrices import columns_of, matrix_of
 
 
@@ -51,21 +55,56 @@ class Dynamics:
         check_time_invariant(model)
         if model.dim_input == 0:
             raise LSMMError("The model has no input; let its rhs or its operator depend on the parameter 'input'.")
-        if any('input' in op.parameters for op in (model.mass, model.output_functional)):
-            raise LSMMError("The model's mass or output depends on the input; let the input enter the dynamics only.")
+        if 'input' in model.mass.parameters:
+            raise LSMMError("The model's mass depends on the input; divide the equations by that part of it.")
+        self.feedthrough = 'input' in model.output_functional.parameters
         self.model, self.mu, self.space = model, parse_mu(model, mu), model.solution_space
         self.order, self.inputs, self.outputs = model.order, model.dim_input, model.dim_output
         self.x0, self.u0 = self._parse_equilibrium(equilibrium)
         self.mass_operator = model.mass.assemble(self.mu)
         self.mass_matrix = matrix_of(self.mass_operator, 'mass')
         self.differences = getattr(model.operator, 'differences', None) or DifferenceJacobian(self.order)
-        linear_input = isinstance(model.rhs, LinearInputOperator)
-        self._load = columns_of(model.rhs.B.assemble(self.mu)).to_numpy() if linear_input else None
+        self._load = self._assembled_load()
+        self.D = np.zeros((self.outputs, self.inputs))
+        self._rest_at(self.x0)
+
+    def _rest_at(self, x0: np.ndarray) -> None:
+        self.x0, X, U = x0, x0[:, None], self.u0[:, None]
         self.y0, self._rest = np.zeros(self.outputs), np.zeros(self.order)
-        origin = np.zeros((self.order, 1))
-        self.y0, self._rest = self.h(origin)[:, 0], self.f(origin, np.zeros((self.inputs, 1)))[:, 0]
+        try:
+            with np.errstate(all='ignore'), without_warnings():
+                self._rest = self._field(X.copy(), U.copy())[:, 0]
+        except (ArithmeticError, ValueError) as error:
+            if isinstance(error, LSMMError):
+                raise
+            raise EquilibriumError(f'The model raises {type(error).__name__} ({error}) at {self._where}. If it is not '
+                                   'defined there, pass a steady state as equilibrium=x0 or (x0, u0).') from error
+        self.y0 = self._output(X, U)[:, 0]
         if not (np.isfinite(self._rest).all() and np.isfinite(self.y0).all()):
             raise self._no_equilibrium()
+        if self.feedthrough:
+            self.D = dense_jacobian(lambda V: self._output(np.repeat(X, V.shape[1], axis=1), V), self.u0)
+
+    def _assembled_load(self) -> np.ndarray | None:
+        """[B, b] if the right-hand side is B u + b for inputs of any size, so that it is assembled only once."""
+        rhs = self.model.rhs
+        if isinstance(rhs, LinearInputOperator):
+            return np.c_[columns_of(rhs.B.assemble(self.mu)).to_numpy(), np.zeros(self.order)]
+
+        def loads(U: np.ndarray) -> np.ndarray:
+            return np.hstack([rhs.as_range_array(self.mu.with_(input=u.copy())).to_numpy() for u in U.T])
+
+        if isinstance(rhs, ZeroOperator):
+            return None
+        sizes = 100.0 ** np.arange(-6, 7)
+        probes = np.random.default_rng(0).uniform(0.5, 1, (self.inputs, 26)) * np.r_[sizes, -sizes]
+        probes[1::2, ::2] *= -1
+        values = guarded(loads, self.order)(np.c_[np.zeros(self.inputs), 1e6 * np.eye(self.inputs), probes])
+        b, B = values[:, :1], (values[:, 1:self.inputs + 1] - values[:, :1]) / 1e6
+        with np.errstate(all='ignore'):
+            rounding = 1e-12 * (np.abs(B) @ np.abs(probes) + np.abs(b))
+            defects = np.abs(values[:, self.inputs + 1:] - B @ probes - b) - rounding
+        return np.c_[B, b] if (defects <= 0).all() else None
 
     def _parse_equilibrium(self, equilibrium: Any) -> tuple[np.ndarray, np.ndarray]:
         state, u0 = np.zeros(self.order) if equilibrium is None else equilibrium, np.zeros(self.inputs)
@@ -74,9 +113,12 @@ class Dynamics:
         state = state.to_numpy() if isinstance(state, VectorArray) else state
         return shaped_array(state, 'The state of equilibrium', (self.order,)), u0
 
+    @property
+    def _where(self) -> str:
+        return 'the given equilibrium' if self.x0.any() or self.u0.any() else 'x = 0, u = 0'
+
     def _no_equilibrium(self) -> EquilibriumError:
-        where = 'the given equilibrium' if self.x0.any() or self.u0.any() else 'x = 0, u = 0'
-        return EquilibriumError(f'The model is not at rest, or not defined, at {where}: the residual is '
+        return EquilibriumError(f'The model is not at rest, or not defined, at {self._where}: the residual is '
                                 f'{np.linalg.norm(self._rest):.6g} and the output {self.y0}. Pass a steady state as '
                                 'equilibrium=x0 or equilibrium=(x0, u0).')
 
@@ -86,7 +128,7 @@ class Dynamics:
     def _field(self, X: np.ndarray, U: np.ndarray) -> np.ndarray:
         """The model's right-hand side at absolute states and inputs."""
         operator, rhs = self.model.operator, self.model.rhs
-        if isinstance(operator, VectorFieldOperator):
+        if isinstance(operator, VectorFieldOperator | PolynomialField):
             values = operator.field(X, U)
         elif 'input' in operator.parameters:
             values = -np.hstack([self._apply(operator, x[:, None].copy(), self.mu.with_(input=u.copy()))
@@ -94,11 +136,10 @@ class Dynamics:
         else:
             values = -self._apply(operator, X, self.mu)
         if self._load is not None:
-            return values + self._load @ U
+            return values + self._load[:, :-1] @ U + self._load[:, -1:]
         if isinstance(rhs, ZeroOperator):
             return values
-        columns = U.T if 'input' in rhs.parameters else U.T[:1]
-        return values + np.hstack([rhs.as_range_array(self.mu.with_(input=u.copy())).to_numpy() for u in columns])
+        return values + np.hstack([rhs.as_range_array(self.mu.with_(input=u.copy())).to_numpy() for u in U.T])
 
     def absolute_field(self, X: np.ndarray, U: np.ndarray) -> np.ndarray:
         """The right-hand side at absolute states and inputs; a single column of either serves for all."""
@@ -118,21 +159,49 @@ class Dynamics:
         values = self.absolute_field(X + self.x0[:, None] if self.x0.any() else X, U + self.u0[:, None])
         return values - self._rest[:, None] if self._rest.any() else values
 
-    def _output(self, X: np.ndarray) -> np.ndarray:
-        def apply(X: np.ndarray) -> np.ndarray:
-            return self._apply(self.model.output_functional, X, self.mu)
+    def _output(self, X: np.ndarray, U: np.ndarray | None = None) -> np.ndarray:
+        """The output at absolute states and inputs; by default at the input of the equilibrium."""
+        functional, order = self.model.output_functional, self.order
 
-        if isinstance(self.model.output_functional, QuadraticFunctional):  # It takes only one vector at a time.
-            return np.hstack([guarded(apply, 1)(x[:, None]) for x in X.T])
+        def apply(Z: np.ndarray) -> np.ndarray:
+            if self.feedthrough and isinstance(functional, OutputOperator | PolynomialOperator):
+                return functional.values(Z[:order], Z[order:])
+            if self.feedthrough or isinstance(functional, QuadraticFunctional):  # These take one vector at a time.
+                return np.hstack([self._apply(functional, z[:order, None].copy(), self.mu.with_(input=z[order:].copy()))
+                                  for z in Z.T])
+            return self._apply(functional, Z, self.mu)
+
+        if self.feedthrough:
+            X = np.vstack([X, np.broadcast_to(self.u0[:, None] if U is None else U, (self.inputs, X.shape[1]))])
         return guarded(apply, self.outputs)(X)
 
-    def h(self, X: np.ndarray) -> np.ndarray:
-        if self.model.output_functional.linear and self.y0.any():
+    @property
+    def linear_output(self) -> bool:
+        return self.model.output_functional.linear and not self.feedthrough
+
+    def h(self, X: np.ndarray, U: np.ndarray) -> np.ndarray:
+        if self.linear_output:
             return self._output(X)
-        return self._output(X + self.x0[:, None]) - self.y0[:, None]
+        return self._output(X + self.x0[:, None], U + self.u0[:, None]) - self.y0[:, None]
 
     def mass(self, X: np.ndarray) -> np.ndarray:
         return self._apply(self.mass_operator, X, None) if self.mass_matrix is None else self.mass_matrix @ X
+
+    def invertible_mass(self, time: float) -> Any:
+        """The sparse mass matrix, or `None` for the identity.
+
+        Algebraic equations are made differential ones that settle in a negligible share of `time`.
+        """
+        if isinstance(self.mass_operator, IdentityOperator):
+            return None
+        if self.mass_matrix is None:
+            check_size(self.order**2, 'The mass operator as a matrix', 'give the model a sparse mass matrix')
+        mass = sps.csc_array(self.mass(np.eye(self.order)) if self.mass_matrix is None else self.mass_matrix)
+        with suppress(RuntimeError):
+            pivots = np.abs(splu(mass).U.diagonal())
+            if pivots.min() > 1e-14 * pivots.max():
+                return mass
+        return sps.csc_array(mass - 1e-8 * time * sps.csc_array(self.jacobian(0 * self.x0, 0 * self.u0)))
 
     def _own_jacobian(self, x: np.ndarray, u: np.ndarray) -> Operator | None:
         """The derivative by x that the model's operator offers, at absolute values."""
@@ -152,6 +221,40 @@ class Dynamics:
         operator = self._own_jacobian(x, u)
         matrix = None if operator is None else matrix_of(operator, 'The Jacobian')
         return self.differences(lambda X: self.absolute_field(X, u[:, None]), x) if matrix is None else matrix
+
+    def jacobians(self, X: np.ndarray, U: np.ndarray, sizes: np.ndarray) -> Any:
+        """The block diagonal matrix of the derivatives at the columns of `X` and `U`, for states of these `sizes`.
+
+        Differences serve all columns in a few calls, which beats the model's own Jacobians if they are small.
+        """
+        if self.order > 500 and self._own_jacobian(self.x0, self.u0) is not None:
+            return sps.block_diag([self.jacobian(x, u) for x, u in zip(X.T, U.T, strict=True)], format='csc')
+        entries, colors = self.differences.coloring(lambda Z: self.absolute_field(Z, self.u0[:, None]), self.x0)
+        steps = 1e-7 * (np.abs(X) + (sizes + np.abs(self.x0))[:, None])
+        base = self.f(X, U)
+        changes = np.array([self.f(X + steps * (colors == color)[:, None], U) - base
+                            for color in range(colors.max() + 1)])
+        offsets = self.order * np.arange(X.shape[1])
+        places = (entries.row[:, None] + offsets).ravel(), (entries.col[:, None] + offsets).ravel()
+        return sps.csc_array(((changes[colors[entries.col], entries.row] / steps[entries.col]).ravel(), places),
+                             shape=(X.size, X.size))
+
+    def starts_elsewhere(self) -> bool:
+        """Whether the model's initial state is neither zero nor the equilibrium."""
+        start = self.model.initial_data.as_range_array(self.mu.with_(input=self.u0)).to_numpy()[:, 0]
+        return bool(start.any() and np.abs(start - self.x0).max() > 1e-3 * np.abs(start).max())
+
+    def polish(self) -> None:
+        """Correct an equilibrium that is right to some digits by Newton's method. Any other is left as it is."""
+        given, u = self.x0, np.zeros(self.inputs)
+        for _ in range(4 if given.any() else 0):
+            try:
+                step = splu(sps.csc_array(self.jacobian(0 * given, u))).solve(self._rest)
+            except RuntimeError:  # The equilibrium is not isolated.
+                break
+            if not 1e-15 < np.abs(step).max() / np.abs(given).max() < 1e-3:
+                break
+            self._rest_at(self.x0 - step)
 
     def _state_matrix(self) -> tuple[Operator, Any]:
         """A, and its matrix if there is one. The model's own Jacobian or pattern is used only if it is confirmed."""
@@ -184,7 +287,7 @@ class Dynamics:
     def linearization(self) -> LTIModel:
         """The linear model at the equilibrium, which is checked to be one."""
         A, matrix = self._state_matrix()
-        B = self._load
+        B = None if self._load is None else self._load[:, :-1]
         if B is None or 'input' in self.model.operator.parameters:
             B = dense_jacobian(lambda U: self.absolute_field(self.x0[:, None], U), self.u0)
         terms = 1e-8 * np.abs(self.x0) + 1e-10 * min(np.abs(self.x0).max(), 1) + 1e-14
@@ -196,7 +299,7 @@ class Dynamics:
         if A.source != self.space and not isinstance(E, IdentityOperator):
             E = NumpyConversionOperator(self.space) @ E @ NumpyConversionOperator(self.space, 'from_numpy')
             E = E if self.mass_matrix is None else NumpyMatrixOperator(self.mass_matrix)
-        if C.linear and A.source == self.space:
+        if self.linear_output and A.source == self.space:
             C = C.assemble(self.mu)
         else:
             C = NumpyGenericOperator(self._output_slopes, dim_source=self.order, dim_range=self.outputs, linear=True)

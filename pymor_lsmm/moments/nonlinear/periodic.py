@@ -102,8 +102,8 @@ class HarmonicBalance:
                                           f_tol=tolerance / 10, maxiter=25, inner_maxiter=25, outer_k=0)
             except (NoConvergence, ValueError, ArithmeticError):
                 return None if floor == 1e-2 else X
-            y = self.dynamics.h(X.T)
-            change = self.dynamics.h((X + self._correction(X, U)).T) - y
+            y = self.dynamics.h(X.T, U)
+            change = self.dynamics.h((X + self._correction(X, U)).T, U) - y
             if (np.abs(change).max(axis=1) <= tolerance * np.abs(y).max(axis=1)).all():
                 break
         return X
@@ -134,12 +134,12 @@ class HarmonicBalance:
             X = self._continue(self._inputs(omega0, self.coarsest))
             error = np.inf
             while X is not None:
-                count, coarse = 2 * len(X), self.dynamics.h(X.T)
+                count, coarse = 2 * len(X), self.dynamics.h(X.T, self._inputs(omega0, len(X)))
                 U = self._inputs(omega0, count)
                 X = self._newton(_refine(X, count), U, max(min(error**2, 1e-5), TOLERANCE))
                 if X is None:
                     break
-                y = self.dynamics.h(X.T)
+                y = self.dynamics.h(X.T, U)
                 previous = error
                 change = np.abs(y - _refine(coarse.T, count).T).max(axis=1)
                 error = (change / (np.abs(y).max(axis=1) + 1e-300)).max()
@@ -158,7 +158,8 @@ class HarmonicBalance:
     def _overlooks(self, X: np.ndarray, y: np.ndarray, omega0: np.ndarray, error: float) -> bool:
         """Whether something happens between the grid points, as when a threshold is crossed only briefly."""
         fine, expected = (_refine(values, self.checked) for values in (X, y.T))
-        found = self.dynamics.h((fine + self._correction(fine, self._inputs(omega0, self.checked), len(X) // 2)).T).T
+        U = self._inputs(omega0, self.checked)
+        found = self.dynamics.h((fine + self._correction(fine, U, len(X) // 2)).T, U).T
         allowed = max(3 * error, 1000 * TOLERANCE) * np.abs(found).max(axis=0)
         return not (np.abs(found - expected).max(axis=0) <= allowed).all()
 

@@ -1,17 +1,21 @@
 """The moment of one nonlinear model at one generator: as a power series, and as true steady states."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from pymor_lsmm.algebra.polynomials import Polynomial
-from pymor_lsmm.errors import LSMMError, finite_array
+from pymor_lsmm.algebra.polynomials import Polynomial, count_monomials
+from pymor_lsmm.errors import LSMMError, check_size, finite_array
 from pymor_lsmm.moments.linear.system import System
 from pymor_lsmm.moments.nonlinear.dynamics import Dynamics
 from pymor_lsmm.moments.nonlinear.exosystem import Exosystem
+from pymor_lsmm.moments.nonlinear.experiments import Experiments
+from pymor_lsmm.moments.nonlinear.periodic import fundamental
 from pymor_lsmm.moments.nonlinear.series import Series
 from pymor_lsmm.moments.nonlinear.steady import SteadyStates
 from pymor_lsmm.process import cached_property
+from pymor_lsmm.solvers.spectrum import stability_margins
 
 
 def parse_states(omega: Any, dim: int) -> np.ndarray:
@@ -57,6 +61,17 @@ class NonlinearResponse:
     def steady(self) -> SteadyStates:
         return SteadyStates(self.dynamics, self.exosystem, self.linear, self.pool, self.name)
 
+    @cached_property
+    def experiments(self) -> Experiments:
+        return Experiments(self.dynamics, self.linear, self.pool)
+
+    @property
+    def unstable_pole(self) -> complex | None:
+        """A pole of the linearization that is not stable, if one is found."""
+        poles = self.linear.exposed_poles
+        margins = stability_margins(poles, False)
+        return poles[margins.argmin()] if (margins <= 0).any() else None
+
     @property
     def factorizations(self) -> int:
         return self.linear.direct.factorizations + (self.steady.factorizations if 'steady' in vars(self) else 0)
@@ -64,6 +79,12 @@ class NonlinearResponse:
     def moment(self, degree: int) -> Moment:
         output = self.series.output(degree)
         return Moment(output, self.exosystem.to_basis, self.dynamics.y0, self.series.error)
+
+    def states(self, degree: int, omega: np.ndarray) -> np.ndarray:
+        """The series of pi at the columns of `omega`."""
+        count = count_monomials(self.exosystem.dim, degree)
+        check_size(2 * count * self.dynamics.order, f'The series of degree {degree}', 'lower the degree')
+        return self.series.state(degree)(self.exosystem.to_basis @ omega)
 
     def reach(self, degree: int, tol: float) -> float:
         """The amplitude at which the series' error in states or outputs first exceeds `tol` in some directions."""
@@ -77,15 +98,35 @@ class NonlinearResponse:
         def holds(radius: float) -> bool:
             return self.series.holds(degree, radius * directions, tol)
 
-        low = self.series.smooth_radius(degree)
-        while not holds(low):
-            low /= 4
-            if low < 1e-30:
-                return 0.0
-        while holds(4 * low):
-            low *= 4
-            if low > 1e12:
-                return np.inf
-        for factor in 2 ** (0.5 ** np.arange(6)):
-            low *= factor if holds(factor * low) else 1
-        return float(low)
+        radius = _largest(holds, self.series.smooth_radius(degree))
+        frequencies, form = self.exosystem.frequencies, self.exosystem.form
+        if not (0 < radius < np.inf and len(frequencies)) or form.jets.orders.any() or form.eigenvalues.real.any():
+            return radius
+        # A sum of tones may hit a resonance. Tones that have no short common period are rounded to one.
+        base = fundamental(self.exosystem) or 0
+        base = base if 32 * base >= frequencies[-1] else frequencies[-1] / 32
+        multiples = np.round(form.eigenvalues.imag / base)
+        count = 2 * (degree + 2) * int(multiples.max()) + 1
+        turns = np.exp(2j * np.pi * np.outer(multiples, np.arange(count)) / count) / np.where(
+            form.eigenvalues.imag != 0, 2, 1)[:, None]
+        for start in directions[:, :8 if self.dynamics.order <= 2000 else 2].T:
+            orbit = form.T @ (form.unfold.conj().T @ (form.amplitudes(start)[:, None] * turns)).real
+            if not self.series.holds(degree, radius * orbit, tol, base):
+                radius = _largest(lambda size, orbit=orbit: self.series.holds(  # type: ignore[misc]
+                    degree, size * orbit, tol, base), radius / 4)
+        return radius
+
+
+def _largest(holds: Callable[[float], bool], low: float) -> float:
+    """The amplitude up to which `holds`, searched from `low`."""
+    while not holds(low):
+        low /= 4
+        if low < 1e-30:
+            return 0.0
+    while holds(4 * low):
+        low *= 4
+        if low > 1e12:
+            return np.inf
+    for factor in 2 ** (0.5 ** np.arange(6)):
+        low *= factor if holds(factor * low) else 1
+    return float(low)

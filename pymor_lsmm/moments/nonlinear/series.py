@@ -2,6 +2,7 @@
 
 
 import numpy as np
+from scipy.fft import irfft, rfft
 
 from pymor_lsmm.algebra.polynomials import Lattice, Polynomial, directional_monomials, monomials, substitution
 from pymor_lsmm.errors import LSMMError, format_point
@@ -49,8 +50,8 @@ class Series:
         """h(pi) up to `degree`, less the output at the equilibrium."""
         parts, dynamics = self.state(degree).parts, self.dynamics
         for k in range(len(self._outputs) + 1, degree + 1):
-            if dynamics.model.output_functional.linear:
-                part = dynamics.h(parts[k - 1])
+            if dynamics.linear_output:
+                part = dynamics.h(parts[k - 1], np.zeros(0))
             elif k == 1:
                 self._output.smooth_radius(1)
                 part = self._output_slopes
@@ -76,14 +77,17 @@ class Series:
             return np.concatenate([self._relative(degree, part, self._correction(degree, part))
                                    for part in np.split(omega, range(16, omega.shape[1], 16), axis=1)])
 
-    def holds(self, degree: int, omega: np.ndarray, tol: float) -> bool:
-        """Whether the residuals are within `tol`, and so is the error that they imply for all outputs together."""
+    def holds(self, degree: int, omega: np.ndarray, tol: float, base: float | None = None) -> bool:
+        """Whether the residuals are within `tol`, and so is the error that they imply for all outputs together.
+
+        With a `base` frequency, the columns of `omega` cover one period evenly, and resonances count.
+        """
         x = self.exosystem.to_basis @ omega
         with np.errstate(all='ignore'):
-            correction = self._correction(degree, omega)
+            correction = self._correction(degree, omega, base)
             if self._relative(degree, omega, correction).max() > tol:
                 return False
-            exact = self.dynamics.h(self.state(degree)(x) + correction)
+            exact = self.dynamics.h(self.state(degree)(x) + correction, self.exosystem.l(omega))
             return bool(np.abs(exact - self.output(degree)(x)).max() / (np.abs(exact).max() or 1) <= tol)
 
     def _relative(self, degree: int, omega: np.ndarray, correction: np.ndarray) -> np.ndarray:
@@ -93,16 +97,21 @@ class Series:
         sizes = scale * np.linalg.norm(omega, axis=0) if scale else np.linalg.norm(pi(to_basis @ omega), axis=0)
         return np.nan_to_num(np.linalg.norm(correction, axis=0) / (sizes + 1e-300), nan=np.inf, posinf=np.inf)
 
-    def _correction(self, degree: int, omega: np.ndarray) -> np.ndarray:
+    def _correction(self, degree: int, omega: np.ndarray, base: float | None = None) -> np.ndarray:
         """(sigma M - A)^-1 (f(pi, l) - M pi' s), which is roughly what pi lacks, however the equations are scaled.
 
-        The real shift sigma is at the generator's slowest rate.
+        The real shift sigma is at the generator's slowest rate. Over a period with the frequency `base`, each harmonic
+        has its own shift instead.
         """
         pi, dynamics, exosystem = self.state(degree), self.dynamics, self.exosystem
         x, rates = exosystem.to_basis @ omega, np.abs(exosystem.eigenvalues)
         slope = pi.slope(x, exosystem.to_basis @ exosystem.s(omega))
         defect = dynamics.f(pi(x), exosystem.l(omega)) - dynamics.mass(slope)
         finite = np.isfinite(defect).all(axis=0)
+        if base and finite.all():
+            space, spectrum = self.response.pencil.space, rfft(defect).T
+            tasks = [(base * (1e-6 + 1j * k), 0, space.from_numpy(part[:, None])) for k, part in enumerate(spectrum)]
+            return irfft(np.hstack([X.to_numpy() for X in self.response.direct.solve(tasks)]), omega.shape[1])
         shift = np.sin(1) * min(rates[rates > 0], default=0)  # No round number, which an unstable pole might be.
         loads = self.response.pencil.space.from_numpy(np.where(finite, defect, 0))
         return np.where(finite, next(self.response.direct.solve([(complex(shift), 0, loads)])).to_numpy(), np.nan)
@@ -124,8 +133,8 @@ class Series:
         return lambda v, t: f(_curve(parts, v, t), exosystem.l(np.outer(exosystem.basis @ v, t)))
 
     def _output_ray(self, degree: int) -> Ray:
-        h, parts = self.dynamics.h, self._states[:degree]
-        return lambda v, t: h(_curve(parts, v, t))
+        h, exosystem, parts = self.dynamics.h, self.exosystem, self._states[:degree]
+        return lambda v, t: h(_curve(parts, v, t), exosystem.l(np.outer(exosystem.basis @ v, t)))
 
     def _terms(self, part: np.ndarray) -> np.ndarray:
         """The size of the terms that each row of A sums for one degree of pi, which sets its rounding error."""
@@ -143,7 +152,7 @@ class Series:
     @cached_property
     def _output_slopes(self) -> np.ndarray:
         form = self.exosystem.form
-        return form.assemble(self.response.taylor(form.jets)) @ self.exosystem.basis
+        return (form.assemble(self.response.taylor(form.jets)) + self.dynamics.D @ form.L) @ self.exosystem.basis
 
     @cached_property
     def _output(self) -> RaySampler:

@@ -89,17 +89,27 @@ class OrbitSolver:
         return (y, settled[1]) if repeats.all() else None
 
 
-def _solve_orbits(tasks: list[tuple[np.ndarray, bool]], solver: OrbitSolver) -> tuple[list[Orbit | Exception], int]:
+def _solve_orbits(tasks: list[tuple[Any, ...]], solver: OrbitSolver) -> tuple[list[Orbit | Exception], int]:
     results: list[Orbit | Exception] = []
     progress = Progress('Steady states', len(tasks))
     try:
         with serial_blas():
-            for omega0, check in tasks:
-                results.append(solver.solve(omega0, check=check))
+            for omega0, times, check in tasks:
+                results.append(solver.solve(omega0, times and np.array(times), check=check))
                 progress.advance()
     except Exception as error:  # An exception on one MPI rank would leave the others waiting.
         results.append(error)
     return results, solver.release()
+
+
+def slowest_decay(system: System, name: str) -> float:
+    """The decay rate of the slowest pole of a linearization. One that is not stable is refused."""
+    poles = system.exposed_poles
+    margins = stability_margins(poles, False)
+    if (margins <= 0).any():
+        raise LSMMError(f'No steady state is reached at any small amplitude: the linearized {name} has the pole '
+                        f'{format_point(poles[margins.argmin()])}, which is not stable. Choose a stable equilibrium=.')
+    return float(margins.min(initial=system.pencil.speed))
 
 
 class SteadyStates:
@@ -109,18 +119,12 @@ class SteadyStates:
                  name: str = 'model') -> None:
         form = exosystem.form
         check_persistent(form, False)
-        poles = response.exposed_poles
-        margins = stability_margins(poles, False)
-        if (margins <= 0).any():
-            raise LSMMError(f'No steady state is reached at any small amplitude: the linearized {name} has the pole '
-                            f'{format_point(poles[margins.argmin()])}, which is not stable. Choose a stable '
-                            'equilibrium=.')
+        self.decay = slowest_decay(response, name)
         response.taylor(form.jets)
         Pi = response.apply_Pi(form, np.eye(form.dim)).to_numpy()
-        self.decay = float(margins.min(initial=response.pencil.speed))
         self.solver = OrbitSolver(dynamics, exosystem, response.pencil, np.linalg.norm(Pi, axis=1), self.decay)
         self.exosystem, self.pool, self.factorizations = exosystem, pool, 0
-        self._samples: dict[tuple[float, int], list[Orbit]] = {}
+        self._samples: dict[Any, list[Orbit]] = {}
         self._remote = None
 
     def orbit(self, omega0: np.ndarray, times: np.ndarray) -> Orbit:
@@ -131,17 +135,20 @@ class SteadyStates:
         finally:
             self.factorizations += self.solver.release()
 
-    def sample(self, radius: float, count: int) -> list[Orbit]:
-        """Orbits from `count` initial states in the ball, in order of rising amplitude.
+    def starts(self, radius: float, count: int) -> np.ndarray:
+        """`count` initial states in the ball, one to a row, in order of rising amplitude.
 
         Three in four are uniform in the ball, which puts most near its surface; the others are uniform in amplitude.
         """
-        if (radius, count) not in self._samples:
-            levels = np.arange(1, count + 1) / count
-            radii = np.sort(radius * np.where(np.arange(count) % 4 == 0, levels, levels ** (1 / self.exosystem.dim)))
-            starts = (self.exosystem.directions(count) * radii).T
+        levels = np.arange(1, count + 1) / count
+        radii = np.sort(radius * np.where(np.arange(count) % 4 == 0, levels, levels ** (1 / self.exosystem.dim)))
+        return (self.exosystem.directions(count) * radii).T
+
+    def sample(self, radius: float, count: int, times: tuple[float, ...] | None = None) -> list[Orbit]:
+        """The orbits from :meth:`starts`, at `times` or at some that cover the generator's motion."""
+        if (radius, count, times) not in self._samples:
             # The stability of a large model's orbits is costly to check, so only that of the widest ones is.
-            tasks = [(omega0, k >= count - 4) for k, omega0 in enumerate(starts)]
+            tasks = [(omega0, times, k >= count - 4) for k, omega0 in enumerate(self.starts(radius, count))]
             workers = len(self.pool) if self.pool else 1
             if self.pool:
                 self._remote = self._remote or push(self.pool, self.solver)
@@ -155,5 +162,5 @@ class SteadyStates:
                 if isinstance(orbit, Exception):
                     raise orbit
                 orbits.append(orbit)
-            self._samples[radius, count] = orbits
-        return self._samples[radius, count]
+            self._samples[radius, count, times] = orbits
+        return self._samples[radius, count, times]

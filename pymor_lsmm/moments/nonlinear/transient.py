@@ -101,5 +101,5 @@ class Integrator:
                                    method='LSODA' if small else 'BDF', rtol=1e-9, atol=1e-10 * scale, max_step=step)
         except (Diverged, LSMMError):
             return None
-        y = dynamics.h(result.y[:, positions]) if result.success else None
+        y = dynamics.h(result.y[:, positions], np.column_stack(list(map(signal, times)))) if result.success else None
         return y if y is not None and np.isfinite(y).all() else None

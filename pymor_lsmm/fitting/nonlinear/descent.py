@@ -1,0 +1,152 @@
+"""Least squares for the coefficients of xi' = phi(xi, u), psi = kappa(xi), on the error of the simulated output.
+
+kappa is linear in its coefficients, and is projected out (Kaufman's variable projection). Those of phi follow
+Levenberg and Marquardt. A step is rejected if a run fails or the origin becomes unstable. The nonlinear coefficients
+carry a ridge in proportion to the error, so terms that gain little stay small.
+"""
+
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg as spla
+
+from pymor_lsmm.algebra.monomials import Monomials
+from pymor_lsmm.fitting.nonlinear.collocation import Drive, Field, Linearization, newton, variables
+
+RIDGE = 1e-3
+"""The share of the squared error that a nonlinear term must gain if it is as large as the state or the output."""
+
+
+class Target(NamedTuple):
+    """Outputs in shape (steps, runs, outputs), the weight of each sample, and what the model must be like.
+
+    Attributes
+    ----------
+    usual
+        Which runs are within the amplitude.
+    outputs
+        The monomials of kappa, in (xi, u).
+    decay
+        The least decay rate at the origin.
+    regularization
+        The weight of the squared nonlinear coefficients of kappa.
+    hold
+        Whether the linear part of phi in xi is fixed.
+    """
+
+    drive: Drive
+    y: np.ndarray
+    weights: np.ndarray
+    usual: np.ndarray
+    outputs: Monomials
+    decay: float
+    regularization: float = 0
+    hold: bool = False
+
+
+class Iterate(NamedTuple):
+    """A model, its stages on the target's runs, its weighted error, and where the descent stands."""
+
+    field: Field
+    X: np.ndarray
+    kappa: np.ndarray
+    error: float
+    damping: float = 0.1
+    steps: int = 0
+    converged: bool = False
+
+
+def _stiffness(monomials: Monomials) -> np.ndarray:
+    """The square of the factor by which each nonlinear term outgrows the linear ones at twice the amplitude."""
+    return 4.0 ** (monomials.degrees - 1) * (monomials.degrees > 1)
+
+
+def _features(target: Target, X: np.ndarray, error: float) -> tuple[np.ndarray, ...]:
+    """The weighted monomials of kappa, one sample to a column; their Gram matrix with its ridge; the variables."""
+    ends = variables(target.drive, X)[..., 2]
+    values = target.outputs(ends)
+    features = (values * target.weights).reshape(len(values), -1)
+    peaks = np.abs(values[:, :, target.usual]).max(axis=(1, 2))
+    gram = features @ features.T
+    ridge = (target.regularization * gram.diagonal() * (target.outputs.degrees > 1)
+             + RIDGE * (error * peaks) ** 2 * _stiffness(target.outputs))
+    return features, gram + np.diag(ridge + 1e-14 * gram.diagonal() + 1e-200), ridge, ends
+
+
+def fit_output(target: Target, field: Field, X: np.ndarray, error: float = 0.01) -> Iterate:
+    """The model with the best kappa for these stages. `error` sets the ridge."""
+    features, gram, ridge, _ = _features(target, X, error)
+    y = (target.y * target.weights[..., None]).reshape(features.shape[1], -1)
+    kappa = np.linalg.solve(gram, features @ y)
+    kappa += np.linalg.solve(gram, features @ (y - features.T @ kappa) - ridge[:, None] * kappa)
+    return Iterate(field, X, kappa.T, float(np.linalg.norm(features.T @ kappa - y)))
+
+
+def _model(target: Target, iterate: Iterate, linearization: Linearization, values: np.ndarray,
+           ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Half the gradient and Gauss and Newton's Hessian of the squared error, and the ridge on kappa."""
+    kappa, (features, gram, ridge, ends) = iterate.kappa, _features(target, iterate.X, iterate.error)
+    C = target.outputs.jacobians(kappa, ends, iterate.X.shape[-1]) * target.weights[..., None, None]
+    J = linearization.sensitivities(values, C).reshape(features.shape[1], -1)
+    residual = features.T @ kappa.T - (target.y * target.weights[..., None]).reshape(len(J), -1)
+    cross, J = features @ J, J.reshape(residual.size, -1)
+    hessian = J.T @ J - cross.reshape(-1, J.shape[1]).T @ np.linalg.solve(gram, cross).reshape(-1, J.shape[1])
+    return J.T @ residual.ravel(), hessian, ridge
+
+
+def _measures(target: Target, F: np.ndarray, monomials: Monomials, X: np.ndarray, values: np.ndarray,
+              ) -> tuple[np.ndarray, np.ndarray]:
+    """Quadratic forms in the coefficients: about how far a change, and the nonlinear terms, move the states.
+
+    A term c m in phi moves them by (sigma - F)^-1 c m. Peaks count, as a jump of the input makes fast states spike.
+    """
+    usual, order = target.usual, X.shape[-1]
+    rate = 0.1 / target.drive.lengths.max()
+    response = np.linalg.inv(rate * np.eye(order) - F) / (np.abs(X[:, usual]).max(axis=(0, 1, 2))[:, None] + 1e-100)
+    peaks, flat = np.abs(values[:, :, usual]).max(axis=(1, 2, 3)) ** 2, values.reshape(len(values), -1)
+    return (np.kron(response.T @ response, flat @ flat.T / flat.shape[1] + np.diag(1e-3 * peaks + 1e-200)),
+            np.kron(response.T @ response, np.diag(peaks * _stiffness(monomials))))
+
+
+def descend(target: Target, iterate: Iterate, adjustable: Monomials, steps: int) -> Iterate:
+    """Take up to `steps` steps in the coefficients of the `adjustable` monomials, until they gain next to nothing."""
+    order, idle = len(iterate.field.coefficients), 0.0
+    columns = np.flatnonzero(iterate.field.monomials.matches(adjustable).any(axis=1))
+    monomials = Monomials(iterate.field.monomials.exponents[columns])
+    held = target.hold & (monomials.degrees == 1) & monomials.exponents[:, :order].any(axis=1)
+    free = np.flatnonzero(np.tile(~held, order))
+    for _ in range(steps):
+        field, X, _, error, damping = iterate[:5]
+        if error < 1e-9 or idle >= 3:
+            return iterate._replace(converged=True)
+        linearization, values = Linearization(field, target.drive, X), monomials(variables(target.drive, X))
+        gradient, hessian, output_ridge = _model(target, iterate, linearization, values)
+        metric, ridge = _measures(target, field.F, monomials, X, values)
+        theta, ridge = field.coefficients[:, columns].ravel(), RIDGE * error**2 * ridge
+        gradient, hessian, cost = gradient + ridge @ theta, hessian + ridge, _cost(iterate, theta, ridge, output_ridge)
+        rightmost = np.inf if target.hold else max(-target.decay, np.linalg.eigvals(field.F).real.max())
+        for attempt in range(7):
+            change, gain = np.zeros(len(theta)), -np.inf
+            with suppress(np.linalg.LinAlgError):
+                matrix = (hessian + damping * error * metric)[np.ix_(free, free)]
+                change[free] = -spla.cho_solve(spla.cho_factor(matrix, check_finite=False), gradient[free])
+                moved = Field(field.monomials, field.coefficients.copy())
+                moved.coefficients[:, columns] += change.reshape(order, -1)
+                if np.linalg.eigvals(moved.F).real.max() <= rightmost and (
+                        stages := newton(moved, target.drive, X, min(error / 10, 1e-3), linearization)) is not None:
+                    trial = fit_output(target, moved, stages, error)
+                    gained = cost - _cost(trial, theta + change, ridge, output_ridge)
+                    gain = gained / -(2 * gradient @ change + change @ hessian @ change)
+            if gain > 0:
+                idle = idle + (1 if attempt == 0 and gain < 0.9 else 0.5) if gained < 0.01 * cost else 0
+                iterate = trial._replace(damping=damping * max(1 - (2 * gain - 1) ** 3, 0.2), steps=iterate.steps + 1)
+                break
+            damping *= 4 * 2**attempt
+        else:
+            return iterate._replace(converged=True)
+    return iterate
+
+
+def _cost(iterate: Iterate, theta: np.ndarray, ridge: np.ndarray, output_ridge: np.ndarray) -> float:
+    return iterate.error**2 + theta @ ridge @ theta + (iterate.kappa**2 @ output_ridge).sum()
