@@ -8,6 +8,7 @@ from pymor_lsmm.moments.linear.responses import Samples
 from pymor_lsmm.pickles import register_former_names
 from pymor_lsmm.reductors.linear import LSMMReductor
 from pymor_lsmm.reductors.nonlinear import NonlinearLSMMReductor
+from pymor_lsmm.reductors.structured import StructuredLSMMReductor
 from pymor_lsmm.study.comparison import compare
 
 __all__ = [
@@ -17,7 +18,7 @@ __all__ = [
     'NonlinearLSMMReductor',
     'NonlinearSignalGenerator',
     'Samples',
-    'SignalGenerator',
+    'SignalGenerator', 'StructuredLSMMReductor',
     'compare',
     'load_model',
     'nonlinear_model',

@@ -1,22 +1,25 @@
 """The command `pymor-lsmm`."""
 
+import logging
 import sys
 import warnings
 from collections.abc import Sequence
 from contextlib import nullcontext
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from cyclopts import App, CycloptsError, Parameter
 from pymor.core.logger import log_levels
 from pymor.models.basic import InstationaryModel
 from rich.console import Console
+from rich.live import Live
+from rich.spinner import Spinner
 
 from pymor_lsmm.errors import LSMMError, LSMMWarning
 from pymor_lsmm.files import market
-from pymor_lsmm.files.models import check_mat_name, load_model, save_model
+from pymor_lsmm.files.models import check_mat_name, read, save_model
 from pymor_lsmm.files.storage import atomic_file, check_writable
 from pymor_lsmm.generators import SignalGenerator
 from pymor_lsmm.reductors.linear import LSMMReductor
@@ -51,6 +54,8 @@ class Source:
         For a CSV header that does not state it: real-imag, linear or dB.
     phase_unit
         For a CSV header that does not state it: deg or rad.
+    columns
+        Where a table leaves a choice: the frequency and a pair for each channel, by label or by number from 0.
     """
 
     band: tuple[float, float] | None = None
@@ -59,10 +64,13 @@ class Source:
     frequency_unit: str | None = None
     form: str | None = None
     phase_unit: str | None = None
+    columns: Annotated[list[str] | None, Several] = None
 
     def load(self, path: Path) -> tuple[Any, dict[str, Any]]:
         """The model, and the reductor's arguments."""
-        fom = load_model(path, **{key: value for key, value in asdict(self).items() if key.endswith(('unit', 'form'))})
+        fom, labels = read(path, self.frequency_unit, self.form, self.phase_unit, self.columns)
+        if labels:
+            print(f'Columns read: {"; ".join(labels)}')
         if isinstance(fom, InstationaryModel):
             raise LSMMError(f'{path} holds a nonlinear reduced model; the command line reduces linear models.')
         generator = SignalGenerator.from_frequencies(self.frequencies) if self.frequencies else None
@@ -93,27 +101,31 @@ def _draw(table: Comparison, path: Path) -> None:
         figure.savefig(file, format=path.suffix[1:].lower(), dpi=110)
 
 
-def _parse_poles(words: list[str] | None) -> Any:
-    words = [part for word in words or ['optimal'] for part in word.split(',') if part]
-    if words in (['optimal'], ['dominant']):
-        return words[0]
+def _numbers(words: list[str], flag: str, names: str) -> list[complex]:
     try:
-        return [complex(word.replace('i', 'j')) for word in words]
+        return [complex(part.replace('i', 'j')) for word in words for part in word.split(',') if part]
     except ValueError as error:
-        raise LSMMError(f'--poles {" ".join(words)} is not understood; give optimal, dominant or numbers like '
-                        '-1 -2+3j -2-3j.') from error
+        raise LSMMError(f'{flag} {" ".join(words)} is not understood; give {names}numbers like -1 -2+3j -2-3j.'
+                        ) from error
+
+
+def _parse_poles(words: list[str] | None) -> Any:
+    words = words or ['optimal']
+    return words[0] if words in (['optimal'], ['dominant']) else _numbers(words, '--poles', 'optimal, dominant or ')
 
 
 @app.command
 def reduce(model: Path, /, *, order: int | None = None, tol: float | None = None, output: Path | None = None,
            poles: Annotated[list[str] | None, Several] = None, unstable: bool = False, fit_feedthrough: bool = False,
-           plot: Path | None = None, source: Source | None = None) -> None:
+           passive: bool = False, max_gain: float | None = None, norm: Literal['h2', 'hinf'] = 'h2',
+           atol: float | None = None, exact: Annotated[list[str] | None, Several] = None, plot: Path | None = None,
+           source: Source | None = None) -> None:
     """Reduce a linear model, or fit a frequency response.
 
     Parameters
     ----------
     model
-        A .mat, Matrix Market, Touchstone or CSV file.
+        A .mat, .npz, Matrix Market or Touchstone file, or a table.
     order
         The number of states. With --tol, the largest number.
     tol
@@ -123,21 +135,32 @@ def reduce(model: Path, /, *, order: int | None = None, tol: float | None = None
     poles
         optimal (the default), dominant, or a list such as -1 -2+3j -2-3j.
     unstable
-        Allow unstable poles.
+        Keep the model's unstable poles, or with --frequencies allow any.
     fit_feedthrough
         Fit D too, as measured responses usually need.
+    passive
+        Make the model positive real, as an impedance or an admittance is.
+    max_gain
+        Bound the gain at all frequencies; 1 makes scattering parameters passive.
+    norm
+        Minimize the sum of squares, or the peak of the error.
+    atol
+        As --tol, for the absolute error in that norm.
+    exact
+        Points s that are matched exactly, such as 0 or 50j.
     plot
         A .png, .pdf or .svg file for the response and the error.
     """
     _check_outputs(model, plot, output)
     if output is not None:
         check_mat_name(output)
-    choice = _parse_poles(poles)
-    if order is None and tol is None and isinstance(choice, str):
+    choice, points = _parse_poles(poles), _numbers(exact or [], '--exact', '')
+    if order is None and tol is None and atol is None and isinstance(choice, str):
         raise LSMMError('Give --order or --tol.')
     fom, options = (source or Source()).load(model)
     reductor = LSMMReductor(fom, **options)
-    rom = reductor.reduce(order, tol=tol, poles=choice, stable=not unstable, fit_feedthrough=fit_feedthrough)
+    rom = reductor.reduce(order, tol=tol, poles=choice, stable=not unstable, fit_feedthrough=fit_feedthrough,
+                          passive=passive, max_gain=max_gain, norm=norm, atol=atol, exact=points)
     size = f'{fom.order} states' if hasattr(fom, 'order') else f'{len(fom.s)} samples'
     print(f'{model.name}: {size}, {rom.dim_input} in, {rom.dim_output} out, nu = {reductor.generator.dim}')
     print(reductor.report)
@@ -160,11 +183,12 @@ def compare(model: Path, /, *,
     Parameters
     ----------
     model
-        A .mat, Matrix Market, Touchstone or CSV file.
+        A .mat, .npz, Matrix Market or Touchstone file, or a table.
     orders
         The numbers of states.
     methods
-        Some of optimal, dominant, bt, irka, modal and loewner. The default is all that suit the model.
+        Some of optimal, dominant, bt, irka, modal and loewner, by default all that suit the model; and of hinf, prbt
+        and brbt.
     output
         A CSV file for the table.
     plot
@@ -198,7 +222,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
             command, bound, _ = app.parse_args(arguments, exit_on_error=False, print_error=False)
             console = Console(stderr=True)
             busy = console.is_terminal and command in (reduce, compare)
-            with console.status('Working') if busy else nullcontext():
+            for handler in logging.getLogger('pymor.lsmm').handlers:
+                if not console.is_terminal and hasattr(handler.formatter, 'use_color'):
+                    handler.formatter.use_color = False  # type: ignore[union-attr]
+            spinner = Live(Spinner('dots', 'Working'), console=console, transient=True,
+                           redirect_stdout=sys.stdout.isatty())
+            with spinner if busy else nullcontext():
                 command(*bound.args, **bound.kwargs)
         except CycloptsError as error:
             complain('error', error)

@@ -11,12 +11,17 @@ from pymor_lsmm.files.storage import check_last_number, ends_with_line_break
 
 _NUMBER = re.compile(r"'?[+-]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[ed][+-]?[0-9]+)?", re.IGNORECASE)
 _GROUPED = re.compile(r'[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}')
+_PLAIN = r'[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[+-]?[0-9]+)?'
+_POINTED = r'[+-]?[0-9]*\.[0-9]+(?:e[+-]?[0-9]+)?'
+_COMPLEX = {('real', 'imag'): rf'\(?({_PLAIN}) ?([+-] ?{_PLAIN[5:]})[ij]\)?|({_POINTED}),({_POINTED})',
+            ('magnitude (dB)', 'phase (deg)'): rf'\(?({_PLAIN}) ?dB, ?({_PLAIN}) ?(?:°|deg)\)?'}
 _COMMENT = ('#', '%', '!', '//')
 
 
 class Row(NamedTuple):
     line: int
     cells: list[str]
+    text: str
 
 
 class Table(NamedTuple):
@@ -31,6 +36,14 @@ class Table(NamedTuple):
 
 def is_number(cell: str) -> bool:
     return _NUMBER.fullmatch(cell) is not None
+
+
+def complex_parts(cell: str) -> tuple[tuple[str, str], tuple[str, ...]] | None:
+    """What the two numbers in a cell like 1-2i or (-3dB,45°) stand for, and these numbers."""
+    for kinds, pattern in _COMPLEX.items():
+        if match := re.fullmatch(pattern, cell, re.IGNORECASE):
+            return kinds, tuple(part.replace(' ', '') for part in match.groups() if part)
+    return None
 
 
 def resembles_data(cells: list[str]) -> bool:
@@ -58,7 +71,7 @@ def _cells(line: str, delimiter: str) -> list[str]:
 
 
 def _is_data(cells: list[str]) -> bool:
-    count = sum(map(is_number, cells))
+    count = sum(is_number(cell) or 2 * bool(complex_parts(cell)) for cell in cells)
     return count >= 3 and 2 * count >= sum(map(bool, cells))
 
 
@@ -77,13 +90,16 @@ def split_table(text: str) -> Table:
             for cells in (_cells(line, delimiter) for delimiter in scores):
                 if resembles_data(cells):
                     raise not_a_number(number, next((cell for cell in cells if not is_number(cell)), line))
-        raise LSMMError('No line holds three numbers. Each needs a frequency with a real and an imaginary part, or '
-                        'with a magnitude and a phase.')
+        rows = [_cells(line, delimiter) for _, line in lines[-1:] for delimiter in scores]
+        cause = ('It is empty.' if not lines else 'It holds text, such as a header, but no row of numbers.' if not any(
+            is_number(cell) for cells in rows for cell in cells) else 'A column is empty or missing.')
+        raise LSMMError(f'{cause} No line holds three numbers. Each needs a frequency with a real and an imaginary '
+                        'part, or with a magnitude and a phase.')
     heading: list[Row] = []
     body: list[Row] = []
     for number, line in lines:
         comment = line.lstrip(' \t"').startswith(_COMMENT) and not re.match(r'\W*#(N/A|[A-Z/0]+[!?])', line)
-        row = Row(number, _cells(line.lstrip('#%!/ ') if comment else line, delimiter))
+        row = Row(number, _cells(line.lstrip('#%!/ ') if comment else line, delimiter), line)
         if not comment and (body or _is_data(row.cells)):
             body.append(row)
         elif not body:
@@ -95,7 +111,7 @@ def numbers(table: Table, columns: list[int], width: int) -> np.ndarray:
     """The numbers in `columns`, from rows that must have at most `width` cells."""
     marks: dict[str, tuple[int, str]] = {}
     values = np.empty((len(table.body), len(columns)))
-    for i, (line, cells) in enumerate(table.body):
+    for i, (line, cells, _) in enumerate(table.body):
         if not max(columns) < len(cells) <= width:
             raise LSMMError(f'Line {line} has {len(cells)} cells where {width} are expected; complete or remove it. If '
                             'commas are both delimiter and decimal mark, save with semicolons.')
@@ -113,6 +129,6 @@ def numbers(table: Table, columns: list[int], width: int) -> np.ndarray:
         raise LSMMError(f'Line {line} holds {cell!r}, whose mark may be decimal or may group thousands; save the file '
                         'with one decimal mark and no thousands separators.')
     if not table.closed and len(table.body[-1].cells) == max(columns) + 1:
-        column = [cells[max(columns)] for _, cells in table.body]
+        column = [row.cells[max(columns)] for row in table.body]
         check_last_number(column if len(column) > 1 else [table.body[0].cells[k] for k in sorted(columns)[-2:]])
     return values

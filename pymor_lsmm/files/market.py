@@ -12,7 +12,7 @@ from pymor_lsmm.files.storage import MAX_STATES, check_last_number, ends_with_li
 
 MAX_BYTES = 2**30
 
-_MEMBER = re.compile(r'(|.*[._-])([A-E])(\.mtx|\.mm|)', re.IGNORECASE)
+_MEMBER = re.compile(r'(|.*[._-])([A-EKM])(\.mtx|\.mm|)', re.IGNORECASE)
 
 
 def find_set(path: Path) -> dict[str, Path]:
@@ -24,9 +24,11 @@ def find_set(path: Path) -> dict[str, Path]:
             sets.setdefault((match[1], match[3].lower()), {})[match[2].upper()] = file
     found = [files for (stem, _), files in sets.items() if path.is_dir() or path.name in
              (stem[:-1], *(file.name for file in files.values()))]
+    found = [files for files in found if set(files) - {'M', 'K'}]  # A MATLAB script ends in .m too.
     if len(found) > 1:
         raise LSMMError('It stands for several Matrix Market sets; name one file of the set that you mean.')
-    return found[0] if found else {}
+    return {name: file for name, file in found[0].items() if name not in 'MK' or 'A' not in found[0]
+            or file.suffix != '.m'} if found else {}
 
 
 def read_matrix(path: Path) -> Any:
@@ -46,13 +48,19 @@ def read_matrix(path: Path) -> Any:
         check_last_number(re.findall(r'(\S+)[ \t]*\n', entries[-2000:])[1:])
     try:
         rows, columns, *count = map(int, sizes.split())
-        stored = count[0] if count else rows * columns if words[4] == 'general' else rows * (rows - 1) // 2
-        if max(rows, columns) > MAX_STATES or stored > entries.count('\n'):
+        stored = count[0] if count else rows * columns if words[4] == 'general' else rows * (
+            rows + (-1 if words[4] == 'skew-symmetric' else 1)) // 2
+        if max(rows, columns) > MAX_STATES:
+            raise LSMMError(f'{path.name} declares {rows} x {columns}, beyond the limit of {MAX_STATES} rows or '
+                            'columns; use a coarser model.')
+        if stored > entries.count('\n'):
             raise ValueError(f'it declares the size {sizes.strip()} but holds {entries.count(chr(10))} entries')
         width = 2 * len(count) + {'pattern': 0, 'complex': 2}.get(words[3], 1)
         if bad := re.search(rf'(?m)^(?![ \t]*\S+([ \t]+\S+){{{width - 1}}}[ \t]*$).+', entries):
             raise ValueError(f'the line {bad[0][:40]!r} does not hold {width} numbers')
         text = f'%%MatrixMarket {" ".join(words[1:])}\n' + re.sub(r'(?<!e)\+', '', body)
         return scipy.io.mmread(io.BytesIO(text.encode()), spmatrix=False)
+    except LSMMError:
+        raise
     except (ValueError, OverflowError) as error:
         raise LSMMError(f'{path.name} is cut off or damaged: {error}. Copy or save it again.') from error

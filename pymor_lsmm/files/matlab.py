@@ -15,21 +15,23 @@ from pymor_lsmm.errors import LSMMError, check_size, warn
 from pymor_lsmm.files.storage import MAX_STATES
 
 _DAMAGED = 'It is cut off, damaged or not a MATLAB file ({}); copy or save it again.'
+_OCTAVE = "It is in one of Octave's own formats; write it with save -v7."
 
 
 def read_variables(path: Path, wanted: Collection[str]) -> dict[str, Any]:
-    """The variables among `wanted`, whatever their letter case, from the top level or from the only struct.
+    """The variables among `wanted`, whatever their letter case, from the top level or from inside structs.
 
     Sizes are checked before any entries are read.
     """
     with path.open('rb') as file:
         head = file.read(520)
+    if head.startswith((b'Octave-1-', b'# Created by Octave')):
+        raise LSMMError(_OCTAVE)
     try:
         if b'\x89HDF\r\n\x1a\n' in (head[:8], head[512:]):
             return _read_hdf5(path, wanted)
-        if head[126:128] in (b'IM', b'MI'):
-            _check_complete(path, '<' if head[126:128] == b'IM' else '>')
-        return _read_classic(path, wanted)
+        byte_order = {b'IM': '<', b'MI': '>'}.get(head[126:128])
+        return _read_classic(path, wanted, _check_complete(path, byte_order) if byte_order else [])
     except LSMMError:
         raise
     except (OSError, ValueError, TypeError, LookupError, ArithmeticError, NotImplementedError, MemoryError, zlib.error,
@@ -37,52 +39,81 @@ def read_variables(path: Path, wanted: Collection[str]) -> dict[str, Any]:
         raise LSMMError(_DAMAGED.format(error)) from error
 
 
-def _spellings(names: Collection[str], wanted: Collection[str]) -> dict[str, str]:
-    """The stored name of each wanted one. Other letter cases count only where they do not mix with the exact one."""
+def spellings(names: Collection[str], wanted: Collection[str]) -> dict[str, str]:
+    """The stored name of each wanted one, which may differ in its letter case or by a final underscore."""
     exact = {name: name for name in wanted if name in names}
-    lower = {name.lower(): name for name in names}
+    lower = {name.lower().rstrip('_'): name for name in names}
     loose = {name: lower[name.lower()] for name in wanted if name.lower() in lower}
-    # Beside a matrix A, a scalar d or e is more likely a leftover of the workspace than a part of the model.
-    if 'A' in exact:
-        ignored = sorted(stored for name, stored in loose.items() if name not in exact and name in 'DE')
+    # Beside A and B, a d or an e is more likely a leftover of the workspace than a part of the model.
+    if 'A' in exact and ('B' in exact or 'B' not in loose):
+        ignored = sorted(stored for name, stored in loose.items() if name not in exact and stored in ('d', 'e'))
         if ignored:
             warn(f'The variables {ignored} are not read, as A is upper case; rename them if they are D or E.')
         loose = {name: stored for name, stored in loose.items() if stored not in ignored}
     return loose | exact
 
 
+def _holds_model(names: Collection[str]) -> bool:
+    return bool({'a', 'k', 'abcd', 'lsmm_format'} & {name.lower().rstrip('_') for name in names})
+
+
+def _merged(top: dict[str, Any], structs: list[dict[str, Any]]) -> dict[str, Any]:
+    """The variables, joined by the fields of the one struct that holds a model if they are none themselves."""
+    if _holds_model(top):
+        return top
+    structs = [fields for fields in structs if _holds_model(fields)] or (structs if len(structs) == 1 else [])
+    if len(structs) > 1:
+        raise LSMMError(f'It holds {len(structs)} structs with a model each; save only one of them.')
+    return {name: value for name, value in top.items() if name == 'Ts' or not any(map(_holds_model, structs))} | (
+        structs[0] if structs else {})
+
+
+def _fields(value: np.ndarray) -> dict[str, Any]:
+    """Those of a struct, and of the structs in it."""
+    own = {name: value[name].item() for name in value.dtype.names or ()}
+    inner = [_fields(part) for part in own.values() if getattr(part, 'dtype', np.dtype(float)).names and part.size == 1]
+    return {name: part for fields in [*inner, own] for name, part in fields.items()}
+
+
 def _check_shape(name: str, shape: tuple[int, ...], entries: int) -> None:
     if max(shape, default=0) > MAX_STATES or min(shape, default=0) < 0:
-        raise LSMMError(f'{name} declares the shape {shape}, beyond the limit of {MAX_STATES} rows or columns; check '
-                        'the file.')
+        raise LSMMError(f'{name} declares the shape {shape}, beyond the limit of {MAX_STATES} rows or columns; use a '
+                        'coarser model.')
     check_size(entries, f'{name}, of shape {shape},', 'check the file, or store the matrix as sparse')
 
 
-def _check_complete(path: Path, byte_order: str) -> None:
-    """SciPy skips over the end of a file unnoticed, and would lose the variables behind a cut."""
-    size, position = path.stat().st_size, 128
+def _check_complete(path: Path, byte_order: str) -> list[int]:
+    """The unpacked bytes of each variable. SciPy would skip over a cut unnoticed, and lose the variables behind it."""
+    size, position, lengths = path.stat().st_size, 128, []
     with path.open('rb') as file:
         while position + 8 <= size:
             file.seek(position)
-            position += 8 + struct.unpack(f'{byte_order}II', file.read(8))[1]
+            kind, length = struct.unpack(f'{byte_order}II', file.read(8))
+            tag = zlib.decompressobj().decompress(file.read(min(length, 1024)), 8) if kind == 15 else b''
+            lengths.append(struct.unpack(f'{byte_order}II', tag)[1] if len(tag) == 8 else length)
+            position += 8 + length
     if position != size:
         raise LSMMError(_DAMAGED.format('its last variable is incomplete'))
+    return lengths
 
 
-def _read_classic(path: Path, wanted: Collection[str]) -> dict[str, Any]:
+def _read_classic(path: Path, wanted: Collection[str], lengths: list[int]) -> dict[str, Any]:
     listing = {name: (shape, kind) for name, shape, kind in scipy.io.whosmat(path, appendmat=False)}
-    names = _spellings(listing, wanted)
-    structs = [name for name, (shape, kind) in listing.items() if kind == 'struct' and prod(shape) == 1]
-    if not names and len(structs) == 1:
-        fields = scipy.io.loadmat(path, appendmat=False, spmatrix=False, variable_names=structs)[structs[0]]
-        found = {name: fields[stored].item() for name, stored in _spellings(fields.dtype.names or (), wanted).items()}
-    else:
-        for stored in names.values():
-            shape, kind = listing[stored]
-            _check_shape(stored, shape, 0 if kind in ('sparse', 'logical') else prod(shape))
-        contents = scipy.io.loadmat(path, appendmat=False, spmatrix=False, variable_names=list(names.values()))
-        found = {name: contents[stored] for name, stored in names.items()}
-    for value in found.values():
+    structs = {name: length for (name, (shape, kind)), length in zip(listing.items(), lengths, strict=False)
+               if kind == 'struct' and prod(shape) == 1 and not _holds_model(listing)}
+    for name, length in structs.items():
+        check_size(length // 8, f'The struct {name}', 'store its matrices as sparse')
+    contents = scipy.io.loadmat(path, appendmat=False, spmatrix=False, variable_names=list(structs)) if structs else {}
+    known = _merged(dict.fromkeys(listing), [_fields(contents[name]) for name in structs])
+    names = spellings(known, wanted)
+    unread = [stored for stored in names.values() if known[stored] is None]
+    for stored in unread:
+        shape, kind = listing[stored]
+        _check_shape(stored, shape, 0 if kind in ('sparse', 'logical') else prod(shape))
+    known |= scipy.io.loadmat(path, appendmat=False, spmatrix=False, variable_names=unread) if unread else {}
+    found = {name: known[stored] for name, stored in names.items()}
+    for name, value in found.items():
+        _check_shape(name, np.shape(value), 0 if sps.issparse(value) else np.size(value))
         if sps.issparse(value) and value.format == 'csc':
             value.check_format()
     return found
@@ -96,7 +127,17 @@ def _read_hdf5(path: Path, wanted: Collection[str]) -> dict[str, Any]:
         values = dataset[()]
         return values['real'] + 1j * values['imag'] if values.dtype.names else values
 
+    def kind(node: Any) -> str:
+        name = node.attrs.get('MATLAB_class', '')
+        return name.decode() if isinstance(name, bytes) else name
+
+    def fields(group: Any) -> dict[str, Any]:
+        inner = [dict(node) for node in group.values() if kind(node) == 'struct']
+        return {name: node for part in [*inner, dict(group)] for name, node in part.items()}
+
     def matrix(node: Any) -> Any:
+        if kind(node) in ('char', 'cell', 'string', 'struct'):
+            return np.array(['text'])  # It is refused if it turns out to be needed.
         if isinstance(node, h5py.Dataset):
             return np.zeros((0, 0)) if node.attrs.get('MATLAB_empty') else np.atleast_2d(entries(node)).T
         shape = int(node.attrs['MATLAB_sparse']), node['jc'].size - 1
@@ -109,6 +150,7 @@ def _read_hdf5(path: Path, wanted: Collection[str]) -> dict[str, Any]:
         return result
 
     with h5py.File(path, 'r') as file:
-        structs = [node for node in file.values() if node.attrs.get('MATLAB_class') in (b'struct', 'struct')]
-        group = structs[0] if len(structs) == 1 and not _spellings(list(file), wanted) else file
-        return {name: matrix(group[stored]) for name, stored in _spellings(list(group), wanted).items()}
+        if any('OCTAVE_NEW_FORMAT' in node.attrs for node in file.values()):
+            raise LSMMError(_OCTAVE)
+        known = _merged(dict(file), [fields(node) for node in file.values() if kind(node) == 'struct'])
+        return {name: matrix(known[stored]) for name, stored in spellings(known, wanted).items()}

@@ -1,34 +1,37 @@
 """The one loader for all formats, and the writer of .mat files."""
 
 import os
+import re
+from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 import scipy.io
-import scipy.sparse as sps
 from pymor.algorithms.timestepping import (
     ExplicitEulerTimeStepper,
     ImplicitEulerTimeStepper,
     ImplicitMidpointTimeStepper,
 )
 from pymor.models.basic import InstationaryModel
-from pymor.models.iosys import LTIModel
+from pymor.models.iosys import LTIModel, SecondOrderModel
 
 from pymor_lsmm.algebra.polynomials import MAX_DEGREE
-from pymor_lsmm.errors import LSMMError, check_size, checked_matrix, finite_array, positive_number, shaped_array, warn
-from pymor_lsmm.files import market, matlab, tabulated, touchstone
-from pymor_lsmm.files.storage import atomic_file
+from pymor_lsmm.errors import LSMMError, finite_array, positive_number, shaped_array, warn
+from pymor_lsmm.files import archives, market, matlab, tabulated, touchstone
+from pymor_lsmm.files.labels import OPTIONS, parse_option
+from pymor_lsmm.files.linear import FREQUENCIES, MODEL, VALUES, model_from, samples_from, variables_of
+from pymor_lsmm.files.storage import atomic_file, read_text
 from pymor_lsmm.models.dynamics import PolynomialEulerTimeStepper, PolynomialField
 from pymor_lsmm.models.polynomial import PolynomialOperator, polynomial_model, polynomial_parts
 from pymor_lsmm.moments.linear.responses import Samples
-from pymor_lsmm.process import log
-from pymor_lsmm.solvers.matrices import dense
 
 FORMAT_VERSION = 2
 """The latest layout of saved nonlinear models; see docs/files.md. What version 1 can hold is written in that."""
 
-_LINEAR = ('A', 'B', 'C', 'D', 'E', 'Ts')
+Stored = LTIModel | SecondOrderModel | Samples | InstationaryModel
+
 _POLYNOMIAL = ('lsmm_format', 'F', 'G', 'exponents', 'coefficients', 'state_offset', 'output_offset', 'initial_state',
                'T', 'time_steps', 'num_values', 'time_stepper')
 _DYNAMICS = ('dynamics_exponents', 'dynamics_coefficients', 'input_offset', 'wall_rate', 'wall_radius')
@@ -37,74 +40,76 @@ _STEPPERS = (ImplicitEulerTimeStepper, ImplicitMidpointTimeStepper, ExplicitEule
 
 def load_model(path: str | os.PathLike[str], *, frequency_unit: str | None = None,
                form: Literal['real-imag', 'linear', 'dB'] | None = None,
-               phase_unit: Literal['deg', 'rad'] | None = None) -> LTIModel | Samples | InstationaryModel:
+               phase_unit: Literal['deg', 'rad'] | None = None, columns: Sequence[str | int] | None = None) -> Stored:
     """Read a model or a frequency response.
 
-    A .mat file or a Matrix Market set gives an `LTIModel`, a Touchstone or CSV file gives :class:`Samples`, and a
-    nonlinear model from :func:`save_model` comes back as it was.
+    Matrices in a .mat or .npz file or in a Matrix Market set give an `LTIModel` or a `SecondOrderModel`, a Touchstone
+    file or a table gives :class:`Samples`, and a nonlinear model from :func:`save_model` comes back as it was.
 
     Parameters
     ----------
     path
         The file. For a Matrix Market set: one of its files, their common stem, or their folder.
     frequency_unit, form, phase_unit
-        For a CSV file whose header does not state them: 'rad/s', 'Hz', 'kHz', ...; whether the columns are real and
+        For a table whose header does not state them: 'rad/s', 'Hz', 'kHz', ...; whether the columns are real and
         imaginary parts or a linear or dB magnitude with a phase; and the unit of that phase.
+    columns
+        Where a table leaves a choice: the frequency and a pair for each channel, by label or by number from 0.
     """
-    path = Path(path)
-    options = [tabulated.parse_option(*pair)
-               for pair in zip(tabulated.OPTIONS, (frequency_unit, form, phase_unit), strict=True)]
-    suffix = path.suffix.lower()
+    return read(Path(path), frequency_unit, form, phase_unit, columns)[0]
+
+
+def read(path: Path, frequency_unit: str | None, form: str | None, phase_unit: str | None, columns: Any,
+         ) -> tuple[Stored, list[str]]:
+    """As :func:`load_model`, with the labels of the columns that were read."""
+    options = [parse_option(*pair) for pair in zip(OPTIONS, (frequency_unit, form, phase_unit), strict=True)]
     try:
-        if suffix in ('.csv', '.tsv', '.txt', '.dat') and path.is_file():
-            return tabulated.read_csv(path, *options)
-        members = {} if suffix == '.mat' else market.find_set(path)
-        if not members and not path.is_file():
-            raise LSMMError('There is no such file, and no Matrix Market set of that name; check the path.')
-        if any(options):
-            raise LSMMError('frequency_unit, form and phase_unit apply to CSV files only; drop them.')
-        if members:
-            return _linear_model({name: market.read_matrix(file) for name, file in members.items()}, path.stem)
-        if touchstone.SUFFIX.fullmatch(suffix):
-            return touchstone.read_touchstone(path)
-        if suffix != '.mat':
-            raise LSMMError('The name shows no known format; use .mat, .csv, Touchstone (.s2p, .ts), or a Matrix '
-                            'Market set named like model_A.mtx or model.A.')
-        if matlab.read_variables(path, _POLYNOMIAL[:1]):
-            return _polynomial_model(matlab.read_variables(path, _POLYNOMIAL + _DYNAMICS), path.stem)
-        return _linear_model(matlab.read_variables(path, _LINEAR), path.stem)
+        kind = _format(path)
+        if kind in ('table', 'sheet'):
+            text = archives.read_sheet(path) if kind == 'sheet' else read_text(path, tabulated.MAX_BYTES)
+            return tabulated.read_table(text, options[0], options[1], options[2], columns)
+        variables = partial(archives.read_arrays if kind == 'arrays' else matlab.read_variables, path)
+        stored: Stored | None = None
+        if kind == 'touchstone':
+            stored = touchstone.read_touchstone(path)
+        elif kind == 'market':
+            stored = model_from({name: market.read_matrix(file) for name, file in market.find_set(path).items()},
+                                path.stem)
+        elif variables(_POLYNOMIAL[:1]):
+            stored = _polynomial_model(variables(_POLYNOMIAL + _DYNAMICS), path.stem)
+        elif not {'B', 'ABCD'} & set(matrices := variables(MODEL)):
+            stored, options[0] = samples_from(variables(FREQUENCIES + VALUES), options[0]), None
+        stored = model_from(matrices, path.stem) if stored is None else stored
+        if any(options) or columns is not None:
+            raise LSMMError('frequency_unit, form, phase_unit and columns apply to CSV files only; drop them.')
+        return stored, []
     except LSMMError as error:
         raise LSMMError(f'{path}: {error}') from error
     except OSError as error:
         raise LSMMError(f'{path}: It cannot be read ({error.strerror}); check the path and its permissions.') from error
 
 
-def _linear_model(stored: dict[str, Any], name: str) -> LTIModel:
-    matrices = {key: checked_matrix(value, key) for key, value in stored.items() if 0 not in np.shape(value)}
-    if 'A' not in matrices or 'B' not in matrices:
-        raise LSMMError(f'It holds no matrix {"B" if "A" in matrices else "A"}; a model needs at least A and B. In '
-                        'MATLAB, save the results of ssdata or dssdata, not the ss object.')
-    A, B, E = matrices['A'], matrices['B'], matrices.get('E')
-    order = A.shape[0]
-    B = B.T if B.shape == (1, order) else B
-    if 'C' not in matrices:
-        log('The file holds no C; taking C = B^T.')
-    C = matrices.get('C', B.T)
-    C = C.T if C.shape == (order, 1) else C
-    D = matrices.get('D')
-    D = None if D is not None and D.shape == (1, 1) and not dense(D).any() else D
-    shapes = {'A': (order, order), 'B': (order, B.shape[-1]), 'C': (C.shape[0], order), 'D': (C.shape[0], B.shape[-1]),
-              'E': (order, order)}
-    for (key, shape), matrix in zip(shapes.items(), (A, B, C, D, E), strict=True):
-        if matrix is not None and matrix.shape != shape:
-            raise LSMMError(f'{key} has shape {matrix.shape}, but the other matrices call for {shape}; correct it.')
-    check_size(order * max(shapes['D']), 'B or C as a dense matrix', 'keep fewer inputs and outputs')
-    sampling_time = shaped_array(matrices.get('Ts', 0), 'Ts', ()).item()
-    if sampling_time < 0:
-        raise LSMMError(f'Ts is {sampling_time:g}, which leaves the sampling time open; save it in seconds, or as 1.')
-    A, E = (sps.csc_matrix(matrix) if sps.issparse(matrix) else matrix for matrix in (A, E))
-    return LTIModel.from_matrices(A, dense(B), dense(C), None if D is None else dense(D), E,
-                                  sampling_time=sampling_time, name=name)
+def _format(path: Path) -> str:
+    """By the content, unless only the name can tell."""
+    suffix, head = path.suffix.lower(), b''
+    if path.is_file():
+        with path.open('rb') as file:
+            head = file.read(4096)
+    if head.startswith(b'PK\x03\x04'):
+        return 'sheet' if archives.is_spreadsheet(path) else 'arrays'
+    if (suffix == '.mat' and path.is_file()) or re.match(rb'MATLAB \d\.\d MAT-file|\x89HDF|Octave-1-', head):
+        return 'matlab'
+    if suffix != '.mat' and market.find_set(path):
+        return 'market'
+    if not path.is_file():
+        raise LSMMError('There is no such file, and no Matrix Market set of that name; check the path.')
+    if touchstone.SUFFIX.fullmatch(suffix) or re.search(rb'(?im)^\s*\[number of ports\]', head):
+        return 'touchstone'
+    if re.search(rb'(?im)^\s*(%%matrixmarket|#\s*[kmg]?hz\s+[syzgh]\s+(ri|ma|db)\b)', head) and suffix not in (
+            '.csv', '.tsv', '.txt', '.dat'):
+        raise LSMMError('Its format needs a name that says what it holds; name Touchstone files like .s2p, and a '
+                        'Matrix Market set like model_A.mtx or model.A.')
+    return 'table'
 
 
 def _polynomial_model(stored: dict[str, Any], name: str) -> InstationaryModel:
@@ -148,19 +153,19 @@ def _polynomial_model(stored: dict[str, Any], name: str) -> InstationaryModel:
     return model.with_(initial_data=model.solution_space.from_numpy(array('initial_state', order, 1)))
 
 
-def save_model(path: str | os.PathLike[str], model: LTIModel | InstationaryModel) -> None:
-    """Write an `LTIModel`, or a nonlinear reduced model with a polynomial output, to a .mat file.
+def save_model(path: str | os.PathLike[str], model: LTIModel | SecondOrderModel | InstationaryModel) -> None:
+    """Write a linear model, or a nonlinear reduced model with a polynomial output, to a .mat file.
 
     The file holds plain matrices and no pickle. An existing file is replaced only by a complete new one.
     """
     check_mat_name(Path(path))
-    if isinstance(model, LTIModel) and not model.parametric:
-        variables = dict(zip(_LINEAR, (*model.to_abcde_matrices(), model.sampling_time or None), strict=True))
+    if isinstance(model, LTIModel | SecondOrderModel) and not model.parametric:
+        variables = variables_of(model)
     elif parts := polynomial_parts(model):
         variables = _polynomial_variables(model, *parts)
     else:
-        raise LSMMError('Only an LTIModel without parameters, or a model from NonlinearLSMMReductor.reduce, can be '
-                        'saved; models that hold functions cannot.')
+        raise LSMMError('Only an LTIModel or a SecondOrderModel without parameters, or a model from '
+                        'NonlinearLSMMReductor.reduce, can be saved; models that hold functions cannot.')
     with atomic_file(path) as file:
         scipy.io.savemat(file, {key: value for key, value in variables.items() if value is not None}, oned_as='column')
 

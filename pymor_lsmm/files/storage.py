@@ -24,7 +24,7 @@ def read_text(path: Path, limit: int) -> str:
     """The text of a file of at most `limit` bytes, with plain line breaks, spaces and minus signs."""
     if path.stat().st_size > limit:
         raise LSMMError(f'The file is larger than the limit of {limit // 2**20} MiB for its format; thin it out, or '
-                        'save it as .mat.')
+                        'save its arrays as .mat or .npz.')
     data = path.read_bytes()
     encoding = next((encoding for mark, encoding in _MARKS if data.startswith(mark)), None)
     if encoding is None and b'\0' in data[:200]:

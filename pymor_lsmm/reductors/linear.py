@@ -1,15 +1,17 @@
 """Least squares moment matching for linear models."""
 
 from collections.abc import Callable
-from functools import cache
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 from pymor.core.base import BasicObject
 from pymor.core.defaults import defaults
+from pymor.models.basic import InstationaryModel
 from pymor.models.iosys import LTIModel, SecondOrderModel
 from pymor.parallel.interface import WorkerPool
+from pymor.parameters.base import Mu
 from pymor.reductors.basic import LTIPGReductor
 from pymor.vectorarrays.interface import VectorArray
 
@@ -18,6 +20,7 @@ from pymor_lsmm.errors import LSMMError, check_size, finite_array, positive_inte
 from pymor_lsmm.fitting.linear import bounds, family
 from pymor_lsmm.fitting.linear.conditions import scaled_condition
 from pymor_lsmm.fitting.linear.matching import Matching
+from pymor_lsmm.fitting.linear.peaks import largest_gain
 from pymor_lsmm.generators import SignalGenerator
 from pymor_lsmm.moments.linear.adapters import response_of
 from pymor_lsmm.moments.linear.responses import Response
@@ -26,16 +29,23 @@ from pymor_lsmm.process import cached_property, obeys_disable_logging
 from pymor_lsmm.reductors import orders
 from pymor_lsmm.reductors.assessment import error_moments, standard_form, steady_error_map
 from pymor_lsmm.reductors.building import linear_model, parse_reduced_states
+from pymor_lsmm.reductors.planning import Planner, Tolerances
 from pymor_lsmm.reductors.poles import (
     Poles,
     dominant_poles,
-    fixed_poles,
     orders_of,
     parse_poles,
-    ranked_poles,
     with_conjugates,
 )
-from pymor_lsmm.reductors.problems import Problem, Request, Solution, points_for, relative_misfit, solve_problem
+from pymor_lsmm.reductors.problems import (
+    Problem,
+    Request,
+    Solution,
+    points_for,
+    relative_misfit,
+    solve_problem,
+)
+from pymor_lsmm.reductors.properties import parse_limit
 from pymor_lsmm.reductors.report import Report
 from pymor_lsmm.solvers.direct import check_pool
 from pymor_lsmm.solvers.matrices import dense
@@ -63,7 +73,7 @@ class LSMMReductor(BasicObject):
     ----------
     fom
         An `LTIModel` (a `PHLTIModel` is one), `SecondOrderModel`, `LinearDelayModel`, linear `InstationaryModel` or
-        `TransferFunction`, or samples `(s, H)`.
+        `TransferFunction`, a system of SciPy or python-control, or samples `(s, H)`.
     generator
         The points. If `None`, they are chosen such that sqrt(J) is the H2 error, or the L2 error on `band`.
     mu
@@ -86,15 +96,18 @@ class LSMMReductor(BasicObject):
     """
 
     @defaults('moment_tol')
-    def __init__(self, fom: Any, generator: SignalGenerator | None = None, *, mu: Any = None,
+    def __init__(self, fom: Any, generator: SignalGenerator | Mu | None = None, *, mu: Any = None,
                  weights: ArrayLike | Callable[[complex], complex] | Literal['relative'] | None = None,
                  band: tuple[float, float] | None = None, pool: WorkerPool | None = None,
                  moment_tol: float = _MOMENT_TOL) -> None:
+        if isinstance(generator, Mu) and mu is None:  # Its place in pyMOR's reductors.
+            generator, mu = None, generator
         self.fom, self.mu, self.band, self.pool, self.moment_tol = fom, mu, band, pool, moment_tol
         self.report: Report | None = None
         tolerance = positive_number(moment_tol, 'moment_tol', zero=True)
         self._points = points_for(response_of(fom, mu, check_pool(pool), tolerance), generator, weights, band,
                                   None if isinstance(moment_tol, _Unstated) else tolerance)
+        self._planner = Planner(self._points, weights)
         self._latest: Problem | None = None
 
     def __repr__(self) -> str:
@@ -150,7 +163,9 @@ class LSMMReductor(BasicObject):
         return self._model_states(self._response.lift(form, self._problem.moments.shared, np.eye(form.dim), exact=True))
 
     def reduce(self, r: int | None = None, *, tol: float | None = None, poles: Poles = 'optimal', stable: bool = True,
-               fit_feedthrough: bool = False, exact: ArrayLike | None = None) -> LTIModel:
+               fit_feedthrough: bool = False, exact: ArrayLike | None = None, passive: bool = False,
+               max_gain: float | None = None, norm: Literal['h2', 'hinf'] = 'h2',
+               atol: float | None = None) -> LTIModel:
         """Return the real model with `r` states that minimizes the index.
 
         Parameters
@@ -163,61 +178,50 @@ class LSMMReductor(BasicObject):
             'optimal' minimizes J over the poles too, 'dominant' keeps the model's poles of largest real part, and a
             list prescribes them, conjugates and repetitions included.
         stable
-            If `False`, unstable poles are allowed.
+            If `False`, unstable poles are allowed. With chosen points, those of the model are kept exactly.
         fit_feedthrough
             If `True`, D is fitted too. Otherwise it is that of the full model.
         exact
             Points at which the transfer function is matched exactly; `[0]` keeps the DC gain (`[1]` in discrete time).
+        passive
+            If `True`, the model is positive real.
+        max_gain
+            A bound on its L2 gain. With 1, a scattering matrix is passive.
+        norm
+            'hinf' minimizes the largest weighted error in place of the sum of squares, and `tol` is then relative to
+            the largest weighted response.
+        atol
+            As `tol`, for the absolute error in that norm.
         """
         r = None if r is None else positive_integer(r, 'The order r')
         choice = parse_poles(poles, r)
+        if norm not in ('h2', 'hinf'):
+            raise LSMMError(f"norm must be 'h2' or 'hinf', not {norm!r}.")
         if isinstance(choice, np.ndarray):
-            if tol is not None:
-                raise LSMMError('Prescribed poles fix the order; drop tol=.')
+            if tol is not None or atol is not None:
+                raise LSMMError('Prescribed poles fix the order; drop tol= and atol=.')
             r = int(orders_of(choice)[-1])
-        elif r is None and tol is None:
+        elif r is None and tol is None and atol is None:
             raise LSMMError('Give the order r or a tolerance tol.')
         elif r is not None and choice == 'optimal':
             orders.check_search_size(r, *self._points.response.D.shape)
         points = finite_array(() if exact is None else exact, 'exact', real=False).ravel()
-        request = Request(r or 0, None, stable, fit_feedthrough, group_points(points)[0] if points.size else None)
-
-        solution = self._solve(request, choice) if tol is None else self._search(request, choice, tol)
-        if solution.stop != 'poles given' and solution.validation is None:
-            orders.warn_if_underdetermined(solution.problem.matching.conditions, len(solution.model.F))
-        return self._accept(solution)
-
-    def _solve(self, request: Request, choice: str | np.ndarray) -> Solution:
-        response = self._points.response
-        poles = fixed_poles(response.system, choice, request.order, request.stable, response.sampling_time > 0)
-        solution = self._points.solve(request._replace(poles=poles))
-        self.logger.info(f'Order {request.order}: misfit {solution.model.misfit:.3e} ({solution.stop})')
-        return solution
-
-    def _search(self, request: Request, choice: Any, tol: float) -> Solution:
-        tol, largest = positive_number(tol, 'tol'), request.order or orders.MAX_SEARCHED_ORDER
-        if hasattr(self._points, 'generator'):
-            largest = min(largest, orders.largest_order(self._matching.conditions) - request.feedthrough)
-        response = self._points.response
-        smallest = 1 if request.exact is None else len(with_conjugates(request.exact)) * min(response.D.shape)
-        ranked = ranked_poles(response.system, min(largest, 50)) if choice == 'dominant' else None
-        possible = range(1, largest + 1) if ranked is None else orders_of(ranked).tolist()
-        candidates = [order for order in possible if smallest <= order <= largest]
-        if not candidates:
-            raise LSMMError(f'No order up to {largest} suits these poles and exact points; raise r.')
-
-        @cache
-        def solve(order: int) -> Solution:
-            poles = choice if ranked is None else ranked[orders_of(ranked) <= order]
-            return self._solve(request._replace(order=order), poles)
-
-        return solve(orders.smallest_order(lambda order: max(solve(order).model.misfit, solve(order).validation or 0),
-                                           candidates, tol, capped=request.order > 0))
+        request = Request(r or 0, None, stable, fit_feedthrough, group_points(points)[0] if points.size else None,
+                          limit=parse_limit(passive, max_gain, stable, self._points.response.D))
+        tolerances = Tolerances(*(None if value is None else positive_number(value, name)
+                                  for name, value in (('tol', tol), ('atol', atol))))
+        return self._accept(self._planner.solve(request, choice, norm == 'hinf', tolerances))
 
     def _accept(self, solution: Solution) -> LTIModel:
         F, G, H, D, misfit = solution.model
         self._latest = solution.problem
         self._record(self._matching.solve_P(F, G), misfit, solution.validation, solution.steps, solution.stop)
+        gain = largest_gain(self._matching.conditions, solution.fitted._replace(D=D + self._response.D))[1]
+        self.report = replace(self.report, gain=gain, peak_error=solution.peak,  # type: ignore[type-var]
+                              unconstrained_misfit=solution.unconstrained)
+        if isinstance(self.fom, InstationaryModel) and not self.fom.dim_input:
+            warn("The model's fixed right-hand side has become the reduced model's input; pass input=1 to its solve "
+                 'and output.')
         return linear_model(self._response, F, G, H, D)
 
     def _record(self, P: np.ndarray, misfit: float, validation: float | None = None, steps: int = 0,

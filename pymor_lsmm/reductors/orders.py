@@ -1,6 +1,7 @@
 """Which orders the data allow, and the smallest one that meets a tolerance."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 from pymor_lsmm.errors import LSMMError, check_size, warn
 from pymor_lsmm.fitting.linear.conditions import Conditions
@@ -26,6 +27,8 @@ def check_order(conditions: Conditions, order: int, optimized: bool) -> None:
     needed = conditions.exact * min(inputs, outputs) - conditions.feedthrough * min(inputs, outputs)
     if order < needed:
         raise LSMMError(f'Order {order} is too small for the points in exact=; they need order {needed} or more.')
+    check_size(8 * order * len(conditions.jets) * inputs, f'The fit of order {order} at {len(conditions.jets)} points',
+               'lower the order, or use fewer points')
     if optimized:
         check_search_size(order, inputs, outputs)
 
@@ -47,23 +50,35 @@ def warn_if_underdetermined(conditions: Conditions, order: int) -> None:
              '(2r >= nu), so a small misfit says nothing about the response between the points; add points.')
 
 
-def smallest_order(misfit: Callable[[int], float], orders: Sequence[int], tol: float, capped: bool) -> int:
-    """The smallest of `orders` found with `misfit(order) <= tol`, by doubling and then bisection.
+def smallest_order(error: Callable[[int], float], orders: Sequence[int], name: str, tol: float, capped: bool,
+                   solve: Callable[[int], Any] | None = None) -> int:
+    """The smallest of `orders` found with `error(order) <= tol`, by doubling and then bisection.
 
-    If there is none, return the last order if the user `capped` them, and refuse otherwise.
+    If there is none, return the last order if the user `capped` them, and refuse otherwise. Where only noise is left
+    and more states gain nothing, return the smallest order that is as good as the best; `solve` gives the
+    solutions that tell.
     """
     low, high, history = -1, min(1, len(orders) - 1), []
-    while (value := misfit(orders[high])) > tol:
+    while (value := error(orders[high])) > tol:
         history.append((value, orders[high]))
-        stalled = value < 1e-12 or (orders[high] > 60 and len(history) > 2 and value > 0.8 * history[-3][0])
+        noisy, misfit = (solve(orders[high]).noisy, solve(orders[high]).model.misfit) if solve else (False, value)
+        if len(history) > 2 and noisy and min(history)[0] > 0.95 * min(history[:-1])[0]:
+            warn(f'{name}={tol:g} is below the noise of the samples, about {min(history)[0]:.3g}; more states would '
+                 'only fit that noise.')
+            tol = 1.05 * min(history)[0]
+            high = orders.index(min(order for value, order in history if value <= tol))
+            low = (high - 1) // 2
+            break
+        stalled = misfit < 1e-12 or (orders[high] > 60 and len(history) > 2 and value > 0.8 * history[-3][0])
         if high == len(orders) - 1 or (stalled and not capped):
-            problem = 'No order reaches tol={:g}; the smallest misfit is {:.3g}, at order {}'.format(tol, *min(history))
+            problem = 'No order reaches {}={:g}; the smallest misfit is {:.3g}, at order {}'.format(name, tol,
+                                                                                                    *min(history))
             if not capped:
-                raise LSMMError(f'{problem}. Raise tol, or give the order.')
+                raise LSMMError(f'{problem}. Raise {name}, or give the order.')
             warn(f'{problem}.')
             return orders[high]
         low, high = high, min(2 * high + 1, len(orders) - 1)
     while high - low > 1:
         middle = (low + high) // 2
-        low, high = (low, middle) if misfit(orders[middle]) <= tol else (middle, high)
+        low, high = (low, middle) if error(orders[middle]) <= tol else (middle, high)
     return orders[high]

@@ -10,18 +10,24 @@ from pymor_lsmm.errors import LSMMError, format_point, warn
 from pymor_lsmm.fitting.linear.cascade import Realization
 from pymor_lsmm.fitting.linear.conditions import Conditions
 from pymor_lsmm.fitting.linear.family import check_disjoint
+from pymor_lsmm.fitting.linear.limits import Limit
 from pymor_lsmm.fitting.linear.matching import Matching
+from pymor_lsmm.fitting.linear.measured import FOLDS, cross_validation, fit_samples, is_noise
+from pymor_lsmm.fitting.linear.objective import PRIOR
+from pymor_lsmm.fitting.linear.peaks import values_of
+from pymor_lsmm.fitting.linear.ports import MANY, fit_ports
 from pymor_lsmm.fitting.linear.quadrature import MAX_NODES, Rule
 from pymor_lsmm.fitting.linear.search import fit_model
 from pymor_lsmm.generators import SignalGenerator
 from pymor_lsmm.moments.linear.automatic import Nodes, Sampler, sampler_for
-from pymor_lsmm.moments.linear.axis import Axis
+from pymor_lsmm.moments.linear.axis import Axis, NoNormError
 from pymor_lsmm.moments.linear.goals import NEEDED, Accuracy
 from pymor_lsmm.moments.linear.responses import Moments, Response, unit_weights
 from pymor_lsmm.process import cached_property
 from pymor_lsmm.reductors.options import parse_band, parse_generator, weight_array, weight_rule
 from pymor_lsmm.reductors.orders import check_order
 from pymor_lsmm.reductors.poles import check_placed
+from pymor_lsmm.reductors.properties import limited, needs_feedthrough, on_axis
 from pymor_lsmm.solvers.threads import serial_blas
 
 AGREEMENT = 2e-3
@@ -41,6 +47,7 @@ class Request(NamedTuple):
     exact: np.ndarray | None = None
     margin: float = 0
     start: Realization | None = None
+    limit: Limit | None = None
 
 
 class Problem(NamedTuple):
@@ -53,21 +60,63 @@ class Problem(NamedTuple):
 
 
 class Solution(NamedTuple):
-    """A model in the variable of the full model, whose D is in addition to the full model's."""
+    """A model in the variable of the full model, whose D is in addition to the full model's.
+
+    Attributes
+    ----------
+    unconstrained
+        The misfit before a limit was enforced.
+    noisy
+        Whether the residuals at neighbouring samples are unrelated, so that further states would only fit noise.
+    peak
+        The largest weighted error, once it is known.
+    """
 
     problem: Problem
     model: Realization
     steps: int
     stop: str
     validation: float | None = None
+    unconstrained: float | None = None
+    noisy: bool = False
+    peak: float | None = None
+
+    @property
+    def error(self) -> float:
+        """sqrt(J)."""
+        matching = self.problem.matching
+        return float(np.sqrt(matching.index(matching.values - values_of(self.model, matching.jets))))
+
+    @property
+    def fitted(self) -> Realization:
+        """The model in the variable of the conditions."""
+        return self.model._replace(F=self.model.F - self.problem.matching.discrete * np.eye(len(self.model.F)))
+
+
+def _is_measured(problem: Problem) -> bool:
+    matching = problem.matching
+    return problem.response.samples is not None and on_axis(matching.conditions) and len(matching.jets) >= 2 * FOLDS
+
+
+def conditions_for(problem: Problem, request: Request, *, strict: bool) -> tuple[Conditions, Limit | None, float]:
+    """The conditions with the options of `request`, its limit, and the prior against features that no sample shows."""
+    response, matching, shift = problem.response, problem.matching, float(problem.matching.discrete)
+    limit, feedthrough = request.limit and request.limit._replace(D=response.D), request.feedthrough
+    if limit is not None and needs_feedthrough(limit, matching.discrete):
+        if strict:
+            raise LSMMError("The model's D is not passive or exceeds max_gain, and any other D has an infinite H2 "
+                            'error; pass band=(low, high).')
+        feedthrough = True
+    conditions = replace(matching.conditions, feedthrough=feedthrough, margin=request.margin)
+    if request.exact is not None:
+        conditions = conditions.with_exact(Jets(request.exact - shift), response.at(request.exact))
+    return conditions, limit, PRIOR * (_is_measured(problem) and request.stable and request.poles is None)
 
 
 def solve_problem(problem: Problem, request: Request, *, strict: bool = False) -> Solution:
     """Fit a model to the moments of `problem`."""
     response, matching, shift = problem.response, problem.matching, float(problem.matching.discrete)
-    conditions = replace(matching.conditions, feedthrough=request.feedthrough, margin=request.margin)
-    if request.exact is not None:
-        conditions = conditions.with_exact(Jets(request.exact - shift), response.at(request.exact))
+    (conditions, limit, prior), measured = conditions_for(problem, request, strict=strict), _is_measured(problem)
     check_order(conditions, request.order, request.poles is None)
     poles = request.poles
     if poles is not None:
@@ -75,14 +124,25 @@ def solve_problem(problem: Problem, request: Request, *, strict: bool = False) -
         poles = conditions.to_half_plane(poles - shift)
     start = request.start and request.start._replace(F=request.start.F - shift * np.eye(len(request.start.F)))
     with serial_blas():
-        model, steps, stop = fit_model(conditions, request.order, poles, request.stable, start)
+        if prior:
+            free, conditions = fit_samples(conditions, request.order, start)
+        elif poles is None and request.stable and request.order * min(response.D.shape) > MANY and response.D.size > 1:
+            free = fit_ports(conditions, request.order, start)
+        else:
+            same = start if start and len(start.F) == request.order else None
+            free = fit_model(conditions, request.order, poles, request.stable, same)
+        model, steps, stop = free if limit is None else limited(conditions, free, limit, prior, poles is None)
+        validation = cross_validation(conditions, model, poles is None, prior) if measured else None
+    noisy = measured and is_noise(conditions, model)
+    misfit, unconstrained = (relative_misfit(response, matching, values_of(fit, matching.conditions.jets),
+                                             strict=strict) for fit in (model, free.model))
     if request.exact is not None:
         _check_exact(conditions, model, request.exact)
     model = model._replace(F=model.F + shift * np.eye(request.order))
     if request.poles is not None:
         check_placed(model.F, request.poles, max(conditions.span[0], shift))
-    misfit = relative_misfit(response, matching, values_of(model, matching.jets), strict=strict)
-    return Solution(problem, model._replace(misfit=misfit), steps, stop)
+    return Solution(problem, model._replace(misfit=misfit), steps, stop, validation,
+                    limit and min(unconstrained, misfit), noisy)
 
 
 def _check_exact(conditions: Conditions, model: Realization, points: np.ndarray) -> None:
@@ -90,11 +150,6 @@ def _check_exact(conditions: Conditions, model: Realization, points: np.ndarray)
     if missed.max() > 1e-8 * np.abs(conditions.values).max():
         raise LSMMError(f'The point {format_point(points[missed.argmax()])} cannot be matched exactly at order '
                         f'{len(model.F)}; raise the order, or drop points from exact=.')
-
-
-def values_of(model: Realization, jets: Jets) -> np.ndarray:
-    """The Taylor coefficients of a fitted model."""
-    return model.H @ jets.states(model.F, model.G).mT + model.D * jets.one[:, None, None]
 
 
 def relative_misfit(response: Response, matching: Matching, values: np.ndarray, *, strict: bool = False) -> float:
@@ -187,6 +242,15 @@ class ChosenPoints:
             self._state = sampler.sharper(accuracy), max(order, highest), {}
         return self._state[0]
 
+    def exposed_pole(self) -> complex | None:
+        """A pole that is not stable, if the sampler meets one."""
+        try:
+            return self.sampler(0 if self._state else 10).unstable_pole
+        except NoNormError as error:
+            if error.pole is None:
+                raise
+            return error.pole
+
     @property
     def problem(self) -> Problem:
         return self._problem(self.sampler(0 if self._state else 10).rule)
@@ -211,7 +275,8 @@ class ChosenPoints:
 
     def solve(self, request: Request) -> Solution:
         if self.band is None and not request.stable:
-            raise LSMMError('An unstable model has no H2 error; pass band= or a generator with stable=False.')
+            raise LSMMError("Without a band, stable=False needs a state-space model and poles='optimal'; pass band= or "
+                            'a generator.')
         solution = self._solve(self.sampler(request.order), request)
         for _ in range(2):  # The fit may turn out better than was foreseen, or need more resonances.
             sampler, misfit = self.sampler(0), solution.model.misfit
@@ -224,7 +289,7 @@ class ChosenPoints:
         if abs(validation - misfit) > 0.1 * misfit + min(1e4 * _noise(solution.problem), 1e-4):
             warn(f'The chosen points do not resolve the error: it is {misfit:.3g} on them and {validation:.3g} between '
                  'them. Narrow the band, or pass a generator.')
-        if request.stable and misfit > 0.1 and self.sampler(0).unstable_pole is not None:
+        if request.stable and request.poles is None and misfit > 0.1 and self.sampler(0).unstable_pole is not None:
             warn('The full model is not stable, and a stable one follows it badly; pass stable=False.')
         return solution
 

@@ -33,6 +33,12 @@ class Report:
         For a nonlinear fit, the validation error of each output. `validation` is the largest.
     degrees
         For a nonlinear model, the degrees of its dynamics and of its output.
+    gain
+        The largest gain of a linear reduced model, over all frequencies.
+    unconstrained_misfit
+        With `passive` or `max_gain`, the misfit without them.
+    peak_error
+        The largest weighted spectral norm of the error, on the band or at the given points. It is absolute.
     """
 
     order: int
@@ -47,6 +53,9 @@ class Report:
     state_range: tuple[tuple[float, float], ...] | None = None
     output_validation: tuple[float, ...] | None = None
     degrees: tuple[int, int] | None = None
+    gain: float | None = None
+    unconstrained_misfit: float | None = None
+    peak_error: float | None = None
 
     def __str__(self) -> str:
         def text(value: object) -> str:

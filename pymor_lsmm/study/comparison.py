@@ -33,7 +33,10 @@ def compare(fom: Any, *, orders: int | Iterable[int],
         The reduced orders.
     methods
         Names out of 'optimal' and 'dominant' (this package), 'bt', 'irka', 'modal' and 'loewner' (pyMOR), functions
-        `(fom, r) -> rom`, or a mapping from labels to either. The default is all that suit the model.
+        `(fom, r) -> rom`, or a mapping from labels to either. The default is all that suit the model. 'hinf' (this
+        package), 'prbt' and 'brbt' (pyMOR) run only if they are named. So do those that keep a structure:
+        'structured' (this package), 'sobt', 'sobtp', 'sobtv', 'sobtpv', 'sobtvp', 'sobtfv' and 'sor-irka' for a
+        `SecondOrderModel`, and 'ph-irka' and 'spectral factor' for a `PHLTIModel`.
     """
     import slycot  # noqa: F401  The first method to need it would otherwise pay for the import.
 
@@ -43,7 +46,7 @@ def compare(fom: Any, *, orders: int | Iterable[int],
     options = {'generator': generator, 'weights': weights, 'band': band if generator is None else None}
     reductor = LSMMReductor(fom, mu=mu, moment_tol=1e-10, **options)  # Stated, so that it judges any method.
     judge = Judge(reductor._points, band)
-    resolved = resolve_methods(methods, judge.response, judge.matching.jets.points, options)
+    resolved = resolve_methods(methods, fom, judge.response, judge.matching.jets.points, options)
     rows: list[Row] = []
     for order in orders:
         for label, method in resolved.items():

@@ -7,11 +7,14 @@ import scipy.linalg as spla
 from pymor.models.iosys import LTIModel
 
 from pymor_lsmm.errors import LSMMError
+from pymor_lsmm.fitting.linear.cascade import Realization
+from pymor_lsmm.fitting.linear.limits import Limit, keeps
 from pymor_lsmm.moments.linear.system import System
 from pymor_lsmm.process import cached_property
 from pymor_lsmm.reductors.assessment import error_moments
 from pymor_lsmm.reductors.options import parse_band
 from pymor_lsmm.reductors.problems import ChosenPoints, GivenPoints, relative_misfit
+from pymor_lsmm.reductors.properties import on_axis
 from pymor_lsmm.solvers.spectrum import MAX_DENSE_ORDER, stability_margins
 from pymor_lsmm.study.plots import curve, frequencies_of
 
@@ -104,6 +107,17 @@ class Judge:
     def _peak(self) -> float:
         return _peak_gain(*self._explicit, self.response.sampling_time) if self._explicit else 0
 
+    @cached_property
+    def _passive(self) -> bool:
+        """Whether the full response is positive real at the points, so that its reduced models should be."""
+        D, conditions = self.response.D, self.matching.conditions
+        return len(D) == D.shape[1] and on_axis(conditions) and bool(
+            Limit(True, np.inf, D).excess(conditions.values).max() <= 1e-9 * np.abs(conditions.values).max())
+
+    def _is_passive(self, A: np.ndarray, B: np.ndarray, C: np.ndarray, D: np.ndarray) -> bool:
+        F, Z = spla.schur(A - self.matching.discrete * np.eye(len(A)))
+        return keeps(self.matching.conditions, Realization(F, Z.T @ B, C @ Z, 0 * D, 0), Limit(True, np.inf, D))
+
     def measure(self, rom: Any) -> dict[str, Any]:
         """The columns of the table for `rom`. Norms are relative to those of the full model."""
         full, matching = self.response, self.matching
@@ -125,6 +139,8 @@ class Judge:
                 cells[column] = relative_misfit(response, check, check.values - error, strict=points.unbounded)
             elif points is not None:
                 cells[column] = np.inf
+        if self._passive and (matrices := reduced.system.explicit_matrices()):
+            cells['passive'] = stable and self._is_passive(*matrices)
         if self._explicit:
             cells['hinf'] = np.inf
             if stable and (matrices := reduced.system.explicit_matrices()):

@@ -6,24 +6,30 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sps
-from pymor.models.iosys import LTIModel
+from pymor.models.iosys import LTIModel, PHLTIModel, SecondOrderModel
 from pymor.models.transfer_function import TransferFunction
 from pymor.operators.numpy import NumpyMatrixOperator
-from pymor.reductors.bt import BTReductor
+from pymor.reductors import sobt
+from pymor.reductors.bt import BRBTReductor, BTReductor, PRBTReductor
 from pymor.reductors.h2 import IRKAReductor
 from pymor.reductors.loewner import LoewnerReductor
 from pymor.reductors.mt import MTReductor
+from pymor.reductors.ph.ph_irka import PHIRKAReductor
+from pymor.reductors.sor_irka import SORIRKAReductor
+from pymor.reductors.spectral_factor import SpectralFactorReductor
 from pymor.tools.random import new_rng
 from scipy.sparse.csgraph import structural_rank
 
 from pymor_lsmm.errors import LSMMError
 from pymor_lsmm.moments.linear.responses import Response
 from pymor_lsmm.reductors.linear import LSMMReductor
-from pymor_lsmm.solvers.matrices import dense, matrix_of
+from pymor_lsmm.reductors.structured import StructuredLSMMReductor
+from pymor_lsmm.solvers.matrices import dense, feedthrough_of, matrix_of
 
 Method = Callable[[Any, int], Any]
 
 NAMES = ('optimal', 'dominant', 'bt', 'irka', 'modal', 'loewner')
+"""The methods that run by default."""
 
 MAX_LOEWNER_ROWS = 600
 
@@ -87,7 +93,42 @@ def _loewner(points: np.ndarray, response: Response) -> Method:
     return method
 
 
-def resolve_methods(methods: Any, response: Response, points: np.ndarray, options: dict[str, Any],
+def _spectral_factor(fom: PHLTIModel, r: int) -> LTIModel:
+    """Its Riccati equation needs a little loss in D."""
+    lossy = fom.with_(S=fom.S + NumpyMatrixOperator(1e-12 * np.eye(fom.dim_input)))
+    rom = SpectralFactorReductor(lossy).reduce(lambda factor, _: IRKAReductor(factor).reduce(r))
+    return rom.with_(D=fom.D)
+
+
+def _prbt(fom: LTIModel, r: int) -> LTIModel:
+    lossless = not feedthrough_of(fom.D).any()
+    lossy = fom.with_(D=NumpyMatrixOperator(1e-12 * np.eye(fom.dim_input))) if lossless else fom
+    return PRBTReductor(lossy).reduce(r).with_(D=fom.D)
+
+
+def _structured_methods(fom: Any, mu: Any, options: dict[str, Any]) -> dict[str, Method]:
+    """Those that keep the class of `fom`. They reduce a copy of it, and not the `LTIModel` that they are given."""
+    def on_copy(reduce: Method) -> Method:
+        return lambda _, r: reduce(fom.with_(**{name: getattr(fom, name).assemble(mu) for name in names}), r)
+
+    def by(reductor: Any) -> Method:
+        return lambda model, r: reductor(model).reduce(r)
+
+    methods = {'structured': by(partial(StructuredLSMMReductor, **options))}
+    if isinstance(fom, SecondOrderModel):
+        names = ['M', 'E', 'K', 'B', 'Cp', 'Cv', 'D']
+        methods |= {f'sobt{kind}': by(getattr(sobt, f'SOBT{kind}Reductor'))
+                    for kind in ('', 'p', 'v', 'pv', 'vp', 'fv')}
+        methods['sor-irka'] = by(SORIRKAReductor)
+    elif isinstance(fom, PHLTIModel):
+        names = list('JRGPSNEQ')
+        methods |= {'ph-irka': by(PHIRKAReductor), 'spectral factor': _spectral_factor}
+    else:
+        return {}
+    return {name: on_copy(method) for name, method in methods.items()}
+
+
+def resolve_methods(methods: Any, fom: Any, response: Response, points: np.ndarray, options: dict[str, Any],
                     ) -> dict[str, Method]:
     """Labels and functions `(fom, r) -> rom`, from names, functions, or a mapping from labels to either."""
     def resolve(method: Any) -> Method:
@@ -96,14 +137,20 @@ def resolve_methods(methods: Any, response: Response, points: np.ndarray, option
         name = str(method).lower()
         if name in NAMES[:2]:
             return lambda fom, r: LSMMReductor(fom, **options).reduce(r, poles=name)
+        if name in structured:
+            return structured[name]
+        if name == 'hinf':
+            return lambda fom, r: LSMMReductor(fom, **options).reduce(r, norm='hinf')
         if name == 'loewner':
             return _loewner(points, response)
-        peers = {'bt': _balanced, 'irka': lambda fom, r: IRKAReductor(fom).reduce(r), 'modal': _modal}
+        peers = {'bt': _balanced, 'irka': lambda fom, r: IRKAReductor(fom).reduce(r), 'modal': _modal,
+                 'prbt': _prbt, 'brbt': lambda fom, r: BRBTReductor(fom).reduce(r)}
         if name not in peers:
-            raise LSMMError(f'There is no method {method!r}; choose from {", ".join(NAMES)}, or pass a function '
-                            '(fom, r) -> rom.')
+            names = ', '.join([*NAMES, 'hinf', 'prbt', 'brbt', *structured])
+            raise LSMMError(f'There is no method {method!r}; choose from {names}, or pass a function (fom, r) -> rom.')
         return _needs_states(peers[name])
 
+    structured = _structured_methods(fom, response.system and response.system.mu, options)
     if methods is None:
         methods = NAMES if response.system else ('optimal', 'loewner')
     if not isinstance(methods, Mapping):

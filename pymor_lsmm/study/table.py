@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 COLUMNS = {'method': 'method', 'order': 'order', 'index': 'index J', 'error_bound': 'bound', 'h2': 'H2', 'hinf': 'Hinf',
-           'band_error': 'in band', 'stable': 'stable', 'time': 'time/s', 'note': 'note'}
+           'band_error': 'in band', 'stable': 'stable', 'time': 'time/s', 'note': 'note', 'passive': 'passive'}
 
 _MEASURES = {'h2': 'relative $H_2$ error', 'hinf': r'relative $H_\infty$ error', 'band_error': 'relative error in band',
              'index': 'index $J$', 'error_bound': 'error bound', 'time': 'time (s)'}
@@ -38,6 +38,7 @@ class Row:
     time: float | None = None
     note: str = ''
     rom: Any = field(default=None, repr=False)
+    passive: bool | None = None
 
 
 class Comparison:
@@ -64,6 +65,7 @@ class Comparison:
             return f'{value:.2f}' if name == 'time' else f'{value:.3e}' if isinstance(value, float) else str(value)
 
         names = [name for name in COLUMNS if any(getattr(row, name) not in (None, '') for row in self.rows)]
+        names.sort(key=lambda name: name in ('time', 'note'))
         cells = [[COLUMNS[name] for name in names]]
         cells += [[text(name, getattr(row, name)) for name in names] for row in self]
         relative = [COLUMNS[name] for name in names if name in ('h2', 'hinf', 'band_error')]

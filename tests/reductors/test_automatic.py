@@ -119,6 +119,7 @@ def delayed():
 @pytest.mark.parametrize('options', [{}, {'band': (0.1, 10)}, {'generator': grid(0.1, 10)}])
 @pytest.mark.parametrize('build', [second_order, lambda: msd_example(40), delayed,
                                    lambda: function(lambda s: np.exp(-np.sqrt(s)) / (s + 1))])
+@pytest.mark.filterwarnings('ignore:The reduced model has a false resonance')
 def test_each_kind_of_model_against_its_transfer_function(build, options):
     fom = build()
     rom = LSMMReductor(fom, **options).reduce(20)

@@ -55,6 +55,7 @@ def test_units_do_not_matter(speed, gain, decades, mode, channels):
     assert relative(reduce(scaled, speed) / gain, reduce(LTIModel.from_matrices(A, B, C), 1)) < 1e-3
 
 
+@pytest.mark.filterwarnings('ignore:The reduced model has a false resonance')
 def test_a_singular_e_works_and_growth_is_reported():
     A, E = spla.block_diag(-1, np.eye(2)), spla.block_diag(1, np.eye(2, k=1))
     fom = LTIModel.from_matrices(A, np.ones((3, 1)), np.array([[1, -0.1, 0.1]]), E=E)
@@ -71,6 +72,7 @@ def test_a_singular_e_works_and_growth_is_reported():
 @pytest.mark.parametrize('A', [np.diag([-1.0, 2, -3]), np.array([[-1, 0, 0], [0, 0.2, 3], [0, -3, 0.2]]),
                                np.diag([-1.0, 0, -3]), np.array([[-1.0, 0, 0], [0, 0, 1], [0, 0, 0]]),
                                np.diag([-1.0, 1, -2])], ids=['real', 'pair', 'integrator', 'double', 'mirrored'])
+@pytest.mark.filterwarnings('ignore:The reduced model has a false resonance')
 def test_models_that_are_not_stable(A):
     fom = LTIModel.from_matrices(A, np.ones((3, 1)), np.ones((1, 3)))
     reductor = LSMMReductor(fom, grid())

@@ -19,6 +19,7 @@ GENERATORS = pytest.mark.parametrize('generator', [TONES, MIXED, SKEWED, JORDAN]
 PROBES = [0.3j, 1 + 1j, 7j]
 
 
+@pytest.mark.filterwarnings('ignore:The reduced model has a false resonance')
 def test_the_space_structure():
     fom, generator = space_structure(), SignalGenerator.from_frequencies(PAPER_FREQUENCIES)
     drawn = fom.A.matrix[1, 0], fom.B.matrix[0, 0], fom.C.matrix[0, 0]

@@ -30,15 +30,15 @@ def scalar_cascade(conditions: Conditions, poles: np.ndarray) -> tuple[np.ndarra
     return cascade(conditions, Modes(poles, np.ones((len(poles), 1))))
 
 
-def vector_fit(conditions: Conditions, poles: np.ndarray, stable: bool, sweeps: int) -> np.ndarray:
+def vector_fit(conditions: Conditions, poles: np.ndarray, stable: bool, sweeps: int, mixtures: int = 3) -> np.ndarray:
     """Relocate `poles` by relaxed vector fitting in an orthonormal basis, and return the best sweep.
 
-    Three fixed mixtures of the entries of the transfer function stand for all of them, as they share their poles.
+    A few fixed `mixtures` of the entries of the transfer function stand for all of them, as they share their poles.
     """
     jets = conditions.jets
     entries = conditions.values.reshape(len(jets), -1)
-    if entries.shape[1] > 3:
-        entries = entries @ np.linalg.qr(np.random.default_rng(0).standard_normal((entries.shape[1], 3)))[0]
+    if entries.shape[1] > mixtures:
+        entries = entries @ np.linalg.qr(np.random.default_rng(0).standard_normal((entries.shape[1], mixtures)))[0]
     target = conditions.weigh(entries)
     best, lowest, idle = poles, np.inf, 0
     for _ in range(sweeps + 1):

@@ -7,9 +7,12 @@ from pymor.models.basic import InstationaryModel
 from pymor.models.iosys import LinearDelayModel, LTIModel, SecondOrderModel
 from pymor.models.transfer_function import TransferFunction
 from pymor.operators.constructions import VectorArrayOperator
+from pymor.operators.interface import Operator
 from pymor.parameters.base import Mu
+from pymor.tools.random import new_rng
 
 from pymor_lsmm.errors import LSMMError
+from pymor_lsmm.models.foreign import from_other_library
 from pymor_lsmm.moments.linear.responses import FunctionResponse, Response, SampledResponse, Samples
 from pymor_lsmm.moments.linear.statespace import StateSpaceResponse
 from pymor_lsmm.moments.linear.system import System
@@ -46,6 +49,7 @@ def response_of(model: Any, mu: Any = None, pool: Any = None, tolerance: float =
         if mu is not None:
             raise LSMMError('Samples have no parameters; drop mu=.')
         return SampledResponse.of(Samples(*model))
+    model = from_other_library(model)
     if not isinstance(model, LTIModel | SecondOrderModel | InstationaryModel | LinearDelayModel | TransferFunction):
         raise LSMMError(f'A {type(model).__name__} cannot be reduced; pass an LTIModel, SecondOrderModel, '
                         'LinearDelayModel, linear InstationaryModel, TransferFunction or samples (s, H).')
@@ -68,9 +72,10 @@ def _instationary_to_lti(model: InstationaryModel, mu: Mu) -> LTIModel:
     check_time_invariant(model)
     remedy = 'use NonlinearLSMMReductor'
     operators = model.operator, model.mass, model.output_functional
-    if not model.linear or any('input' in operator.parameters for operator in operators):
-        raise LSMMError(f'The InstationaryModel is not linear in its state and input; {remedy}.')
     inputs = model.dim_input
+    if not model.linear or any(_varies_with_input(operator, mu, inputs) for operator in operators):
+        raise LSMMError(f'The InstationaryModel is not linear in its state and input; {remedy}.')
+    mu = mu.with_(input=np.zeros(inputs)) if inputs else mu
 
     def load(u: np.ndarray) -> Any:
         return model.rhs.as_range_array(mu.with_(input=u) if inputs else mu)
@@ -84,3 +89,14 @@ def _instationary_to_lti(model: InstationaryModel, mu: Mu) -> LTIModel:
     return LTIModel(-model.operator.assemble(mu), VectorArrayOperator(B), model.output_functional.assemble(mu),
                     E=model.mass.assemble(mu), T=model.T, initial_data=model.initial_data.assemble(mu),
                     time_stepper=model.time_stepper, num_values=model.num_values, name=model.name)
+
+
+def _varies_with_input(operator: Operator, mu: Mu, inputs: int) -> bool:
+    """An operator may name the input and not use it, as one with Robin data does."""
+    if 'input' not in operator.parameters:
+        return False
+    with new_rng(0):
+        U = operator.source.random()
+    zero, *others = (operator.apply(U, mu=mu.with_(input=u))
+                     for u in (np.zeros(inputs), 0.6 + np.arange(inputs), -1.7 - np.arange(inputs)))
+    return any((other - zero).norm()[0] > 0 for other in others)

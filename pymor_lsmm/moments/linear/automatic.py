@@ -93,7 +93,8 @@ class Sampler:
         system, halves = self.projected.system, self.axis.half_plane(self.poles)
         for pole in self.poles[halves.real >= -1e-13 * np.abs(halves)][:3]:
             found = system.pole_near(pole)
-            if found is not None and stability_margins(np.array([found]), self.axis.discrete)[0] <= 0:
+            if found is not None and (stability_margins(self.axis.shown(np.array([found])),
+                                                        self.axis.discrete) <= 0).any():
                 return found
         return None
 
@@ -131,7 +132,7 @@ def sampler_for(response: Response, axis: Axis, accuracy: Accuracy) -> Sampler:
         else:
             slow = np.zeros(0) if axis.band.low else ShiftInvert(
                 system.pencil, system.center, system.direct.factorize).ritz_values(8, system.pencil.B[0])[0]
-        span = _span(axis, np.r_[scales, np.sort(np.abs(axis.half_plane(slow)))[:1]])
+        span = _span(axis, np.r_[scales, np.sort(np.abs(axis.half_plane(axis.shown(slow))))[:1]])
         if not projects:
             return _on_samples(axis, response, span, FURTHER)
         if axis.unbounded and not system.pencil.explicit:
@@ -164,8 +165,7 @@ def _scanned(axis: Axis, response: Response, span: Span, further: int | None) ->
 
 def _checked(sampler: Sampler) -> Sampler:
     if sampler.axis.whole and sampler.unstable_pole is not None:
-        raise sampler.axis.no_norm(f'its pole {format_point(sampler.unstable_pole)} is not stable, or is within '
-                                   'rounding of the axis')
+        raise sampler.axis.not_stable(sampler.unstable_pole)
     return sampler
 
 
@@ -177,12 +177,12 @@ def _undamped(axis: Axis, poles: np.ndarray) -> np.ndarray:
 
 def _refuse_undamped(axis: Axis, w: np.ndarray) -> None:
     if len(w):
-        raise axis.no_norm(f'it has the undamped pole {format_point(axis.points(w)[0])}')
+        raise axis.no_norm(f'it has the undamped pole {format_point(axis.points(w)[0])}', axis.points(w)[0])
 
 
 def _on_poles(axis: Axis, response: StateSpaceResponse, poles: np.ndarray, proper: bool) -> Sampler:
     """For a small model with these `poles`. Unless it is known to be strictly `proper`, its ends are sampled."""
-    speed = response.system.pencil.speed
+    speed, poles = response.system.pencil.speed, axis.shown(poles)
     sure = poles if proper else poles[np.abs(poles) < 1e4 * speed]  # Rounding makes infinite poles finite.
     halves = axis.half_plane(poles)
     span = _span(axis, np.r_[np.abs(halves), [] if len(poles) else speed])
@@ -199,6 +199,7 @@ def _on_surrogate(axis: Axis, response: StateSpaceResponse, span: Span, accuracy
     goal = goal_on(axis, span, response, accuracy)
     refined = response.refined(goal, np.array(span))
     poles, tolerance = visible_poles(axis, refined.surrogate, goal)  # type: ignore[arg-type]
+    poles = axis.shown(poles)
     halves = axis.half_plane(poles)
     served = replace(refined, tolerance=max(response.tolerance, 3 * tolerance * (accuracy.tolerance is None)))
     if not refined.surrogate.complete:  # type: ignore[union-attr]

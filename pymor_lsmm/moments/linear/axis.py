@@ -6,22 +6,30 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymor_lsmm.errors import LSMMError, collected_warnings
+from pymor_lsmm.errors import LSMMError, collected_warnings, format_point
 from pymor_lsmm.fitting.linear.quadrature import Band
 from pymor_lsmm.moments.linear.responses import Response, Weigh
 from pymor_lsmm.solvers.lu import PoleError
 
 
+class NoNormError(LSMMError):
+    """The error of any stable model would be infinite, perhaps because of a `pole`."""
+
+    pole: complex | None = None
+
+
 class Axis(NamedTuple):
     """A band with the user's weights on it. It is `whole` if the user gave none.
 
-    Frequencies here are those of the half-plane: in discrete time, w stands for z = (2 + i w) / (2 - i w).
+    Frequencies here are those of the half-plane: in discrete time, w stands for z = (2 + i w) / (2 - i w). Poles
+    in the `hidden` circles, each a center and a radius, are known not to show in the response.
     """
 
     band: Band
     weigh: Weigh
     discrete: bool
     whole: bool
+    hidden: tuple[tuple[complex, float], ...] = ()
 
     @classmethod
     def of(cls, band: tuple[float, float] | None, weigh: Weigh, sampling_time: float) -> 'Axis':
@@ -51,11 +59,24 @@ class Axis(NamedTuple):
         """The measure of the integral."""
         return 1 / (2 * np.pi * (1 + self.discrete * w**2 / 4))
 
-    def no_norm(self, cause: str) -> LSMMError:
-        if self.whole:
-            return LSMMError(f'The model has no H2 norm: {cause}. Pass band=(low, high) to fit it on a range of '
-                             'frequencies, or a generator.')
-        return LSMMError(f'The error on this band is infinite: {cause}. Pass a band= without this, or a generator.')
+    def shown(self, poles: np.ndarray) -> np.ndarray:
+        """`poles` without the hidden ones."""
+        for center, radius in self.hidden:
+            poles = poles[np.minimum(np.abs(poles - center), np.abs(poles.conj() - center)) > radius]
+        return poles
+
+    def no_norm(self, cause: str, pole: complex | None = None) -> NoNormError:
+        keep = '' if pole is None else 'Pass stable=False to keep such poles. Or '
+        error = NoNormError(
+            f'The model has no H2 norm: {cause}. {keep}{"pass" if keep else "Pass"} band=(low, high) to fit it on a '
+            'range of frequencies, or a generator.' if self.whole else
+            f'The error on this band is infinite: {cause}. {keep}{"pass" if keep else "Pass"} a band= without this, or '
+            'a generator.')
+        error.pole = pole
+        return error
+
+    def not_stable(self, pole: complex) -> NoNormError:
+        return self.no_norm(f'its pole {format_point(pole)} is not stable, or is within rounding of the axis', pole)
 
     def measure(self, u: np.ndarray, values: np.ndarray) -> np.ndarray:
         """The weight of the squared response in each decade of the band's variable u. `values` include D."""
@@ -91,7 +112,10 @@ def settle_at_infinity(axis: Axis, response: Response, u: np.ndarray, further: i
         except PoleError:  # That is how the equations of a response that grows end.
             break
         limit = values[-1].real * (np.abs(values[-2].real - values[-1].real) <= 1e-6 * np.abs(values[-1].real))
-        limit *= np.abs(values[-2:] - values[-1].real).max() < 1e-6 * np.abs(values[-1].real).max()
+        rest, size = np.abs(values[-2:] - values[-1].real).max(axis=(1, 2)), np.abs(values[-1].real).max()
+        last = not response.defined(axis.points(axis.band.frequency(np.array([10 * end]))))[0]  # Polynomials overflow.
+        limit *= rest.max() < 1e-6 * size or (last and rest[1] < min(rest[0] / 5, 1e-3 * size))
+        limit += last * (limit != 0) * (values[-1] - values[-2]).real / 99
         if limit.any():  # Any error in D has an infinite integral, so it is read further out, unless rounding prevails.
             with suppress(LSMMError):
                 beyond = sample(1e3 * u[-1:])[0].real

@@ -13,7 +13,7 @@ from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lsmm.algebra.jets import Jets
 from pymor_lsmm.algebra.jordan import JordanForm, group_points
-from pymor_lsmm.errors import LSMMError, finite_array, format_point, positive_number
+from pymor_lsmm.errors import LSMMError, finite_array, format_point, positive_number, warn
 from pymor_lsmm.moments.linear.system import System
 from pymor_lsmm.process import Progress
 
@@ -142,7 +142,10 @@ class FunctionResponse(Response):
         arguments = {'mu': self.mu} if self.function.parametric else {}
         try:
             with np.errstate(all='ignore'):
-                value = (self.function.dtf if order else self.function.tf)(np.complex128(s), **arguments)
+                if self.function.cache_region is None:
+                    value = (self.function.dtf if order else self.function.tf)(np.complex128(s), **arguments)
+                else:
+                    value = (self.function.eval_dtf if order else self.function.eval_tf)(np.complex128(s), **arguments)
         except (ArithmeticError, np.linalg.LinAlgError, InversionError):
             return np.full(self.D.shape, np.inf + 0j)
         value = np.array(value, dtype=complex)
@@ -179,6 +182,10 @@ class SampledResponse(Response):
         if s.ndim != 1 or not len(s) or H.ndim not in (1, 3) or len(H) != len(s) or not H.size:
             raise LSMMError(f'The samples have shapes {s.shape} and {H.shape}; they must have shapes (points,) and '
                             'either (points,) or (points, outputs, inputs).')
+        if H.ndim == 1 and not (np.iscomplexobj(samples.s) or np.iscomplexobj(samples.H)) and len(s) < 20 and not (
+                (np.diff(s.real) > 0).all() or (np.diff(s.real) < 0).all()):
+            warn('The pair is read as real points s and the values there. If these are the coefficients of a numerator '
+                 'and a denominator, pass scipy.signal.TransferFunction(num, den).')
         H = H.reshape(len(s), 1, 1) if H.ndim == 1 else H
         sampling_time = positive_number(samples.sampling_time, 'sampling_time', zero=True)
         points, group = group_points(s)

@@ -27,13 +27,15 @@ class StateSpaceResponse(Response):
     """The response of `system`, with the surrogate that has been built for it so far.
 
     That is an eigendecomposition if the model is small, and a projection if it is large. A point whose estimated error
-    exceeds `tolerance` times the largest weighted moment gets a factorization of its own.
+    exceeds `tolerance` times the largest weighted moment gets a factorization of its own. `earlier` ones were
+    made for a part of the response.
     """
 
     system: System
     tolerance: float = 0
     surrogate: Surrogate | None = None
     modal: ModalBasis | None = None
+    earlier: int = 0
 
     @classmethod
     def of(cls, system: System, tolerance: float = 0) -> 'StateSpaceResponse':
@@ -42,7 +44,8 @@ class StateSpaceResponse(Response):
 
     @property
     def factorizations(self) -> int:
-        return self.system.direct.factorizations + (self.surrogate.factorizations if self.surrogate else 0)
+        projected = self.surrogate.factorizations if self.surrogate else 0
+        return self.earlier + self.system.direct.factorizations + projected
 
     def taylor(self, jets: Jets) -> np.ndarray:
         return self.system.taylor(jets) - self.moved * jets.one[:, None, None]

@@ -168,7 +168,8 @@ class System:
                 result[columns].axpy(1, states.lincomb(rows[:, columns]).real)
 
         for s, head, order in zip(jets.points[~shared], jets.heads[~shared], jets.orders[~shared], strict=True):
-            rows, states = np.vstack(coefficients[head:head + order + 1]), self._solved[s].states
+            rows = np.vstack(coefficients[head:head + order + 1])
+            states = self._solved[s].states if s in self._solved else None
             if states is None:
                 lost[s, order, None] = rows
             else:

@@ -1,0 +1,214 @@
+"""Passivity and a bound on the gain: their test, and the best output map that keeps them.
+
+Both say that Re u^H W(iw) v <= b for a family of frequencies and vectors. These cuts are linear in (H, D), so for
+given dynamics the problem is convex. It is solved by adding the cuts that fail, until a pencil test finds none.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg as spla
+from scipy.optimize import nnls
+
+from pymor_lsmm.algebra.jets import Jets
+from pymor_lsmm.fitting.linear.cascade import Realization
+from pymor_lsmm.fitting.linear.conditions import Conditions, column_norms, triangular_factor
+from pymor_lsmm.fitting.linear.peaks import gains, grid_for, local_maxima, poles_of, response_of
+
+ROUNDING = 1e-13
+"""A violation below this part of the gain at its frequency is none."""
+
+MARGIN = 1e-3
+"""How far each cut is overfulfilled, as a part of the residual. That ends the cutting after finitely many rounds."""
+
+
+class Cuts(NamedTuple):
+    """Conditions Re u^H W(iw) v <= bound, one to a row, on the model without the full model's D."""
+
+    w: np.ndarray
+    u: np.ndarray
+    v: np.ndarray
+    bound: np.ndarray
+
+    def take(self, rows: np.ndarray) -> 'Cuts':
+        return Cuts(*(part[rows] for part in self))
+
+    def extend(self, other: 'Cuts') -> 'Cuts':
+        return Cuts(*map(np.concatenate, zip(self, other, strict=True)))
+
+    def slack(self, values: np.ndarray) -> np.ndarray:
+        """How far these values at `w` are inside the bounds."""
+        return self.bound - np.einsum('ko,koi,ki->k', self.u.conj(), values, self.v).real
+
+
+class Limit(NamedTuple):
+    """What a model must keep once `D` is added to it."""
+
+    passive: bool
+    gain: float
+    D: np.ndarray
+
+    @property
+    def parts(self) -> list['Limit']:
+        """Each property alone."""
+        return [self._replace(gain=np.inf)] * self.passive + [self._replace(passive=False)] * (self.gain < np.inf)
+
+    def excess(self, values: np.ndarray) -> np.ndarray:
+        """By how much each value violates the first of the properties, beyond rounding."""
+        total = values + self.D
+        if self.passive:
+            return -np.linalg.eigvalsh(total + total.conj().mT)[:, 0] / 2 - ROUNDING * np.abs(total).max(axis=(1, 2))
+        return gains(total) - (1 + ROUNDING) * self.gain
+
+    def cuts(self, w: np.ndarray, values: np.ndarray) -> Cuts:
+        """Those that touch the first of the properties next to these values."""
+        total = values + self.D
+        if self.passive:
+            v = np.linalg.eigh(total + total.conj().mT)[1].mT
+            u, bound = -v, 0.0
+        else:
+            u, _, v = np.linalg.svd(total, full_matrices=False)
+            u, v, bound = u.mT, v.conj(), self.gain
+        w, u, v = np.repeat(w, u.shape[1]), u.reshape(-1, u.shape[2]), v.reshape(-1, v.shape[2])
+        return Cuts(w, u, v, bound - ((u.conj() @ self.D) * v).sum(axis=1).real)
+
+    def crossings(self, conditions: Conditions, model: Realization) -> np.ndarray:
+        """Frequencies among which are all at which `excess` changes sign: the eigenvalues of an even pencil."""
+        F, G, H, D = model.F, model.G, model.H, model.D + self.D
+        if conditions.discrete:
+            F, G = np.hsplit(np.linalg.solve(np.eye(len(F)) + F / 2, np.hstack([F, G])), [len(F)])
+            H, D = H - H @ F / 2, D - H @ G / 2
+        rate = np.exp(np.log(np.abs(np.linalg.eigvals(F))).mean())
+        F, G, size = F / rate, G / np.sqrt(rate), np.abs(H).max() / np.sqrt(rate) or 1
+        H, D, (outputs, inputs) = H / np.sqrt(rate) / size, D / size, D.shape
+        if self.passive:
+            right, lower, corner = np.vstack([G, -H.T]), np.hstack([H, G.T]), D + D.T
+        else:
+            right, lower, gain = spla.block_diag(G, -H.T), spla.block_diag(H, G.T), self.gain / size
+            corner = np.block([[D, -gain * np.eye(outputs)], [-gain * np.eye(inputs), D.T]])
+        pencil = np.block([[spla.block_diag(F, -F.T), right], [lower, corner]])
+        with np.errstate(all='ignore'):
+            values = spla.eigvals(spla.matrix_balance(pencil, permute=False)[0],
+                                  np.diag(1.0 * (np.arange(len(pencil)) < 2 * len(F))))
+        return rate * np.unique(np.abs(values[np.isfinite(values)].imag))
+
+
+def _excess_at(conditions: Conditions, model: Realization, limit: Limit, w: np.ndarray) -> np.ndarray:
+    return limit.excess(response_of(conditions, model, w))
+
+
+def tangents(conditions: Conditions, model: Realization, limit: Limit, *, certify: bool = False) -> tuple[Cuts, bool]:
+    """The cuts at the frequencies where the model comes closest to the limit, and whether it keeps the limit.
+
+    With `certify`, a frequency between any two crossings is tested too, so that no violation can escape.
+    """
+    grid, found, kept = grid_for(poles_of(conditions, model.F)), [], True
+    for part in limit.parts:
+        fades = part.passive and not (conditions.discrete or (model.D + part.D).any())  # Then rounding rules far out.
+        w = grid if fades else np.r_[grid, 1e4 * grid[-1]]
+        if certify:
+            edges = np.r_[0, part.crossings(conditions, model)]
+            w = np.unique(np.r_[w, (edges[1:] + edges[:-1]) / 2, 2 * edges[-1]].clip(max=1e4 * grid[-1]))
+        excess = partial(_excess_at, conditions, model, part)
+        failing, (w, heights) = w[excess(w) > 0], local_maxima(excess, w, rounds=2)
+        w = np.r_[w, failing[::1 + len(failing) // 16]]
+        found.append(part.cuts(w, response_of(conditions, model, w)))
+        kept &= bool(heights.max() <= 0)
+    return found[0].extend(found[1]) if len(found) > 1 else found[0], kept
+
+
+def keeps(conditions: Conditions, model: Realization, limit: Limit) -> bool:
+    """Whether a stable model keeps the limit at all frequencies."""
+    return tangents(conditions, model, limit, certify=True)[1]
+
+
+def symmetries(conditions: Conditions, limit: Limit) -> np.ndarray:
+    """Pairs (u, v) for which u^T H G v must vanish: where D has no loss, H G of a passive model is symmetric."""
+    size = conditions.inputs
+    if not limit.passive or conditions.feedthrough or conditions.discrete:
+        return np.zeros((0, size, size))
+    lossless = spla.null_space(limit.D + limit.D.T, rcond=1e-12).T
+    first, second = (lossless[k] for k in np.triu_indices(len(lossless), 1))
+    return first[:, :, None] * second[:, None] - second[:, :, None] * first[:, None]
+
+
+def least_distance(A: np.ndarray, b: np.ndarray, E: np.ndarray, e: np.ndarray, margin: float = 0,
+                   ) -> tuple[np.ndarray, np.ndarray] | None:
+    """The shortest y with A y <= b and E y = e, and the rows of A that hold it; `None` if there is none.
+
+    It keeps the distance `margin` from each inequality. The method is Lawson and Hanson's.
+    """
+    y = np.zeros(A.shape[1])
+    if len(E):
+        scale = column_norms(E.T)[:, None]
+        y, rows = np.linalg.lstsq(E / scale, e / scale[:, 0], rcond=1e-13)[0], spla.orth((E / scale).T, rcond=1e-13)
+        A, b = A - A @ rows @ rows.T, b - A @ y
+    norms = column_norms(A.T)
+    A, b = A / norms[:, None], b / norms - margin
+    if not (b < 0).any():
+        return y, np.zeros(len(b), dtype=bool)
+    size = -10 * b.min()
+    stacked = np.vstack([triangular_factor(A.T), (b / size).clip(max=1e6)])
+    try:
+        weights, distance = nnls(stacked, -np.eye(len(stacked))[-1], maxiter=30 * len(b))
+    except RuntimeError:
+        return None
+    return (y - size * (A.T @ weights) / distance**2, weights > 0) if distance > 1e-6 else None
+
+
+def limited_output(conditions: Conditions, F: np.ndarray, G: np.ndarray, limit: Limit, cuts: Cuts | None,
+                   misfit: float, *, certify: bool = False, ceiling: float = np.inf) -> tuple[Realization, Cuts] | None:
+    """The best model with these dynamics that keeps the limit, and the cuts that hold it.
+
+    It starts from known `cuts` and the expected `misfit`, and gives up once the misfit exceeds `ceiling`.
+    """
+    (_, outputs, inputs), order, exact = conditions.values.shape, len(F), conditions.exact * conditions.inputs
+    direct = np.eye(inputs)[:, :inputs * conditions.feedthrough]
+
+    def states(jets: Jets) -> np.ndarray:
+        return np.concatenate([jets.states(F, G), jets.one[:, None, None] * direct], axis=2)
+
+    basis, target = conditions.measure(states(conditions.jets)), conditions.target
+    norms, count = column_norms(basis[exact:]), basis.shape[1]
+    R = triangular_factor(np.vstack([np.hstack([basis / norms, target]),
+                                     (1e-3 * misfit + 1e-14) * np.eye(count, count + outputs)]))
+    inverse = spla.solve_triangular(R[:count, :count], np.eye(count)) / norms[:, None]
+    free = inverse @ R[:count, count:]  # The unknown is y in [H, D]^T = free + inverse y.
+
+    def whitened(terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return (inverse.T @ terms).reshape(len(terms), free.size), (terms * free).sum(axis=(1, 2))
+
+    def rows_of(cuts: Cuts) -> tuple[np.ndarray, np.ndarray]:
+        x = np.einsum('ki,kin->kn', cuts.v, states(Jets(conditions.from_half_plane(1j * cuts.w))))
+        rows, values = whitened((x[:, :, None] * cuts.u.conj()[:, None]).real)
+        return rows, cuts.bound - values
+
+    skew, matched = symmetries(conditions, limit), np.kron(basis[:exact], np.eye(outputs)).reshape(-1, count, outputs)
+    E, e = whitened(np.concatenate([matched, G @ skew]) if len(skew) else matched)
+    e = np.r_[target[:exact].ravel(), np.zeros(len(skew))] - e
+    cuts = cuts or Cuts(np.zeros(0), np.zeros((0, outputs)), np.zeros((0, inputs)), np.zeros(0))
+    A, b = rows_of(cuts) if len(cuts.w) else (np.zeros((0, free.size)), np.zeros(0))
+    margin, idle = (MARGIN * misfit + 1e-12) * conditions.norm, np.zeros(len(b))
+    for _ in range(300):
+        while (solution := least_distance(A, b, E, e, margin)) is None:
+            if (margin := margin / 30) < 1e-16 * conditions.norm:
+                return None
+        X, idle = free + inverse @ solution[0].reshape(free.shape), (idle + 1) * ~solution[1]
+        model = Realization(F, G, X[:order].T, X[order:].T if direct.size else np.zeros((outputs, inputs)),
+                            float(np.linalg.norm(basis @ X - target)) / conditions.norm)
+        if model.misfit > ceiling:
+            return None
+        new, kept = tangents(conditions, model, limit)
+        if kept and certify:
+            new, kept = tangents(conditions, model, limit, certify=True)
+        if kept:
+            return model, cuts.take(idle < 2)
+        rows, bounds = rows_of(new)
+        close, recent = bounds - rows @ solution[0] < 0, idle < 8
+        if not close.any():
+            return None
+        new, rows, bounds = new.take(close), rows[close], bounds[close]
+        cuts, A, b = cuts.take(recent).extend(new), np.vstack([A[recent], rows]), np.r_[b[recent], bounds]
+        idle = np.r_[idle[recent], np.zeros(len(bounds))]
+    return None

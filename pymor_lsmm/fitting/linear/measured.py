@@ -1,0 +1,108 @@
+"""The fit to samples on the axis, which has no feature that they do not support, and its cross-validation."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sps
+
+from pymor_lsmm.fitting.linear.cascade import Realization, cascade
+from pymor_lsmm.fitting.linear.conditions import Conditions
+from pymor_lsmm.fitting.linear.modes import confine, modes_of
+from pymor_lsmm.fitting.linear.newton import Tangent, damped_step, normal_equations
+from pymor_lsmm.fitting.linear.objective import PRIOR, Objective, Trial
+from pymor_lsmm.fitting.linear.peaks import values_of
+from pymor_lsmm.fitting.linear.ports import NORMAL, race, realized, resized, truncations
+from pymor_lsmm.fitting.linear.search import Fit, fit_model
+
+EXACT = 1e-11
+"""Samples that are met this well determine the model."""
+
+THOROUGH = 50
+"""Up to this many parameters in the poles and directions, the search for the least index gives a further start."""
+
+FOLDS = 5
+
+
+def fit_samples(conditions: Conditions, order: int, start: Realization | None = None) -> tuple[Fit, Conditions]:
+    """The stable model of least cost that was found, and the conditions with the margin that it keeps.
+
+    Resonances that are narrower than the samples resolve stay only if they validate better. `start` may have another
+    order.
+    """
+    objective, candidates, steps = Objective(conditions, PRIOR), [], 0
+    thorough = order * min(conditions.values.shape[1:]) <= THOROUGH
+    if conditions.target.any() and (conditions.inputs > 1 or not thorough):
+        wider = objective.local(np.zeros((0, 0)), 1e-3 * conditions.values[0].size / conditions.target.size)
+        candidates = truncations(conditions, wider, order)
+    if thorough or min((model.misfit for model in candidates), default=0) < NORMAL:
+        plain = fit_model(conditions, order)
+        if plain.model.misfit <= EXACT:
+            return plain, conditions
+        candidates, steps = [*candidates, plain.model], plain.steps
+    elif start is not None:
+        candidates.append(resized(conditions, start, order))
+    noise = 1 / conditions.target.size  # What a parameter gains from noise alone.
+    tol, most = (min(noise, 1e-3) / 10, 200) if thorough else (max(order * noise / 3, 1e-3), 60)
+    best = widened(objective, race(objective, candidates, 20 if thorough else 4, most, tol))
+
+    cautious, modes = Objective(replace(conditions, margin=0.5), PRIOR), modes_of(conditions, *best.model[:2])
+    if (confine(cautious.conditions, modes.poles, True) != modes.poles)[modes.poles.imag < objective.band[1]].any():
+        validation = cross_validation(conditions, best.model, True, PRIOR)
+        other = cautious.start(realized(cautious.conditions, modes))
+        if other is not None and other.model.misfit < 3 * validation:
+            other = cautious.descend(other._replace(steps=best.steps), most // 6, tol)
+            if cross_validation(conditions, other.model, True, PRIOR) < validation:
+                best, conditions = other, cautious.conditions
+    return Fit(best.model, steps + best.steps, 'converged' if best.converged else 'step limit'), conditions
+
+
+def widened(objective: Objective, trial: Trial) -> Trial:
+    """Damp each resonance that the samples do not resolve, as far as the cost does not notice it above the noise."""
+    conditions, (F, G) = objective.conditions, trial.model[:2]
+    modes, count = modes_of(conditions, F, G), conditions.target.size
+    spacing = conditions.distances(1j * modes.poles.imag)[1]
+    # The most that a mode gains by fitting noise, with room to spare.
+    slack = (4 * np.log(count) + 2 * sum(trial.model.D.shape)) / max(count - len(F) * sum(trial.model.D.shape), 1)
+    inside = (modes.poles.imag >= objective.band[0]) & (modes.poles.imag <= objective.band[1])
+    for k in np.flatnonzero(inside & (-modes.poles.real < spacing / 2)):
+        for width in spacing[k] * np.array([1, 0.3, 0.1, 0.01, 0.001]):
+            if width < -2 * modes.poles[k].real:
+                break
+            wider = modes._replace(poles=np.where(np.arange(len(inside)) == k, 1j * modes.poles.imag - width,
+                                                  modes.poles))
+            other = objective.settle(*cascade(conditions, wider), trial, certify=True)
+            if other is not None and other.cost < (1 + min(slack, 0.5)) * trial.cost:
+                modes, trial = wider, other
+                break
+    return trial
+
+
+def cross_validation(conditions: Conditions, model: Realization, move_poles: bool, prior: float) -> float:
+    """The relative error at each fifth point, after the fit is repeated without these, to first order."""
+    objective = Objective(conditions, prior)
+    local, exact = objective.local(model.F, prior * model.misfit**2 / 2), conditions.exact
+    error, rows = values_of(model, conditions.jets) - conditions.values, np.arange(local.weight.shape[0])
+    folds, total = np.where((rows >= exact) & (rows < conditions.weight.shape[0]), rows // 2 % FOLDS, -1), 0.0
+    with np.errstate(all='ignore'), suppress(np.linalg.LinAlgError):
+        tangent = Tangent.at(conditions, model, move_poles=move_poles)
+        hessian, _ = normal_equations(local, tangent, model)
+        damping = 0.01 * (model.misfit * conditions.norm) ** 2 * tangent.metric(conditions)
+        for fold in range(FOLDS):
+            held = replace(conditions, weight=sps.csr_array(local.weight)[folds == fold][:, :2 * len(error)], exact=0)
+            part, gradient = normal_equations(held, tangent, model)
+            if (x := damped_step(hessian - part, -gradient, damping + 1e-11 * hessian.diagonal())) is None:
+                break
+            total += np.linalg.norm(held.measure((error + tangent.change(conditions.jets, x)).mT)) ** 2
+        else:
+            return float(np.sqrt(total) / conditions.norm)
+    # Repeated poles have no modes. Generalized cross-validation needs only the number of parameters.
+    outputs, inputs = model.D.shape
+    return model.misfit / max(1 - len(model.F) * (outputs + inputs - 1 + move_poles) / conditions.target.size, 0.01)
+
+
+def is_noise(conditions: Conditions, model: Realization) -> bool:
+    """Whether the residuals at neighbouring frequencies are about unrelated."""
+    error, weights = values_of(model, conditions.jets) - conditions.values, conditions.point_weights
+    error = (error * weights[:, None, None])[np.argsort(np.abs(conditions.sites))]
+    return bool(np.vdot(error[1:], error[:-1]).real < 0.2 * np.vdot(error, error).real)

@@ -1,0 +1,205 @@
+"""The least peak error: least squares moment matching with iterated weights.
+
+Lawson's rule shifts weight to where the error is large. Near the end, steps that level the linearized peaks take over,
+which converge faster and see the direction of each singular value. The points follow the peaks throughout.
+"""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg as spla
+import scipy.sparse as sps
+
+from pymor_lsmm.algebra.jets import Jets
+from pymor_lsmm.fitting.linear.cascade import Realization, cascade, fit_output
+from pymor_lsmm.fitting.linear.conditions import Conditions
+from pymor_lsmm.fitting.linear.limits import Cuts, Limit, keeps
+from pymor_lsmm.fitting.linear.modes import confine, modes_of
+from pymor_lsmm.fitting.linear.newton import Tangent, damped_step, linearized_cuts, normal_equations
+from pymor_lsmm.fitting.linear.objective import Objective
+from pymor_lsmm.fitting.linear.peaks import gains, grid_for, local_maxima, poles_of, response_of, values_of
+from pymor_lsmm.fitting.linear.starts import balanced_pair, spread_poles, vector_fit
+from pymor_lsmm.fitting.linear.varpro import Iterate, descend
+
+
+class Grid(NamedTuple):
+    """Points of the half-plane, with the full response and the user's weights there."""
+
+    sites: np.ndarray
+    values: np.ndarray
+    weights: np.ndarray
+
+    def take(self, rows: np.ndarray) -> 'Grid':
+        return Grid(*(part[rows] for part in self))
+
+    def extend(self, other: 'Grid') -> 'Grid':
+        return Grid(*map(np.concatenate, zip(self, other, strict=True)))
+
+
+class Peaks(NamedTuple):
+    """A model, its largest weighted error, and the points at which its error peaks."""
+
+    model: Realization
+    error: float
+    grid: Grid
+
+
+@dataclass(frozen=True, eq=False)
+class Minimax:
+    """The largest weighted error on `grid`, and between its points too if the response can be had there.
+
+    Attributes
+    ----------
+    conditions
+        Those of the least squares problem. Their options and their exact conditions carry over.
+    sample
+        Gives the grid at any frequencies in the range of `grid`.
+    """
+
+    conditions: Conditions
+    grid: Grid
+    sample: Callable[[np.ndarray], Grid] | None = None
+    limit: Limit | None = None
+    prior: float = 0
+    move_poles: bool = True
+    stable: bool = True
+
+    def errors(self, model: Realization, grid: Grid) -> np.ndarray:
+        with np.errstate(all='ignore'):
+            values = values_of(model, Jets(self.conditions.from_half_plane(grid.sites)))
+        return np.where(np.isfinite(values).all(axis=(1, 2)), grid.weights * gains(values - grid.values), np.inf)
+
+    def peaks(self, model: Realization, share: float = 0.5) -> Peaks:
+        """Find the peaks that reach this `share` of the highest."""
+        errors, sample = self.errors(model, self.grid), self.sample
+        if sample is None or not 0 < errors.max() < np.inf:
+            return Peaks(model, float(errors.max()), self.grid.take(errors >= share * errors.max()))
+        known = self.grid.sites.imag
+        own = np.setdiff1d(grid_for(poles_of(self.conditions, model.F), known.min(), known.max()), known)
+        w, first = np.unique(np.r_[known, own], return_index=True)
+        errors = np.r_[errors, self.errors(model, sample(own)) if len(own) else []][first]
+        w, heights = local_maxima(lambda w: self.errors(model, sample(w)), w, share, 2, errors)
+        return Peaks(model, float(heights.max()), sample(w))
+
+    def weighted(self, grid: Grid, shares: np.ndarray) -> Conditions:
+        """The least squares problem in which each point has this share of the index."""
+        base, jets = self.conditions, Jets(self.conditions.from_half_plane(grid.sites))
+        weight = jets.to_real @ sps.diags_array(np.repeat(grid.weights * np.sqrt(shares / shares.sum() / 2), 2))
+        conditions = replace(base, jets=jets, values=grid.values, weight=weight, exact=0)
+        count = np.searchsorted(np.cumsum(1 + (base.jets.points.imag != 0)), base.exact) + 1
+        return conditions.with_exact(Jets(base.jets.points[:count]), base.values[:count]) if base.exact else conditions
+
+    def balanced(self, order: int) -> list[Realization]:
+        """Balanced truncation of a vector fit of higher order, with Gramians that integrate over the grid."""
+        conditions = replace(self.weighted(self.grid, np.ones(len(self.grid.sites))), exact=0)
+        w = np.abs(conditions.sites)
+        widths = np.gradient(np.sort(w))[np.argsort(np.argsort(w))] if len(w) > 1 else np.ones(1)
+        size = max(min(2 * order + 10, len(w) - 1), 1)
+        pool = vector_fit(conditions, spread_poles(conditions, size, emphasis=0.5), True, 8)
+        pair = balanced_pair(conditions, pool, order, np.sqrt(widths))
+        if pair is None:
+            return []
+        modes, conditions = modes_of(conditions, *pair), self.weighted(self.grid, np.ones(len(self.grid.sites)))
+        return [fit_output(conditions, *cascade(conditions, modes._replace(poles=confine(conditions, modes.poles,
+                                                                                         True))))]
+
+    def _refit(self, conditions: Conditions, model: Realization, steps: int) -> Realization | None:
+        """A few steps of the least squares descent."""
+        misfit = np.linalg.norm(conditions.measure(values_of(model, conditions.jets).mT) - conditions.target)
+        model = model._replace(misfit=float(misfit) / conditions.norm)
+        if self.limit or self.prior:
+            objective = Objective(conditions, self.prior, self.limit)
+            trial = objective.start(model)
+            return trial and objective.descend(trial, steps * self.move_poles, 0).model
+        if not (self.move_poles and steps):
+            return fit_output(conditions, model.F, model.G)
+        modes = modes_of(conditions, model.F, model.G)
+        modes = modes._replace(poles=confine(conditions, modes.poles, self.stable))
+        modes = descend(conditions, Iterate(modes, model.misfit), self.stable, steps + 2, 1e-3).modes
+        return fit_output(conditions, *cascade(conditions, modes))
+
+    def _admissible(self, model: Realization) -> bool:
+        return self.limit is None or keeps(self.conditions, model, self.limit)
+
+    def reweigh(self, start: Peaks, rounds: int) -> Peaks:
+        """Lawson's iteration. The poles wait for the weights to take shape."""
+        best, model, grid = start, start.model, self.grid
+        grid = grid.extend(start.grid) if self.sample else grid
+        shares = np.ones(len(grid.sites))
+        for k in range(rounds):
+            errors = self.errors(model, grid)
+            shares = np.maximum(shares / shares.max() * (errors / errors.max()) ** 1.4, 1e-7)
+            if (fitted := self._refit(self.weighted(grid, shares), model, int(k > 1))) is None:
+                break
+            model, errors = fitted, self.errors(fitted, grid)
+            if not 0 < errors.max() < np.inf:
+                break
+            if errors.max() < best.error or k % 3 == 2:
+                found = self.peaks(model, 0.7)
+                best = found if found.error < best.error and self._admissible(model) else best
+                hidden = found.grid.take(self.errors(model, found.grid) > 1.02 * errors.max())
+                nearest = np.abs(hidden.sites[:, None] - grid.sites).argmin(axis=1)
+                grid, shares = grid.extend(hidden), np.r_[shares, np.maximum(shares[nearest], shares.mean())]
+        return best
+
+    def level(self, best: Peaks, steps: int) -> Peaks:
+        """Minimize the highest of the linearized peaks, within a distance that a least squares norm measures."""
+        damping, idle = 1.0, 0
+        for _ in range(steps):
+            better = None
+            with np.errstate(all='ignore'), suppress(np.linalg.LinAlgError):
+                better, damping = self._level(best, damping)
+            if better is None:
+                break
+            best, idle = better, idle + 1 if better.error > 0.998 * best.error else 0
+            if idle == 3:
+                break
+        return best
+
+    def _level(self, best: Peaks, damping: float) -> tuple[Peaks | None, float]:
+        model, grid = best.model, best.grid.extend(self.grid)
+        errors = self.errors(model, grid) / best.error
+        conditions, tangent = self.weighted(grid, errors**4 + 0.03), Tangent.at(self.conditions, model)
+        hessian = normal_equations(conditions, tangent, model)[0] / best.error**2
+        high = np.flatnonzero(errors[len(best.grid.sites):] > 0.6) + len(best.grid.sites)
+        top = grid.take(np.r_[np.arange(len(best.grid.sites))[:300], high[::1 + len(high) // 80]])
+        u, sizes, v = np.linalg.svd(response_of(conditions, model, top.sites.imag) - top.values, full_matrices=False)
+        point, pair = np.nonzero(top.weights[:, None] * sizes > 0.4 * best.error)
+        u, v = u[point, :, pair] * (top.weights[point, None] / best.error), v[point, pair].conj()
+        cuts = Cuts(top.sites.imag[point], u, v, np.einsum('ko,koi,ki->k', u.conj(), top.values[point], v).real)
+        A, b, _ = linearized_cuts(conditions, tangent, model, cuts, np.zeros(0))
+        rows = np.column_stack([A, -np.ones(len(A))])  # The last unknown is the new peak.
+        for attempt in range(5):
+            x = damped_step(spla.block_diag(damping * hessian, 1), np.zeros(rows.shape[1]),
+                            np.r_[0.03 * damping * tangent.metric(conditions), 0], (rows, b, rows[:0]))
+            if x is not None:
+                if x[-1] > 1 - 1e-4:
+                    break
+                modes, rest = tangent.modes(conditions, x[:-1]), slice(-len(grid.sites), None)
+                values = conditions.values.copy()
+                values[rest] = (values_of(model, conditions.jets) + tangent.change(conditions.jets, x[:-1]))[rest]
+                modes = modes._replace(poles=confine(conditions, modes.poles, self.stable))
+                found = self.peaks(fit_output(replace(conditions, values=values), *cascade(conditions, modes)), 0.4)
+                if found.error < best.error:
+                    ratio = min((1 - found.error / best.error) / (1 - x[-1]), 1)
+                    return found, damping * max(1 - (2 * ratio - 1) ** 3, 0.3)
+            damping *= 3 * 2**attempt
+        return None, damping
+
+    def solve(self, starts: list[Realization], others: list[Realization]) -> Peaks:
+        """The best model found. `starts` meet the exact conditions and the limit; `others` are made to."""
+        even = self.weighted(self.grid, np.ones(len(self.grid.sites)))
+        adapted = filter(self._admissible, filter(None, (self._refit(even, model, 0) for model in others)))
+        found = sorted(map(self.peaks, [*starts, *adapted]), key=lambda peaks: peaks.error)
+        if not found[0].error > 1e-13 * (self.grid.weights * gains(self.grid.values)).max():
+            return found[0]
+        if self.limit or self.prior or not self.move_poles or self.grid.sites.real.any():
+            return self.reweigh(found[0], 30)
+        rivals = [peaks for peaks in found[:2] if peaks.error < 3 * found[0].error]
+        best = min((self.level(self.reweigh(peaks, 8), 6) for peaks in rivals), key=lambda peaks: peaks.error)
+        best = self.level(best, 30)
+        again = self.reweigh(best, 20)  # In a curved valley, or near rounding, only this makes progress.
+        return best if again is best else self.level(again, 20)

@@ -1,0 +1,1 @@
+"""The small step for models that keep a structure."""

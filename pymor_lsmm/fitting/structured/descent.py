@@ -1,0 +1,60 @@
+"""Levenberg and Marquardt's method for a structured model, with geodesic acceleration (Transtrum and Sethna, 2012)."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg as spla
+
+from pymor_lsmm.fitting.structured.terms import Response, Term, first_order, moved
+
+
+class Descent(NamedTuple):
+    """A model, the norm of its residual, the steps so far, and whether they have stopped gaining."""
+
+    terms: Sequence[Term]
+    error: float
+    steps: int = 0
+    converged: bool = False
+    damping: float = 1e-3
+
+
+def is_stable(response: Response, terms: Sequence[Term]) -> bool:
+    """At the parameter values of the data."""
+    poles = np.linalg.eigvals(first_order(terms, response.order, response.thetas))
+    return bool((poles.real < -1e-12 * np.abs(poles)).all())
+
+
+def evaluated(response: Response, terms: Sequence[Term]) -> Descent:
+    """The error is infinite for a model that is not stable."""
+    with np.errstate(all='ignore'), suppress(np.linalg.LinAlgError):
+        if is_stable(response, terms):
+            return Descent(terms, float(np.nan_to_num(np.linalg.norm(response.residual(terms)), nan=np.inf)))
+    return Descent(terms, np.inf)
+
+
+def descend(response: Response, state: Descent, steps: int) -> Descent:
+    """Take up to `steps` steps through stable models, until ten in a row gain less than half a percent together."""
+    history, scale = [state.error], np.zeros(1)
+    for _ in range(steps):
+        J, residual = response.jacobian(state.terms), response.residual(state.terms)
+        hessian = J @ J.T
+        scale = np.maximum(0.7 * scale, hessian.diagonal())
+        damping, trial = state.damping, state
+        while not trial.error < state.error:
+            if damping > 1e6 or state.error < 1e-14:
+                return state._replace(converged=True)
+            with np.errstate(all='ignore'), suppress(np.linalg.LinAlgError):
+                factor = spla.cho_factor(hessian + np.diag(damping * scale + (scale == 0)), check_finite=False)
+                velocity = -spla.cho_solve(factor, J @ residual, check_finite=False)
+                bend = 200 * (response.residual(moved(state.terms, velocity / 10)) - residual - velocity @ J / 10)
+                acceleration = -spla.cho_solve(factor, J @ bend, check_finite=False)
+                if acceleration**2 @ scale < 2 * velocity**2 @ scale:
+                    trial = evaluated(response, moved(state.terms, velocity + acceleration / 2))
+            damping *= 4
+        state = trial._replace(steps=state.steps + 1, damping=max(damping / 16, 1e-15))
+        history.append(state.error)
+        if len(history) > 10 and state.error > 0.995 * history[-11]:
+            return state._replace(converged=True)
+    return state

@@ -1,0 +1,40 @@
+"""The moments of a model at one parameter value, with a few vectors that span the states behind them."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from pymor.vectorarrays.interface import VectorArray
+
+from pymor_lsmm.fitting.linear.matching import Matching
+from pymor_lsmm.moments.linear.responses import Response
+from pymor_lsmm.solvers.matrices import dense
+
+MAX_COLUMNS = 200
+
+
+class Snapshots(NamedTuple):
+    """Pi omega = vectors @ coordinates, where omega has some columns of the weight T. It is scaled to norm 1."""
+
+    vectors: VectorArray
+    coordinates: np.ndarray
+    omega: np.ndarray
+
+
+def compressed(states: VectorArray, product: Any = None, most: int = 10**9) -> tuple[VectorArray, np.ndarray]:
+    """The principal vectors of `states`, each with its singular value as its norm, and orthonormal coordinates."""
+    gram = states.gramian(product)
+    values, vectors = np.linalg.eigh(gram + gram.T)
+    kept = vectors[:, values > 1e-15 * values[-1]][:, ::-1][:, :most]
+    return states.lincomb(kept), kept.T
+
+
+def snapshots_of(matching: Matching, response: Response, shared: np.ndarray, positions: bool) -> Snapshots:
+    """At the points that matter most for the outputs. With `positions`, those of a second-order model."""
+    sizes = np.sqrt(np.linalg.norm(matching.CPi @ matching.T, axis=0)) + 1e-300
+    shares = np.cumsum(sizes) / sizes.sum()
+    columns = np.unique(np.searchsorted(shares, (np.arange(MAX_COLUMNS) + 0.5) / MAX_COLUMNS))
+    omega = dense(matching.T[:, np.arange(len(sizes)) if len(sizes) <= MAX_COLUMNS else columns])
+    states = response.lift(matching.form, shared, omega)
+    vectors, coordinates = compressed(states.blocks[0] if positions else states)
+    size = float(np.linalg.norm(vectors.norm())) or 1
+    return Snapshots(vectors * (1 / size), coordinates, omega / size)

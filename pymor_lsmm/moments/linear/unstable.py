@@ -1,0 +1,117 @@
+"""Splits a model into the part with its poles on or beyond the axis, and a stable rest.
+
+Integrals on a small circle around each such pole give its Laurent coefficients, from which a minimal realization
+follows. So multiple poles need no eigenvectors, and poles that the inputs or the outputs do not see drop out. The same
+integral of the states is the spectral projection, which removes the pole from B.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg as spla
+from pymor.models.iosys import LTIModel
+from pymor.operators.constructions import VectorArrayOperator
+from pymor.vectorarrays.interface import VectorArray
+
+from pymor_lsmm.errors import LSMMError, collected_warnings, format_point
+from pymor_lsmm.moments.linear.system import System
+from pymor_lsmm.solvers import spectrum
+from pymor_lsmm.solvers.lu import PoleError
+
+CLEARANCE = 20
+"""The distance to the nearest other pole, over the radius of a circle."""
+
+
+class Cluster(NamedTuple):
+    """The poles in a circle and in its mirror image: their real minimal realization, and their part of the states."""
+
+    center: complex
+    radius: float
+    F: np.ndarray
+    G: np.ndarray
+    H: np.ndarray
+    states: VectorArray
+
+
+def not_stable(system: System, poles: np.ndarray) -> np.ndarray:
+    """Those of `poles` in the upper half-plane that are on or beyond the axis, as far as rounding lets one tell."""
+    margins = spectrum.stability_margins(poles, system.center > 0)
+    resting = np.abs(poles - system.center) <= 1e-14 * system.pencil.speed
+    return poles[((margins <= 0) | resting) & (poles.imag >= 0)]
+
+
+def cluster_at(system: System, pole: complex, known: np.ndarray) -> Cluster:
+    """The cluster around `pole`. It widens to the `known` poles that rounding does not let solves tell from it."""
+    speed = system.pencil.speed
+    if system.all_poles is None:
+        shift = pole + 1e-6 * abs(pole) + 1e-10 * speed
+        known = spectrum.ShiftInvert(system.pencil, shift if pole.imag else shift.real,
+                                     system.direct.factorize).ritz_values(20)[0]
+        pole = complex(known[np.abs(known - pole).argmin()]) if len(known) else pole
+        pole = complex(pole.real, abs(pole.imag))
+    for width in (1e-6 * abs(pole) + 1e-13 * speed) * 30.0 ** np.arange(7):
+        close = np.abs(known - pole) <= width
+        center = complex(known[close].mean()) if close.any() else pole
+        center = complex(center.real, center.imag * (abs(center.imag) > width))
+        center = complex(system.center) if abs(center - system.center) <= 1e-14 * speed + 1e-4 * width else center
+        others = np.r_[known[~close], [center.conjugate()] * bool(center.imag)]
+        radius = np.abs(others - center).min(initial=CLEARANCE * (abs(center) or speed or 1)) / CLEARANCE
+        if radius > 10 * width:
+            try:
+                with collected_warnings() as doubts:
+                    cluster = _integrate(system, center, radius, min(int(close.sum()) + 1, 5))
+                if not doubts:
+                    return cluster
+            except PoleError:
+                pass
+    raise LSMMError(f'The pole {format_point(pole)} cannot be told from its neighbours in double precision; pass a '
+                    'generator.')
+
+
+def _integrate(system: System, center: complex, radius: float, depth: int) -> Cluster:
+    count, real = 10 + 2 * depth, not center.imag
+    turns = np.exp(2j * np.pi * (np.arange(count // 2 if real else count) + 0.5) / count)
+    values, total = [], system.pencil.space.zeros(system.D.shape[1])
+    for turn, states in zip(turns, system.direct.solve([(center + radius * z, 0, None) for z in turns]), strict=True):
+        values.append(system.output(states))
+        total += (states * (2 * radius * turn / count)).real
+    series = np.tensordot(turns ** np.arange(1, 2 * depth + 1)[:, None], values, 1) / len(turns)
+    series = series.real if real else series
+    hankel = np.block([[series[i + j] for j in range(depth)] for i in range(depth + 1)])
+    outputs, inputs = system.D.shape
+    U, sizes, Vh = np.linalg.svd(hankel[:-outputs], full_matrices=False)
+    # The last coefficient belongs to no pole, so it shows the rounding errors.
+    noise = 1e-11 * np.abs(values).max() + 100 * np.abs(series[-1]).max()
+    rank = int(np.count_nonzero(sizes > noise))
+    U, roots, Vh = U[:, :rank], np.sqrt(sizes[:rank]), Vh[:rank]
+    N = U.conj().T @ hankel[outputs:] @ Vh.conj().T / np.outer(roots, roots)
+    mean = np.trace(N) / rank if rank and center != system.center else 0
+    N, Z = _triangular(N - mean * np.eye(rank), noise / sizes[rank - 1] if rank else 0)
+    F = ((center.real if real else center) + radius * mean) * np.eye(rank) + radius * N
+    G, H = radius * Z.conj().T @ (roots[:, None] * Vh[:, :inputs]), U[:outputs] * roots @ Z
+    if not real:
+        F = np.kron(F.real, np.eye(2)) + np.kron(F.imag, [[0, -1], [1, 0]])
+        G, H = (np.stack([G.real, G.imag], axis=1).reshape(-1, inputs),
+                2 * np.stack([H.real, -H.imag], axis=2).reshape(outputs, -1))
+    return Cluster(center, radius, F, G, H, system.pencil.to_model(total))
+
+
+def _triangular(N: np.ndarray, noise: float) -> tuple[np.ndarray, np.ndarray]:
+    """A Schur form Z^H N Z and Z. If N is nilpotent up to `noise`, the form is so exactly, as rounding splits poles."""
+    Z, done = np.eye(len(N), dtype=N.dtype), 0
+    while done < len(N):
+        _, sizes, Vh = np.linalg.svd(Z[:, done:].conj().T @ N @ Z[:, done:])
+        if sizes[-1] > min(noise, 1e-6):
+            return spla.schur(N)
+        Z[:, done:], done = Z[:, done:] @ Vh[::-1].conj().T, done + 1
+    return np.triu(Z.conj().T @ N @ Z, 1), Z
+
+
+def stable_rest(system: System, clusters: list[Cluster]) -> LTIModel:
+    """The model whose inputs do not reach these clusters."""
+    (A, E, _), model = system.operators, system.model
+    B = system.pencil.to_model(system.pencil.B).copy()
+    for cluster in clusters:
+        B -= E.apply(cluster.states)
+    return LTIModel(A, VectorArrayOperator(B), model.C.assemble(system.mu), model.D.assemble(system.mu), E,
+                    sampling_time=model.sampling_time, shifted_system_solver=model.shifted_system_solver)

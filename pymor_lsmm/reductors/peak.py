@@ -1,0 +1,130 @@
+"""The peak error of a solution, and the solution that minimizes it."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import scipy.linalg as spla
+from pymor.models.iosys import LTIModel
+from pymor.reductors.bt import BTReductor
+
+from pymor_lsmm.errors import LSMMError
+from pymor_lsmm.fitting.linear.cascade import Realization
+from pymor_lsmm.fitting.linear.minimax import Grid, Minimax
+from pymor_lsmm.fitting.linear.peaks import gains
+from pymor_lsmm.moments.linear.axis import Axis
+from pymor_lsmm.moments.linear.modal import MAX_SPARSE_ORDER
+from pymor_lsmm.moments.linear.responses import Response
+from pymor_lsmm.moments.linear.statespace import StateSpaceResponse
+from pymor_lsmm.process import muted
+from pymor_lsmm.reductors.problems import ChosenPoints, GivenPoints, Request, Solution, conditions_for
+from pymor_lsmm.solvers.threads import serial_blas
+
+SHARPNESS = 0.003
+"""The error of a surrogate, as a part of the peak error that is minimized on it."""
+
+
+def _estimates(axis: Axis, response: Response, w: np.ndarray) -> tuple[Grid, np.ndarray]:
+    """The response without a factorization if it has a surrogate, and the weighted error of that."""
+    points, surrogate = axis.points(w), getattr(response, 'modal', None) or getattr(response, 'surrogate', None)
+    values, errors = surrogate.evaluate(points) if surrogate else (response.at(points) + response.moved, 0 * w)
+    weights = axis.weigh(points, values - response.moved + response.D)
+    return Grid(1j * w, values - response.moved, weights), weights * errors
+
+
+def _sample(axis: Axis, response: Response, w: np.ndarray) -> Grid:
+    return _estimates(axis, response, w)[0]
+
+
+def _minimax(points: GivenPoints | ChosenPoints, solution: Solution, response: Response, fine: bool = False,
+             ) -> tuple[Minimax, np.ndarray]:
+    """The problem on the points of `solution` or on their band, and the error of the response on its grid.
+
+    A `fine` grid is for an error that is leveled, whose peaks are many and close.
+    """
+    matching = solution.problem.matching
+    conditions, values = matching.conditions, matching.values[matching.jets.heads]
+    if isinstance(points, GivenPoints):
+        weights = matching.weights if matching.weights.ndim == 1 else np.ones(len(values))
+        sites = np.where(np.abs(conditions.sites.real) < 1e-9 * np.abs(conditions.sites), 1j * conditions.sites.imag,
+                         conditions.sites)
+        doubt = solution.problem.moments.error * (weights * gains(values)).max()
+        return Minimax(conditions, Grid(sites, values, weights)), np.array([doubt])
+    axis, sampler, w = points.axis, points.sampler(0), conditions.sites.imag
+    if sampler.costly or (sampler.response.system and sampler.response.system.large and not len(sampler.poles)):
+        grid = Grid(1j * w, values, axis.weigh(matching.jets.points, values + response.D))  # No further solves.
+        return Minimax(conditions, grid), np.zeros(1)
+    poles = axis.half_plane(sampler.poles)
+    far = 1e4 if getattr(response, 'modal', None) or (response.system and response.system.pencil.explicit) else 1
+    edges = [axis.band.low or w.min() / 100, min(axis.band.high, (100 if axis.discrete else far) * w.max())]
+    w = np.unique(np.r_[w, poles.imag[poles.imag > -3 * poles.real], edges, w.min() / 10, 10 * w.max()].clip(*edges))
+    w = np.sort(np.r_[w, (w[1:] + w[:-1]) / 2]) if fine else w
+    grid, doubts = _estimates(axis, response, w)
+    return Minimax(conditions, grid, partial(_sample, axis, response)), doubts
+
+
+def _bound(points: GivenPoints | ChosenPoints, minimax: Minimax, doubts: np.ndarray, model: Realization) -> float:
+    error = minimax.peaks(model).error
+    if isinstance(points, ChosenPoints) and points.unbounded and not points.weighted:
+        error = max(error, float(np.linalg.norm(model.D, 2)))
+    return float(max(error + doubts[minimax.errors(model, minimax.grid).argmax() % len(doubts)],
+                     (minimax.errors(model, minimax.grid) + doubts).max()))
+
+
+def with_peak_error(points: GivenPoints | ChosenPoints, solution: Solution) -> Solution:
+    """`solution` with its largest weighted error, that of a surrogate included."""
+    with serial_blas():
+        return solution._replace(peak=_bound(points, *_minimax(points, solution, solution.problem.response),
+                                             solution.fitted))
+
+
+def _truncation(response: Response, order: int) -> list[Realization]:
+    """Balanced truncation of a small model."""
+    system = response.system
+    if system is None or not order < system.model.order <= MAX_SPARSE_ORDER or not (
+            matrices := system.explicit_matrices()):
+        return []
+    with muted('pymor.reductors', 'pymor.algorithms'):
+        try:
+            rom = BTReductor(LTIModel.from_matrices(*matrices[:3], sampling_time=response.sampling_time)).reduce(
+                order, projection='sr')
+        except (ArithmeticError, ValueError):  # It is unstable, or has a lower order.
+            return []
+    A, B, C = rom.to_matrices()[:3]
+    F, Z = spla.schur(A - system.center * np.eye(len(A)))
+    stable = np.abs(rom.poles()).max() < 1 if response.sampling_time else rom.poles().real.max() < 0
+    return [Realization(F, Z.T @ B, C @ Z, 0 * response.D, 1)] * bool(stable and len(F) == order)
+
+
+def least_peak(points: GivenPoints | ChosenPoints, request: Request, solution: Solution) -> Solution:
+    """From the least squares `solution` to the one with the least peak error. Its misfit is that error, relative."""
+    (_, matching, response, _), model = solution.problem, solution.fitted
+    if matching.jets.orders.any() or matching.weights.ndim == 2 or matching.conditions.tangential:
+        raise LSMMError("norm='hinf' needs values with one weight for each point; drop the derivatives, the matrix of "
+                        'weights, or the rows of L.')
+    conditions, limit, prior = conditions_for(solution.problem, request, strict=False)
+    others: list[Realization] = []
+    free = request.poles is None
+    error = with_peak_error(points, solution).peak or 0.0
+    for _ in range(3):
+        minimax, doubts = _minimax(points, solution, response, True)
+        size = (minimax.grid.weights * gains(minimax.grid.values + response.D)).max() or 1
+        if doubts.max() > 3 * SHARPNESS * error and minimax.sample and isinstance(response, StateSpaceResponse):
+            axis = points.axis  # type: ignore[union-attr]
+            response = replace(response, tolerance=max(SHARPNESS * error / size, 1e-12)).prepared(
+                axis.points(minimax.grid.sites.imag), axis.weigh)
+            minimax, doubts = _minimax(points, solution, response, True)
+        minimax = replace(minimax, conditions=conditions, limit=limit, prior=prior, move_poles=free,
+                          stable=request.stable)
+        with serial_blas():
+            starts = [model]
+            if free and not others:
+                others, exact = minimax.balanced(request.order), _truncation(response, request.order)
+                (others if limit or conditions.exact else starts).extend(exact)
+            model, error, _ = minimax.solve(starts, others)
+        if doubts.max() <= 10 * SHARPNESS * error or getattr(response, 'surrogate', None) is None:
+            break
+    peak = _bound(points, minimax, doubts, model)
+    model = model._replace(F=model.F + matching.discrete * np.eye(request.order), misfit=peak / size)
+    return solution._replace(problem=solution.problem._replace(response=response), model=model, peak=peak,
+                             validation=None, unconstrained=None)

@@ -1,0 +1,135 @@
+"""From the arguments of `reduce` to a solution: the route that a model takes, the norm, and the order."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pymor_lsmm.errors import LSMMError, format_point
+from pymor_lsmm.moments.linear.axis import NoNormError
+from pymor_lsmm.process import cached_property, log
+from pymor_lsmm.reductors import orders
+from pymor_lsmm.reductors.peak import least_peak, with_peak_error
+from pymor_lsmm.reductors.poles import fixed_poles, orders_of, ranked_poles, with_conjugates
+from pymor_lsmm.reductors.problems import ChosenPoints, GivenPoints, Request, Solution
+from pymor_lsmm.reductors.properties import warn_of_false_peak, warn_of_gain_outside, warn_of_violation
+from pymor_lsmm.reductors.unstable import SplitPlant, clusters_of, kept_part, warn_of_lost_poles
+
+
+@dataclass(frozen=True)
+class Tolerances:
+    """Bounds on the error in the norm that is minimized: relative to the zero model's, and absolute."""
+
+    relative: float | None
+    absolute: float | None
+
+
+class Planner:
+    """Solves requests on the given or chosen `points`."""
+
+    def __init__(self, points: GivenPoints | ChosenPoints, weights: Any) -> None:
+        self.points, self.weights = points, weights
+
+    @cached_property
+    def _split(self) -> SplitPlant:
+        return SplitPlant(self.points, self.weights)  # type: ignore[arg-type]
+
+    def _route(self, request: Request, optimal: bool) -> SplitPlant | None:
+        """The split into unstable and stable poles, if this request is to take it."""
+        points = self.points
+        if not (isinstance(points, ChosenPoints) and points.response.system and optimal):
+            return None
+        if request.stable:
+            try:
+                points.sampler(request.order or 2)
+                return None
+            except NoNormError as error:
+                if not (points.response.system.small and self._split.clusters):
+                    raise
+                if len(self._split.kept.F):
+                    pole = max(np.linalg.eigvals(self._split.kept.F), key=lambda pole: (pole.real, pole.imag))
+                    raise points.axis.not_stable(pole) from error
+                return self._split
+        needed = len(self._split.kept.F)
+        if points.band is None and 0 < request.order < needed:
+            raise LSMMError(f'The model has {needed} poles that are not stable, such as '
+                            f'{format_point(np.linalg.eigvals(self._split.kept.F)[0])}; raise the order to keep them, '
+                            'or pass band=(low, high).')
+        return self._split if points.band is None or 0 < needed <= (request.order or needed) else None
+
+    def _solve(self, split: SplitPlant | None, request: Request, choice: str | np.ndarray, peak: bool) -> Solution:
+        """For the stable rest, if there is a `split`."""
+        points, response = split.rest if split else self.points, self.points.response
+        if split is not None:
+            request = request._replace(order=request.order - len(split.kept.F), stable=True)
+            if not request.order:
+                return with_peak_error(points, split.nothing())
+        request = request._replace(poles=fixed_poles(response.system, choice, request.order, request.stable,
+                                                     response.sampling_time > 0))
+        solution = points.solve(request)
+        solution = least_peak(points, request, solution) if peak else solution
+        log(f'Order {request.order}: misfit {solution.model.misfit:.3e} ({solution.stop})')
+        return solution
+
+    def solve(self, request: Request, choice: str | np.ndarray, peak: bool, tolerances: Tolerances) -> Solution:
+        """The solution of this order, or of the smallest that meets the tolerances. It warns of what may mislead."""
+        split = self._route(request, isinstance(choice, str) and choice == 'optimal')
+        solution = (self._solve(split, request, choice, peak) if tolerances == Tolerances(None, None) else
+                    self._search(split, request, choice, peak, tolerances))
+        if solution.peak is None:
+            solution = with_peak_error(split.rest if split else self.points, solution)
+        if split is not None and split.clusters:
+            return split.joined(solution)
+        self._warn(request, solution, split is None and not request.stable)
+        return solution
+
+    def _search(self, split: SplitPlant | None, request: Request, choice: Any, peak: bool, tolerances: Tolerances,
+                ) -> Solution:
+        largest, response = request.order or orders.MAX_SEARCHED_ORDER, self.points.response
+        if isinstance(self.points, GivenPoints):
+            largest = min(largest, orders.largest_order(self.points.problem.matching.conditions) - request.feedthrough)
+        smallest = 1 if request.exact is None else len(with_conjugates(request.exact)) * min(response.D.shape)
+        smallest += len(split.kept.F) - (request.exact is None) if split and len(split.kept.F) else 0
+        ranked = ranked_poles(response.system, min(largest, 50)) if choice == 'dominant' else None
+        possible = range(1, largest + 1) if ranked is None else orders_of(ranked).tolist()
+        candidates = [order for order in possible if smallest <= order <= largest]
+        if not candidates:
+            raise LSMMError(f'No order up to {largest} suits these poles and exact points; raise r.')
+        found: dict[int, Solution] = {}
+
+        def solve(order: int) -> Solution:
+            if order not in found:
+                poles = choice if ranked is None else ranked[orders_of(ranked) <= order]
+                start = found[min(found, key=lambda known: abs(known - order - 0.1))].model if found else None
+                found[order] = self._solve(split, request._replace(order=order, start=start if start and len(start.F)
+                                                                   else None), poles, peak)
+            return found[order]
+
+        def error(order: int) -> float:
+            """In the units of the last tolerance that is given."""
+            solution, (relative, absolute) = solve(order), (tolerances.relative, tolerances.absolute)
+            misfit = max(solution.model.misfit, solution.validation or 0)
+            if absolute is None:
+                return misfit
+            size = solution.peak if peak else solution.error * misfit / (solution.model.misfit or 1)
+            return max(size or 0, misfit * absolute / (relative or np.inf))
+
+        name, tol = ('atol', tolerances.absolute) if tolerances.absolute else ('tol', tolerances.relative or 0)
+        return solve(orders.smallest_order(error, candidates, name, tol, request.order > 0, solve))
+
+    def _warn(self, request: Request, solution: Solution, may_lose_poles: bool) -> None:
+        (_, matching, response, _), model = solution.problem, solution.fitted
+        if solution.stop != 'poles given' and isinstance(self.points, GivenPoints):
+            orders.warn_if_underdetermined(matching.conditions, len(model.F))
+            if response.samples is None:
+                warn_of_false_peak(response, matching.conditions, model)
+            elif solution.validation is not None and (request.limit is None or request.limit.gain == np.inf):
+                warn_of_gain_outside(matching.conditions, model, response.sampling_time)
+        if request.limit is not None:
+            warn_of_violation(matching.conditions, request.limit._replace(D=response.D))
+        if may_lose_poles and response.system and solution.stop != 'poles given':
+            try:
+                kept = kept_part(clusters_of(response.system), response.D)
+            except LSMMError:  # Its poles cannot be found, and the fit does not need them.
+                return
+            warn_of_lost_poles(kept, solution.model.F, response.system.center)

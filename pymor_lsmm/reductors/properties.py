@@ -1,0 +1,110 @@
+"""Passivity, a bound on the gain, and false peaks: what is enforced on a reduced model, and what is warned of."""
+
+from typing import Any
+
+import numpy as np
+
+from pymor_lsmm.algebra.jets import Jets
+from pymor_lsmm.errors import LSMMError, positive_number, warn
+from pymor_lsmm.fitting.linear.cascade import Realization
+from pymor_lsmm.fitting.linear.conditions import Conditions
+from pymor_lsmm.fitting.linear.limits import Limit, keeps
+from pymor_lsmm.fitting.linear.measured import EXACT
+from pymor_lsmm.fitting.linear.objective import Objective
+from pymor_lsmm.fitting.linear.peaks import gains, largest_gain, poles_of, response_of
+from pymor_lsmm.fitting.linear.search import Fit
+from pymor_lsmm.moments.linear.responses import Response, unit_weights
+
+
+def parse_limit(passive: bool, max_gain: Any, stable: bool, D: np.ndarray) -> Limit | None:
+    """The limit that the arguments of `reduce` ask for."""
+    gain = np.inf if max_gain is None else positive_number(max_gain, 'max_gain')
+    if not passive and max_gain is None:
+        return None
+    if not stable:
+        raise LSMMError('A model that is passive or has a finite L2 gain is stable; drop stable=False.')
+    if passive and len(D) != D.shape[1]:
+        raise LSMMError(f'Passivity needs as many outputs as inputs, and there are {len(D)} and {D.shape[1]}; drop '
+                        'passive=True, or bound the gain with max_gain=.')
+    return Limit(bool(passive), gain, D)
+
+
+def needs_feedthrough(limit: Limit, discrete: bool) -> bool:
+    """Whether no model with the full model's D keeps the limit. In discrete time D is the mean of the response."""
+    zero = np.zeros((1, *limit.D.shape))
+    return any(part.excess(zero)[0] > 0 or (discrete and part.excess(zero)[0] >= 0) for part in limit.parts)
+
+
+def limited(conditions: Conditions, fit: Fit, limit: Limit, prior: float, move_poles: bool) -> Fit:
+    """The best model near `fit` that keeps the limit, by the pencil test."""
+    if keeps(conditions, fit.model, limit):
+        return fit
+    objective = Objective(conditions, prior, limit)
+    first = objective.start(fit.model, certify=not move_poles)
+    if first is not None and not move_poles:
+        return fit._replace(model=first.model)
+    if first is not None:
+        size = len(fit.model.F) * min(limit.D.shape)
+        last = objective.descend(first, 100 if size <= 50 else 25, 1e-4 if size <= 50 else 3e-3)
+        for trial in (last, first):
+            if (best := objective.settle(*trial.model[:2], trial, certify=True)) is not None:
+                return Fit(best.model, fit.steps + last.steps, 'converged' if last.converged else 'step limit')
+    raise LSMMError(f'No model of order {len(fit.model.F)} with this passivity or gain was found; change the order, '
+                    'drop exact=, or pass fit_feedthrough=True.')
+
+
+def on_axis(conditions: Conditions) -> bool:
+    """Whether the conditions are plain values on the imaginary axis or on the unit circle."""
+    sites = conditions.sites
+    return not conditions.jets.orders.any() and conditions.tangential is None and bool(
+        (np.abs(sites.real) <= 1e-7 * np.abs(sites) * (1 + conditions.discrete * np.abs(sites))).all())
+
+
+def warn_of_violation(conditions: Conditions, limit: Limit) -> None:
+    """Say by how much the full response lacks a property that the reduced one has."""
+    for part in limit.parts if on_axis(conditions) else ():
+        excess = part.excess(conditions.values).max()
+        if excess > 1e-6 * gains(conditions.values + limit.D).max():
+            fault = (f'is not passive: its Hermitian part has the eigenvalue {-excess:.3g}' if part.passive else
+                     f'has the gain {part.gain + excess:.6g}, which exceeds max_gain by {excess:.3g}')
+            warn(f'The given response {fault}. The reduced model is the nearest one found without this.')
+
+
+def rad_per_s(w: float, sampling_time: float) -> float:
+    """A frequency of the half-plane."""
+    return 2 * np.arctan(w / 2) / sampling_time if sampling_time else w
+
+
+def warn_of_gain_outside(conditions: Conditions, model: Realization, sampling_time: float) -> None:
+    """Say so if the fit to samples has much more gain beyond them than they have."""
+    objective = Objective(conditions)
+    w, gain = max((largest_gain(conditions, model, *side) for side in ((0, objective.band[0]),
+                                                                       (objective.band[1], np.inf))),
+                  key=lambda peak: peak[1])
+    if gain > 2 * objective.peak and model.misfit > EXACT:
+        warn(f'The samples demand more gain outside their band, as those of an inductance do: {gain:.3g} at '
+             f'{rad_per_s(w, sampling_time):.3g} rad/s, against {objective.peak:.3g} inside. Add samples there, or '
+             'pass max_gain=.')
+
+
+def warn_of_false_peak(response: Response, conditions: Conditions, model: Realization) -> None:
+    """Compare with the full model at the highest resonances that stand far above the points around them."""
+    w = poles_of(conditions, model.F).imag
+    if not (on_axis(conditions) and w.any()):
+        return
+    w, total = w[w > 0], gains(conditions.values + response.D)
+    with np.errstate(all='ignore'):
+        peaks = gains(response_of(conditions, model, w) + response.D)
+    around = total[np.argsort(np.abs(w[:, None] - conditions.sites.imag), axis=1)[:, :2]].max(axis=1)
+    suspects = np.flatnonzero((peaks > 3 * around) & (peaks > total.max() / 10))
+    for k in suspects[np.argsort(-peaks[suspects])][:3]:
+        point = conditions.from_half_plane(1j * w[k:k + 1]) + conditions.discrete
+        try:
+            true = gains(response.moments(Jets(point), unit_weights).values + response.D)[0]
+        except LSMMError:  # The full model has a pole there too.
+            continue
+        if peaks[k] > 3 * max(true, around[k]):
+            warn(f'The reduced model has a false resonance at {rad_per_s(w[k], response.sampling_time):.4g} rad/s, '
+                 f'with the gain {peaks[k]:.3g} where the full model has {true:.3g}; add points there, or pass band= '
+                 'in place of the generator.')
+            return

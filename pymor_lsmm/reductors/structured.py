@@ -1,0 +1,130 @@
+"""Least squares moment matching for second-order, port-Hamiltonian and parametric models."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+from pymor.core.base import BasicObject
+from pymor.models.iosys import LTIModel, PHLTIModel, SecondOrderModel
+from pymor.parallel.interface import WorkerPool
+from pymor.parameters.base import Mu, ParameterSpace
+from pymor.vectorarrays.interface import VectorArray
+
+from pymor_lsmm.errors import LSMMError, positive_integer, positive_number, warn
+from pymor_lsmm.fitting.linear.conditions import scaled_condition
+from pymor_lsmm.fitting.structured.terms import Response
+from pymor_lsmm.generators import SignalGenerator
+from pymor_lsmm.moments.linear.adapters import parse_mu, response_of
+from pymor_lsmm.process import obeys_disable_logging
+from pymor_lsmm.reductors.building import parse_reduced_states
+from pymor_lsmm.reductors.orders import smallest_order
+from pymor_lsmm.reductors.report import Report
+from pymor_lsmm.reductors.structured_fits import AtOneValue, Outcome, OverASpace, lifting
+from pymor_lsmm.reductors.structures import model_of
+from pymor_lsmm.solvers.direct import check_pool
+
+MAX_ORDER = 60
+
+
+@obeys_disable_logging
+class StructuredLSMMReductor(BasicObject):
+    """Minimizes the index of :class:`LSMMReductor` over stable models of the class of `fom`.
+
+    Matrices that are symmetric, skew or semidefinite stay so, and so do collocated inputs and outputs.
+
+    Parameters
+    ----------
+    fom
+        A `SecondOrderModel`, a `PHLTIModel`, or with `parameter_space` an `LTIModel`. Time is continuous.
+    generator, mu, weights, band, pool
+        As for :class:`LSMMReductor`, but with no derivatives and no matrix of weights.
+    parameter_space
+        Fit one model for all these parameter values, with the parameter functionals of `fom`, whose operators must be
+        affine. Each parameter value counts by its relative error.
+
+    Attributes
+    ----------
+    report
+        The :class:`Report` of the latest reduction.
+    """
+
+    def __init__(self, fom: LTIModel | SecondOrderModel, generator: SignalGenerator | Mu | None = None, *,
+                 mu: Any = None, parameter_space: ParameterSpace | None = None,
+                 weights: ArrayLike | Callable[[complex], complex] | Literal['relative'] | None = None,
+                 band: tuple[float, float] | None = None, pool: WorkerPool | None = None) -> None:
+        if isinstance(generator, Mu) and mu is None:
+            generator, mu = None, generator
+        self.fom, self.mu, self.parameter_space, self.band, self.pool = fom, mu, parameter_space, band, pool
+        self.report: Report | None = None
+        if not isinstance(fom, LTIModel | SecondOrderModel) or fom.sampling_time:
+            raise LSMMError('fom must be a SecondOrderModel, a PHLTIModel or a parametric LTIModel in continuous time; '
+                            'convert an InstationaryModel by to_lti(), or use LSMMReductor.')
+        options, pool = {'generator': generator, 'weights': weights, 'band': band}, check_pool(pool)
+        self._fitter: AtOneValue | OverASpace
+        if parameter_space is None:
+            if not isinstance(fom, SecondOrderModel | PHLTIModel):
+                raise LSMMError('An LTIModel has no structure but its parameters; pass parameter_space=, or use '
+                                'LSMMReductor.')
+            self._fitter = AtOneValue(fom, parse_mu(fom, mu), options, pool)
+        elif mu is not None or isinstance(fom, PHLTIModel):
+            raise LSMMError('parameter_space= takes neither mu= nor a PHLTIModel; drop one of them.')
+        elif not isinstance(parameter_space, ParameterSpace) or parameter_space.parameters != fom.parameters or (
+                not fom.parametric or parameter_space.constraints):
+            raise LSMMError(f"parameter_space must be a box for the model's parameters {dict(fom.parameters)}; pass "
+                            'fom.parameters.space(low, high).')
+        else:
+            self._fitter = OverASpace(fom, parameter_space, options, pool)
+        self._latest: Outcome | None = None
+
+    def __repr__(self) -> str:
+        return f'<StructuredLSMMReductor of {self.fom.name}>'
+
+    def reduce(self, r: int | None = None, *, tol: float | None = None) -> LTIModel | SecondOrderModel:
+        """Return the model of order `r`, or with `tol` the smallest found, up to `r`, with this relative misfit."""
+        if r is None and tol is None:
+            raise LSMMError('Give the order r or a tolerance tol.')
+        largest, fit = min(MAX_ORDER, self.fom.order), cache(self._fitter.fit)
+        order = largest if r is None else positive_integer(r, 'The order r')
+        if order > largest:
+            raise LSMMError(f'Order {order} is above that of the model or the limit of {MAX_ORDER}; lower it.')
+        if tol is not None:
+            order = smallest_order(lambda order: max(fit(order).descent.error, fit(order).validation or 0),
+                                   range(1, order + 1), 'tol', positive_number(tol, 'tol'), r is not None)
+        (terms, misfit, steps, converged, _), validation, sites = self._latest = fit(order)
+        if self.parameter_space is None and (validation or 0) > 1.2 * misfit + 1e-7:
+            warn(f'The chosen points do not resolve the error: it is {misfit:.3g} on them and {validation:.3g} between '
+                 'them. Narrow the band, or pass a generator.')
+        states = np.hstack(Response(terms, order, sites[0].data).states(terms) * sites[0].data.weights[:, None, None])
+        self.report = Report(order, misfit, validation, steps, 'converged' if converged else 'step limit',
+                             scaled_condition(np.hstack([states.real, states.imag])),
+                             sum(site.factorizations for site in getattr(self._fitter, 'sites', sites)),
+                             max(site.moment_error for site in sites))
+        self.logger.info(f'Order {order}: misfit {misfit:.3e}')
+        return model_of(self.fom, terms, order, sites[0].D if self.parameter_space is None else self.fom.D)
+
+    @property
+    def _outcome(self) -> Outcome:
+        if self._latest is None:
+            raise LSMMError('There is no reduced model yet; call reduce first.')
+        return self._latest
+
+    def index(self, rom: Any) -> float:
+        """Return J for any linear model, on the points of the latest reduction.
+
+        Over a parameter space, it is the mean of J / J of the zero model at the parameter values that were fitted.
+        """
+        indices = []
+        for matching, data, _, D, *_ in self._outcome.sites:
+            reduced = response_of(rom, data.mus[0] if rom.parametric else None)
+            if reduced.D.shape != D.shape:
+                raise LSMMError(f'rom must have {len(D)} outputs and {D.shape[1]} inputs, like the full model.')
+            index = matching.index(matching.values + D - reduced.at(data.points) - reduced.D)
+            indices.append(index / (matching.index(matching.values) if self.parameter_space else 1))
+        return float(np.mean(indices))
+
+    def reconstruct(self, u: VectorArray) -> VectorArray:
+        """Return the full states for the states `u` of the latest reduced model; positions if it is second-order."""
+        states = parse_reduced_states(u, self.report.order if self.report else None)
+        return lifting(self._outcome, len(states))(states)

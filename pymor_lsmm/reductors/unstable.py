@@ -1,0 +1,95 @@
+"""Keeps a plant's poles on and beyond the axis, and reduces the rest."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.linalg as spla
+
+from pymor_lsmm.errors import LSMMError, format_point, warn
+from pymor_lsmm.fitting.linear.cascade import Realization
+from pymor_lsmm.fitting.linear.matching import Matching
+from pymor_lsmm.fitting.linear.peaks import values_of
+from pymor_lsmm.moments.linear.responses import Moments
+from pymor_lsmm.moments.linear.statespace import StateSpaceResponse
+from pymor_lsmm.moments.linear.system import System
+from pymor_lsmm.moments.linear.unstable import Cluster, cluster_at, not_stable, stable_rest
+from pymor_lsmm.reductors.poles import ranked_poles, with_conjugates
+from pymor_lsmm.reductors.problems import ChosenPoints, Problem, Solution, relative_misfit
+
+MAX_CLUSTERS = 100
+
+
+def clusters_of(system: System, poles: np.ndarray | None = None, found: tuple[Cluster, ...] = ()) -> list[Cluster]:
+    """The clusters of the unstable `poles`, by default of all that are known, besides those already `found`."""
+    known, clusters = with_conjugates(ranked_poles(system, 10)) if poles is None else poles, list(found)
+
+    def is_new(pole: complex) -> bool:
+        return all(abs(pole - cluster.center) > cluster.radius for cluster in clusters)
+
+    for pole in not_stable(system, known):
+        if len(clusters) > MAX_CLUSTERS:
+            raise LSMMError(f'The model has more than {MAX_CLUSTERS} unstable poles; check the sign of A, or pass a '
+                            'generator.')
+        if is_new(pole):
+            cluster = cluster_at(system, complex(pole), known if system.all_poles is None else system.all_poles)
+            clusters += [cluster] * is_new(cluster.center)
+    return clusters
+
+
+def kept_part(clusters: list[Cluster], D: np.ndarray) -> Realization:
+    """The sum of the clusters."""
+    return Realization(spla.block_diag(np.zeros((0, 0)), *(cluster.F for cluster in clusters)),
+                       np.vstack([D[:0], *(cluster.G for cluster in clusters)]),
+                       np.hstack([D[:, :0], *(cluster.H for cluster in clusters)]), 0 * D, 0)
+
+
+def warn_of_lost_poles(kept: Realization, F: np.ndarray, center: float) -> None:
+    """Name an unstable pole that has none of the reduced model near it."""
+    found = np.linalg.eigvals(F)
+    for pole in np.linalg.eigvals(kept.F):
+        if np.abs(found - pole).min() > 0.1 * abs(pole - center) + 1e-4 * np.median(np.abs(found - center)):
+            warn(f'The reduced model lacks the pole {format_point(pole)}, which is not stable. To keep all such poles, '
+                 f'pass no generator, and an order of at least {len(kept.F)}.')
+            return
+
+
+class SplitPlant:
+    """A model as the sum of a part that is `kept` and a stable `rest`, which may be all of it."""
+
+    def __init__(self, points: ChosenPoints, weights: Any) -> None:
+        full: Any = points.response
+        self.points, self.rest, self.clusters = points, points, clusters_of(full.system)
+        while True:
+            if self.clusters:
+                system = System(stable_rest(full.system, self.clusters), None, full.system.direct.pool)
+                self.rest = ChosenPoints(StateSpaceResponse.of(system, full.tolerance), weights, points.band,
+                                         points.tolerance)
+            hidden = tuple(cluster[:2] for cluster in self.clusters)
+            self.rest.axis = self.rest.axis._replace(hidden=hidden)
+            # A large model's surrogate shows the poles that matter, also far from the origin.
+            pole = None if full.system.all_poles is not None else self.rest.exposed_pole()
+            more = self.clusters if pole is None else clusters_of(
+                full.system, np.array([complex(pole.real, abs(pole.imag))]), tuple(self.clusters))
+            if len(more) == len(self.clusters):
+                break
+            self.clusters = more
+        self.kept = kept_part(self.clusters, full.D)
+
+    def nothing(self) -> Solution:
+        """The rest's model of order 0."""
+        problem, zero = self.rest.problem, kept_part([], self.kept.D)
+        misfit = relative_misfit(problem.response, problem.matching, 0 * problem.matching.values,
+                                 strict=self.rest.unbounded)
+        return Solution(problem, zero._replace(misfit=misfit), 0, 'poles given', misfit)
+
+    def joined(self, solution: Solution) -> Solution:
+        """The solution for the whole model, from that for the rest. Its figures stay relative to the rest."""
+        (generator, matching, response, moments), (F, G, H, D, misfit) = solution.problem, solution.model
+        values, kept = matching.values + values_of(self.kept, matching.jets), self.kept
+        problem = Problem(generator, Matching(matching.given, values, matching.weights, matching.discrete),
+                          replace(self.points.response, D=response.D, moved=response.moved,  # type: ignore[call-arg]
+                                  earlier=response.factorizations),
+                          Moments(values, moments.error, np.zeros_like(moments.shared)))
+        return solution._replace(problem=problem, model=Realization(
+            spla.block_diag(kept.F, F), np.vstack([kept.G, G]), np.hstack([kept.H, H]), D, misfit))
