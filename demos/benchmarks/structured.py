@@ -16,7 +16,7 @@ from pymor.analyticalproblems.thermalblock import thermal_block_problem
 from pymor.core.logger import set_log_levels
 from pymor.discretizers.builtin import discretize_stationary_cg
 from pymor.models.examples import heat_equation_1d_example, msd_example
-from pymor.models.iosys import LTIModel, PHLTIModel, SecondOrderModel
+from pymor.models.iosys import LTIModel, SecondOrderModel
 from pymor.reductors.basic import LTIPGReductor, SOLTIPGReductor
 from solid import BAND, solid
 
@@ -73,14 +73,14 @@ def second_order(name: str, fom: SecondOrderModel, orders: list[int], peers: lis
 
 
 def parametric(name: str, fom: LTIModel, low: float, high: float, orders: list[int]) -> None:
-    """The POD is of primal and dual states at 16 parameter values and 6 frequencies. The errors are at 10 others."""
+    """The POD is of primal and dual states at 16 parameter values and 8 frequencies. The errors are at 10 others."""
     def draw(count: int, seed: int) -> list[Any]:
         shares = np.random.default_rng(seed).random((count, sum(fom.parameters.values())))
         return [fom.parameters.parse(values) for values in low * (high / low) ** shares]
 
     states = fom.solution_space.empty()
     for mu in draw(16, 1):
-        for w in np.geomspace(0.1, 1e4, 6):
+        for w in np.geomspace(0.1, 1e6, 8):
             pencil = (1j * w * fom.E - fom.A).assemble(mu)
             for x in (pencil.apply_inverse(fom.B.as_range_array(mu)),
                       pencil.apply_inverse_adjoint(fom.C.as_source_array(mu))):
@@ -104,7 +104,7 @@ CASES: dict[str, Callable[[], Any]] = {
     'string': lambda: second_order('string', string(), [4, 8, 12], SECOND_ORDER_PEERS),
     'chain': lambda: second_order('triple chain', triple_chain(), [4, 8, 12], SECOND_ORDER_PEERS),
     'solid': lambda: second_order('solid', solid((40, 4, 4), True), [4, 8, 12], [], band=BAND),
-    'msd': lambda: beside('mass-spring-damper', PHLTIModel.from_matrices(*msd_example(100, 2)), [6, 10, 16],
+    'msd': lambda: beside('mass-spring-damper', msd_example(100, 2), [6, 10, 16],
                           ['prbt', 'ph-irka', 'spectral factor']) and None,
     'heat': lambda: parametric('heat', heat_equation_1d_example().to_lti(), 0.1, 10, [4, 6, 10]),
     'block': partial(parametric, 'thermal block', low=0.1, high=1, orders=[6, 10, 20]),

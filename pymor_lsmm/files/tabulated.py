@@ -98,14 +98,14 @@ def _by_label(table: Table, labels: list[str], form: str | None) -> Columns:
 
 
 def _distinct(values: np.ndarray, labels: list[str]) -> list[int]:
-    """The channels that do not repeat an earlier one, as a second trace does, or an admittance after its impedance."""
+    """The channels that repeat no other, as a second trace does, or an admittance beside its impedance."""
     def repeats(k: int, j: int) -> bool:
-        if {channel(labels[k]), channel(labels[j])} == {'z', 'y'}:
+        if (channel(labels[k]), channel(labels[j])) == ('y', 'z'):
             return np.allclose(values[:, k] * values[:, j], 1, rtol=0, atol=0.01)
         ports = len(entry(labels[k])) == 2 and entry(labels[k]) != entry(labels[j])
-        return not ports and np.array_equal(values[:, k], values[:, j])
+        return j < k and not ports and np.array_equal(values[:, k], values[:, j])
 
-    return [k for k in range(len(labels)) if not any(repeats(k, j) for j in range(k))]
+    return [k for k in range(len(labels)) if not any(repeats(k, j) for j in range(len(labels)))]
 
 
 def _arrange(values: np.ndarray, labels: list[str]) -> np.ndarray:

@@ -210,7 +210,8 @@ def _watched(response: Response, check: Response, starts: list[Sequence[Term]], 
         while state.steps < steps and not state.converged and seen[-1][1] <= 1.5 * min(error for _, error in seen):
             state = descend(response, state, 11)
             seen.append((state, evaluated(check, state.terms).error))
-    return min(seen, key=lambda pair: pair[1])
+    best, validation = min(seen, key=lambda pair: pair[1])
+    return best._replace(converged=state.converged or state.steps < steps), validation
 
 
 def lifting(outcome: Outcome, order: int) -> Callable[[np.ndarray], VectorArray]:

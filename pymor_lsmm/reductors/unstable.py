@@ -13,7 +13,7 @@ from pymor_lsmm.fitting.linear.peaks import values_of
 from pymor_lsmm.moments.linear.responses import Moments
 from pymor_lsmm.moments.linear.statespace import StateSpaceResponse
 from pymor_lsmm.moments.linear.system import System
-from pymor_lsmm.moments.linear.unstable import Cluster, cluster_at, not_stable, stable_rest
+from pymor_lsmm.moments.linear.unstable import Cluster, cluster_at, not_stable, speed_of, stable_rest
 from pymor_lsmm.reductors.poles import ranked_poles, with_conjugates
 from pymor_lsmm.reductors.problems import ChosenPoints, Problem, Solution, relative_misfit
 
@@ -22,18 +22,18 @@ MAX_CLUSTERS = 100
 
 def clusters_of(system: System, poles: np.ndarray | None = None, found: tuple[Cluster, ...] = ()) -> list[Cluster]:
     """The clusters of the unstable `poles`, by default of all that are known, besides those already `found`."""
-    known, clusters = with_conjugates(ranked_poles(system, 10)) if poles is None else poles, list(found)
+    poles = with_conjugates(ranked_poles(system, 10)) if poles is None else poles
+    speed, clusters = speed_of(system), list(found)
 
     def is_new(pole: complex) -> bool:
         return all(abs(pole - cluster.center) > cluster.radius for cluster in clusters)
 
-    for pole in not_stable(system, known):
+    for pole in not_stable(system, poles, speed):
         if len(clusters) > MAX_CLUSTERS:
             raise LSMMError(f'The model has more than {MAX_CLUSTERS} unstable poles; check the sign of A, or pass a '
                             'generator.')
-        if is_new(pole):
-            cluster = cluster_at(system, complex(pole), known if system.all_poles is None else system.all_poles)
-            clusters += [cluster] * is_new(cluster.center)
+        if is_new(pole) and (cluster := cluster_at(system, complex(pole), speed)) and is_new(cluster.center):
+            clusters.append(cluster)
     return clusters
 
 

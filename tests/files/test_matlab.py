@@ -115,8 +115,8 @@ def test_an_absurd_size_is_refused_before_it_is_read(path):
         load_model(path)
 
 
-@pytest.mark.parametrize(('name', 'message'), [('none.mat', 'no such file'), ('model.xlsx', 'no known format'),
-                                               ('text.mat', 'not a MATLAB file')])
+@pytest.mark.parametrize(('name', 'message'), [('none.mat', 'no such file'), ('model.xlsx', 'no row of numbers'),
+                                               ('text.mat', 'save -v7')])
 def test_other_files_are_refused(tmp_path, name, message):
     for existing in ('model.xlsx', 'text.mat'):
         (tmp_path / existing).write_text('# Created by Octave\n' * 20)

@@ -48,7 +48,7 @@ def test_ways_of_saving_a_set(tmp_path, way):
 @pytest.mark.parametrize(('damage', 'message'), [
     (lambda text: text[:len(text) // 2], 'cut off'), (lambda text: text[:-8], 'cut off'),
     (lambda text: text.replace('5 5 25', '5 5 99999999999'), 'declares the size'),
-    (lambda text: text.replace('5 5 25', '99999999999 5 25'), 'declares the size'),
+    (lambda text: text.replace('5 5 25', '99999999999 5 25'), 'beyond the limit'),
     (lambda text: text.replace('.', ','), 'decimal points'), (lambda text: text.partition('\n')[2], 'does not begin')])
 def test_a_damaged_matrix_is_refused(tmp_path, damage, message):
     write_set(tmp_path)

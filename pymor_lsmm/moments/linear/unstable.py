@@ -16,7 +16,7 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor_lsmm.errors import LSMMError, collected_warnings, format_point
 from pymor_lsmm.moments.linear.system import System
 from pymor_lsmm.solvers import spectrum
-from pymor_lsmm.solvers.lu import PoleError
+from pymor_lsmm.solvers.lu import EPS, PoleError
 
 CLEARANCE = 20
 """The distance to the nearest other pole, over the radius of a circle."""
@@ -33,22 +33,36 @@ class Cluster(NamedTuple):
     states: VectorArray
 
 
-def not_stable(system: System, poles: np.ndarray) -> np.ndarray:
+def speed_of(system: System) -> float:
+    """The rate whose rounding error moves the poles. Huge entries that only enforce constraints do not count."""
+    A, E = system.pencil.matrices
+    if A is None or E is None or system.pencil.explicit:
+        return system.pencil.speed
+    rows, masses = (abs(matrix) @ np.ones(matrix.shape[1]) for matrix in (A, E))
+    return min(system.pencil.speed, float(np.linalg.norm(rows[masses > 0]) / (np.linalg.norm(masses) or 1)) or np.inf)
+
+
+def not_stable(system: System, poles: np.ndarray, speed: float) -> np.ndarray:
     """Those of `poles` in the upper half-plane that are on or beyond the axis, as far as rounding lets one tell."""
     margins = spectrum.stability_margins(poles, system.center > 0)
-    resting = np.abs(poles - system.center) <= 1e-14 * system.pencil.speed
+    resting = np.abs(poles - system.center) <= 1e-14 * speed
     return poles[((margins <= 0) | resting) & (poles.imag >= 0)]
 
 
-def cluster_at(system: System, pole: complex, known: np.ndarray) -> Cluster:
-    """The cluster around `pole`. It widens to the `known` poles that rounding does not let solves tell from it."""
-    speed = system.pencil.speed
-    if system.all_poles is None:
-        shift = pole + 1e-6 * abs(pole) + 1e-10 * speed
-        known = spectrum.ShiftInvert(system.pencil, shift if pole.imag else shift.real,
-                                     system.direct.factorize).ritz_values(20)[0]
-        pole = complex(known[np.abs(known - pole).argmin()]) if len(known) else pole
-        pole = complex(pole.real, abs(pole.imag))
+def cluster_at(system: System, pole: complex, speed: float) -> Cluster | None:
+    """The cluster around `pole`, or `None` if a closer look finds no unstable pole there.
+
+    It widens to the poles that rounding does not let solves tell from it.
+    """
+    known = system.all_poles
+    if known is None:
+        shift = pole + 1e-2 * abs(pole - system.center) + 1e-9 * speed
+        known, residuals = spectrum.ShiftInvert(system.pencil, shift if pole.imag else shift.real,
+                                                system.direct.factorize).ritz_values(20)
+        confirmed = not_stable(system, known[residuals < spectrum.CONVERGED], speed)
+        if not len(confirmed):
+            return None
+        pole = complex(confirmed[np.abs(confirmed - pole).argmin()])
     for width in (1e-6 * abs(pole) + 1e-13 * speed) * 30.0 ** np.arange(7):
         close = np.abs(known - pole) <= width
         center = complex(known[close].mean()) if close.any() else pole
@@ -59,7 +73,7 @@ def cluster_at(system: System, pole: complex, known: np.ndarray) -> Cluster:
         if radius > 10 * width:
             try:
                 with collected_warnings() as doubts:
-                    cluster = _integrate(system, center, radius, min(int(close.sum()) + 1, 5))
+                    cluster = _integrate(system, center, radius, min(int(close.sum()) + 1, 5), speed)
                 if not doubts:
                     return cluster
             except PoleError:
@@ -68,7 +82,7 @@ def cluster_at(system: System, pole: complex, known: np.ndarray) -> Cluster:
                     'generator.')
 
 
-def _integrate(system: System, center: complex, radius: float, depth: int) -> Cluster:
+def _integrate(system: System, center: complex, radius: float, depth: int, speed: float) -> Cluster:
     count, real = 10 + 2 * depth, not center.imag
     turns = np.exp(2j * np.pi * (np.arange(count // 2 if real else count) + 0.5) / count)
     values, total = [], system.pencil.space.zeros(system.D.shape[1])
@@ -80,8 +94,9 @@ def _integrate(system: System, center: complex, radius: float, depth: int) -> Cl
     hankel = np.block([[series[i + j] for j in range(depth)] for i in range(depth + 1)])
     outputs, inputs = system.D.shape
     U, sizes, Vh = np.linalg.svd(hankel[:-outputs], full_matrices=False)
-    # The last coefficient belongs to no pole, so it shows the rounding errors.
-    noise = 1e-11 * np.abs(values).max() + 100 * np.abs(series[-1]).max()
+    # Rounding moves the poles from one solve to the next. It also shows in the last coefficient, which has no pole.
+    noise = (np.clip(10 * EPS * speed / radius, 1e-11, 1e-6) * np.abs(values).max()
+             + 100 * np.abs(series[-1]).max())
     rank = int(np.count_nonzero(sizes > noise))
     U, roots, Vh = U[:, :rank], np.sqrt(sizes[:rank]), Vh[:rank]
     N = U.conj().T @ hankel[outputs:] @ Vh.conj().T / np.outer(roots, roots)
