@@ -1,6 +1,7 @@
-"""Structured models beside pyMOR's reductors for the same structure, and beside a POD basis."""
+"""Structured models beside pyMOR's reductors for the same structure, and beside a POD basis. Needs Unix."""
 
 import argparse
+import signal
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -22,7 +23,7 @@ from solid import BAND, solid
 
 from pymor_lsmm import LSMMReductor, StructuredLSMMReductor, compare
 
-SECOND_ORDER_PEERS = ['sobtp', 'sobtv', 'sobtpv', 'sobtvp', 'sobtfv', 'sobt', 'sor-irka']
+SECOND_ORDER_PEERS = ['sobt', 'sobtp', 'sobtv', 'sobtpv', 'sobtvp', 'sobtfv', 'sor-irka']
 
 
 def string(n: int = 99) -> SecondOrderModel:
@@ -55,10 +56,18 @@ def modal(fom: SecondOrderModel, r: int) -> SecondOrderModel:
     return SOLTIPGReductor(fom, modes, modes).reduce()
 
 
+def give_up(*_: Any) -> None:
+    """Some of pyMOR's second-order reductors never return."""
+    raise TimeoutError
+
+
 def beside(name: str, fom: Any, orders: list[int], peers: list[Any], **options: Any) -> list[float]:
     ratios, measure = [], 'band_error' if options else 'h2'
     for order in orders:
-        ours, *others = compare(fom, orders=order, methods=['structured', *peers], **options)
+        ours, = compare(fom, orders=order, methods=['structured'], **options)
+        signal.setitimer(signal.ITIMER_REAL, *[5 + fom.order / 50] * 2)
+        others = compare(fom, orders=order, methods=peers, **options)
+        signal.setitimer(signal.ITIMER_REAL, 0)
         best = min((other for other in others if other.stable), key=lambda other: getattr(other, measure))
         row(name, order, getattr(ours, measure), ours.time, best.method, getattr(best, measure), best.time)
         ratios.append(getattr(ours, measure) / getattr(best, measure))
@@ -117,6 +126,7 @@ def main() -> None:
     cases = parser.parse_args().cases
     set_log_levels({'pymor': 'ERROR', 'pymor_lsmm': 'ERROR'})
     warnings.simplefilter('ignore')
+    signal.signal(signal.SIGALRM, give_up)
     header('model', 'r', 'error', 'seconds', 'best peer', 'error', 'seconds')
     ratios = [CASES[case](*[thermal_block(71)] * (case == 'block')) or [] for case in cases]
     summarize('Second order, over the best peer', [ratio for part in ratios for ratio in part])

@@ -29,7 +29,7 @@ class Signals(NamedTuple):
     onset
         The steps over which the input is faded in; 0 for a jump.
     graded
-        Whether the first steps are shorter, for the sake of that jump.
+        How much shorter the first steps are, for the sake of that jump; 0 for a periodic run.
     overdriven
         Whether the run is only a test, at a larger amplitude.
     starts
@@ -79,6 +79,11 @@ def levels(count: int) -> np.ndarray:
     return np.r_[pattern, np.full(max(count // 6, 4), OVERDRIVE)]
 
 
+def grading(count: int) -> np.ndarray:
+    """It differs between runs, so that a spike after a jump cannot fall between the samples of them all."""
+    return 1.1 - 0.6 * (0.618 * np.arange(count) % 1)
+
+
 def steps_for(length: float, memory: float) -> int:
     """Enough steps of this `length` for a resonance that decays in the time `memory` to build up."""
     return int(np.clip(4 * memory / length, STEPS, MAX_STEPS))
@@ -106,7 +111,7 @@ def designed(band: tuple[float, float], amplitude: np.ndarray, count: int, slowe
     amplitudes[steps_only, 0, 0] = (-1.0) ** np.arange(len(steps_only))
     shares = np.where(random.random((total, inputs)) < 0.7, 1, random.random((total, inputs))) if inputs > 1 else 1
     onset = np.where(lengths[:, 0] > fast, 5.0, np.where(np.arange(total) % 3, 1.5, 0))
-    return Signals(steps, amplitudes, tones, lengths, onset, np.ones(total), peaks > 1,
+    return Signals(steps, amplitudes, tones, lengths, onset, grading(total), peaks > 1,
                    np.zeros((total, 0))).scaled(peaks[:, None] * shares * amplitude)
 
 
