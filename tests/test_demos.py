@@ -23,6 +23,10 @@ DEMOS = Path(__file__).parents[1] / 'demos'
     ('benchmarks/hard.py --cells 6 --small model.mat --order 2', 'no generator', []),
     ('benchmarks/scale.py --square 10 --ladder 10', 'rom.output', []),
     ('benchmarks/outside.py --solid 4x2x2', 'strongest modes', []),
+    ('structured.py --orders 2', 'sobtp', ['structured.png']),
+    ('benchmarks/peak.py model.mat --orders 2 --no-examples', 'over BT', []),
+    ('benchmarks/measured.py --only ring', 'ring slot', []),
+    ('benchmarks/structured.py heat', 'POD', []),
     ('benchmarks/ranks.py --cells 10', 'speed-up', []),
 ], ids=lambda value: value.split()[0] if isinstance(value, str) and '.py' in value else '')
 def test_the_demo_runs(command, expected, files, tmp_path):

@@ -53,7 +53,8 @@ def test_the_reference_has_every_public_name_with_its_arguments():
         bare = [p.replace(annotation=p.empty) for p in signature.parameters.values() if p.name != 'self']
         return f'`{name}{inspect.Signature(bare)}`'
 
-    owners = [pymor_lsmm.LSMMReductor, pymor_lsmm.NonlinearLSMMReductor, pymor_lsmm.SignalGenerator, Comparison]
+    owners = [pymor_lsmm.LSMMReductor, pymor_lsmm.NonlinearLSMMReductor, pymor_lsmm.StructuredLSMMReductor,
+              pymor_lsmm.SignalGenerator, Comparison]
     members = [(name, getattr(pymor_lsmm, name)) for name in pymor_lsmm.__all__ if not name.endswith(('Error', 'ing'))]
     members += [(name, getattr(owner, name)) for owner in owners for name in vars(owner) if name[0] != '_']
     members += [(name, f) for name, f in inspect.getmembers(examples, inspect.isfunction)

@@ -61,14 +61,14 @@ def judge(rom: LTIModel, network: skrf.Network) -> tuple[float, float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument('files', nargs='*', type=Path, help='Touchstone files')
-    parser.add_argument('--only', nargs='+', help='the names of the networks')
+    parser.add_argument('--only', nargs='+', help='how the names of the networks begin')
     parser.add_argument('--passive', action='store_true', help='compare max_gain=1 with passivity_enforce')
     arguments = parser.parse_args()
     set_log_levels({'pymor': 'ERROR', 'pymor_lsmm': 'ERROR'})
     warnings.simplefilter('ignore')
     header('network', 'order', 'error', 'validation', 'gain', 'seconds', 'peer: error', 'gain', 'seconds')
     for network in [*map(skrf.Network, map(str, arguments.files)), skrf.data.ring_slot_meas, eight_port()]:
-        for order in ORDERS.get(network.name, (10, 20, 40)) * (network.name in (arguments.only or [network.name])):
+        for order in ORDERS.get(network.name, (10, 20, 40)) * network.name.startswith(tuple(arguments.only or [''])):
             half, pairs = network[::2], max(-(-order // network.nports) // 2, 1)
             peer, peer_time = timed(lambda: vector_fit(half, pairs, True) if arguments.passive  # noqa: B023
                                     else truncated(half, order))  # noqa: B023

@@ -47,6 +47,8 @@ def main() -> None:
             (default, usual), (ours, seconds) = (timed(partial(reduce, fom, r, norm=norm)) for norm in ('h2', 'hinf'))
             roms = ours[0], truncation.reduce(r), reduce(fom, r, norm='hinf', fit_feedthrough=True)[0], default[0]
             errors = [(full - rom).hinf_norm(ab13dd_equilibrate=True, tol=1e-5) for rom in roms]
+            if errors[0] < 1e-10 * sigma[0]:  # The singular values and the norms are rounding errors.
+                break
             rows.append([errors[0] / errors[1], errors[2] / sigma[r], seconds / usual, ours[1] / errors[0],
                          default[1] / errors[3]])
             row(name, r, *rows[-1])

@@ -59,8 +59,9 @@ def role(label: str) -> str | None:
 
 def sign(label: str) -> int:
     """-1 for a label like -Im(Z)."""
+    spelt = rf'(minus|neg|negative)[\W_]*({"|".join(_NAMES.values())})'
     return -1 if re.search(r'^[\s(\["]*[-\u2013](?!-)|[:(\[]\s*[-\u2013]\s*[a-z]', _words(label)) or _has(
-        'minus|neg|negative', label) else 1
+        spelt, label) else 1
 
 
 def channel(label: str) -> str:

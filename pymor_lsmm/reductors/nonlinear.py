@@ -55,7 +55,7 @@ from pymor_lsmm.reductors.orders import warn_if_underdetermined
 from pymor_lsmm.reductors.poles import Poles, fixed_poles, orders_of, parse_poles
 from pymor_lsmm.reductors.problems import GivenPoints, Request
 from pymor_lsmm.reductors.report import Report
-from pymor_lsmm.reductors.series_model import warn_of_transient
+from pymor_lsmm.reductors.series_model import check_resonance, warn_of_transient
 from pymor_lsmm.solvers.direct import check_pool
 
 Map = Callable[[np.ndarray], ArrayLike] | ArrayLike
@@ -261,7 +261,7 @@ class NonlinearLSMMReductor(BasicObject):
         full.series.state(1)
         solution = self._linear.solve(Request(order, fixed_poles(full.linear, choice, order, stable), stable))
         matching, (F, G, _, _, misfit) = solution.problem.matching, solution.model
-        self._check_resonance(F, degree)
+        check_resonance(self._exosystem, F, degree)
         output, P = full.series.output(degree), matching.solve_P(F, G)
         if solution.stop != 'poles given':
             warn_if_underdetermined(matching.conditions, order)
@@ -285,15 +285,6 @@ class NonlinearLSMMReductor(BasicObject):
                 return Reduced(as_field(F, G, u0), direct, report, lambda xi: full.states(degree, Q @ xi))
         return Reduced((F, G), PolynomialOperator(*kappa.table(), center, self._y0.copy()), report,
                        lambda xi: full.states(degree, Q @ unbend(xi - center[:, None])))
-
-    def _check_resonance(self, F: np.ndarray, degree: int, prefix: str = 'Non-resonance fails') -> None:
-        poles = np.linalg.eigvals(F)
-        for k in range(1, degree + 1):
-            sums = self._exosystem.sums(k)
-            hit = np.abs(poles[:, None] - sums).min(axis=0) <= 1e-9 * k * np.abs(self._exosystem.eigenvalues).max()
-            if hit.any():
-                raise LSMMError(f'{prefix} at degree {k}: the sum {format_point(sums[hit][0])} of {k} eigenvalues '
-                                'of the generator is a pole of the reduced model; choose other poles.')
 
     @property
     def _time_options(self) -> dict[str, Any]:
@@ -339,7 +330,8 @@ class NonlinearLSMMReductor(BasicObject):
         s, l = (exosystem.nonlinear.s, exosystem.nonlinear.l) if exosystem.nonlinear else (exosystem.S, exosystem.L)
         family = Family(CheckedMap(s, (dim,), 's'), CheckedMap(l, (inputs,), 'l'), CheckedMap(p, (order,), 'p'),
                         CheckedMap(q, (dim,), 'q'), CheckedMap(delta, (dim, inputs), 'delta'), radius)
-        self._check_resonance(family.check(radius * exosystem.directions(8).T), degree, 'Condition (A_delta) fails')
+        check_resonance(exosystem, family.check(radius * exosystem.directions(8).T), degree,
+                        'Condition (A_delta) fails')
         full, self.report = self._full, None
         self._lift = order, lambda xi: full.states(degree, np.column_stack([family.q(x) for x in xi.T]))
         return nonlinear_model(partial(_family_field, family, self._u0), partial(_family_output, family.q, moment),

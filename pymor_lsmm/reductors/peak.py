@@ -78,6 +78,14 @@ def with_peak_error(points: GivenPoints | ChosenPoints, solution: Solution) -> S
                                              solution.fitted))
 
 
+def relative_peak(points: ChosenPoints, A: np.ndarray, B: np.ndarray, C: np.ndarray, D: np.ndarray) -> float:
+    """The peak error of any stable model, over the peak response."""
+    problem, (F, Z) = points.problem, spla.schur(A)
+    solution = Solution(problem, Realization(F, Z.T @ B, C @ Z, D - problem.response.D, 0), 0, '')
+    zero = solution._replace(model=solution.model._replace(H=0 * C, D=-problem.response.D))
+    return (with_peak_error(points, solution).peak or 0) / (with_peak_error(points, zero).peak or 1)
+
+
 def _truncation(response: Response, order: int) -> list[Realization]:
     """Balanced truncation of a small model."""
     system = response.system

@@ -4,7 +4,8 @@ import numpy as np
 import scipy.linalg as spla
 
 from pymor_lsmm.algebra.polynomials import Polynomial, monomials
-from pymor_lsmm.errors import warn
+from pymor_lsmm.errors import LSMMError, format_point, warn
+from pymor_lsmm.moments.nonlinear.exosystem import Exosystem
 from pymor_lsmm.moments.nonlinear.response import NonlinearResponse
 
 
@@ -30,3 +31,14 @@ def warn_of_transient(full: NonlinearResponse, F: np.ndarray, P: np.ndarray, kap
         warn(f'The transient of this model is far worse than its steady state: from rest, at the amplitude '
              f'{reach:.2g}, its nonlinear terms reach {spike:.2g} times the steady output. Fit it to runs from rest '
              'with radius=, or lower the order or the degree.')
+
+
+def check_resonance(exosystem: Exosystem, F: np.ndarray, degree: int, prefix: str = 'Non-resonance fails') -> None:
+    """Refuse dynamics for which the series has no solution up to `degree`."""
+    poles = np.linalg.eigvals(F)
+    for k in range(1, degree + 1):
+        sums = exosystem.sums(k)
+        hit = np.abs(poles[:, None] - sums).min(axis=0) <= 1e-9 * k * np.abs(exosystem.eigenvalues).max()
+        if hit.any():
+            raise LSMMError(f'{prefix} at degree {k}: the sum {format_point(sums[hit][0])} of {k} eigenvalues '
+                            'of the generator is a pole of the reduced model; choose other poles.')

@@ -13,13 +13,14 @@ from pymor_lsmm.moments.linear.system import System
 from pymor_lsmm.process import cached_property
 from pymor_lsmm.reductors.assessment import error_moments
 from pymor_lsmm.reductors.options import parse_band
+from pymor_lsmm.reductors.peak import relative_peak
 from pymor_lsmm.reductors.problems import ChosenPoints, GivenPoints, relative_misfit
 from pymor_lsmm.reductors.properties import on_axis
 from pymor_lsmm.solvers.spectrum import MAX_DENSE_ORDER, stability_margins
 from pymor_lsmm.study.plots import curve, frequencies_of
 
 MAX_HINF_ORDER = 500
-"""The largest model whose H-infinity error is computed, which takes dense Hamiltonian eigenvalues."""
+"""The largest model whose H-infinity error comes from dense Hamiltonian eigenvalues."""
 
 
 class Judge:
@@ -95,7 +96,9 @@ class Judge:
         if response.system is None:
             reason = 'it needs a state-space model'
         elif self.order > MAX_HINF_ORDER:
-            reason = f'too costly above {MAX_HINF_ORDER} states'
+            if self._whole_axis:
+                return None
+            reason = f'above {MAX_HINF_ORDER} states it needs the points of the H2 error'
         elif (matrices := response.system.explicit_matrices()) and is_stable(response.system):
             return matrices
         else:
@@ -117,6 +120,15 @@ class Judge:
     def _is_passive(self, A: np.ndarray, B: np.ndarray, C: np.ndarray, D: np.ndarray) -> bool:
         F, Z = spla.schur(A - self.matching.discrete * np.eye(len(A)))
         return keeps(self.matching.conditions, Realization(F, Z.T @ B, C @ Z, 0 * D, 0), Limit(True, np.inf, D))
+
+    @property
+    def hankel_limits(self) -> np.ndarray:
+        """The Hankel singular values over the H-infinity norm. Entry r bounds the relative error of order r."""
+        if not self._explicit:
+            raise LSMMError(f'Hankel singular values need a stable model of at most {MAX_HINF_ORDER} states; drop '
+                            'limit=True.')
+        model = LTIModel.from_matrices(*self._explicit[:3], sampling_time=self.response.sampling_time)
+        return model.hsv() / (self._peak or 1)
 
     def measure(self, rom: Any) -> dict[str, Any]:
         """The columns of the table for `rom`. Norms are relative to those of the full model."""
@@ -141,6 +153,8 @@ class Judge:
                 cells[column] = np.inf
         if self._passive and (matrices := reduced.system.explicit_matrices()):
             cells['passive'] = stable and self._is_passive(*matrices)
+        if self.order > MAX_HINF_ORDER and self._whole_axis and (matrices := reduced.system.explicit_matrices()):
+            cells['hinf'] = relative_peak(self._whole_axis, *matrices) if stable else np.inf
         if self._explicit:
             cells['hinf'] = np.inf
             if stable and (matrices := reduced.system.explicit_matrices()):

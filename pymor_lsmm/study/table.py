@@ -118,8 +118,14 @@ class Comparison:
         """Draw the norm of the error against frequency at one order, by default the highest. Returns the axes."""
         return plots.error_against_frequency(self._judge.curve, self._judge.frequencies, *self._models(order), ax)
 
-    def plot_orders(self, measure: str | None = None, *, ax: 'Axes | None' = None) -> 'Axes':
-        """Draw a column against the order: by default 'band_error', 'h2' or 'index', the first that there is."""
+    def plot_orders(self, measure: str | None = None, *, ax: 'Axes | None' = None, limit: bool = False) -> 'Axes':
+        """Draw a column against the order: by default 'band_error', 'h2' or 'index', the first that there is.
+
+        With `limit` it is 'hinf', above the Hankel singular values that no model can beat.
+        """
+        if limit and measure not in (None, 'hinf'):
+            raise LSMMError("The Hankel singular values bound only the column 'hinf'; drop limit=True.")
+        limits, measure = (self._judge.hankel_limits, 'hinf') if limit else ((), measure)
         present = [name for name in ('band_error', 'h2', *_MEASURES) if any(getattr(row, name) for row in self.rows)]
         if measure is not None and measure not in present:
             raise LSMMError(f'There is no column {measure!r} to draw; choose from {sorted(set(present))}.')
@@ -128,4 +134,7 @@ class Comparison:
         for row in sorted(self.rows, key=lambda row: row.order):
             value = getattr(row, measure) or float('nan')
             curves.setdefault(row.method, []).append((row.order, value, bool(row.stable)))
+        if limit:
+            orders = sorted({row.order for row in self.rows if row.order < len(limits)})
+            curves['Hankel limit'] = [(order, limits[order], True) for order in orders]
         return plots.error_against_order(curves, _MEASURES[measure], ax)

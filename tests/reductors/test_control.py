@@ -19,7 +19,7 @@ from pymor.models.iosys import LTIModel, SecondOrderModel
 from pymor.models.transfer_function import TransferFunction
 from pymor.reductors.bt import BTReductor
 
-from pymor_lsmm import LSMMError, LSMMReductor, LSMMWarning
+from pymor_lsmm import LSMMError, LSMMReductor, LSMMWarning, compare
 
 AXIS = 1j * np.geomspace(0.03, 100, 40)
 
@@ -51,7 +51,18 @@ def test_the_peak_error_of_a_large_model_counts_its_surrogate():
     reductor = LSMMReductor(LTIModel.from_matrices(A, n * np.eye(n, 1, -100), np.eye(1, n, 200)))
     rom, s = reductor.reduce(4, norm='hinf'), 1j * np.r_[0, np.geomspace(0.1, 1e6, 200)]
     full = [n * sps.linalg.spsolve(z * sps.eye_array(n, format='csc') - A, np.eye(n)[100] + 0j)[200] for z in s]
-    assert np.abs(full - response(rom, s)[:, 0, 0]).max() == pytest.approx(reductor.report.peak_error, rel=0.03)
+    error = np.abs(full - response(rom, s)[:, 0, 0]).max()
+    assert reductor.report.peak_error == pytest.approx(error, rel=0.03)
+    row, = compare(reductor.fom, orders=4, methods=[lambda *_: rom])
+    assert row.hinf == pytest.approx(error / np.abs(full).max(), rel=0.03)
+
+
+def test_a_comparison_has_the_peak_norm_and_the_hankel_limit():
+    fom = random_model(10)
+    table = compare(fom, orders=[2, 4], methods=['hinf', 'bt'])
+    limit = next(line for line in table.plot_orders(limit=True).lines if line.get_label() == 'Hankel limit')
+    assert limit.get_ydata() == pytest.approx(fom.hsv()[[2, 4]] / fom.hinf_norm(), rel=1e-3)
+    assert limit.get_ydata()[1] < table.rows[2].hinf < table.rows[3].hinf
 
 
 def test_the_peak_norm_goes_with_weights_exact_points_limits_and_samples():
