@@ -51,7 +51,7 @@ def read_arrays(path: Path, wanted: Collection[str]) -> dict[str, Any]:
 def read_sheet(path: Path) -> str:
     """The only sheet that holds anything, as text with tabs."""
     try:
-        import openpyxl
+        import openpyxl  # type: ignore[import-untyped]
     except ImportError as error:
         raise LSMMError('Spreadsheets need openpyxl; install this package with the extra [xlsx], or save as CSV.'
                         ) from error

@@ -30,7 +30,7 @@ def model_from(stored: dict[str, Any], name: str) -> LTIModel | SecondOrderModel
                         'and B. In MATLAB, save the results of ssdata or dssdata, not the ss object.')
     square = np.shape(stored['K' if second else 'A'])
     if second:  # The damping goes by three names, two of which may also stand for other matrices.
-        damping = next((key for key in 'EDC' if np.shape(stored.get(key)) == square
+        damping = next((key for key in 'EDC' if np.shape(stored.get(key, ())) == square
                         and (key != 'C' or 'Cp' in stored or 'Cv' in stored)), None)
         stored['E'] = stored.pop(damping) if damping else stored.get('E', sps.csc_matrix(square))
         if 'C' in stored or 'Cv' in stored or 'Cp' in stored:
@@ -49,10 +49,10 @@ def model_from(stored: dict[str, Any], name: str) -> LTIModel | SecondOrderModel
 
 def _check_unused(stored: dict[str, Any], square: tuple[int, ...]) -> None:
     """Warn of variables beside A that look like a part of the model. Drop the damping of a second-order twin."""
-    if 'M' in stored and np.shape(stored.get('D')) == np.shape(stored.get('K', ())) == np.shape(stored['M']) != (1, 1):
+    if set('MDK') <= set(stored) and np.shape(stored['D']) == np.shape(stored['K']) == np.shape(stored['M']) != (1, 1):
         log('M, D and K are the second-order form of the model, and are not read.')
         del stored['D']
-    if np.shape(stored.get('M')) == square and 'E' not in stored:
+    if np.shape(stored.get('M', ())) == square and 'E' not in stored:
         warn('M has the shape of A and is not read; if it is the mass matrix, rename it E.')
     if np.size(stored.get('dt', ())) == 1 and 'Ts' not in stored:
         warn('dt is not read, so time is continuous; if it is the sampling time, rename it Ts.')

@@ -5,7 +5,7 @@ import re
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import scipy.io
@@ -30,7 +30,7 @@ from pymor_lsmm.moments.linear.responses import Samples
 FORMAT_VERSION = 2
 """The latest layout of saved nonlinear models; see docs/files.md. What version 1 can hold is written in that."""
 
-Stored = LTIModel | SecondOrderModel | Samples | InstationaryModel
+Stored: TypeAlias = LTIModel | SecondOrderModel | Samples | InstationaryModel
 
 _POLYNOMIAL = ('lsmm_format', 'F', 'G', 'exponents', 'coefficients', 'state_offset', 'output_offset', 'initial_state',
                'T', 'time_steps', 'num_values', 'time_stepper')

@@ -18,6 +18,7 @@ from pymor_lsmm.moments.linear.responses import Response
 from pymor_lsmm.moments.linear.statespace import StateSpaceResponse
 from pymor_lsmm.process import muted
 from pymor_lsmm.reductors.problems import ChosenPoints, GivenPoints, Request, Solution, conditions_for
+from pymor_lsmm.solvers.spectrum import stability_margins
 from pymor_lsmm.solvers.threads import serial_blas
 
 SHARPNESS = 0.003
@@ -92,11 +93,13 @@ def _truncation(response: Response, order: int) -> list[Realization]:
     if system is None or not order < system.model.order <= MAX_SPARSE_ORDER or not (
             matrices := system.explicit_matrices()):
         return []
+    if (stability_margins(system.exposed_poles, system.center > 0) <= 0).any():
+        return []
     with muted('pymor.reductors', 'pymor.algorithms'):
         try:
             rom = BTReductor(LTIModel.from_matrices(*matrices[:3], sampling_time=response.sampling_time)).reduce(
                 order, projection='sr')
-        except (ArithmeticError, ValueError):  # It is unstable, or has a lower order.
+        except (ArithmeticError, ValueError):  # It has a lower order.
             return []
     A, B, C = rom.to_matrices()[:3]
     F, Z = spla.schur(A - system.center * np.eye(len(A)))

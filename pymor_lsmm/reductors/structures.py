@@ -75,7 +75,7 @@ def projected_terms(fom: Any, parts: Parts, mu: Mu, snapshots: VectorArray, orde
                                                 [-C.apply(V).to_numpy(), D]]), order)
     powers, size = powers_of(fom), order + max(D.shape)
     mass, stiffness = ('M', 'K') if 'M' in powers else ('E', 'A')
-    V = _basis(snapshots, *(getattr(fom, name).assemble(mu) for name in (mass, stiffness)), order)
+    V = _basis(snapshots, getattr(fom, mass).assemble(mu), getattr(fom, stiffness).assemble(mu), order)
     terms, ports = [], {name: [(theta, operator.apply_adjoint(V).to_numpy().T if name == 'B' else
                                 operator.apply(V).to_numpy()) for theta, operator in parts[name]]
                         for name in powers if name[0] in 'BC'}

@@ -98,7 +98,7 @@ class Judge:
         elif self.order > MAX_HINF_ORDER:
             if self._whole_axis:
                 return None
-            reason = f'above {MAX_HINF_ORDER} states it needs the points of the H2 error'
+            reason = f'too costly above {MAX_HINF_ORDER} states without the points of the H2 error'
         elif (matrices := response.system.explicit_matrices()) and is_stable(response.system):
             return matrices
         else:

@@ -115,6 +115,20 @@ def test_poles_on_and_beyond_the_axis_are_kept_exactly(kept):
     assert distance(rom, fom, AXIS[10:]) < 1e-3
 
 
+def test_a_plant_may_have_no_stable_part():
+    for A, C in ((np.zeros((1, 1)), [[1.0]]), (np.array([[0, 0], [1, -2.0]]), [[1.0, 0]])):
+        rom = LSMMReductor(LTIModel.from_matrices(A, np.eye(len(A), 1), np.array(C))).reduce(tol=1e-3, stable=False)
+        assert rom.order == 1
+        assert response(rom, AXIS).ravel() == pytest.approx(1 / AXIS)
+
+
+def test_the_peak_norm_of_an_unstable_plant():
+    rest = modal_model([-1, -3, -9])
+    rom = LSMMReductor(modal_model([1]) + rest).reduce(2, stable=False, norm='hinf')
+    error = np.abs(response(rom, AXIS) - response(modal_model([1, -1, -3, -9]), AXIS)).max()
+    assert error < peak(rest, BTReductor(rest).reduce(1))
+
+
 def test_in_discrete_time_and_with_rigid_body_modes():
     sampled = modal_model([1, 1.2, 0.5, 0.45, 0.4], sampling_time=0.1)
     assert np.sort(LSMMReductor(sampled).reduce(3, stable=False).poles().real)[1:] == pytest.approx([1, 1.2], rel=1e-10)

@@ -125,6 +125,11 @@ def test_the_nearest_model_is_found_and_the_violation_is_named():
     assert reductor.index(rom) == pytest.approx(min(rivals), rel=0.01)
 
 
+def test_a_tolerance_that_a_limit_rules_out_is_refused_early():
+    with pytest.raises(LSMMError, match=r'No order reaches.*at order \d\.'):
+        LSMMReductor((S, 2 / (S + 1))).reduce(tol=1e-3, max_gain=1)
+
+
 def test_limits_go_with_given_poles_and_exact_points():
     A, B, _ = random_matrices(10, seed=3)
     fom = LTIModel.from_matrices(A, B, B.T)

@@ -199,6 +199,8 @@ def limited_output(conditions: Conditions, F: np.ndarray, G: np.ndarray, limit: 
                             float(np.linalg.norm(basis @ X - target)) / conditions.norm)
         if model.misfit > ceiling:
             return None
+        if model.misfit > 10 * misfit + 1e-11:  # The margin and the ridge were meant for a much better fit.
+            return limited_output(conditions, F, G, limit, cuts, model.misfit, certify=certify, ceiling=ceiling)
         new, kept = tangents(conditions, model, limit)
         if kept and certify:
             new, kept = tangents(conditions, model, limit, certify=True)

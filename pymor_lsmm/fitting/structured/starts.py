@@ -18,7 +18,7 @@ def factor(matrix: np.ndarray) -> np.ndarray:
     """A triangular X with X X^T near the symmetric `matrix`. It has full rank, or some entries could never grow."""
     sizes = np.sqrt(np.abs(matrix.diagonal()).clip(1e-14 * np.abs(matrix).max() + 1e-300))
     values, vectors = np.linalg.eigh(matrix / np.outer(sizes, sizes))
-    return sizes[:, None] * np.linalg.qr((vectors * np.sqrt(values.clip(1e-10))).T, mode='r').T
+    return sizes[:, None] * spla.qr((vectors * np.sqrt(values.clip(1e-10))).T, mode='r')[0].T
 
 
 def placed(block: np.ndarray, shape: tuple[int, int], row: int = 0, column: int = 0) -> np.ndarray:

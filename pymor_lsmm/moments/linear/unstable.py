@@ -13,6 +13,7 @@ from pymor.models.iosys import LTIModel
 from pymor.operators.constructions import VectorArrayOperator
 from pymor.vectorarrays.interface import VectorArray
 
+from pymor_lsmm.algebra.jets import Jets
 from pymor_lsmm.errors import LSMMError, collected_warnings, format_point
 from pymor_lsmm.moments.linear.system import System
 from pymor_lsmm.solvers import spectrum
@@ -128,5 +129,18 @@ def stable_rest(system: System, clusters: list[Cluster]) -> LTIModel:
     B = system.pencil.to_model(system.pencil.B).copy()
     for cluster in clusters:
         B -= E.apply(cluster.states)
+    if _is_all(system, clusters):
+        B.scal(0)
     return LTIModel(A, VectorArrayOperator(B), model.C.assemble(system.mu), model.D.assemble(system.mu), E,
                     sampling_time=model.sampling_time, shifted_system_solver=model.shifted_system_solver)
+
+
+def _is_all(system: System, clusters: list[Cluster]) -> bool:
+    """Whether the clusters leave only rounding errors of the response, from the fastest scale to their own."""
+    least = min(cluster.radius for cluster in clusters)
+    for s in system.center + (0.6 + 0.9j) * np.geomspace(3 * max(speed_of(system), least), least, 6):
+        full = system.taylor(Jets(np.array([s])))[0]
+        kept = sum(H @ np.linalg.solve(s * np.eye(len(F)) - F, G) for _, _, F, G, H, _ in clusters)
+        if np.linalg.norm(full - kept) > 1e-10 * np.linalg.norm(full):
+            return False
+    return True
