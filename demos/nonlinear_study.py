@@ -57,13 +57,14 @@ class Experiment:
 
         return GenericFunction(values, 1, (len(self.u0),))
 
-    def methods(self, order: int, scaled: bool) -> dict[str, Callable[[], InstationaryModel]]:
+    def methods(self, order: int, samples: int, scaled: bool) -> dict[str, Callable[[], InstationaryModel]]:
         """The peers reduce the model about its operating point. The fit on a band gets their inputs' peak."""
         training = [self.signal(start) for start in self.starts(4, 0)]
         peaks = np.abs([u(np.linspace(0, self.fom.T, 1000)[:, None]) for u in training]).max(axis=(0, 1))
         reductor = partial(NonlinearLSMMReductor, self.fom, equilibrium=self.equilibrium)
-        return {'polynomial fit': lambda: reductor(band=(0, 5 * self.pace), amplitude=peaks).reduce(order),
-                'linear fit': lambda: reductor(self.generator).reduce(order, radius=1),
+        band = 0, 5 * self.pace
+        return {'polynomial fit': lambda: reductor(band=band, amplitude=peaks).reduce(order, samples=samples),
+                'linear fit': lambda: reductor(self.generator).reduce(order, radius=1, samples=samples),
                 'series': lambda: reductor(self.generator).reduce(order),
                 'linear BT': lambda: balanced(self.centered, order),
                 'POD-DEIM': lambda: pod_deim(self.centered, order, training, scaled=scaled)}
@@ -82,9 +83,9 @@ class Experiment:
         return model.output(input=u) - y0
 
 
-def study(name: str, order: int, steps: int, ax: Any) -> None:
+def study(name: str, order: int, samples: int, steps: int, ax: Any) -> None:
     experiment = Experiment(CASES[name](), steps)
-    methods = experiment.methods(order, scaled=name in ('inverter', 'reactor'))
+    methods = experiment.methods(order, samples, scaled=name in ('inverter', 'reactor'))
     full = [experiment.respond(experiment.fom, False, kind) for kind in range(3)]
     print(f'\n{name}, n = {experiment.fom.order}, order {order}: relative errors of the worst output')
     print(f'{"":<15}' + ''.join(f'{word:>15}' for word in (*KINDS, 'offline (s)', 'online (s)')))
@@ -105,6 +106,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument('--models', nargs='+', choices=list(CASES), default=list(CASES))
     parser.add_argument('--order', type=int, default=4)
+    parser.add_argument('--samples', type=int, default=64, help='the signals of both fits')
     parser.add_argument('--steps', type=int, default=1000, help='of the implicit Euler method')
     parser.add_argument('--folder', type=Path, default=Path(), help='for the picture')
     arguments = parser.parse_args()
@@ -113,7 +115,7 @@ def main() -> None:
     figure = Figure(figsize=(4 + 2.2 * len(arguments.models), 4), layout='constrained')
     axes = figure.subplots(1, len(arguments.models), squeeze=False, sharey=True)[0]
     for name, ax in zip(arguments.models, axes, strict=True):
-        study(name, arguments.order, arguments.steps, ax)
+        study(name, arguments.order, arguments.samples, arguments.steps, ax)
     axes[0].set_ylabel('relative r.m.s. error')
     figure.legend(*axes[0].get_legend_handles_labels(), loc='outside upper center', ncols=5)
     figure.savefig(arguments.folder / 'nonlinear_study.png', dpi=90)

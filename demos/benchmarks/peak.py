@@ -27,14 +27,31 @@ def reduce(fom: LTIModel, order: int, **options: object) -> tuple[LTIModel, floa
     return reductor.reduce(order, **options), reductor.report.peak_error
 
 
+def large(path: Path, order: int = 20) -> None:
+    """A diffusive model, judged by direct solves at three frequencies a decade."""
+    fom = load_model(path)
+    (ours, seconds), (peer, peer_time) = timed(partial(reduce, fom, order, norm='hinf')), timed(
+        BTReductor(fresh(fom)).reduce, order)
+    rates = np.abs(ours[0].poles())
+    w = np.r_[0, np.geomspace(rates.min() / 3, 3 * rates.max(), int(3 * np.log10(9 * rates.max() / rates.min())))]
+    full = fom.transfer_function.freq_resp(w)
+    errors = [np.linalg.norm(full - rom.transfer_function.freq_resp(w), 2, axis=(1, 2)).max()
+              for rom in (ours[0], peer)]
+    header('model', 'error', 'reported', 'seconds', 'BT: error', 'seconds')
+    row(path.stem, errors[0], ours[1], seconds, errors[1], peer_time)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument('files', nargs='*', type=Path)
     parser.add_argument('--orders', nargs='+', type=int, default=[4, 7, 10, 15, 20, 25, 30])
+    parser.add_argument('--large', type=Path, help='a large model, in place of the others')
     parser.add_argument('--no-examples', action='store_true')
     arguments = parser.parse_args()
     set_log_levels({'pymor': 'ERROR', 'pymor_lsmm': 'ERROR'})
     warnings.simplefilter('ignore')
+    if arguments.large:
+        return large(arguments.large)
     models = {path.stem: load_model(path) for path in arguments.files}
     models |= {} if arguments.no_examples else {'space structure': space_structure(), 'Penzl': penzl_example()}
     names = 'over BT', 'with D, over sigma', 'time over default', 'report over truth', 'the same, default'

@@ -65,7 +65,7 @@ def beside(name: str, fom: Any, orders: list[int], peers: list[Any], **options: 
     ratios, measure = [], 'band_error' if options else 'h2'
     for order in orders:
         ours, = compare(fom, orders=order, methods=['structured'], **options)
-        signal.setitimer(signal.ITIMER_REAL, *[5 + fom.order / 50] * 2)
+        signal.setitimer(signal.ITIMER_REAL, *[5 + fom.order / 200] * 2)
         others = compare(fom, orders=order, methods=peers, **options)
         signal.setitimer(signal.ITIMER_REAL, 0)
         best = min((other for other in others if other.stable), key=lambda other: getattr(other, measure))
@@ -112,7 +112,7 @@ def parametric(name: str, fom: LTIModel, low: float, high: float, orders: list[i
 CASES: dict[str, Callable[[], Any]] = {
     'string': lambda: second_order('string', string(), [4, 8, 12], SECOND_ORDER_PEERS),
     'chain': lambda: second_order('triple chain', triple_chain(), [4, 8, 12], SECOND_ORDER_PEERS),
-    'solid': lambda: second_order('solid', solid((40, 4, 4), True), [4, 8, 12], [], band=BAND),
+    'solid': lambda: second_order('solid', solid((50, 15, 7), True), [4, 8, 12], [], band=BAND),
     'msd': lambda: beside('mass-spring-damper', msd_example(100, 2), [6, 10, 16],
                           ['prbt', 'ph-irka', 'spectral factor']) and None,
     'heat': lambda: parametric('heat', heat_equation_1d_example().to_lti(), 0.1, 10, [4, 6, 10]),

@@ -86,7 +86,7 @@ def split_table(text: str) -> Table:
                              for line in probe) for delimiter in ';\t|, '}
     delimiter = max(scores, key=lambda delimiter: scores[delimiter])
     if not scores[delimiter]:
-        for number, line in lines[-1:]:
+        for number, line in reversed(lines[-3:]):
             for cells in (_cells(line, delimiter) for delimiter in scores):
                 if resembles_data(cells):
                     raise not_a_number(number, next((cell for cell in cells if not is_number(cell)), line))
