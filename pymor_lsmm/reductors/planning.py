@@ -63,11 +63,12 @@ class Planner:
         if split is not None:
             request = request._replace(order=request.order - len(split.kept.F), stable=True)
             if not request.order:
-                return with_peak_error(points, split.nothing())
+                return with_peak_error(points, split.rescaled(split.nothing(), peak))
         request = request._replace(poles=fixed_poles(response.system, choice, request.order, request.stable,
                                                      response.sampling_time > 0))
         solution = points.solve(request)
         solution = least_peak(points, request, solution) if peak else solution
+        solution = split.rescaled(solution, peak) if split else solution
         log(f'Order {request.order}: misfit {solution.model.misfit:.3e} ({solution.stop})')
         return solution
 

@@ -9,7 +9,7 @@ import scipy.linalg as spla
 from pymor_lsmm.errors import LSMMError, format_point, warn
 from pymor_lsmm.fitting.linear.cascade import Realization
 from pymor_lsmm.fitting.linear.matching import Matching
-from pymor_lsmm.fitting.linear.peaks import values_of
+from pymor_lsmm.fitting.linear.peaks import gains, values_of
 from pymor_lsmm.moments.linear.responses import Moments
 from pymor_lsmm.moments.linear.statespace import StateSpaceResponse
 from pymor_lsmm.moments.linear.system import System
@@ -83,8 +83,23 @@ class SplitPlant:
                                  strict=self.rest.unbounded)
         return Solution(problem, zero._replace(misfit=misfit), 0, 'poles given', misfit)
 
+    def rescaled(self, solution: Solution, peak: bool) -> Solution:
+        """With its figures relative to the whole response in place of the rest, where that has a norm on a band."""
+        axis, poles = self.rest.axis, np.linalg.eigvals(self.kept.F).astype(complex)
+        halves = axis.half_plane(poles)
+        if axis.whole or not len(poles) or ((np.abs(halves.real) <= 1e-9 * np.abs(halves))
+                                            & (halves.imag >= axis.band.low) & (halves.imag <= axis.band.high)).any():
+            return solution
+        _, matching, response, _ = self.rest.check_for(self.rest.sampler(0).rule, poles)[1]
+        rest = matching.values + (peak or not self.rest.unbounded) * response.D
+        part, whole = ((axis.weigh(matching.jets.points, values) * gains(values)).max() if peak else
+                       np.sqrt(matching.index(values)) for values in (rest, rest + values_of(self.kept, matching.jets)))
+        share = float(part / whole)
+        return solution._replace(model=solution.model._replace(misfit=share * solution.model.misfit),
+                                 validation=solution.validation and share * solution.validation)
+
     def joined(self, solution: Solution) -> Solution:
-        """The solution for the whole model, from that for the rest. Its figures stay relative to the rest."""
+        """The solution for the whole model, from that for the rest."""
         (generator, matching, response, moments), (F, G, H, D, misfit) = solution.problem, solution.model
         values, kept = matching.values + values_of(self.kept, matching.jets), self.kept
         problem = Problem(generator, Matching(matching.given, values, matching.weights, matching.discrete),

@@ -115,6 +115,12 @@ def test_poles_on_and_beyond_the_axis_are_kept_exactly(kept):
     assert distance(rom, fom, AXIS[10:]) < 1e-3
 
 
+def test_on_a_band_the_misfit_is_relative_to_the_whole_unstable_response():
+    fom, s = modal_model([0.2 + 3j, -1, -3, -9]), 1j * np.linspace(0, 10, 1001)
+    reductor = LSMMReductor(fom, band=(0, 10))
+    assert distance(reductor.reduce(3, stable=False), fom, s) == pytest.approx(reductor.report.validation, rel=0.02)
+
+
 def test_a_plant_may_have_no_stable_part():
     for A, C in ((np.zeros((1, 1)), [[1.0]]), (np.array([[0, 0], [1, -2.0]]), [[1.0, 0]])):
         rom = LSMMReductor(LTIModel.from_matrices(A, np.eye(len(A), 1), np.array(C))).reduce(tol=1e-3, stable=False)
