@@ -66,11 +66,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument('--folder', type=Path, default=Path(), help='for the picture')
     parser.add_argument('--signals', type=int, default=40, help='fresh initial conditions on the unit sphere')
+    parser.add_argument('--parameters', nargs='+', choices=['figure', 'printed'], default=['figure', 'printed'])
     arguments = parser.parse_args()
     set_log_levels({'pymor': 'WARNING', 'pymor_lsmm': 'WARNING'})
     figure = Figure(figsize=(12, 6), layout='constrained')
     axes = figure.subplots(2, 2, sharex=True)
-    for parameters, column in zip(('figure', 'printed'), axes.T, strict=True):
+    for parameters, column in zip(arguments.parameters, axes.T, strict=False):
         study(parameters, column, arguments.signals)
     print('The printed chain passes only a constant that its cubic terms rectify. Four linear states miss it.')
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc='outside upper center', ncols=4)

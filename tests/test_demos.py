@@ -13,12 +13,12 @@ DEMOS = Path(__file__).parents[1] / 'demos'
 
 @pytest.mark.parametrize(('command', 'expected', 'files'), [
     ('fss.py', '0.5876246686', ['fss_rom.png', 'fss_surrogate.png']),
-    ('inverter.py --signals 1', '1.395413e-10', ['inverter.png']),
+    ('inverter.py --signals 1 --parameters figure', '1.395413e-10', ['inverter.png']),
     ('comparison.py model.mat --orders 2', 'loewner', ['model_comparison.png', 'model_comparison.csv']),
     ('nonlinear_study.py --models rod --order 1 --steps 50 --samples 8', 'POD-DEIM', ['nonlinear_study.png']),
     ('nonlinear_from_rest.py --models Duffing --order 2 --inputs 1 --degrees 1', 'over the validation', []),
     ('benchmarks/misfit.py model.mat --orders 4 --band 0.1 10', 'above 1 in 0', ['misfit.png']),
-    ('benchmarks/h2.py --orders 4 --only band', 'Band error over frequency-limited BT', []),
+    ('benchmarks/h2.py model.mat --orders 4 --no-examples', 'Band error over frequency-limited BT', []),
     ('benchmarks/speed.py --square 33 --cube --sweep 10', 'IRKA, tuned solver', []),
     ('benchmarks/hard.py --cells 6 --small model.mat --order 2', 'no generator', []),
     ('benchmarks/scale.py --square 10 --ladder', 'convection', []),

@@ -56,9 +56,10 @@ def main() -> None:
     parser.add_argument('files', nargs='*', type=Path, help='small stable models, in addition to the built-in two')
     parser.add_argument('--orders', nargs='+', type=int, default=[4, 7, 10, 15, 20, 25, 30])
     parser.add_argument('--only', choices=['h2', 'band'])
+    parser.add_argument('--no-examples', action='store_true')
     arguments = parser.parse_args()
     models = {path.stem: load_model(path) for path in arguments.files}
-    models |= {'space structure': space_structure(), 'Penzl': penzl_example()}
+    models |= {} if arguments.no_examples else {'space structure': space_structure(), 'Penzl': penzl_example()}
     if arguments.only != 'band':
         whole_axis(models, arguments.orders)
     if arguments.only != 'h2':

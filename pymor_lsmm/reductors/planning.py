@@ -133,4 +133,4 @@ class Planner:
                 kept = kept_part(clusters_of(response.system), response.D)
             except LSMMError:  # Its poles cannot be found, and the fit does not need them.
                 return
-            warn_of_lost_poles(kept, solution.model.F, response.system.center)
+            warn_of_lost_poles(kept, solution.model.F, response.system.center, matching.conditions.span[0])

@@ -44,11 +44,11 @@ def kept_part(clusters: list[Cluster], D: np.ndarray) -> Realization:
                        np.hstack([D[:, :0], *(cluster.H for cluster in clusters)]), 0 * D, 0)
 
 
-def warn_of_lost_poles(kept: Realization, F: np.ndarray, center: float) -> None:
-    """Name an unstable pole that has none of the reduced model near it."""
+def warn_of_lost_poles(kept: Realization, F: np.ndarray, center: float, lowest: float) -> None:
+    """Name an unstable pole that has none of the reduced model near it, as seen from the `lowest` frequency."""
     found = np.linalg.eigvals(F)
     for pole in np.linalg.eigvals(kept.F):
-        if np.abs(found - pole).min() > 0.1 * abs(pole - center) + 1e-4 * np.median(np.abs(found - center)):
+        if np.abs(found - pole).min() > 0.1 * abs(pole - center) + 0.01 * lowest:
             warn(f'The reduced model lacks the pole {format_point(pole)}, which is not stable. To keep all such poles, '
                  f'pass no generator, and an order of at least {len(kept.F)}.')
             return
@@ -90,7 +90,7 @@ class SplitPlant:
         if axis.whole or not len(poles) or ((np.abs(halves.real) <= 1e-9 * np.abs(halves))
                                             & (halves.imag >= axis.band.low) & (halves.imag <= axis.band.high)).any():
             return solution
-        _, matching, response, _ = self.rest.check_for(self.rest.sampler(0).rule, poles)[1]
+        _, matching, response, _ = self.rest.check_for(self.rest.sampler(0).rule.denser(2), poles, np.inf)[1]
         rest = matching.values + (peak or not self.rest.unbounded) * response.D
         part, whole = ((axis.weigh(matching.jets.points, values) * gains(values)).max() if peak else
                        np.sqrt(matching.index(values)) for values in (rest, rest + values_of(self.kept, matching.jets)))
