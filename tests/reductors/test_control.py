@@ -169,6 +169,20 @@ def test_a_controller_for_the_reduced_model_stabilizes_a_large_unstable_rod():
     assert np.linalg.eigvals(loop).real.max() < 0
 
 
+def test_a_controller_for_the_reduced_model_stabilizes_pymors_unstable_heat_example():
+    one = ConstantFunction(1.0, 1)
+    ends = [ExpressionFunction(f'({end}) * 1.', 1) for end in ('x[0] < 0.5', 'x[0] > 0.5')]
+    fom = discretize_instationary_cg(InstationaryProblem(StationaryProblem(
+        LineDomain(left='robin', right='robin'), diffusion=one, reaction=ConstantFunction(-50.0, 1),
+        robin_data=(one, ends[0]), outputs=[('l2_boundary', ends[1])]), ConstantFunction(0.0, 1)),
+        diameter=0.01, nt=10)[0].to_lti()
+    (A, B, C, _, E), (F, G, H, _, _) = map(dense_matrices, (fom, LSMMReductor(fom).reduce(10, stable=False)))
+    K, L = G.T @ spla.solve_continuous_are(F, G, H.T @ H, 1), spla.solve_continuous_are(F.T, H.T, G @ G.T, 1) @ H.T
+    A, B = np.linalg.solve(E, A), np.linalg.solve(E, B)
+    assert np.linalg.eigvals(A).real.max() > 0
+    assert np.linalg.eigvals(np.block([[A, -B @ K], [L @ C, F - G @ K - L @ H]])).real.max() < 0
+
+
 def test_given_stable_poles_for_an_unstable_plant_bring_no_idle_advice():
     assert LSMMReductor(modal_model([1, -2]), band=(0, 10)).reduce(poles=[-1]).order == 1
 
