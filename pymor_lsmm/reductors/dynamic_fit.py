@@ -1,6 +1,7 @@
 """Fits polynomial dynamics with a polynomial output to runs of a model, and keeps the best by validation."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -9,8 +10,9 @@ from pymor_lsmm.algebra.monomials import Monomials
 from pymor_lsmm.algebra.rounding import CHAINED, SAME, SQUARED
 from pymor_lsmm.errors import LSMMError, check_size, warn
 from pymor_lsmm.fitting.nonlinear import collocation, starts
-from pymor_lsmm.fitting.nonlinear.collocation import NODES, Drive, Field
+from pymor_lsmm.fitting.nonlinear.collocation import NODES, STAGES, Drive, Field
 from pymor_lsmm.fitting.nonlinear.descent import Iterate, Target, descend, fit_output
+from pymor_lsmm.fitting.nonlinear.jumps import spikes
 from pymor_lsmm.fitting.nonlinear.scores import ESCAPE, FLOOR, output_sizes, relative_errors
 from pymor_lsmm.moments.nonlinear.dynamics import Dynamics
 from pymor_lsmm.moments.nonlinear.runs import Runs
@@ -27,9 +29,6 @@ MAX_OUTPUT_TERMS = 200
 
 ENOUGH = 1e-6
 """An error at which the search ends, as the runs of a large model are no more accurate."""
-
-STAGES = 1e-4
-"""The most that Newton's method leaves of the error in the states, which have about unit size."""
 
 
 class DynamicFit(NamedTuple):
@@ -151,36 +150,37 @@ class DynamicSearch:
         field = Field(self._monomials(1), np.hstack([F, G * self.units]))
         X = collocation.newton(field, self.drive, np.zeros((*self.drive.lengths.shape, self.order)), np.inf)
         assert X is not None  # One step solves linear equations.
-        W = starts.whitening(self._at_snapshots(X), self.y, self.snapshots)
+        points = np.vstack([self._at_snapshots(X), self.U])
+        points = np.hstack([points, spikes(field.linear, points, target.length)])
+        W = starts.whitening(points[:self.order], self.y, self.snapshots)
         field = field._replace(coefficients=np.hstack([W @ F @ np.linalg.inv(W), W @ G * self.units]))
         return fit_output(target, field, X @ W.T)
 
+    def _starts(self, target: Target, fields: Iterable[Field]) -> Iterator[Iterate]:
+        for field in fields:
+            if (X := collocation.solve(field, self.drive, STAGES)) is not None and target.admits(field, X):
+                yield fit_output(target, field, X)
+
     def _projections(self, target: Target, degrees: list[int]) -> Iterator[Iterate]:
-        """The better projection for each degree. If its runs fail, its nonlinear terms are scaled down."""
+        """The best projection for each degree, among the two most faithful polynomials of each that are stable."""
         weights = target.weights[self.fitted.stride - 1::self.fitted.stride, self.sampled].ravel()
         projections = list(starts.galerkin(lambda X, U: self.dynamics.f(X, U * self.units[:, None]), self.dynamics.mass,
-                                           self.snapshots, self.U, self.y, weights, self.order))
+                                           self.snapshots, self.U, self.y, weights, self.order, target.length))
         for degree in degrees:
             monomials = starts.chosen_monomials(self.order, len(self.units), degree, self.odd, starts.MAX_TERMS)
-            found = []
-            for coefficients in (projection.field(monomials, self.U).coefficients for projection in projections):
-                for share in (1, 0.5, 0):
-                    field = Field(monomials, coefficients * np.where(monomials.degrees > 1, share, 1))
-                    stable = np.linalg.eigvals(field.F).real.max() < 0
-                    if stable and (X := collocation.solve(field, self.drive, STAGES)) is not None:
-                        found.append(fit_output(target, field, X))
-                        break
+            found = [start for projection in projections
+                     for start in islice(self._starts(target, projection.fields(monomials)), 2)]
             yield from sorted(found, key=lambda iterate: iterate.error)[:1]
 
     def _errors(self, target: Target, iterate: Iterate, runs: np.ndarray, room: float) -> np.ndarray:
         """By steps half as long, so that a model cannot profit from the errors of the scheme.
 
-        They are infinite if a state exceeds `room` times its largest fitted value.
+        They are infinite if a state exceeds `room` times its largest fitted value, or if a run is unstable.
         """
         drive = Drive(self.check.inputs[:, :, runs], self.check.lengths[:, runs], self.check.periodic[runs])
         X = collocation.solve(iterate.field, drive, min(iterate.error / 10, STAGES) + CHAINED)
-        limits = room * np.abs(iterate.X[:, self.usual]).max(axis=(0, 1, 2))
-        if X is None or (np.abs(X) > limits).any():
+        limits = room * np.abs(target.visited(iterate.field, iterate.X)[:self.order]).max(axis=1)
+        if X is None or (np.abs(X) > limits).any() or not collocation.follows(iterate.field, drive, X).all():
             return np.full(len(self.sizes), np.inf)
         y = self.held.y[:, :, runs].transpose(2, 0, 1)
         values = np.tensordot(iterate.kappa, target.outputs(collocation.variables(drive, X)[:, 1::2, :, 2]), axes=1)
@@ -253,8 +253,9 @@ class DynamicSearch:
         def unscaled(monomials: Monomials, coefficients: np.ndarray) -> np.ndarray:
             return coefficients / monomials(np.r_[np.ones(self.order), self.units])
 
+        states = verdict.target.visited(field, X)[:self.order]
         lengths, kappa = np.linalg.norm(X, axis=-1), self.sizes[:, None] * unscaled(outputs, kappa)
         return DynamicFit(Field(field.monomials, unscaled(*field)), outputs, kappa, (basis, lift, terms), error,
                           verdict.errors, steps, 'converged' if verdict.iterate.converged else 'step limit',
                           X[:, self.usual].reshape(-1, self.order).T,
-                          float(max(lengths.max(), 2 * lengths[:, self.usual].max())))
+                          float(max(lengths.max(), 2 * np.linalg.norm(states, axis=0).max())))

@@ -56,6 +56,19 @@ def test_the_error_from_rest_is_near_the_validation(tones, u):
     assert relative(run(rom, u), run(rod(), u)) < 3 * reductor.report.validation < 0.3
 
 
+def test_a_model_with_fast_states_follows_a_square_wave():
+    def output(model):
+        states = [np.zeros((model.order, 1))]
+        for u in np.array([1.0, -1, 1])[:, None, None]:
+            states.append(solve_ivp(lambda t, x, u: model.operator.field(x[:, None], u)[:, 0], (0, 2),
+                                    states[-1][:, -1],
+                                    'BDF', np.linspace(0, 2, 11), args=(u,), rtol=1e-5, atol=1e-7).y)
+        return model.output_functional.apply(model.solution_space.from_numpy(np.hstack(states))).to_numpy()
+
+    rom = NonlinearLSMMReductor(rod(20), band=(0, 5), amplitude=1).reduce(5, samples=16, dynamics_degree=3)
+    assert relative(output(rom), output(rod(20))) < 0.01
+
+
 def test_a_series_with_a_wild_transient_says_so():
     with pytest.warns(LSMMWarning, match='transient.*radius='):
         NonlinearLSMMReductor(rod(50), SignalGenerator.from_frequencies(range(5))).reduce(4, degree=3)

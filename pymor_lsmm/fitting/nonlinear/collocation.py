@@ -10,10 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from pymor_lsmm.algebra.monomials import Monomials
-from pymor_lsmm.algebra.rounding import CHAINED, SPLIT
+from pymor_lsmm.algebra.rounding import CHAINED, SPLIT, TINY
 
 NODES = np.array([(4 - 6**0.5) / 10, (4 + 6**0.5) / 10, 1])
 BUTCHER = (NODES[:, None] ** np.arange(1, 4) / np.arange(1, 4)) @ np.linalg.inv(NODES[:, None] ** np.arange(3))
+
+STAGES = 1e-4
+"""The most that Newton's method leaves of the error in the states, which have about unit size."""
 
 
 class Drive(NamedTuple):
@@ -34,10 +37,14 @@ class Field(NamedTuple):
     coefficients: np.ndarray
 
     @property
-    def F(self) -> np.ndarray:
-        """The Jacobian at the origin."""
+    def linear(self) -> np.ndarray:
+        """The Jacobian [F, G] at the origin, by xi and by u."""
         origin = np.zeros(self.monomials.exponents.shape[1])
-        return self.monomials.jacobians(self.coefficients, origin, len(self.coefficients))
+        return self.monomials.jacobians(self.coefficients, origin, len(origin))
+
+    @property
+    def F(self) -> np.ndarray:
+        return self.linear[:, :len(self.coefficients)]
 
 
 class Linearization:
@@ -91,6 +98,19 @@ def variables(drive: Drive, X: np.ndarray) -> np.ndarray:
     return np.concatenate([np.moveaxis(X, -1, 0), drive.inputs])
 
 
+def follows(field: Field, drive: Drive, X: np.ndarray) -> np.ndarray:
+    """For each run, whether the stages `X` are what the differential equation itself does.
+
+    Radau's method damps every mode that is fast against its steps, even one that grows. It then glides along a solution
+    from which the model breaks away. So no run may hide more than a factor e of growth.
+    """
+    J = field.monomials.jacobians(field.coefficients, variables(drive, X)[..., 2], X.shape[-1])
+    z = np.linalg.eigvals(J) * drive.lengths[..., 2:]
+    factors = np.abs(1 + 2 * z / 5 + z**2 / 20) / (np.abs(1 - 3 * z / 5 + 3 * z**2 / 20 - z**3 / 60) + TINY)
+    hidden = (z.real - np.log(factors.clip(1))).max(axis=-1).clip(0)
+    return hidden.sum(axis=0) <= 1
+
+
 def newton(field: Field, drive: Drive, X: np.ndarray, tolerance: float, linearization: Linearization | None = None,
            first: np.ndarray | float = 0) -> np.ndarray | None:
     """The stages from the guess `X` and the state `first`, or `None`. A `linearization` is kept while it does well."""
@@ -119,10 +139,10 @@ def newton(field: Field, drive: Drive, X: np.ndarray, tolerance: float, lineariz
     return None
 
 
-def solve(field: Field, drive: Drive, tolerance: float = SPLIT) -> np.ndarray | None:
-    """The stages without a guess: step after step from rest, and then around again for the periodic runs."""
+def solve(field: Field, drive: Drive, tolerance: float = SPLIT, first: np.ndarray | float = 0) -> np.ndarray | None:
+    """The stages without a guess: step after step from `first`, and then around again for the periodic runs."""
     (steps, runs, _), order = drive.lengths.shape, len(field.coefficients)
-    X, state, unclosed = np.zeros((steps, runs, 3, order)), np.zeros((runs, order)), np.zeros(runs, dtype=bool)
+    X, state, unclosed = np.zeros((steps, runs, 3, order)), np.zeros((runs, order)) + first, np.zeros(runs, dtype=bool)
     for k in range(steps):
         one = Drive(drive.inputs[:, k:k + 1], drive.lengths[k:k + 1], unclosed)
         stages = newton(field, one, np.repeat(state[None, :, None], 3, axis=2), tolerance, first=state)

@@ -1,7 +1,7 @@
 """Least squares for the coefficients of xi' = phi(xi, u), psi = kappa(xi), on the error of the simulated output.
 
 kappa is linear in its coefficients, and is projected out (Kaufman's variable projection). Those of phi follow
-Levenberg and Marquardt. A step is rejected if a run fails or the origin becomes unstable. The nonlinear coefficients
+Levenberg and Marquardt. A step is rejected if a run fails or the model becomes unstable. The nonlinear coefficients
 carry a ridge in proportion to the error, so terms that gain little stay small.
 """
 
@@ -13,7 +13,8 @@ import scipy.linalg as spla
 
 from pymor_lsmm.algebra.monomials import Monomials
 from pymor_lsmm.algebra.rounding import ROUNDING, SMALL
-from pymor_lsmm.fitting.nonlinear.collocation import Drive, Field, Linearization, newton, variables
+from pymor_lsmm.fitting.nonlinear.collocation import Drive, Field, Linearization, follows, newton, variables
+from pymor_lsmm.fitting.nonlinear.jumps import spikes, survives
 
 RIDGE = 1e-3
 """The share of the squared error that a nonlinear term must gain if it is as large as the state or the output."""
@@ -48,6 +49,26 @@ class Target(NamedTuple):
     regularization: float = 0
     hold: bool = False
 
+    @property
+    def length(self) -> float:
+        """The seconds in a step of the fastest runs."""
+        return float(self.drive.lengths.max(axis=(0, 2)).min())
+
+    def points(self, X: np.ndarray) -> np.ndarray:
+        """(xi, u) at the ends of the steps within the amplitude, one to a column."""
+        ends = variables(self.drive, X)[:, :, self.usual, 2]
+        return ends.reshape(len(ends), -1)
+
+    def visited(self, field: Field, X: np.ndarray) -> np.ndarray:
+        """The `points`, and where jumps of the input lead from them."""
+        points = self.points(X)
+        return np.hstack([points, spikes(field.linear, points, self.length)])
+
+    def admits(self, field: Field, X: np.ndarray) -> bool:
+        """Whether a model with a stable origin is stable along the runs within the amplitude, and after jumps."""
+        return field.monomials.degrees.max() == 1 or (survives(field, self.points(X), self.length)
+                                                      and bool(follows(field, self.drive, X)[self.usual].all()))
+
 
 class Iterate(NamedTuple):
     """A model, its stages on the target's runs, its weighted error, and where the descent stands."""
@@ -66,12 +87,12 @@ def _stiffness(monomials: Monomials) -> np.ndarray:
     return 4.0 ** (monomials.degrees - 1) * (monomials.degrees > 1)
 
 
-def _features(target: Target, X: np.ndarray, error: float) -> tuple[np.ndarray, ...]:
+def _features(target: Target, field: Field, X: np.ndarray, error: float) -> tuple[np.ndarray, ...]:
     """The weighted monomials of kappa, one sample to a column; their Gram matrix with its ridge; the variables."""
     ends = variables(target.drive, X)[..., 2]
     values = target.outputs(ends)
     features = (values * target.weights).reshape(len(values), -1)
-    peaks = np.abs(values[:, :, target.usual]).max(axis=(1, 2))
+    peaks = np.abs(target.outputs(target.visited(field, X))).max(axis=1)
     gram = features @ features.T
     ridge = (target.regularization * gram.diagonal() * (target.outputs.degrees > 1)
              + RIDGE * (error * peaks) ** 2 * _stiffness(target.outputs))
@@ -80,7 +101,7 @@ def _features(target: Target, X: np.ndarray, error: float) -> tuple[np.ndarray, 
 
 def fit_output(target: Target, field: Field, X: np.ndarray, error: float = 0.01) -> Iterate:
     """The model with the best kappa for these stages. `error` sets the ridge."""
-    features, gram, ridge, _ = _features(target, X, error)
+    features, gram, ridge, _ = _features(target, field, X, error)
     y = (target.y * target.weights[..., None]).reshape(features.shape[1], -1)
     kappa = np.linalg.solve(gram, features @ y)
     kappa += np.linalg.solve(gram, features @ (y - features.T @ kappa) - ridge[:, None] * kappa)
@@ -90,7 +111,7 @@ def fit_output(target: Target, field: Field, X: np.ndarray, error: float = 0.01)
 def _model(target: Target, iterate: Iterate, linearization: Linearization, values: np.ndarray,
            ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Half the gradient and Gauss and Newton's Hessian of the squared error, and the ridge on kappa."""
-    kappa, (features, gram, ridge, ends) = iterate.kappa, _features(target, iterate.X, iterate.error)
+    kappa, (features, gram, ridge, ends) = iterate.kappa, _features(target, iterate.field, iterate.X, iterate.error)
     C = target.outputs.jacobians(kappa, ends, iterate.X.shape[-1]) * target.weights[..., None, None]
     J = linearization.sensitivities(values, C).reshape(features.shape[1], -1)
     residual = features.T @ kappa.T - (target.y * target.weights[..., None]).reshape(len(J), -1)
@@ -99,16 +120,16 @@ def _model(target: Target, iterate: Iterate, linearization: Linearization, value
     return J.T @ residual.ravel(), hessian, ridge
 
 
-def _measures(target: Target, F: np.ndarray, monomials: Monomials, X: np.ndarray, values: np.ndarray,
+def _measures(target: Target, field: Field, monomials: Monomials, X: np.ndarray, values: np.ndarray,
               ) -> tuple[np.ndarray, np.ndarray]:
     """Quadratic forms in the coefficients: about how far a change, and the nonlinear terms, move the states.
 
     A term c m in phi moves them by (sigma - F)^-1 c m. Peaks count, as a jump of the input makes fast states spike.
     """
-    usual, order = target.usual, X.shape[-1]
+    visited, order = target.visited(field, X), X.shape[-1]
     rate = 0.1 / target.drive.lengths.max()
-    response = np.linalg.inv(rate * np.eye(order) - F) / (np.abs(X[:, usual]).max(axis=(0, 1, 2))[:, None] + SMALL)
-    peaks, flat = np.abs(values[:, :, usual]).max(axis=(1, 2, 3)) ** 2, values.reshape(len(values), -1)
+    response = np.linalg.inv(rate * np.eye(order) - field.F) / (np.abs(visited[:order]).max(axis=1)[:, None] + SMALL)
+    peaks, flat = np.abs(monomials(visited)).max(axis=1) ** 2, values.reshape(len(values), -1)
     return (np.kron(response.T @ response, flat @ flat.T / flat.shape[1] + np.diag(1e-3 * peaks + SMALL**2)),
             np.kron(response.T @ response, np.diag(peaks * _stiffness(monomials))))
 
@@ -126,7 +147,7 @@ def descend(target: Target, iterate: Iterate, adjustable: Monomials, steps: int)
             return iterate._replace(converged=True)
         linearization, values = Linearization(field, target.drive, X), monomials(variables(target.drive, X))
         gradient, hessian, output_ridge = _model(target, iterate, linearization, values)
-        metric, ridge = _measures(target, field.F, monomials, X, values)
+        metric, ridge = _measures(target, field, monomials, X, values)
         theta, ridge = field.coefficients[:, columns].ravel(), RIDGE * error**2 * ridge
         gradient, hessian, cost = gradient + ridge @ theta, hessian + ridge, _cost(iterate, theta, ridge, output_ridge)
         rightmost = np.inf if target.hold else max(-target.decay, np.linalg.eigvals(field.F).real.max())
@@ -142,7 +163,7 @@ def descend(target: Target, iterate: Iterate, adjustable: Monomials, steps: int)
                     trial = fit_output(target, moved, stages, error)
                     gained = cost - _cost(trial, theta + change, ridge, output_ridge)
                     gain = gained / -(2 * gradient @ change + change @ hessian @ change)
-            if gain > 0:
+            if gain > 0 and target.admits(trial.field, trial.X):
                 idle = idle + (1 if attempt == 0 and gain < 0.9 else 0.5) if gained < 0.01 * cost else 0
                 iterate = trial._replace(damping=damping * max(1 - (2 * gain - 1) ** 3, 0.2), steps=iterate.steps + 1)
                 break

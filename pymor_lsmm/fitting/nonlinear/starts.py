@@ -15,6 +15,7 @@ from pymor_lsmm.algebra.monomials import Monomials
 from pymor_lsmm.algebra.polynomials import exponents
 from pymor_lsmm.algebra.rounding import CHAINED, SMALL, SQRT_TINY, STEP, TINY
 from pymor_lsmm.fitting.nonlinear.collocation import Field
+from pymor_lsmm.fitting.nonlinear.jumps import spikes
 
 MAX_COEFFICIENTS = 640
 """Those of phi that are adjusted. Each step of the fit takes their square times the number of samples."""
@@ -25,8 +26,15 @@ MAX_TERMS = 600
 EXCITED = 3e-5
 """A mode below this share of the strongest adds nothing that a fit could resolve, and only makes it ill-conditioned."""
 
-RIDGE = 1e-4
-"""Keeps the terms of a start small where the samples do not determine them."""
+SPIKE_WEIGHT = 0.03
+"""The samples after jumps are to settle only the terms that the others leave open."""
+
+RESTRAINTS = ((1e-7, 1), (1e-4, 1), (1e-4, 0.5), (1e-4, 0))
+"""The ridge and the factor on the nonlinear terms of a start, from the most faithful one to the most cautious.
+
+Large terms cancel in the equations of fast states, so a ridge spoils them. But unless f is a polynomial, the ridge is
+what keeps terms small that the samples do not determine.
+"""
 
 
 def chosen_monomials(order: int, inputs: int, degree: int, odd: bool, limit: int, *, states_only: bool = False,
@@ -61,13 +69,15 @@ def widened(field: Field, monomials: Monomials) -> Field:
 def whitening(states: np.ndarray, y: np.ndarray, snapshots: np.ndarray) -> np.ndarray:
     """W for which the rows of W `states` are orthonormal in the mean.
 
-    The first ones come closest to the outputs `y`, and the others are ranked by their share of the `snapshots`.
+    The first ones come closest to the outputs `y`, and the others are ranked by their share of the `snapshots`. Both
+    belong to the leading columns of `states`. So a direction that only the further columns excite comes last.
     """
     sizes = np.sqrt((states**2).mean(axis=1, keepdims=True)) + SMALL
     values, vectors = np.linalg.eigh((states / sizes) @ (states / sizes).T / states.shape[1])
     W = (vectors / np.sqrt(values.clip(CHAINED))).T / sizes.T
-    ranked = np.linalg.svd(snapshots @ (W @ states).T, full_matrices=len(snapshots) < len(W))[2]
-    return np.linalg.qr(np.c_[W @ states @ y[:2].T, ranked.T])[0].T @ W
+    white = W @ states[:, :y.shape[1]]
+    ranked = np.linalg.svd(snapshots @ white.T, full_matrices=len(snapshots) < len(W))[2]
+    return np.linalg.qr(np.c_[white @ y[:2].T, ranked.T])[0].T @ W
 
 
 def principal(snapshots: np.ndarray, count: int, cut: float = CHAINED) -> np.ndarray:
@@ -98,34 +108,42 @@ def regression(features: np.ndarray, values: np.ndarray, ridge: float) -> np.nda
 
 
 class Projection(NamedTuple):
-    """Samples of the states xi of a projected model, its linear part [F, G], and the rest of xi' at the samples."""
+    """Weighted samples (xi, u) of a projected model, its linear part [F, G], and the rest of xi' at the samples."""
 
-    states: np.ndarray
+    points: np.ndarray
+    weights: np.ndarray
     linear: np.ndarray
     rest: np.ndarray
 
-    def field(self, monomials: Monomials, U: np.ndarray) -> Field:
-        """The polynomial that comes closest, for the inputs `U` of the samples."""
-        features = monomials(np.vstack([self.states, U]))[monomials.degrees > 1]
-        return Field(monomials, np.hstack([self.linear, regression(features, self.rest, RIDGE)]))
+    def fields(self, monomials: Monomials) -> Iterator[Field]:
+        """The polynomials that come closest under each of the `RESTRAINTS`."""
+        features, rest = monomials(self.points)[monomials.degrees > 1] * self.weights, self.rest * self.weights
+        for ridge, share in RESTRAINTS:
+            yield Field(monomials, np.hstack([self.linear, share * regression(features, rest, ridge)]))
 
 
 def galerkin(f: Callable[[np.ndarray, np.ndarray], np.ndarray], mass: Callable[[np.ndarray], np.ndarray],
-             snapshots: np.ndarray, U: np.ndarray, y: np.ndarray, weights: np.ndarray, order: int,
+             snapshots: np.ndarray, U: np.ndarray, y: np.ndarray, weights: np.ndarray, order: int, length: float,
              ) -> Iterator[Projection]:
     """Galerkin projections on the leading modes of the weighted `snapshots`, at which the outputs are `y`.
 
-    f is only evaluated.
+    f is only evaluated: at the snapshots, and where jumps of the inputs `U` lead within steps of this `length`.
     """
     for scale in _scalings(snapshots):
         modes = principal(snapshots * weights / scale, order)
         if modes.shape[1] < order:
             continue
         W = modes / scale
-        turn = whitening(W.T @ snapshots, y, snapshots * weights)
-        V, states = scale * modes @ np.linalg.inv(turn), turn @ W.T @ snapshots
-        test, unit = turn @ np.linalg.pinv(W.T @ mass(scale * modes)) @ W.T, STEP * np.eye(order + len(U))
+        sizes = np.abs(W.T @ snapshots).max(axis=1)
+        V, points = scale * modes * sizes, np.vstack([W.T @ snapshots / sizes[:, None], U])
+        test, unit = np.linalg.pinv(W.T @ mass(scale * modes)) @ W.T / sizes[:, None], STEP * np.eye(len(points))
         ahead, behind = (f(sign * V @ unit[:order], sign * unit[order:]) for sign in (1, -1))
         linear = test @ (ahead - behind) / (2 * STEP)
-        rates = test @ np.nan_to_num(f(V @ states, U), posinf=0, neginf=0)
-        yield Projection(states, linear, rates - linear @ np.vstack([states, U]))
+        if not np.linalg.eigvals(linear[:, :order]).real.max() < 0:
+            continue
+        points = np.hstack([points, spikes(linear, points, length)])
+        rest = test @ f(V @ points[:order], points[order:]) - linear @ points
+        shares = np.where(np.arange(points.shape[1]) < U.shape[1], 1, SPIKE_WEIGHT) * np.isfinite(rest).all(axis=0)
+        turn = whitening(points[:order], y, snapshots * weights)
+        both = spla.block_diag(turn, np.eye(len(U)))
+        yield Projection(both @ points, shares, turn @ linear @ np.linalg.inv(both), turn @ np.where(shares, rest, 0))

@@ -4,7 +4,7 @@ from helpers import relative
 from scipy.integrate import solve_ivp
 
 from pymor_lsmm.algebra.monomials import Monomials
-from pymor_lsmm.fitting.nonlinear.collocation import NODES, Drive, Field, Linearization, solve, variables
+from pymor_lsmm.fitting.nonlinear.collocation import NODES, Drive, Field, Linearization, follows, solve, variables
 from pymor_lsmm.fitting.nonlinear.descent import Target, descend, fit_output
 
 MONOMIALS = Monomials(np.array([[1, 0, 0], [0, 1, 0], [0, 0, 1], [3, 0, 0]]))
@@ -37,6 +37,16 @@ def test_the_sensitivities_are_the_derivatives_of_the_discrete_solution():
 def test_a_run_that_blows_up_has_no_solution():
     with np.errstate(all='ignore'):
         assert solve(Field(MONOMIALS, np.array([[0.0, 1, 0, 0], [-2, -1, 50, 5]])), drive(24)) is None
+
+
+@pytest.mark.parametrize('pole', [-1000, -1 + 300j, 0.5, 0.5 + 1j, 1000, 0.5 + 300j])
+def test_runs_are_followed_unless_the_scheme_hides_their_growth(pole):
+    field = Field(MONOMIALS, np.array([[pole.real, pole.imag, 1, 0], [-pole.imag, pole.real, 0, 0]]))
+    inputs = drive(24)
+    X = solve(field, inputs)
+    hidden = pole.real > 0 and np.abs(X[:, 0]).max() < 1
+    assert hidden == (pole in (1000, 0.5 + 300j))
+    assert list(follows(field, inputs, X)) == [not hidden] * 2
 
 
 def test_the_descent_recovers_dynamics_from_their_output():

@@ -28,8 +28,9 @@ def test_the_projection_of_a_cubic_model_is_its_galerkin_projection():
     def f(X, U):
         return -X - X**3 + U
 
-    projection = next(galerkin(f, lambda X: masses * X, SNAPSHOTS, U, SNAPSHOTS[:1], np.ones(200), 2))
-    field, V = projection.field(chosen_monomials(2, 1, 3, True, 100), U), SNAPSHOTS @ np.linalg.pinv(projection.states)
-    exact = np.linalg.solve(V.T @ (masses * V), V.T @ f(SNAPSHOTS, U))
-    assert relative(field.coefficients @ field.monomials(np.vstack([projection.states, U])), exact) < 1e-5
-    assert projection.states @ projection.states.T / 200 == pytest.approx(np.eye(2))
+    projection = next(galerkin(f, lambda X: masses * X, SNAPSHOTS, U, SNAPSHOTS[:1], np.ones(200), 2, 0.1))
+    field, (*states, inputs) = next(projection.fields(chosen_monomials(2, 1, 3, True, 100))), projection.points
+    V = SNAPSHOTS @ np.linalg.pinv(projection.points[:2, :200])
+    exact = np.linalg.solve(V.T @ (masses * V), V.T @ f(V @ states, inputs))
+    assert relative(field.coefficients @ field.monomials(projection.points), exact) < 1e-5
+    assert np.inner(states, states) / len(inputs) == pytest.approx(np.eye(2))
