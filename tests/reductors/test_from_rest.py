@@ -65,8 +65,8 @@ def test_a_model_with_fast_states_follows_a_square_wave():
                                     'BDF', np.linspace(0, 2, 11), args=(u,), rtol=1e-5, atol=1e-7).y)
         return model.output_functional.apply(model.solution_space.from_numpy(np.hstack(states))).to_numpy()
 
-    rom = NonlinearLSMMReductor(rod(20), band=(0, 5), amplitude=1).reduce(5, samples=16, dynamics_degree=3)
-    assert relative(output(rom), output(rod(20))) < 0.01
+    rom = NonlinearLSMMReductor(rod(50), band=(0, 5), amplitude=1).reduce(5, samples=16, dynamics_degree=3)
+    assert relative(output(rom), output(rod(50))) < 0.01
 
 
 def test_a_series_with_a_wild_transient_says_so():
