@@ -12,7 +12,7 @@ from pymor_lsmm.errors import LSMMError, check_size, warn
 from pymor_lsmm.fitting.nonlinear import collocation, starts
 from pymor_lsmm.fitting.nonlinear.collocation import NODES, STAGES, Drive, Field
 from pymor_lsmm.fitting.nonlinear.descent import Iterate, Target, descend, fit_output
-from pymor_lsmm.fitting.nonlinear.jumps import spikes
+from pymor_lsmm.fitting.nonlinear.jumps import with_spikes
 from pymor_lsmm.fitting.nonlinear.scores import ESCAPE, FLOOR, output_sizes, relative_errors
 from pymor_lsmm.moments.nonlinear.dynamics import Dynamics
 from pymor_lsmm.moments.nonlinear.runs import Runs
@@ -39,7 +39,7 @@ class DynamicFit(NamedTuple):
     lift
         Gives the full state: a basis, coefficients, and their monomials.
     reach
-        The largest ||xi|| in any run, the overdriven ones included.
+        The largest ||xi|| in any run, the overdriven ones included, and at least twice that after a jump.
     """
 
     field: Field
@@ -150,8 +150,7 @@ class DynamicSearch:
         field = Field(self._monomials(1), np.hstack([F, G * self.units]))
         X = collocation.newton(field, self.drive, np.zeros((*self.drive.lengths.shape, self.order)), np.inf)
         assert X is not None  # One step solves linear equations.
-        points = np.vstack([self._at_snapshots(X), self.U])
-        points = np.hstack([points, spikes(field.linear, points, target.length)])
+        points = with_spikes(field.linear, np.vstack([self._at_snapshots(X), self.U]), target.length)
         W = starts.whitening(points[:self.order], self.y, self.snapshots)
         field = field._replace(coefficients=np.hstack([W @ F @ np.linalg.inv(W), W @ G * self.units]))
         return fit_output(target, field, X @ W.T)

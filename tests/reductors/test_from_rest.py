@@ -61,8 +61,7 @@ def test_a_model_with_fast_states_follows_a_square_wave():
         states = [np.zeros((model.order, 1))]
         for u in np.array([1.0, -1, 1])[:, None, None]:
             states.append(solve_ivp(lambda t, x, u: model.operator.field(x[:, None], u)[:, 0], (0, 2),
-                                    states[-1][:, -1],
-                                    'BDF', np.linspace(0, 2, 11), args=(u,), rtol=1e-5, atol=1e-7).y)
+                                    states[-1][:, -1], 'BDF', np.linspace(0, 2, 11), args=(u,), rtol=1e-5, atol=1e-7).y)
         return model.output_functional.apply(model.solution_space.from_numpy(np.hstack(states))).to_numpy()
 
     rom = NonlinearLSMMReductor(rod(50), band=(0, 5), amplitude=1).reduce(5, samples=16, dynamics_degree=3)

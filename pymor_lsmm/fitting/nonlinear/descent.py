@@ -14,7 +14,7 @@ import scipy.linalg as spla
 from pymor_lsmm.algebra.monomials import Monomials
 from pymor_lsmm.algebra.rounding import ROUNDING, SMALL
 from pymor_lsmm.fitting.nonlinear.collocation import Drive, Field, Linearization, follows, newton, variables
-from pymor_lsmm.fitting.nonlinear.jumps import spikes, survives
+from pymor_lsmm.fitting.nonlinear.jumps import survives, with_spikes
 
 RIDGE = 1e-3
 """The share of the squared error that a nonlinear term must gain if it is as large as the state or the output."""
@@ -61,8 +61,7 @@ class Target(NamedTuple):
 
     def visited(self, field: Field, X: np.ndarray) -> np.ndarray:
         """The `points`, and where jumps of the input lead from them."""
-        points = self.points(X)
-        return np.hstack([points, spikes(field.linear, points, self.length)])
+        return with_spikes(field.linear, self.points(X), self.length)
 
     def admits(self, field: Field, X: np.ndarray) -> bool:
         """Whether a model with a stable origin is stable along the runs within the amplitude, and after jumps."""

@@ -27,18 +27,18 @@ def _design(F: np.ndarray, points: np.ndarray, length: float) -> tuple[np.ndarra
     return points, inputs, np.geomspace(0.1 / max(np.abs(np.linalg.eigvals(F)).max(), 1 / length), 2 * length, STEPS)
 
 
-def spikes(linear: np.ndarray, points: np.ndarray, length: float) -> np.ndarray:
-    """Where jumps take the columns (xi, u) of `points` within steps of this `length`, by the `linear` part [F, G]."""
+def with_spikes(linear: np.ndarray, points: np.ndarray, length: float) -> np.ndarray:
+    """The columns (xi, u) of `points`, and where jumps take them in steps of this `length`, by the `linear` [F, G]."""
     order, size = linear.shape
-    points, inputs, times = _design(linear[:, :order], points, length)
+    starts, inputs, times = _design(linear[:, :order], points, length)
     flows = spla.expm(times[:, None, None] * np.pad(linear, ((0, size - order), (0, 0))))
-    return np.hstack(points + flows[:, :, order:] @ (inputs - points[order:]))
+    return np.hstack([points, *(starts + flows[:, :, order:] @ (inputs - starts[order:]))])
 
 
 def survives(field: Field, points: np.ndarray, length: float) -> bool:
     """Whether the model stays stable after those jumps, and near where its linear part would take it."""
     order = len(field.coefficients)
-    limits = ESCAPE * np.abs(np.hstack([points, spikes(field.linear, points, length)])[:order]).max(axis=1)
+    limits = ESCAPE * np.abs(with_spikes(field.linear, points, length)[:order]).max(axis=1)
     points, inputs, times = _design(field.F, points, length)
     shape = STEPS, JUMPS, 3
     drive = Drive(np.broadcast_to(inputs[:, None, :, None], (len(inputs), *shape)),

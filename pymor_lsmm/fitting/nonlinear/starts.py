@@ -15,7 +15,7 @@ from pymor_lsmm.algebra.monomials import Monomials
 from pymor_lsmm.algebra.polynomials import exponents
 from pymor_lsmm.algebra.rounding import CHAINED, SMALL, SQRT_TINY, STEP, TINY
 from pymor_lsmm.fitting.nonlinear.collocation import Field
-from pymor_lsmm.fitting.nonlinear.jumps import spikes
+from pymor_lsmm.fitting.nonlinear.jumps import with_spikes
 
 MAX_COEFFICIENTS = 640
 """Those of phi that are adjusted. Each step of the fit takes their square times the number of samples."""
@@ -29,8 +29,8 @@ EXCITED = 3e-5
 SPIKE_WEIGHT = 0.03
 """The samples after jumps are to settle only the terms that the others leave open."""
 
-RESTRAINTS = ((1e-7, 1), (1e-4, 1), (1e-4, 0.5), (1e-4, 0))
-"""The ridge and the factor on the nonlinear terms of a start, from the most faithful one to the most cautious.
+RESTRAINTS = {1e-7: (1,), 1e-4: (1, 0.5, 0)}
+"""Each ridge with the factors on the nonlinear terms of a start, from the most faithful one to the most cautious.
 
 Large terms cancel in the equations of fast states, so a ridge spoils them. But unless f is a polynomial, the ridge is
 what keeps terms small that the samples do not determine.
@@ -118,8 +118,10 @@ class Projection(NamedTuple):
     def fields(self, monomials: Monomials) -> Iterator[Field]:
         """The polynomials that come closest under each of the `RESTRAINTS`."""
         features, rest = monomials(self.points)[monomials.degrees > 1] * self.weights, self.rest * self.weights
-        for ridge, share in RESTRAINTS:
-            yield Field(monomials, np.hstack([self.linear, share * regression(features, rest, ridge)]))
+        for ridge, shares in RESTRAINTS.items():
+            terms = regression(features, rest, ridge)
+            for share in shares:
+                yield Field(monomials, np.hstack([self.linear, share * terms]))
 
 
 def galerkin(f: Callable[[np.ndarray, np.ndarray], np.ndarray], mass: Callable[[np.ndarray], np.ndarray],
@@ -134,14 +136,15 @@ def galerkin(f: Callable[[np.ndarray, np.ndarray], np.ndarray], mass: Callable[[
         if modes.shape[1] < order:
             continue
         W = modes / scale
-        sizes = np.abs(W.T @ snapshots).max(axis=1)
-        V, points = scale * modes * sizes, np.vstack([W.T @ snapshots / sizes[:, None], U])
+        states = W.T @ snapshots
+        sizes = np.abs(states).max(axis=1)
+        V, points = scale * modes * sizes, np.vstack([states / sizes[:, None], U])
         test, unit = np.linalg.pinv(W.T @ mass(scale * modes)) @ W.T / sizes[:, None], STEP * np.eye(len(points))
         ahead, behind = (f(sign * V @ unit[:order], sign * unit[order:]) for sign in (1, -1))
         linear = test @ (ahead - behind) / (2 * STEP)
         if not np.linalg.eigvals(linear[:, :order]).real.max() < 0:
             continue
-        points = np.hstack([points, spikes(linear, points, length)])
+        points = with_spikes(linear, points, length)
         rest = test @ f(V @ points[:order], points[order:]) - linear @ points
         shares = np.where(np.arange(points.shape[1]) < U.shape[1], 1, SPIKE_WEIGHT) * np.isfinite(rest).all(axis=0)
         turn = whitening(points[:order], y, snapshots * weights)

@@ -4,7 +4,7 @@ from scipy.integrate import solve_ivp
 
 from pymor_lsmm.algebra.monomials import Monomials
 from pymor_lsmm.fitting.nonlinear.collocation import Field
-from pymor_lsmm.fitting.nonlinear.jumps import OVERSHOOT, spikes, survives
+from pymor_lsmm.fitting.nonlinear.jumps import OVERSHOOT, survives, with_spikes
 
 RATE = 1000
 MONOMIALS = Monomials(np.array([[1, 0, 0], [0, 1, 0], [0, 0, 1], [0, 3, 0]]))
@@ -18,7 +18,7 @@ def differentiator(cubic):
 
 def test_the_spikes_come_near_the_peak_of_the_largest_jump():
     peak = (1 + OVERSHOOT) * RATE / np.e
-    assert 0.85 * peak < np.abs(spikes(differentiator(0).linear, POINTS, 0.1)[1]).max() <= peak
+    assert 0.85 * peak < np.abs(with_spikes(differentiator(0).linear, POINTS, 0.1)[1]).max() <= peak
 
 
 @pytest.mark.parametrize(('cubic', 'settles'), [(0, True), (-0.01, True), (1e-4, True), (0.01, False)])
