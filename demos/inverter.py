@@ -14,8 +14,7 @@ from scipy.integrate import solve_ivp
 from pymor_lsmm import NonlinearLSMMReductor, SignalGenerator
 from pymor_lsmm.models.examples import inverter_chain
 
-TONES = np.arange(1, 6)
-GENERATOR = SignalGenerator.from_frequencies(TONES)
+GENERATOR = SignalGenerator.from_frequencies([1, 2, 3, 4, 5])
 START, PERIOD, WINDOW = GENERATOR.L[0], np.linspace(0, 2 * np.pi, 200, endpoint=False), np.linspace(0, 20, 500)
 PAPER = {'series, degree 1': '4.94e-10', 'series, degree 3': '3.77e-10'}
 
@@ -27,7 +26,7 @@ def rms(values: np.ndarray) -> float:
 def from_rest(model: InstationaryModel) -> np.ndarray:
     """The output on the paper's input. The states span many decades, so the tolerance is purely relative."""
     def rate(t: float, x: np.ndarray) -> np.ndarray:
-        mu = Mu(input=GENERATOR.L @ START * np.cos(TONES * t).mean())
+        mu = Mu(input=GENERATOR.L @ GENERATOR.trajectory(START, [t])[:, 0])
         return (model.rhs.as_vector(mu) - model.operator.apply(space.from_numpy(x[:, None]), mu)).to_numpy()[:, 0]
 
     space = model.solution_space

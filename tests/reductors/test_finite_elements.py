@@ -27,7 +27,7 @@ def held(nodes, penalty):
     return sps.csc_matrix(([penalty], ([0], [0])), shape=(nodes, nodes))
 
 
-@pytest.mark.parametrize(('nodes', 'drag'), [(40, 0), (50, 3), (250, 3)])
+@pytest.mark.parametrize(('nodes', 'drag'), [(40, 0), (40, 3), (50, 3), (250, 3)])
 def test_a_free_steel_rod_keeps_its_rigid_body_mode(nodes, drag):
     (K, M), tip, mass = rod(nodes), np.eye(nodes, 1), 0.785
     K, M = 2.1e7 * K, mass * M

@@ -14,7 +14,7 @@ from pymor_lsmm import LSMMError, LSMMReductor, NonlinearLSMMReductor, SignalGen
 from pymor_lsmm.models.examples import convection_diffusion, rc_ladder
 
 set_log_levels({'pymor': 'ERROR', 'pymor_lsmm': 'ERROR'})
-pool, generator = new_parallel_pool(), SignalGenerator.from_frequencies(np.geomspace(1, 1e3, 24))
+pool, generator = new_parallel_pool(), SignalGenerator.from_frequencies(np.geomspace(1, 1e3, 60))
 results = {'ranks': len(pool)}
 
 
