@@ -25,9 +25,9 @@ from pymor_lsmm.files.models import check_mat_name, read, save_model
 from pymor_lsmm.files.storage import atomic_file, check_writable
 from pymor_lsmm.generators import SignalGenerator
 from pymor_lsmm.moments.linear.responses import Samples
+from pymor_lsmm.pipelines.linear.poles import Poles
+from pymor_lsmm.pipelines.options import PointOptions
 from pymor_lsmm.reductors.linear import LSMMReductor
-from pymor_lsmm.reductors.options import PointOptions
-from pymor_lsmm.reductors.poles import Poles
 from pymor_lsmm.study import comparison
 from pymor_lsmm.study.judge import Judge
 from pymor_lsmm.study.table import Comparison, Row

@@ -28,21 +28,21 @@ from pymor_lsmm.generators import SignalGenerator
 from pymor_lsmm.moments.linear.adapters import response_of
 from pymor_lsmm.moments.linear.responses import MOMENT_TOL, Response
 from pymor_lsmm.moments.linear.system import System
-from pymor_lsmm.process import cached_property, obeys_disable_logging
-from pymor_lsmm.reductors import orders
-from pymor_lsmm.reductors.assessment import error_moments, standard_form, steady_error_map
-from pymor_lsmm.reductors.building import linear_model, parse_reduced_states
-from pymor_lsmm.reductors.planning import Planner, Tolerances
-from pymor_lsmm.reductors.points import points_for
-from pymor_lsmm.reductors.poles import (
+from pymor_lsmm.pipelines.building import linear_model, parse_reduced_states
+from pymor_lsmm.pipelines.linear import orders
+from pymor_lsmm.pipelines.linear.assessment import error_moments, standard_form, steady_error_map
+from pymor_lsmm.pipelines.linear.planning import Planner, Tolerances
+from pymor_lsmm.pipelines.linear.points import points_for
+from pymor_lsmm.pipelines.linear.poles import (
     Poles,
     dominant_poles,
     orders_of,
     parse_poles,
     with_conjugates,
 )
-from pymor_lsmm.reductors.problems import Problem, Request, Solution, relative_misfit, solve_problem
-from pymor_lsmm.reductors.properties import parse_limit
+from pymor_lsmm.pipelines.linear.problems import Problem, Request, Solution, relative_misfit, solve_problem
+from pymor_lsmm.pipelines.linear.properties import parse_limit
+from pymor_lsmm.process import cached_property, obeys_disable_logging
 from pymor_lsmm.reductors.report import Report
 from pymor_lsmm.solvers.matrices import dense
 from pymor_lsmm.solvers.pool import check_pool

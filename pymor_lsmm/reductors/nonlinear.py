@@ -37,9 +37,10 @@ from pymor_lsmm.moments.nonlinear.dynamics import Dynamics, EquilibriumError
 from pymor_lsmm.moments.nonlinear.exosystem import Exosystem
 from pymor_lsmm.moments.nonlinear.recorded import Records, parse_records, sort_records
 from pymor_lsmm.moments.nonlinear.response import Moment, NonlinearResponse, parse_states
-from pymor_lsmm.process import cached_property, obeys_disable_logging
-from pymor_lsmm.reductors.building import parse_reduced_states, reduced_stepper
-from pymor_lsmm.reductors.nonlinear_fits import (
+from pymor_lsmm.pipelines.building import parse_reduced_states, reduced_stepper
+from pymor_lsmm.pipelines.linear.points import GivenPoints
+from pymor_lsmm.pipelines.linear.poles import Poles, fixed_poles, orders_of, parse_poles
+from pymor_lsmm.pipelines.nonlinear.fits import (
     FitOptions,
     Reduced,
     check_generator,
@@ -47,11 +48,11 @@ from pymor_lsmm.reductors.nonlinear_fits import (
     fit_on_ball,
     fit_records,
 )
-from pymor_lsmm.reductors.options import parse_amplitude, parse_band, parse_signals, weight_array, weight_rule
-from pymor_lsmm.reductors.points import GivenPoints
-from pymor_lsmm.reductors.poles import Poles, fixed_poles, orders_of, parse_poles
+from pymor_lsmm.pipelines.nonlinear.series_model import check_resonance, expand
+from pymor_lsmm.pipelines.options import parse_band, weight_array, weight_rule
+from pymor_lsmm.process import cached_property, obeys_disable_logging
+from pymor_lsmm.reductors.inputs import parse_amplitude, parse_signals
 from pymor_lsmm.reductors.report import Report
-from pymor_lsmm.reductors.series_model import check_resonance, expand
 from pymor_lsmm.solvers.pool import check_pool
 
 Map = Callable[[np.ndarray], ArrayLike] | ArrayLike
@@ -248,7 +249,7 @@ class NonlinearLSMMReductor(BasicObject):
         return self._accept(fit_at_amplitude(self._full, self.band, self._peaks, options))
 
     def _accept(self, reduced: Reduced) -> InstationaryModel:
-        self.report, self._lift = reduced.report, (reduced.output.source.dim, reduced.lift)
+        self.report, self._lift = Report(**reduced.report), (reduced.output.source.dim, reduced.lift)
         if self._records is None and self._full.dynamics.starts_elsewhere():
             warn('The model has an initial state other than the equilibrium, but the reduced model starts at rest; '
                  'drive it there by an input, or make that state the equilibrium=.')

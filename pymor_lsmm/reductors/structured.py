@@ -17,14 +17,14 @@ from pymor_lsmm.fitting.structured.terms import Evaluator
 from pymor_lsmm.generators import SignalGenerator
 from pymor_lsmm.moments.linear.adapters import parse_mu, response_of
 from pymor_lsmm.moments.linear.axis import without_stable_option
+from pymor_lsmm.pipelines.building import parse_reduced_states
+from pymor_lsmm.pipelines.linear.orders import smallest_order
+from pymor_lsmm.pipelines.linear.points import warn_of_disagreement
+from pymor_lsmm.pipelines.options import PointOptions
+from pymor_lsmm.pipelines.structured.fits import AtOneValue, Outcome, OverASpace, lifting
+from pymor_lsmm.pipelines.structured.structures import model_of
 from pymor_lsmm.process import obeys_disable_logging
-from pymor_lsmm.reductors.building import parse_reduced_states
-from pymor_lsmm.reductors.options import PointOptions
-from pymor_lsmm.reductors.orders import smallest_order
-from pymor_lsmm.reductors.points import warn_of_disagreement
 from pymor_lsmm.reductors.report import Report
-from pymor_lsmm.reductors.structured_fits import AtOneValue, Outcome, OverASpace, lifting
-from pymor_lsmm.reductors.structures import model_of
 from pymor_lsmm.solvers.pool import check_pool
 
 MAX_ORDER = 60

@@ -11,9 +11,9 @@ from pymor_lsmm.errors import LSMMError, collected_warnings, positive_integer
 from pymor_lsmm.generators import SignalGenerator
 from pymor_lsmm.moments.linear.axis import without_stable_option
 from pymor_lsmm.moments.linear.responses import MOMENT_TOL
+from pymor_lsmm.pipelines.options import PointOptions
 from pymor_lsmm.process import log, muted, without_warnings
 from pymor_lsmm.reductors.linear import LSMMReductor
-from pymor_lsmm.reductors.options import PointOptions
 from pymor_lsmm.study.judge import Judge
 from pymor_lsmm.study.methods import Method, Methods, fresh_model, resolve_methods
 from pymor_lsmm.study.table import Comparison, Row

@@ -11,13 +11,13 @@ from pymor_lsmm.errors import LSMMError
 from pymor_lsmm.fitting.linear.cascade import Realization
 from pymor_lsmm.fitting.linear.limits import Limit, keeps
 from pymor_lsmm.moments.linear.responses import MOMENT_TOL
+from pymor_lsmm.pipelines.linear.assessment import error_moments
+from pymor_lsmm.pipelines.linear.peak import relative_peak
+from pymor_lsmm.pipelines.linear.points import ChosenPoints, GivenPoints
+from pymor_lsmm.pipelines.linear.problems import relative_misfit
+from pymor_lsmm.pipelines.linear.properties import on_axis
+from pymor_lsmm.pipelines.options import parse_band
 from pymor_lsmm.process import cached_property
-from pymor_lsmm.reductors.assessment import error_moments
-from pymor_lsmm.reductors.options import parse_band
-from pymor_lsmm.reductors.peak import relative_peak
-from pymor_lsmm.reductors.points import ChosenPoints, GivenPoints
-from pymor_lsmm.reductors.problems import relative_misfit
-from pymor_lsmm.reductors.properties import on_axis
 from pymor_lsmm.solvers.spectrum import MAX_DENSE_ORDER
 from pymor_lsmm.study.plots import curve, frequencies_of
 

@@ -8,13 +8,12 @@ from pymor_lsmm.aliases import Weights
 from pymor_lsmm.errors import LSMMError, format_point
 from pymor_lsmm.moments.linear.axis import NoNormError
 from pymor_lsmm.moments.linear.unstable import Cluster
-from pymor_lsmm.process import cached_property, log
-from pymor_lsmm.reductors import orders
-from pymor_lsmm.reductors.peak import least_peak, with_peak_error
-from pymor_lsmm.reductors.points import ChosenPoints, GivenPoints
-from pymor_lsmm.reductors.poles import fixed_poles, orders_of, ranked_poles, with_conjugates
-from pymor_lsmm.reductors.problems import Request, Solution
-from pymor_lsmm.reductors.properties import (
+from pymor_lsmm.pipelines.linear import orders
+from pymor_lsmm.pipelines.linear.peak import least_peak, with_peak_error
+from pymor_lsmm.pipelines.linear.points import ChosenPoints, GivenPoints
+from pymor_lsmm.pipelines.linear.poles import fixed_poles, orders_of, ranked_poles, with_conjugates
+from pymor_lsmm.pipelines.linear.problems import Request, Solution
+from pymor_lsmm.pipelines.linear.properties import (
     warn_of_false_peak,
     warn_of_gain_outside,
     warn_of_instability,
@@ -22,7 +21,8 @@ from pymor_lsmm.reductors.properties import (
     warn_of_outlier,
     warn_of_violation,
 )
-from pymor_lsmm.reductors.unstable import SplitPlant, clusters_of, kept_part, warn_of_lost_poles
+from pymor_lsmm.pipelines.linear.unstable import SplitPlant, clusters_of, kept_part, warn_of_lost_poles
+from pymor_lsmm.process import cached_property, log
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ from pymor_lsmm.moments.nonlinear.exosystem import Exosystem
 from pymor_lsmm.moments.nonlinear.runs import Runs
 from pymor_lsmm.moments.nonlinear.steady import Orbit
 from pymor_lsmm.moments.nonlinear.transient import TOLERANCE
-from pymor_lsmm.reductors.orders import check_order
+from pymor_lsmm.pipelines.linear.orders import check_order
 
 
 class SteadyFit(NamedTuple):

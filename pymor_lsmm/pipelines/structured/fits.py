@@ -24,11 +24,11 @@ from pymor_lsmm.fitting.structured.terms import Data, Evaluator, Term, first_ord
 from pymor_lsmm.moments.linear.adapters import response_of
 from pymor_lsmm.moments.linear.responses import MOMENT_TOL
 from pymor_lsmm.moments.linear.snapshots import Snapshots, compressed, snapshots_of
+from pymor_lsmm.pipelines.linear.points import ChosenPoints, points_for
+from pymor_lsmm.pipelines.linear.problems import Problem, Request
+from pymor_lsmm.pipelines.options import PointOptions
+from pymor_lsmm.pipelines.structured.structures import affine_parts, projected_terms
 from pymor_lsmm.process import log
-from pymor_lsmm.reductors.options import PointOptions
-from pymor_lsmm.reductors.points import ChosenPoints, points_for
-from pymor_lsmm.reductors.problems import Problem, Request
-from pymor_lsmm.reductors.structures import affine_parts, projected_terms
 from pymor_lsmm.solvers.pool import pool_map, push
 from pymor_lsmm.solvers.threads import serial_blas
 

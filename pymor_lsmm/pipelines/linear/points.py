@@ -18,10 +18,10 @@ from pymor_lsmm.moments.linear.automatic import Nodes, Sampler, sampler_for
 from pymor_lsmm.moments.linear.axis import Axis, NoNormError
 from pymor_lsmm.moments.linear.goals import NEEDED, Accuracy
 from pymor_lsmm.moments.linear.responses import MOMENT_TOL, Response, unit_weights
+from pymor_lsmm.pipelines.linear.problems import Problem, Request, Solution, relative_misfit, solve_problem
+from pymor_lsmm.pipelines.linear.properties import POOR
+from pymor_lsmm.pipelines.options import parse_band, parse_generator, weight_array, weight_rule
 from pymor_lsmm.process import cached_property
-from pymor_lsmm.reductors.options import parse_band, parse_generator, weight_array, weight_rule
-from pymor_lsmm.reductors.problems import Problem, Request, Solution, relative_misfit, solve_problem
-from pymor_lsmm.reductors.properties import POOR
 
 AGREEMENT = 2e-3
 """How well the index must agree with the error on the interleaved rule before chosen points are accepted.

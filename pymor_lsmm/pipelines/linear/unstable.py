@@ -19,9 +19,9 @@ from pymor_lsmm.moments.linear.responses import Moments
 from pymor_lsmm.moments.linear.statespace import StateSpaceResponse
 from pymor_lsmm.moments.linear.system import System
 from pymor_lsmm.moments.linear.unstable import Cluster, StableRest, cluster_at, not_stable
-from pymor_lsmm.reductors.points import ChosenPoints
-from pymor_lsmm.reductors.poles import ranked_poles, with_conjugates
-from pymor_lsmm.reductors.problems import Problem, Solution, relative_misfit
+from pymor_lsmm.pipelines.linear.points import ChosenPoints
+from pymor_lsmm.pipelines.linear.poles import ranked_poles, with_conjugates
+from pymor_lsmm.pipelines.linear.problems import Problem, Solution, relative_misfit
 
 MAX_CLUSTERS = 100
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,9 +21,8 @@ from pymor_lsmm.moments.nonlinear.response import NonlinearResponse
 from pymor_lsmm.moments.nonlinear.runs import Runs
 from pymor_lsmm.moments.nonlinear.signals import RESOLUTION, levels
 from pymor_lsmm.moments.nonlinear.steady import Orbit
-from pymor_lsmm.reductors.dynamic_fit import DynamicSearch
-from pymor_lsmm.reductors.report import Report
-from pymor_lsmm.reductors.steady_fit import SteadyFit, fit_steady_states
+from pymor_lsmm.pipelines.nonlinear.dynamic_fit import DynamicSearch
+from pymor_lsmm.pipelines.nonlinear.steady_fit import SteadyFit, fit_steady_states
 from pymor_lsmm.solvers.threads import serial_blas
 
 MAX_CHEAP_HARMONIC = 16
@@ -42,11 +41,11 @@ class FitOptions(NamedTuple):
 
 
 class Reduced(NamedTuple):
-    """The parts of a reduced model, its report, and a map from its states to deviations of the full ones."""
+    """The parts of a reduced model, the fields of its report, and a map from its states to full deviations."""
 
     dynamics: PolynomialDynamics
     output: PolynomialOperator
-    report: Report | None
+    report: dict[str, Any]
     lift: Callable[[np.ndarray], np.ndarray]
 
 
@@ -73,12 +72,12 @@ def check_generator(exosystem: Exosystem) -> None:
 
 
 def _report(order: int, misfit: float, validation: np.ndarray | None, steps: int, stop: str, states: np.ndarray,
-            degrees: tuple[int, int], condition: float, factorizations: int, moment_error: float) -> Report:
+            degrees: tuple[int, int], condition: float, factorizations: int, moment_error: float) -> dict[str, Any]:
     figures = None if validation is None else tuple(validation.tolist())
-    return Report(order, misfit, max(figures) if figures else None, steps, stop, condition, factorizations,
-                  moment_error,
-                  state_range=tuple(zip(states.min(axis=1).tolist(), states.max(axis=1).tolist(), strict=True)),
-                  output_validation=figures, degrees=degrees)
+    return {'order': order, 'misfit': misfit, 'validation': max(figures) if figures else None, 'iterations': steps,
+            'stop': stop, 'condition': condition, 'factorizations': factorizations, 'moment_error': moment_error,
+            'state_range': tuple(zip(states.min(axis=1).tolist(), states.max(axis=1).tolist(), strict=True)),
+            'output_validation': figures, 'degrees': degrees}
 
 
 def _linear_dynamics(fit: SteadyFit, options: FitOptions, u0: np.ndarray, y0: np.ndarray, factorizations: int,

@@ -20,9 +20,9 @@ from pymor_lsmm.fitting.linear.ports import MANY, fit_ports
 from pymor_lsmm.fitting.linear.search import fit_model
 from pymor_lsmm.generators import SignalGenerator
 from pymor_lsmm.moments.linear.responses import Moments, Response
-from pymor_lsmm.reductors.orders import check_order
-from pymor_lsmm.reductors.poles import check_placed
-from pymor_lsmm.reductors.properties import limited, needs_feedthrough, on_axis
+from pymor_lsmm.pipelines.linear.orders import check_order
+from pymor_lsmm.pipelines.linear.poles import check_placed
+from pymor_lsmm.pipelines.linear.properties import limited, needs_feedthrough, on_axis
 from pymor_lsmm.solvers.threads import serial_blas
 
 

@@ -13,9 +13,9 @@ from pymor_lsmm.fitting.linear.peaks import gains
 from pymor_lsmm.moments.linear.axis import Axis
 from pymor_lsmm.moments.linear.modal import MAX_SPARSE_ORDER
 from pymor_lsmm.moments.linear.responses import Response
+from pymor_lsmm.pipelines.linear.points import IN_SIGHT, ChosenPoints, GivenPoints
+from pymor_lsmm.pipelines.linear.problems import Request, Solution, conditions_for
 from pymor_lsmm.process import without_warnings
-from pymor_lsmm.reductors.points import IN_SIGHT, ChosenPoints, GivenPoints
-from pymor_lsmm.reductors.problems import Request, Solution, conditions_for
 from pymor_lsmm.solvers.spectrum import unstable_pole
 from pymor_lsmm.solvers.threads import serial_blas
 

@@ -18,7 +18,7 @@ from pymor_lsmm.errors import LSMMError
 from pymor_lsmm.fitting.structured.starts import dynamics_terms, placed, port_hamiltonian_terms
 from pymor_lsmm.fitting.structured.terms import Coefficient, Term
 from pymor_lsmm.moments.linear.snapshots import compressed
-from pymor_lsmm.reductors.building import reduced_stepper
+from pymor_lsmm.pipelines.building import reduced_stepper
 
 Parts = dict[str, list[tuple[Coefficient, Operator]]]
 """For each operator of a model, its coefficients and constant operators."""

@@ -17,12 +17,11 @@ from pymor_lsmm.models.polynomial import PolynomialOperator, polynomial_model
 from pymor_lsmm.moments.nonlinear.dynamics import Dynamics
 from pymor_lsmm.moments.nonlinear.exosystem import Exosystem
 from pymor_lsmm.moments.nonlinear.response import NonlinearResponse
-from pymor_lsmm.reductors.nonlinear_fits import Reduced, as_field, center_of
-from pymor_lsmm.reductors.orders import warn_if_underdetermined
-from pymor_lsmm.reductors.points import GivenPoints
-from pymor_lsmm.reductors.poles import fixed_poles
-from pymor_lsmm.reductors.problems import Request
-from pymor_lsmm.reductors.report import Report
+from pymor_lsmm.pipelines.linear.orders import warn_if_underdetermined
+from pymor_lsmm.pipelines.linear.points import GivenPoints
+from pymor_lsmm.pipelines.linear.poles import fixed_poles
+from pymor_lsmm.pipelines.linear.problems import Request
+from pymor_lsmm.pipelines.nonlinear.fits import Reduced, as_field, center_of
 
 
 def expand(full: NonlinearResponse, points: GivenPoints, order: int, degree: int, choice: str | np.ndarray,
@@ -38,8 +37,9 @@ def expand(full: NonlinearResponse, points: GivenPoints, order: int, degree: int
         warn_if_underdetermined(matching.conditions, order)
     Q, center = matching.right_inverse(P), center_of(F, G, u0)
     kappa, unbend = output.substitute(exosystem.to_basis @ Q), Polynomial((np.eye(order),))
-    report = Report(order, misfit, None, solution.steps, solution.stop, scaled_condition(P @ matching.T),
-                    full.factorizations, full.series.error, degrees=(1, degree))
+    report = {'order': order, 'misfit': misfit, 'validation': None, 'iterations': solution.steps, 'stop': solution.stop,
+              'condition': scaled_condition(P @ matching.T), 'factorizations': full.factorizations,
+              'moment_error': full.series.error, 'degrees': (1, degree)}
     if exosystem.nonlinear:
         identity = PolynomialOperator(*unbend.table(), center, np.zeros(order))
         dynamics = Dynamics(polynomial_model((F, G), identity, T=1, time_stepper=ImplicitEulerTimeStepper(1)), None,

@@ -1,0 +1,1 @@
+"""From a linear model and a request to a reduced model."""

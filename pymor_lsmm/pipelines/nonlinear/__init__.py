@@ -1,0 +1,1 @@
+"""From a nonlinear model to polynomial dynamics and outputs."""

@@ -1,0 +1,1 @@
+"""From a structured model to a reduced model of its class."""

@@ -1,0 +1,32 @@
+"""Checks of the arguments that say which inputs a nonlinear model is for."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pymor_lsmm.aliases import Weights
+from pymor_lsmm.errors import LSMMError, finite_array
+from pymor_lsmm.generators import NonlinearSignalGenerator, SignalGenerator
+
+
+def parse_signals(generator: SignalGenerator | NonlinearSignalGenerator | None, band: tuple[float, float] | None,
+                  amplitude: ArrayLike | None, weights: Weights) -> SignalGenerator | NonlinearSignalGenerator:
+    """The nonlinear reductor's generator. On a band, five tones stand for it wherever one is needed."""
+    if generator is not None and band is None:
+        return generator
+    if generator is not None:
+        raise LSMMError('A generator fixes the signals, and a band has them designed; pass only one of the two.')
+    if band is None or amplitude is None or band[1] == np.inf:
+        raise LSMMError('Say which inputs the model is for: pass a finite band=(low, high) in rad/s and their peak as '
+                        'amplitude=, or a generator.')
+    if weights is not None:
+        raise LSMMError('weights act on the series, which needs a generator; drop them.')
+    return SignalGenerator.from_frequencies(np.linspace(*band, 5 + (band[0] == 0)))
+
+
+def parse_amplitude(amplitude: ArrayLike | None, inputs: int) -> np.ndarray:
+    """The peak of each input."""
+    peaks = finite_array(amplitude, 'amplitude').ravel()
+    if len(peaks) not in (1, inputs) or (peaks <= 0).any():
+        raise LSMMError(f'amplitude must be one positive number, or one for each of the {inputs} inputs, not '
+                        f'{amplitude!r}.')
+    return np.resize(peaks, inputs)
