@@ -1,4 +1,4 @@
-"""The models of the nonlinear study, each with the inputs that it is meant for. All take complex states too."""
+"""The models of the nonlinear study, each with the inputs that it is meant for."""
 
 from collections.abc import Callable
 from typing import NamedTuple

@@ -10,6 +10,7 @@ from pymor_lsmm.reductors.linear import LSMMReductor
 from pymor_lsmm.reductors.nonlinear import NonlinearLSMMReductor
 from pymor_lsmm.reductors.structured import StructuredLSMMReductor
 from pymor_lsmm.study.comparison import compare
+from pymor_lsmm.study.simulation import simulate
 
 __all__ = [
     'LSMMError',
@@ -18,11 +19,13 @@ __all__ = [
     'NonlinearLSMMReductor',
     'NonlinearSignalGenerator',
     'Samples',
-    'SignalGenerator', 'StructuredLSMMReductor',
+    'SignalGenerator',
+    'StructuredLSMMReductor',
     'compare',
     'load_model',
     'nonlinear_model',
     'save_model',
+    'simulate',
 ]
 
 register_former_names()

@@ -4,11 +4,27 @@ import numpy as np
 import scipy.linalg as spla
 import scipy.sparse as sps
 from pymor.models.iosys import LTIModel
+from pymor.parallel.dummy import DummyPool
 from scipy.integrate import solve_ivp
 
 from pymor_lsmm import SignalGenerator
 
 PAPER_FREQUENCIES = [0.01, 0.1, 1, 5.5, 10, 16, 20, 30, 50, 100, 1000, 10000]
+
+
+class CountingPool(DummyPool):
+    pushed = tasks = 0
+
+    def __bool__(self):
+        return True
+
+    def push(self, obj):
+        self.pushed += 1
+        return super().push(obj)
+
+    def map(self, function, *arguments, **options):
+        self.tasks += len(arguments[0])
+        return super().map(function, *arguments, **options)
 
 
 def random_matrices(order=12, inputs=1, outputs=1, seed=0):

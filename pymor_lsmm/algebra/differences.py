@@ -11,7 +11,7 @@ from itertools import pairwise
 import numpy as np
 import scipy.sparse as sps
 
-from pymor_lsmm.algebra.rounding import ROUNDING, SOLVED, STEP, TINY
+from pymor_lsmm.algebra.rounding import ROUNDING, SOLVED, SPLIT, STEP, TINY
 from pymor_lsmm.aliases import Matrix, MatrixLike
 from pymor_lsmm.errors import LSMMError, check_size
 from pymor_lsmm.process import cached_property, without_warnings
@@ -19,12 +19,18 @@ from pymor_lsmm.process import cached_property, without_warnings
 Batch = Callable[[np.ndarray], np.ndarray]
 """A function of the columns of an array."""
 
+Field = Callable[[np.ndarray, np.ndarray], np.ndarray]
+"""A function of states and inputs, one to a column."""
+
 STEPS = 4.0 ** np.arange(-44, 18)
 USUAL_STEP = 37
 """The number of the step, about 1e-4, that is preferred where nothing speaks for another."""
 
 NEAR_ZERO = 1e-6
 """An entry of a state below this tells nothing of its unit, as it may be what a solver has left of a zero."""
+
+MAX_DENSE = 40
+"""The largest Jacobian that is kept dense, with no search for its pattern."""
 
 
 def cache_blocks(count: int, height: int) -> list[slice]:
@@ -155,7 +161,8 @@ class DifferenceJacobian:
     def coloring(self, function: Batch, x: np.ndarray) -> tuple[sps.coo_array, np.ndarray]:
         """The pattern, which is probed at `x` if it was not given, and the color of each column."""
         if self.pattern is None:
-            self.pattern = find_pattern(function, x) if self.size > 40 else sps.csc_array(np.ones((self.size,) * 2))
+            self.pattern = (find_pattern(function, x) if self.size > MAX_DENSE else
+                            sps.csc_array(np.ones((self.size,) * 2)))
         return sps.coo_array(self.pattern), self._colors
 
     def __call__(self, function: Batch, x: np.ndarray, *, accurate: bool = False) -> Matrix:
@@ -171,7 +178,39 @@ class DifferenceJacobian:
             changes = (function(x[:, None] + moves) - function(x[:, None] - moves)) / 2
         matrix = sps.csc_array((changes[entries.row, colors[entries.col]] / steps[entries.col], entries.coords),
                                shape=entries.shape)
-        return matrix if self.size > 40 else matrix.toarray()
+        return matrix if self.size > MAX_DENSE else matrix.toarray()
+
+    def _probe(self, field: Field, x: np.ndarray, u: np.ndarray) -> tuple[sps.coo_array, np.ndarray]:
+        """The coloring of a field. A second input shows the couplings that vanish at `u`."""
+        def both(X: np.ndarray) -> np.ndarray:
+            return field(X, u[:, None]) + np.nan_to_num(field(X, (u + magnitudes(u) / 100)[:, None])) / np.pi
+
+        return self.coloring(both, x)
+
+    def of_field(self, field: Field, x: np.ndarray, u: np.ndarray, *, accurate: bool = False) -> Matrix:
+        """The derivative of `field` by the state, at `x` and `u`."""
+        self._probe(field, x, u)
+        return self(lambda X: field(X, u[:, None]), x, accurate=accurate)
+
+    def at_columns(self, field: Field, X: np.ndarray, U: np.ndarray, sizes: np.ndarray,
+                   ) -> np.ndarray | list[sps.csc_array]:
+        """Rough derivatives of `field` at many states, by forward steps in proportion to them and to their `sizes`."""
+        (entries, colors), count = self._probe(field, X[:, 0], U[:, 0]), X.shape[1]
+        steps = SPLIT * (np.abs(X) + sizes)
+        steps[steps == 0] = SPLIT * NEAR_ZERO**0.5
+        groups = colors[:, None] == np.arange(-1, colors.max() + 1)
+        values = np.concatenate([
+            field((X[:, None] + steps[:, None] * groups[:, part, None]).reshape(len(X), -1),
+                  np.tile(U, groups[:, part].shape[1])).reshape(len(X), -1, count)
+            for part in cache_blocks(groups.shape[1], X.size)], axis=1)
+        slopes = (values[entries.row, colors[entries.col] + 1] - values[entries.row, 0]) / steps[entries.col]
+        if self.size > MAX_DENSE:
+            assert self.pattern is not None
+            return [sps.csc_array((data, self.pattern.indices, self.pattern.indptr), shape=entries.shape)
+                    for data in slopes.T.copy()]
+        matrices = np.zeros((count, *entries.shape))
+        matrices[:, entries.row, entries.col] = slopes.T
+        return matrices
 
 
 def dense_jacobian(function: Batch, x: np.ndarray) -> np.ndarray:

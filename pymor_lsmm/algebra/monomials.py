@@ -4,6 +4,9 @@ import numpy as np
 
 from pymor_lsmm.process import cached_property
 
+MANY_POINTS = 1000
+"""From so many on, a loop over the monomials is faster than copying their factors."""
+
 
 class Monomials:
     """The monomials whose `exponents` are the rows of an array in shape (monomials, variables)."""
@@ -23,11 +26,38 @@ class Monomials:
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         """The values in shape (monomials, ...), for variables in shape (variables, ...)."""
+        if x[0].size >= MANY_POINTS:
+            return self._by_products(x)
         padded = np.concatenate([x, np.ones((1, *x.shape[1:]))])
         values = padded[self._factors[0]]
         for factor in self._factors[1:]:
             values *= padded[factor]
         return values
+
+    @cached_property
+    def _products(self) -> list[tuple[int, int, int]]:
+        """Rows (result, earlier result, variable) that build each monomial by one product; -1 stands for 1."""
+        places = {tuple(row): k for k, row in enumerate(self.exponents.tolist())}
+        steps, done = [], {(0,) * self.exponents.shape[1]: -1}
+
+        def build(row: tuple[int, ...]) -> int:
+            if row not in done:
+                variable = int(np.flatnonzero(row)[-1])
+                earlier = build((*row[:variable], row[variable] - 1, *row[variable + 1:]))
+                done[row] = places.setdefault(row, len(places))
+                steps.append((done[row], earlier, variable))
+            return done[row]
+
+        for row in list(places):
+            build(row)
+        return steps
+
+    def _by_products(self, x: np.ndarray) -> np.ndarray:
+        values = np.empty((max([len(self) - 1, *(step[0] for step in self._products)]) + 1, *x.shape[1:]), x.dtype)
+        values[:len(self)][self.degrees == 0] = 1
+        for result, earlier, variable in self._products:
+            np.multiply(1 if earlier < 0 else values[earlier], x[variable], out=values[result])
+        return values[:len(self)]
 
     @cached_property
     def _derivatives(self) -> tuple['Monomials', np.ndarray, np.ndarray, np.ndarray]:

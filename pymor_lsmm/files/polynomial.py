@@ -15,13 +15,14 @@ from pymor_lsmm.errors import LSMMError, finite_array, positive_number, shaped_a
 from pymor_lsmm.models.dynamics import PolynomialEulerTimeStepper, PolynomialField
 from pymor_lsmm.models.polynomial import PolynomialDynamics, PolynomialOperator, polynomial_model
 
-FORMAT_VERSION = 2
-"""The latest layout of saved nonlinear models; see docs/files.md. What version 1 can hold is written in that."""
+FORMAT_VERSION = 3
+"""The latest layout of saved nonlinear models; see docs/files.md. A model is written in the first that holds it."""
 
 VARIABLES = ('lsmm_format', 'F', 'G', 'exponents', 'coefficients', 'state_offset', 'output_offset', 'initial_state',
                'T', 'time_steps', 'num_values', 'time_stepper')
 
-DYNAMICS = ('dynamics_exponents', 'dynamics_coefficients', 'input_offset', 'wall_rate', 'wall_radius')
+DYNAMICS = ('dynamics_exponents', 'dynamics_coefficients', 'input_offset', 'wall_rate', 'wall_radius',
+            'integrator_range')
 
 _STEPPERS = (ImplicitEulerTimeStepper, ImplicitMidpointTimeStepper, ExplicitEulerTimeStepper)
 
@@ -52,9 +53,14 @@ def polynomial_from(stored: Variables, name: str) -> InstationaryModel:
     else:
         (order, count), inputs = array('dynamics_coefficients').shape[:2], array('input_offset').size
         u0, powers = array('input_offset', inputs), exponents('exponents', terms, order + inputs)
-        rate, radius = (positive_number(array(key, 1)[0], key) for key in DYNAMICS[-2:])
+        rate, radius = (positive_number(array(key, 1)[0], key) for key in ('wall_rate', 'wall_radius'))
+        ranges = array('integrator_range') if version > 2 else np.zeros((0, 2))
+        if ranges.shape[1:] != (2,) or len(ranges) > order:
+            raise LSMMError(f'integrator_range has shape {ranges.shape}; it must have two columns and at most {order} '
+                            'rows.')
         dynamics = PolynomialField(exponents('dynamics_exponents', count, order + inputs),
-                                   array('dynamics_coefficients', order, count), u0, rate, radius)
+                                   array('dynamics_coefficients', order, count), u0, rate, radius,
+                                   integrator_range=ranges)
         powers, u0 = (powers, u0) if powers[:, order:].any() else (powers[:, :order], u0[:0])
     output = PolynomialOperator(powers, array('coefficients', outputs, terms), np.r_[array('state_offset', order), u0],
                                 array('output_offset', outputs), dim_input=len(u0))
@@ -78,11 +84,11 @@ def polynomial_variables(model: InstationaryModel, dynamics: PolynomialDynamics,
     if isinstance(dynamics, PolynomialField):
         powers, linear = np.pad(powers, ((0, 0), (0, order + model.dim_input - powers.shape[1]))), (None, None)
         further = (dynamics.exponents.astype(float), dynamics.coefficients, dynamics.input_offset, float(dynamics.rate),
-                   float(dynamics.radius))
+                   float(dynamics.radius), dynamics.integrator_range if dynamics.integrator_range.size else None)
     else:
-        linear, further = dynamics, (None,) * 5
+        linear, further = dynamics, (None,) * len(DYNAMICS)
     return dict(zip(VARIABLES + DYNAMICS, (
-        2.0 if linear[0] is None else 1.0, *linear, powers.astype(float), output.coefficients, output.center[:order],
-        output.offset, model.initial_data.as_range_array().to_numpy(), float(model.T),
+        1.0 + (linear[0] is None) + (further[-1] is not None), *linear, powers.astype(float), output.coefficients,
+        output.center[:order], output.offset, model.initial_data.as_range_array().to_numpy(), float(model.T),
         float(getattr(stepper, 'nt', 1000)), float(model.num_values or 0),
         float(_STEPPERS.index(kind) if kind in _STEPPERS else 0), *further), strict=True))

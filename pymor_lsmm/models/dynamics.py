@@ -20,6 +20,9 @@ from pymor_lsmm.process import cached_property
 WALL = 8
 """The power of ||x||^2 in the term that keeps the state bounded."""
 
+STORE_MARGIN = 0.01
+"""The share of its fitted range by which an integrator may pass it. An output of high degree goes wild beyond."""
+
 
 class PolynomialField(Operator):
     """The operator x -> -phi(x, u) of x' + L(x) = 0, where u is the parameter `input` and
@@ -28,20 +31,26 @@ class PolynomialField(Operator):
 
     for z = (x, u - input_offset). The last term vanishes well inside `radius`. Outside, it outgrows all others, so the
     state stays bounded under any bounded input.
+
+    The first states may be integrators, one for each row (least, greatest) of `integrator_range`, in which they were
+    fitted. They take no part in that term.
     """
 
     linear = False
 
     def __init__(self, exponents: np.ndarray, coefficients: np.ndarray, input_offset: np.ndarray, rate: float,
-                 radius: float, solver: Solver | None = None, name: str | None = None) -> None:
+                 radius: float, solver: Solver | None = None, name: str | None = None,
+                 integrator_range: np.ndarray | None = None) -> None:
         self.exponents, self.coefficients = exponents, np.ascontiguousarray(coefficients)
         self.input_offset, self.rate, self.radius, self.solver, self.name = input_offset, rate, radius, solver, name
+        self.integrator_range = np.zeros((0, 2)) if integrator_range is None else integrator_range
+        self._walled = 1.0 * (np.arange(len(coefficients)) >= len(self.integrator_range))
         self.source = self.range = NumpyVectorSpace(len(coefficients))
         self.parameters_own = {'input': len(input_offset)}
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return type(self), (self.exponents, self.coefficients, self.input_offset, self.rate, self.radius, self.solver,
-                            self.name)
+                            self.name, self.integrator_range)
 
     @cached_property
     def _table(self) -> tuple[Monomials, np.ndarray]:
@@ -55,20 +64,29 @@ class PolynomialField(Operator):
 
     def field(self, X: np.ndarray, U: np.ndarray) -> np.ndarray:
         """phi at the columns of `X` and `U`."""
-        monomials, matrix = self._table
+        (monomials, matrix), walled = self._table, X * self._walled[:, None]
         return (matrix[:len(X)] @ monomials(np.vstack([X, U - self.input_offset[:, None]]))
-                - self.rate * ((X**2).sum(axis=0) / self.radius**2) ** WALL * X)
+                - self.rate * ((walled**2).sum(axis=0) / self.radius**2) ** WALL * walled)
 
     def linearize(self, x: np.ndarray, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """phi and its derivative by x, at one point."""
         monomials, matrix = self._table
-        entries, square = matrix @ monomials(np.concatenate([x, u - self.input_offset])), x @ x / self.radius**2
-        value, slope = entries[:len(x)], entries[len(x):].reshape(len(x), -1)
+        entries, x = matrix @ monomials(np.concatenate([x, u - self.input_offset])), x * self._walled
+        value, slope, square = entries[:len(x)], entries[len(x):].reshape(len(x), -1), x @ x / self.radius**2
         if square < 0.01:  # The wall is below rounding.
             return value, slope
         wall = self.rate * square ** (WALL - 1)
-        return value - wall * square * x, slope - wall * (square * np.eye(len(x))
+        return value - wall * square * x, slope - wall * (square * np.diag(self._walled)
                                                           + 2 * WALL / self.radius**2 * x[:, None] * x)
+
+    def check_range(self, X: np.ndarray) -> None:
+        """Warn if one of the states `X` lies beyond those for which the model is made."""
+        least, greatest = self.integrator_range.T[:, :, None]
+        stores, room = X[:len(least)], STORE_MARGIN * (greatest - least)
+        if (np.linalg.norm(X[len(least):], axis=0).max() > 0.8 * self.radius or (stores < least - room).any()
+                or (stores > greatest + room).any()):
+            warn('The reduced state has left the range in which the model was fitted and tested, so the output is not '
+                 'to be trusted; fit it for a wider range of inputs, or a wider band.')
 
     def apply(self, U: VectorArray, mu: Mu | None = None) -> VectorArray:
         assert U in self.source
@@ -97,9 +115,7 @@ class PolynomialEulerTimeStepper(ImplicitEulerTimeStepper):
                 guess = 2 * states[-1] - states[max(len(states) - 2, 0)]
                 states.append(_euler_step(operator, states[-1], guess, u, step))
         X = np.column_stack(states)
-        if np.linalg.norm(X, axis=0).max() > 0.8 * operator.radius:
-            warn('The reduced state has left the range in which the model was fitted and tested, so the output is not '
-                 'to be trusted; fit it for a larger amplitude or band.')
+        operator.check_range(X)
         count = num_values or self.nt + 1  # The same steps are returned as by pyMOR's stepper.
         stride = self.nt / (count - 1)
         kept = np.ceil(np.arange(count) * stride - min(1, stride) / 2 - 10 * SAME).astype(int)

@@ -65,7 +65,10 @@ class VectorFieldOperator(Operator):
         assert mu is not None
         x = U.to_numpy()[:, 0].copy()
         if self.df is None:
-            return NumpyMatrixOperator(-self.differences(guarded(lambda X: self._at_input(X, mu), self.dim), x))
+            def field(X: np.ndarray, u: np.ndarray) -> np.ndarray:
+                return guarded(lambda Z: self.field(Z, np.repeat(u, Z.shape[1], axis=1)), self.dim)(X)
+
+            return NumpyMatrixOperator(-self.differences.of_field(field, x, mu['input'].astype(float)))
         matrix = self.df(x, mu['input'].astype(float))
         matrix = sps.csc_array(matrix, dtype=float) if sps.issparse(matrix) else np.atleast_2d(matrix).astype(float)
         if matrix.shape != (self.dim, self.dim):

@@ -3,7 +3,7 @@
 from typing import Any, TypeAlias
 
 import numpy as np
-from pymor.algorithms.timestepping import ImplicitEulerTimeStepper
+from pymor.algorithms.timestepping import ImplicitEulerTimeStepper, ImplicitMidpointTimeStepper
 from pymor.models.basic import InstationaryModel
 from pymor.models.interface import Model
 from pymor.operators.constructions import IdentityOperator, LinearInputOperator, ZeroOperator
@@ -80,20 +80,22 @@ class PolynomialOperator(Operator):
             for unit in np.eye(self.source.dim, len(Z), dtype=int)]))
 
 
-def polynomial_model(dynamics: PolynomialDynamics, output: PolynomialOperator,
+def polynomial_model(dynamics: PolynomialDynamics, output: PolynomialOperator, start: np.ndarray | None = None,
                      **options: Any) -> InstationaryModel:
-    """The model with the output `output` and these dynamics, which may be (F, G). It starts at the center of `output`.
+    """The model with the output `output` and these dynamics, which may be (F, G).
 
-    `options` are `T`, `time_stepper` and further arguments of `InstationaryModel`.
+    It starts at `start`, or else at the center of `output`. `options` are `T`, `time_stepper` and further
+    arguments of `InstationaryModel`.
     """
     if isinstance(dynamics, PolynomialField):
         options |= {'operator': dynamics, 'rhs': None}
-        if type(options['time_stepper']) is ImplicitEulerTimeStepper:
+        if type(options['time_stepper']) in (ImplicitEulerTimeStepper, ImplicitMidpointTimeStepper):
+            # pyMOR's midpoint rule takes only linear operators.
             options['time_stepper'] = PolynomialEulerTimeStepper(options['time_stepper'].nt)
     else:
         F, G = (np.array(matrix, order='C') for matrix in dynamics)
         options |= {'operator': NumpyMatrixOperator(-F), 'rhs': LinearInputOperator(NumpyMatrixOperator(G))}
-    start = output.center[:output.source.dim, None].copy()
+    start = (output.center[:output.source.dim] if start is None else start)[:, None].copy()
     return instationary_model(output, initial_data=output.source.from_numpy(start), **options)
 
 

@@ -1,8 +1,11 @@
 """Stock pyMOR models from small matrices, and their states."""
 
 
+from typing import Any
+
 import numpy as np
 from pymor.algorithms.timestepping import TimeStepper
+from pymor.models.basic import InstationaryModel
 from pymor.models.iosys import LTIModel
 from pymor.vectorarrays.interface import VectorArray
 
@@ -13,6 +16,12 @@ from pymor_lsmm.moments.linear.responses import Response
 def reduced_stepper(stepper: TimeStepper | None) -> TimeStepper | None:
     """The time stepper without a solver that was meant for the full order."""
     return stepper.with_(solver=None) if stepper is not None and getattr(stepper, 'solver', None) else stepper
+
+
+def time_options(fom: LTIModel | InstationaryModel) -> dict[str, Any]:
+    """The arguments that give a reduced model the time stepping of `fom`, and its name."""
+    return {'T': fom.T, 'time_stepper': reduced_stepper(fom.time_stepper), 'num_values': fom.num_values,
+            'name': f'{fom.name}_reduced'}
 
 
 def parse_reduced_states(u: VectorArray, order: int | None) -> np.ndarray:
@@ -27,9 +36,6 @@ def parse_reduced_states(u: VectorArray, order: int | None) -> np.ndarray:
 def linear_model(response: Response, F: np.ndarray, G: np.ndarray, H: np.ndarray,
                  D: np.ndarray | float = 0) -> LTIModel:
     """The model (F, G, H) with the full model's kind of time, its time stepping, and its feedthrough plus `D`."""
-    D, options, fom = response.D + D, {}, response.system.model if response.system else None
-    if fom is not None:
-        options = {'T': fom.T, 'time_stepper': reduced_stepper(fom.time_stepper), 'num_values': fom.num_values,
-                   'name': f'{fom.name}_reduced'}
+    D, options = response.D + D, time_options(response.system.model) if response.system else {}
     F, G, H = (np.array(matrix, order='C') for matrix in (F, G, H))
     return LTIModel.from_matrices(F, G, H, D if D.any() else None, sampling_time=response.sampling_time, **options)

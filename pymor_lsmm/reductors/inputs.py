@@ -9,15 +9,20 @@ from pymor_lsmm.generators import NonlinearSignalGenerator, SignalGenerator
 
 
 def parse_signals(generator: SignalGenerator | NonlinearSignalGenerator | None, band: tuple[float, float] | None,
-                  amplitude: ArrayLike | None, weights: Weights) -> SignalGenerator | NonlinearSignalGenerator:
+                  amplitude: ArrayLike | None, input_range: ArrayLike | None, weights: Weights,
+                  ) -> SignalGenerator | NonlinearSignalGenerator:
     """The nonlinear reductor's generator. On a band, five tones stand for it wherever one is needed."""
+    if amplitude is not None and input_range is not None:
+        raise LSMMError('amplitude= and input_range= both set the size of the inputs; drop one of them.')
+    if generator is not None and input_range is not None:
+        raise LSMMError('input_range= has the signals designed; pass band= in place of the generator, or amplitude=.')
     if generator is not None and band is None:
         return generator
     if generator is not None:
         raise LSMMError('A generator fixes the signals, and a band has them designed; pass only one of the two.')
-    if band is None or amplitude is None or band[1] == np.inf:
-        raise LSMMError('Say which inputs the model is for: pass a finite band=(low, high) in rad/s and their peak as '
-                        'amplitude=, or a generator.')
+    if band is None or amplitude is input_range is None or band[1] == np.inf:
+        raise LSMMError('Say which inputs the model is for: pass a finite band=(low, high) in rad/s with '
+                        'input_range=(low, high) or their peak as amplitude=, or a generator.')
     if weights is not None:
         raise LSMMError('weights act on the series, which needs a generator; drop them.')
     return SignalGenerator.from_frequencies(np.linspace(*band, 5 + (band[0] == 0)))
@@ -30,3 +35,13 @@ def parse_amplitude(amplitude: ArrayLike | None, inputs: int) -> np.ndarray:
         raise LSMMError(f'amplitude must be one positive number, or one for each of the {inputs} inputs, not '
                         f'{amplitude!r}.')
     return np.resize(peaks, inputs)
+
+
+def parse_range(input_range: ArrayLike, inputs: int) -> tuple[np.ndarray, np.ndarray]:
+    """The lower and the upper end of each input's range."""
+    ends = np.atleast_2d(finite_array(input_range, 'input_range'))
+    if ends.shape not in ((1, 2), (inputs, 2)) or (ends[:, 0] >= ends[:, 1]).any():
+        raise LSMMError(f'input_range must be one (low, high) with low < high, or one for each of the {inputs} inputs, '
+                        f'not {input_range!r}.')
+    lower, upper = np.broadcast_to(ends, (inputs, 2)).T.copy()
+    return lower, upper

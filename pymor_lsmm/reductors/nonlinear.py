@@ -29,35 +29,50 @@ from pymor_lsmm.errors import (
 from pymor_lsmm.fitting.nonlinear.family import CheckedMap, Family
 from pymor_lsmm.generators import NonlinearSignalGenerator, SignalGenerator
 from pymor_lsmm.models.functions import nonlinear_model
-from pymor_lsmm.models.polynomial import polynomial_model, polynomial_parts
+from pymor_lsmm.models.polynomial import polynomial_parts
 from pymor_lsmm.moments.linear.adapters import parse_mu
 from pymor_lsmm.moments.linear.statespace import StateSpaceResponse
 from pymor_lsmm.moments.nonlinear.bilinear import instationary_of
 from pymor_lsmm.moments.nonlinear.dynamics import Dynamics, EquilibriumError
+from pymor_lsmm.moments.nonlinear.equations import Equations
 from pymor_lsmm.moments.nonlinear.exosystem import Exosystem
+from pymor_lsmm.moments.nonlinear.experiments import Trials
 from pymor_lsmm.moments.nonlinear.recorded import Records, parse_records, sort_records
 from pymor_lsmm.moments.nonlinear.response import Moment, NonlinearResponse, parse_states
-from pymor_lsmm.pipelines.building import parse_reduced_states, reduced_stepper
+from pymor_lsmm.pipelines.building import parse_reduced_states, time_options
 from pymor_lsmm.pipelines.linear.points import GivenPoints
 from pymor_lsmm.pipelines.linear.poles import Poles, fixed_poles, orders_of, parse_poles
 from pymor_lsmm.pipelines.nonlinear.fits import (
-    FitOptions,
-    Reduced,
     check_generator,
-    fit_at_amplitude,
     fit_on_ball,
     fit_records,
+    trials_at_amplitude,
+    trials_on_ball,
 )
+from pymor_lsmm.pipelines.nonlinear.results import USUAL_DEGREE, FitOptions, Reduced
+from pymor_lsmm.pipelines.nonlinear.route import Route, from_initial_state, least_order
 from pymor_lsmm.pipelines.nonlinear.series_model import check_resonance, expand
 from pymor_lsmm.pipelines.options import parse_band, weight_array, weight_rule
 from pymor_lsmm.process import cached_property, obeys_disable_logging
-from pymor_lsmm.reductors.inputs import parse_amplitude, parse_signals
+from pymor_lsmm.reductors.inputs import parse_amplitude, parse_range, parse_signals
 from pymor_lsmm.reductors.report import Report
 from pymor_lsmm.solvers.pool import check_pool
 
 Map = Callable[[np.ndarray], ArrayLike] | ArrayLike
 
 MAX_DYNAMICS_DEGREE, MAX_DYNAMICS_ORDER = 7, 24
+
+SAMPLES = 64
+
+MAX_SEARCHED_ORDER = 12
+"""The largest order that a tolerance alone can pick."""
+
+
+class _Unstated(int):
+    """A default value that can be told from the same number when the caller states it."""
+
+
+_DEGREE = _Unstated(USUAL_DEGREE)
 
 
 class GradientBound(NamedTuple):
@@ -80,20 +95,24 @@ class NonlinearLSMMReductor(BasicObject):
         An `InstationaryModel` with the parameter `input`, or a `BilinearModel`. Or recorded steady states `(omega, y)`:
         two arrays with one sample to a column, or two lists of such arrays.
     generator
-        The signals. Without one, they are designed for `band` and `amplitude`.
+        The signals. Without one, they are designed for `band`, and `input_range` or `amplitude`.
     band
         `(low, high)` in rad/s, the frequencies of the inputs. With `low` = 0 they include steps.
     amplitude
-        The peak of each input, measured from the equilibrium. With a generator it takes the place of `radius`.
+        The peak of each input, measured from the equilibrium, at which the runs and the reduced model start. With a
+        generator it takes the place of `radius`.
+    input_range
+        In place of `amplitude`: one `(low, high)`, or one for each input. It needs no `equilibrium`. The runs and the
+        reduced model start from the model's own initial state, at rest or not.
     mu
         Parameter values.
     equilibrium
-        The operating point: a state `x0`, or `(x0, u0)`. The default is the origin. Reduced models take and give
-        absolute inputs and outputs, and start at their own equilibrium.
+        The operating point: a state `x0`, or `(x0, u0)`. The default is the origin, or with `input_range` one that is
+        found. Reduced models take and give absolute inputs and outputs.
     weights
         As for :class:`LSMMReductor`. A matrix is the paper's linear tau. They act on the series, not on the fit.
     pool
-        A `WorkerPool` over which solves and steady states are spread.
+        A `WorkerPool` over which solves, steady states and runs are spread.
 
     Attributes
     ----------
@@ -104,17 +123,18 @@ class NonlinearLSMMReductor(BasicObject):
     def __init__(self, fom: InstationaryModel | BilinearModel | Records,
                  generator: SignalGenerator | NonlinearSignalGenerator | None = None, *,
                  band: tuple[float, float] | None = None, amplitude: ArrayLike | None = None, mu: MuLike = None,
-                 equilibrium: Equilibrium = None, weights: Weights = None, pool: WorkerPool | None = None) -> None:
+                 equilibrium: Equilibrium = None, weights: Weights = None, pool: WorkerPool | None = None,
+                 input_range: ArrayLike | None = None) -> None:
         self.fom, self.mu, self.equilibrium, self.pool = fom, mu, equilibrium, pool
-        self.band, self.amplitude = parse_band(band, 0), amplitude
+        self.band, self.amplitude, self.input_range = parse_band(band, 0), amplitude, input_range
         self.report: Report | None = None
         self._lift: tuple[int, Callable[[np.ndarray], np.ndarray]] | None = None
         self._weights, self._records = weights, None
-        self.generator = generator = parse_signals(generator, self.band, amplitude, weights)
+        self.generator = generator = parse_signals(generator, self.band, amplitude, input_range, weights)
         if isinstance(fom, tuple | list):
-            if not (mu is equilibrium is amplitude is None and isinstance(generator, SignalGenerator)):
+            if not (mu is equilibrium is amplitude is input_range is None and isinstance(generator, SignalGenerator)):
                 raise LSMMError('Recorded trajectories need a linear SignalGenerator, and take no mu=, equilibrium=, '
-                                'band= or amplitude=.')
+                                'band=, amplitude= or input_range=.')
             self._records = parse_records(fom)
             dim, copied = len(self._records[0].omega), len(generator.L) == 1
             self._exosystem = Exosystem(generator, max(dim // generator.dim, 1) if copied else len(generator.L))
@@ -125,8 +145,14 @@ class NonlinearLSMMReductor(BasicObject):
         else:
             if isinstance(fom, BilinearModel):
                 fom, mu = instationary_of(fom, parse_mu(fom, mu)), None
-            dynamics = Dynamics(fom, mu, equilibrium)
-            dynamics.polish()
+            if input_range is None or self.band is None:
+                dynamics = Dynamics(fom, mu, equilibrium)
+                dynamics.polish()
+            else:
+                self._range = parse_range(input_range, Equations(fom, mu).inputs)
+                self._route = Route(from_initial_state(fom, mu, equilibrium, *self._range, self.band[1],
+                                                       check_pool(pool)))
+                dynamics = self._route.experiments.dynamics
             self._peaks = None if amplitude is None else parse_amplitude(amplitude, dynamics.inputs)
             self._exosystem, self._u0, self._y0 = Exosystem(generator, dynamics.inputs), dynamics.u0, dynamics.y0
             self._response = NonlinearResponse(dynamics, self._exosystem, check_pool(pool))
@@ -141,6 +167,18 @@ class NonlinearLSMMReductor(BasicObject):
         if self._records is not None:
             raise LSMMError('This needs the full model, and there are only recorded trajectories; pass the model.')
         return self._response
+
+    @cached_property
+    def _route(self) -> Route:
+        return Route(self._full.experiments)
+
+    def _trials(self, radius: float, samples: int) -> Trials:
+        """The runs for polynomial dynamics."""
+        if self.band is None:
+            return (trials_on_ball(self._full, radius, samples) if self._peaks is None else
+                    trials_at_amplitude(self._full, self._peaks, samples))
+        lower, upper = self._range if self._peaks is None else (self._u0 - self._peaks, self._u0 + self._peaks)
+        return self._route.experiments.on_band(self.band[0], lower, upper, samples, overdrive=self._peaks is not None)
 
     @cached_property
     def _linear(self) -> GivenPoints:
@@ -191,9 +229,9 @@ class NonlinearLSMMReductor(BasicObject):
             raise LSMMError('t is empty; give at least one time.')
         return response.steady.orbit(omega0, times).y + response.dynamics.y0[:, None]
 
-    def reduce(self, r: int | None = None, *, degree: int = 3, poles: Poles = 'optimal', stable: bool = True,
-               radius: float | None = None, samples: int = 64, regularization: float = 0,
-               dynamics_degree: int | None = None) -> InstationaryModel:
+    def reduce(self, r: int | None = None, *, degree: int = _DEGREE, poles: Poles = 'optimal', stable: bool = True,
+               radius: float | None = None, samples: int = SAMPLES, regularization: float = 0,
+               dynamics_degree: int | None = None, tol: float | None = None) -> InstationaryModel:
         """Return the model xi' = phi(xi, u), psi = kappa(xi) with `r` states and polynomials phi and kappa.
 
         Parameters
@@ -201,30 +239,37 @@ class NonlinearLSMMReductor(BasicObject):
         r, poles, stable
             As for :meth:`LSMMReductor.reduce`. Poles are those at the equilibrium.
         degree
-            Of kappa. For polynomial dynamics or an `amplitude`, the highest of which validation picks one.
+            Of kappa. For polynomial dynamics or an `amplitude`, the highest that the fit may pick. Unless it is
+            stated, that is 15 on a band for a full model whose output is nonlinear.
         radius
             Fit the model to true steady states and runs from rest, with ||omega(0)|| <= radius. With neither this nor
             an `amplitude`, the result is the paper's kappa(xi) = h(pi(Q xi)), with the optimal poles for the
             linearization. Recorded trajectories are always fitted.
         samples
-            The number of signals, of which a quarter is held out for `report.validation`.
+            The number of signals, of which a quarter is held out for `report.validation`. If the model's resonances
+            make them long, there are fewer.
         regularization
             The weight, in the fit, of the mean square of the output's nonlinear part.
         dynamics_degree
-            The highest degree of phi, of which validation picks one. By default 5 on a `band`, and 1 with a generator.
+            The highest degree of phi that the fit may pick. By default 5 on a `band`, and 1 with a generator.
+        tol
+            For a fit, take the least order found whose validation is at most `tol`. `r` is then the largest order.
         """
-        r, degree = None if r is None else positive_integer(r, 'The order r'), positive_integer(degree, 'degree')
-        choice = parse_poles(poles, r)
-        if r is None and isinstance(choice, str):
-            raise LSMMError('Give the order r.')
-        order = r or int(orders_of(np.asarray(choice))[-1])
+        r = None if r is None else positive_integer(r, 'The order r')
+        free_degree, degree = isinstance(degree, _Unstated) and bool(self.band), positive_integer(degree, 'degree')
+        choice, tol = parse_poles(poles, r), None if tol is None else positive_number(tol, 'tol')
+        if tol is not None and not (isinstance(choice, str) and choice == 'optimal'):
+            raise LSMMError("tol= searches the order with poles='optimal'; drop one of the two.")
+        if r is None and tol is None and isinstance(choice, str):
+            raise LSMMError('Give the order r, or for a fit a tolerance tol.')
+        order = r or (MAX_SEARCHED_ORDER if tol else int(orders_of(np.asarray(choice))[-1]))
         count_monomials(order, degree)
         regularization = positive_number(regularization, 'regularization', zero=True)
         dynamics_degree = positive_integer((5 if self.band else 1) if dynamics_degree is None else dynamics_degree,
                                            'dynamics_degree')
-        if radius is None and self._records is None and self._peaks is None:
-            if regularization or dynamics_degree > 1:
-                raise LSMMError('regularization and dynamics_degree act on a fit; pass radius= too, or drop them.')
+        if radius is None and self._records is None and self.band is self.amplitude is None:
+            if regularization or dynamics_degree > 1 or tol:
+                raise LSMMError('regularization, dynamics_degree and tol act on a fit; pass radius= too, or drop them.')
             self._degree(degree)
             with self._full.linear.direct.keeping():
                 return self._accept(expand(self._full, self._linear, order, degree, choice, stable))
@@ -233,27 +278,40 @@ class NonlinearLSMMReductor(BasicObject):
         if dynamics_degree > MAX_DYNAMICS_DEGREE or (dynamics_degree > 1 and order > MAX_DYNAMICS_ORDER):
             raise LSMMError(f'Polynomial dynamics are limited to degree {MAX_DYNAMICS_DEGREE} and order '
                             f'{MAX_DYNAMICS_ORDER}; lower them.')
-        radius = np.inf if radius is None else positive_number(radius, 'radius')
+        if self._records is not None and dynamics_degree > 1:
+            raise LSMMError('Polynomial dynamics need runs from rest, and so the model; drop dynamics_degree=.')
+        if radius is not None and not (self.band is self.amplitude is None):
+            raise LSMMError(f'{"input_range" if self.amplitude is None else "amplitude"}= and radius= both set the '
+                            'size of the inputs; drop one of them.')
         check_generator(self._exosystem)
-        given = fixed_poles(None if self._records else self._full.linear, choice, order, True)
-        options = FitOptions(order, degree, dynamics_degree, given, positive_integer(samples, 'samples'),
-                             regularization)
+        options = FitOptions(order, None if free_degree else degree, dynamics_degree, None,
+                             positive_integer(samples, 'samples'), regularization, self.input_range is not None)
+        fit, fixed, orders = self._fit(np.inf if radius is None else positive_number(radius, 'radius'), choice, options)
+        options = options._replace(poles=fixed)
+        return self._accept(fit(options) if tol is None else least_order(fit, options, orders, tol, r is not None))
+
+    def _fit(self, radius: float, choice: str | np.ndarray, options: FitOptions,
+             ) -> tuple[Callable[[FitOptions], Reduced], np.ndarray | None, range]:
+        """The fit that the arguments ask for, its poles if they are fixed, and the orders that it can have."""
+        order, exosystem = options.order, self._exosystem
+        orders = range(1, min(order, exosystem.dim) + 1)
         if self._records is not None:
-            if dynamics_degree > 1:
-                raise LSMMError('Polynomial dynamics need runs from rest, and so the model; drop dynamics_degree=.')
-            return self._accept(fit_records(self._records, self._y0, self._exosystem, radius, options))
-        if self._peaks is None:
-            return self._accept(fit_on_ball(self._full, radius, options))
-        if radius < np.inf:
-            raise LSMMError('amplitude= and radius= both set the size of the inputs; drop one of them.')
-        return self._accept(fit_at_amplitude(self._full, self.band, self._peaks, options))
+            return (partial(fit_records, self._records, self._y0, exosystem, radius),
+                    fixed_poles(None, choice, order, True), orders)
+        if self.band is self.amplitude is None and options.dynamics_degree == 1 and not self._full.dynamics.feedthrough:
+            return partial(fit_on_ball, self._full, radius), fixed_poles(self._full.linear, choice, order, True), orders
+        trials = self._trials(radius, options.samples)
+        return (partial(self._route.reduce, trials, self._time_options), self._route.fixed_poles(trials, choice, order),
+                range(len(self._route.observed(trials).kinds) or 1, order + 1))
 
     def _accept(self, reduced: Reduced) -> InstationaryModel:
-        self.report, self._lift = Report(**reduced.report), (reduced.output.source.dim, reduced.lift)
-        if self._records is None and self._full.dynamics.starts_elsewhere():
+        figures: dict[str, Any] = {'factorizations': 0 if self._records else self._full.factorizations}
+        self.report = Report(**figures | reduced.report)
+        self._lift = reduced.output.source.dim, reduced.lift
+        if self._records is self.input_range is None and self._full.dynamics.starts_elsewhere():
             warn('The model has an initial state other than the equilibrium, but the reduced model starts at rest; '
-                 'drive it there by an input, or make that state the equilibrium=.')
-        return polynomial_model(reduced.dynamics, reduced.output, **self._time_options)
+                 'drive it there by an input, make that state the equilibrium=, or pass band= and input_range=.')
+        return reduced.model(**self._time_options)
 
     @property
     def _time_options(self) -> dict[str, Any]:
@@ -261,9 +319,7 @@ class NonlinearLSMMReductor(BasicObject):
             T = 20 * np.pi / self._exosystem.frequencies.min(initial=np.inf) or 10.0
             steps = max(int(40 * T * self._exosystem.frequencies.max(initial=0)), 1000)
             return {'T': T, 'time_stepper': ImplicitMidpointTimeStepper(steps)}  # Euler's steps would damp resonances.
-        fom = self._full.dynamics.model
-        return {'T': fom.T, 'time_stepper': reduced_stepper(fom.time_stepper), 'num_values': fom.num_values,
-                'name': f'{fom.name}_reduced'}
+        return time_options(self._full.dynamics.model)
 
     def reduce_family(self, p: Map | None, delta: Map, *, q: Map | None = None, degree: int = 3,
                       radius: float | None = None) -> InstationaryModel:
@@ -309,7 +365,7 @@ class NonlinearLSMMReductor(BasicObject):
     def reconstruct(self, u: VectorArray) -> VectorArray:
         """Return the full states for the states `u` of the latest reduced model.
 
-        They are the series pi(q(xi)), or for a fit to runs alone the polynomial in xi that fits the sampled states.
+        They are the series pi(q(xi)), or after a fit the polynomial in xi that fits the states of the runs.
         """
         dynamics, (order, lift) = self._full.dynamics, self._lift or (None, np.asarray)
         return dynamics.space.from_numpy(lift(parse_reduced_states(u, order)) + dynamics.x0[:, None])

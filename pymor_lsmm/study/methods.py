@@ -161,6 +161,11 @@ def resolve_methods(methods: Methods | None, fom: LinearModel, response: Respons
     structured = _structured_methods(fom, response.system and response.system.mu, options)
     if methods is None:
         methods = NAMES if response.system else ('optimal', 'loewner')
+    return {label: resolve(method) for label, method in labelled(methods).items()}
+
+
+def labelled(methods: Methods) -> dict[str, str | Method]:
+    """A label for each method. Those that would share one are numbered."""
     if not isinstance(methods, Mapping):
         listed = list(methods) if isinstance(methods, Iterable) and not isinstance(methods, str) else [methods]
         labels = [method if isinstance(method, str) else getattr(method, '__name__', 'method') for method in listed]
@@ -168,4 +173,4 @@ def resolve_methods(methods: Methods | None, fom: LinearModel, response: Respons
                    for k, (label, method) in enumerate(zip(labels, listed, strict=True), 1)}
     if not methods:
         raise LSMMError('methods is empty; name at least one.')
-    return {str(label): resolve(method) for label, method in methods.items()}
+    return {str(label): method for label, method in methods.items()}

@@ -118,3 +118,19 @@ def error_against_order(curves: dict[str, list[tuple[int, float, bool]]], label:
     ax.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
     _finish(ax)
     return ax
+
+
+def outputs_against_time(t: np.ndarray, full: np.ndarray, outputs: dict[str, np.ndarray | None], title: str,
+                         ax: 'Axes | None') -> 'Axes':
+    """The `outputs` of some methods over the `full` one. A wild one does not set the scale."""
+    ax = _axes(ax)
+    ax.plot(t, full, color='0.7', linewidth=3, label='full model')
+    for k, (label, y) in enumerate(outputs.items()):
+        if y is not None:
+            ax.plot(t, y, label=label, color=f'C{k}', linestyle=_LINES[k % 4], linewidth=1.2)
+    ax.set(xlabel='time (s)', ylabel='output', title=title)
+    if span := np.ptp(full):
+        ax.set_ylim(np.clip(ax.get_ylim(), full.min() - span / 2, full.max() + span / 2))
+    ax.grid(alpha=0.3)
+    ax.legend(fontsize='small', loc='upper left', bbox_to_anchor=(1.01, 1))
+    return ax

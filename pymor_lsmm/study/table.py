@@ -3,14 +3,20 @@
 import csv
 import html
 import io
+import logging
 import os
-from collections.abc import Iterator, Sequence
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from itertools import product
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from pymor_lsmm.aliases import StateSpaceModel
-from pymor_lsmm.errors import LSMMError
+from pymor_lsmm.errors import LSMMError, collected_warnings
 from pymor_lsmm.files.storage import atomic_file
+from pymor_lsmm.process import log, muted, without_warnings
 from pymor_lsmm.study import plots
 from pymor_lsmm.study.judge import Judge
 
@@ -18,15 +24,16 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 COLUMNS = {'method': 'method', 'order': 'order', 'index': 'index J', 'error_bound': 'bound', 'h2': 'H2', 'hinf': 'Hinf',
-           'band_error': 'in band', 'stable': 'stable', 'time': 'time/s', 'note': 'note', 'passive': 'passive'}
+           'band_error': 'in band', 'stable': 'stable', 'time': 'time/s', 'note': 'note', 'passive': 'passive',
+           'error': 'error'}
 
 _MEASURES = {'h2': 'relative $H_2$ error', 'hinf': r'relative $H_\infty$ error', 'band_error': 'relative error in band',
-             'index': 'index $J$', 'error_bound': 'error bound', 'time': 'time (s)'}
+             'index': 'index $J$', 'error_bound': 'error bound', 'time': 'time (s)', 'error': 'relative r.m.s. error'}
 
 
 @dataclass(frozen=True)
 class Row:
-    """One run. `h2`, `hinf` and `band_error` are relative errors. What was not measured is `None`."""
+    """One run. `h2`, `hinf`, `band_error` and `error` are relative errors. What was not measured is `None`."""
 
     method: str
     order: int
@@ -40,13 +47,40 @@ class Row:
     note: str = ''
     rom: StateSpaceModel | None = field(default=None, repr=False)
     passive: bool | None = None
+    error: float | None = None
 
 
-class Comparison:
+def rows_of(orders: list[int], methods: Mapping[str, Callable[[Any, int], Any]], model: Callable[[], Any],
+            measure: Callable[[Any], dict[str, Any]]) -> list[Row]:
+    """Run the `methods` on a `model` at each order, and `measure` the results. A failure gets a row with its reason."""
+    rows: list[Row] = []
+    for order, (label, method) in product(orders, methods.items()):
+        log(f'Run {len(rows) + 1} of {len(orders) * len(methods)}: {label}, order {order}')
+        quiet = [name for name in set(logging.root.manager.loggerDict) - {'pymor.lsmm'} if name.startswith('pymor')]
+        fom = model()
+        with collected_warnings() as notes, without_warnings(), muted(*quiet), np.errstate(all='ignore'):
+            try:
+                start = time.perf_counter()
+                rom = method(fom, order)
+                seconds = time.perf_counter() - start
+                cells = measure(rom)
+            except Exception as error:  # Whatever a method raises is its result.
+                reason = str(error) if isinstance(error, LSMMError) else f'{type(error).__name__}: {error}'
+                rows.append(Row(label, order, note=f'failed: {" ".join(reason.split()).rstrip(":")}'))
+                continue
+        if rom.order != order:
+            notes.append(f'The model has order {rom.order}.')
+        rows.append(Row(label, order, **cells, time=seconds, note=' '.join(dict.fromkeys(notes)), rom=rom))
+    return rows
+
+
+class Table:
     """The rows of :func:`compare`, and in `notes` why columns are left out."""
 
-    def __init__(self, rows: list[Row], judge: Judge) -> None:
-        self.rows, self.notes, self._judge = rows, list(judge.notes), judge
+    columns: tuple[str, ...]
+
+    def __init__(self, rows: list[Row], notes: list[str]) -> None:
+        self.rows, self.notes = rows, notes
 
     def __iter__(self) -> Iterator[Row]:
         return iter(self.rows)
@@ -65,7 +99,7 @@ class Comparison:
                 return {None: '-', True: 'yes', False: 'NO'}[value]
             return f'{value:.2f}' if name == 'time' else f'{value:.3e}' if isinstance(value, float) else str(value)
 
-        names = [name for name in COLUMNS if any(getattr(row, name) not in (None, '') for row in self.rows)]
+        names = [name for name in self.columns if any(getattr(row, name) not in (None, '') for row in self.rows)]
         names.sort(key=lambda name: name in ('time', 'note'))
         cells = [[COLUMNS[name] for name in names]]
         cells += [[text(name, getattr(row, name)) for name in names] for row in self]
@@ -94,7 +128,8 @@ class Comparison:
             return f"'{value}" if isinstance(value, str) and value and not value[0].isalpha() else value
 
         text = io.StringIO()
-        csv.writer(text).writerows([list(COLUMNS)] + [[cell(getattr(row, name)) for name in COLUMNS] for row in self])
+        rows = [[cell(getattr(row, name)) for name in self.columns] for row in self]
+        csv.writer(text).writerows([self.columns, *rows])
         with atomic_file(path) as file:
             file.write(text.getvalue().encode('utf-8' if text.getvalue().isascii() else 'utf-8-sig'))
 
@@ -104,6 +139,29 @@ class Comparison:
             raise LSMMError(f'Order {order} is not among those compared; choose from {orders}.')
         order = order or orders[-1]
         return {row.method: row.rom for row in self.rows if row.order == order}, order
+
+    def _curves(self, measure: str | None) -> tuple[dict[str, list[tuple[int, float, bool]]], str]:
+        """(order, value, stable) for each method in one column, by default the first error, and its label."""
+        present = [name for name in ('band_error', 'h2', 'error', *_MEASURES)
+                   if any(getattr(row, name) for row in self.rows)]
+        if measure is not None and measure not in present:
+            raise LSMMError(f'There is no column {measure!r} to draw; choose from {sorted(set(present))}.')
+        measure = measure or (*present, 'index')[0]
+        curves: dict[str, list[tuple[int, float, bool]]] = {}
+        for row in sorted(self.rows, key=lambda row: row.order):
+            value = getattr(row, measure) or float('nan')
+            curves.setdefault(row.method, []).append((row.order, value, bool(row.stable)))
+        return curves, _MEASURES[measure]
+
+
+class Comparison(Table):
+    """The rows of :func:`compare` for a linear model."""
+
+    columns = tuple(name for name in COLUMNS if name != 'error')
+
+    def __init__(self, rows: list[Row], judge: Judge) -> None:
+        super().__init__(rows, list(judge.notes))
+        self._judge = judge
 
     def plot_bode(self, order: int | None = None, *, channel: tuple[int, int] = (0, 0),
                   ax: 'Axes | Sequence[Axes] | None' = None) -> 'Axes | Sequence[Axes]':
@@ -127,15 +185,8 @@ class Comparison:
         if limit and measure not in (None, 'hinf'):
             raise LSMMError("The Hankel singular values bound only the column 'hinf'; drop limit=True.")
         limits, measure = (self._judge.hankel_limits, 'hinf') if limit else ((), measure)
-        present = [name for name in ('band_error', 'h2', *_MEASURES) if any(getattr(row, name) for row in self.rows)]
-        if measure is not None and measure not in present:
-            raise LSMMError(f'There is no column {measure!r} to draw; choose from {sorted(set(present))}.')
-        measure = measure or (*present, 'index')[0]
-        curves: dict[str, list[tuple[int, float, bool]]] = {}
-        for row in sorted(self.rows, key=lambda row: row.order):
-            value = getattr(row, measure) or float('nan')
-            curves.setdefault(row.method, []).append((row.order, value, bool(row.stable)))
+        curves, label = self._curves(measure)
         if limit:
             orders = sorted({row.order for row in self.rows if row.order < len(limits)})
             curves['Hankel limit'] = [(order, limits[order], True) for order in orders]
-        return plots.error_against_order(curves, _MEASURES[measure], ax)
+        return plots.error_against_order(curves, label, ax)

@@ -6,25 +6,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import grid, random_model, relative
-from pymor.parallel.dummy import DummyPool
+from helpers import CountingPool, grid, random_model, relative
 
 from pymor_lsmm import LSMMError, LSMMReductor
-
-
-class CountingPool(DummyPool):
-    pushed = tasks = 0
-
-    def __bool__(self):
-        return True
-
-    def push(self, obj):
-        self.pushed += 1
-        return super().push(obj)
-
-    def map(self, function, *arguments, **options):
-        self.tasks += len(arguments[0])
-        return super().map(function, *arguments, **options)
 
 
 def test_the_model_is_sent_once():

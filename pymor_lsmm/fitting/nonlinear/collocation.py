@@ -1,40 +1,82 @@
 """Solves xi' = phi(xi, u) for many runs at once, and differentiates the solution by the coefficients of phi.
 
-The scheme is Radau IIA of order five, which is stable however stiff phi is. Newton's method works on all steps
-together: each step's equations are solved locally, and a recurrence over the steps joins them. So a run may also be
+The scheme is Radau IIA of order five, which is stable however stiff phi is. Each run is cut into blocks of equally many
+steps, so that runs of any lengths fill one array. Newton's method works on all steps together: each step's equations
+are solved locally, a recurrence joins the steps of a block, and a sparse solve joins the blocks. So a run may also be
 periodic, and a slightly changed phi needs only a few cheap iterations.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sps
+from scipy.sparse.linalg import splu
 
 from pymor_lsmm.algebra.monomials import Monomials
-from pymor_lsmm.algebra.rounding import CHAINED, SPLIT, TINY
-
-NODES = np.array([(4 - 6**0.5) / 10, (4 + 6**0.5) / 10, 1])
-BUTCHER = (NODES[:, None] ** np.arange(1, 4) / np.arange(1, 4)) @ np.linalg.inv(NODES[:, None] ** np.arange(3))
+from pymor_lsmm.algebra.radau import BUTCHER, NODES, amplification, interpolation
+from pymor_lsmm.algebra.rounding import CHAINED, SPLIT
+from pymor_lsmm.models.records import Run
 
 STAGES = 1e-4
 """The most that Newton's method leaves of the error in the states, which have about unit size."""
 
+BLOCK = 16
+"""The steps in a block."""
+
 
 class Drive(NamedTuple):
-    """Inputs in shape (inputs, steps, runs, 3) and step lengths in shape (steps, runs, 3), at the nodes.
+    """The inputs at the nodes, in shape (inputs, steps, blocks, 3), and the step lengths in shape (steps, blocks).
 
-    A run that is not `periodic` starts from rest.
+    Attributes
+    ----------
+    previous
+        The block at whose end each one starts; -1 for the initial state.
+    run
+        The run to which each block belongs.
     """
 
     inputs: np.ndarray
     lengths: np.ndarray
-    periodic: np.ndarray
+    previous: np.ndarray
+    run: np.ndarray
+
+
+def in_blocks(parts: Sequence[np.ndarray], steps: int = BLOCK, *, repeat: bool = False) -> np.ndarray:
+    """Arrays with one row for each step of a run, in shape (steps, blocks, ...). Zeros fill up the last blocks.
+
+    With `repeat`, the last row does.
+    """
+    filled = [np.concatenate([part, np.repeat(part[-1:] * repeat, -len(part) % steps, axis=0)]) for part in parts]
+    return np.concatenate(filled).reshape(-1, steps, *parts[0].shape[1:]).swapaxes(0, 1).copy()
+
+
+def drive_of(runs: Sequence[Run], rest: np.ndarray, units: np.ndarray, parts: int = 1) -> Drive:
+    """The inputs of `runs`, measured from `rest` in these `units`, with each step cut into `parts`.
+
+    A step ends at each sample, so the first has no length.
+    """
+    inputs, lengths, previous, first = [], [], [], 0
+    for run in runs:
+        fractions = (np.arange(parts)[:, None] + NODES).ravel() / parts
+        steps = np.diff(run.t, prepend=run.t[0])
+        times = run.t[:, None] - steps[:, None] * (1 - fractions)
+        inputs.append(((run.u(times.ravel()).T - rest) / units).reshape(-1, 3, len(rest)))
+        lengths.append(np.repeat(steps / parts, parts))
+        last = first + (len(run.t) - 1) // BLOCK
+        previous.append(np.r_[last if run.periodic else -1, first:last])
+        first = last + 1
+    return Drive(np.moveaxis(in_blocks(inputs, BLOCK * parts, repeat=True), -1, 0).copy(),
+                 in_blocks(lengths, BLOCK * parts), np.concatenate(previous),
+                 np.repeat(np.arange(len(runs)), [len(part) for part in previous]))
 
 
 class Field(NamedTuple):
-    """phi = coefficients @ monomials(xi, u)."""
+    """phi = coefficients @ monomials(xi, u), and the state xi(0) = `start`."""
 
     monomials: Monomials
     coefficients: np.ndarray
+    start: np.ndarray
 
     @property
     def linear(self) -> np.ndarray:
@@ -47,79 +89,112 @@ class Field(NamedTuple):
         return self.linear[:, :len(self.coefficients)]
 
 
+def variables(inputs: np.ndarray, X: np.ndarray) -> np.ndarray:
+    """(xi, u) at the stages `X`, with the variables on the first axis."""
+    return np.concatenate([np.moveaxis(X, -1, 0), inputs])
+
+
+def _defects(field: Field, inputs: np.ndarray, lengths: np.ndarray, starts: np.ndarray, X: np.ndarray) -> np.ndarray:
+    """Of the stage equations, for steps that begin at `starts`."""
+    values = field.monomials(variables(inputs, X))
+    rates = (values.reshape(len(values), -1).T @ field.coefficients.T).reshape(X.shape)
+    return starts[..., None, :] - X + BUTCHER @ rates * lengths[..., None, None]
+
+
+def _inverses(field: Field, inputs: np.ndarray, lengths: np.ndarray, X: np.ndarray) -> np.ndarray:
+    """Of each step's Newton matrix."""
+    size = 3 * X.shape[-1]
+    J = field.monomials.jacobians(field.coefficients, variables(inputs, X), X.shape[-1])
+    blocks = -BUTCHER[:, None, :, None] * (J * lengths[..., None, None, None]).swapaxes(-2, -3)[..., None, :, :, :]
+    return np.linalg.inv(blocks.reshape(*lengths.shape, size, size) + np.eye(size))
+
+
+def _starts(field: Field, drive: Drive, X: np.ndarray) -> np.ndarray:
+    """The state at which each step begins."""
+    return np.concatenate([np.vstack([X[-1, :, 2], field.start])[None, drive.previous], X[:-1, :, 2]])
+
+
 class Linearization:
-    """The inverse of each step's Newton matrix at the stages `X`, which have the shape (steps, runs, 3, order)."""
+    """The factored Newton matrix of all steps at the stages `X`, which have the shape (steps, blocks, 3, order)."""
 
     def __init__(self, field: Field, drive: Drive, X: np.ndarray) -> None:
-        self.drive, (steps, runs, _, order) = drive, X.shape
-        J = field.monomials.jacobians(field.coefficients, variables(drive, X), order) * drive.lengths[..., None, None]
-        blocks = -BUTCHER[:, None, :, None] * J.transpose(0, 1, 3, 2, 4)[:, :, None]
-        self.inverse = np.linalg.inv(blocks.reshape(steps, runs, 3 * order, -1) + np.eye(3 * order))
-        self.spread = self.inverse.reshape(steps, runs, 3 * order, 3, order).sum(axis=3)
+        self.drive, (steps, blocks, _, order) = drive, X.shape
+        self.inverse = _inverses(field, drive.inputs, drive.lengths, X)
+        self.spread = self.inverse @ np.tile(np.eye(order), (3, 1))
         self.flows = np.ascontiguousarray(self.spread[:, :, -order:])
-        self.orbits = np.empty((steps + 1, np.count_nonzero(drive.periodic), order, order))
-        self.orbits[0] = np.eye(order)
-        for k, flow in enumerate(self.flows[:, drive.periodic] if drive.periodic.any() else ()):
-            self.orbits[k + 1] = flow @ self.orbits[k]
-        self.closing = np.linalg.inv(np.eye(order) - self.orbits[-1])
+        self.transfers = np.tile(np.eye(order), (steps + 1, blocks, 1, 1))
+        for k, flow in enumerate(self.flows):
+            self.transfers[k + 1] = flow @ self.transfers[k]
+        linked = drive.previous >= 0
+        links = sps.bsr_array((self.transfers[-1, drive.previous[linked]], drive.previous[linked],
+                               np.r_[0, np.cumsum(linked)]), shape=(blocks * order,) * 2)
+        try:
+            self._solve = splu(sps.csc_array(sps.eye_array(blocks * order) - links), permc_spec='NATURAL',
+                               diag_pivot_thresh=0).solve
+        except RuntimeError as error:
+            raise np.linalg.LinAlgError from error
+
+    def _joined(self, ends: np.ndarray, first: np.ndarray) -> np.ndarray:
+        """The changes at the starts of the blocks, from those that each makes at its own end, and the initial one."""
+        inherited = np.concatenate([ends, first[None]])[self.drive.previous]
+        return self._solve(inherited.reshape(-1, ends.shape[-1])).reshape(ends.shape)
 
     def correct(self, defects: np.ndarray) -> np.ndarray:
         """Newton's step for these defects of the stage equations."""
-        steps, runs, _, order = defects.shape
-        local, periodic = self.inverse @ defects.reshape(steps, runs, -1, 1), self.drive.periodic
-        starts = np.zeros((steps + 1, runs, order, 1))
+        steps, blocks, _, order = defects.shape
+        local = self.inverse @ defects.reshape(steps, blocks, -1, 1)
+        starts = np.zeros((steps + 1, blocks, order, 1))
         for k in range(steps):
             starts[k + 1] = self.flows[k] @ starts[k] + local[k, :, -order:]
-        starts[:, periodic] += self.orbits @ (self.closing @ starts[-1, periodic])
-        return (local + self.spread @ starts[:-1]).reshape(defects.shape)
+        starts = starts[:-1] + self.transfers[:-1] @ self._joined(starts[-1], starts[0, 0])
+        return (local + self.spread @ starts).reshape(defects.shape)
 
     def sensitivities(self, values: np.ndarray, C: np.ndarray) -> np.ndarray:
-        """C d xi / d coefficients at the end of each step, in shape (steps, runs, outputs, order * monomials).
+        """C d xi at the end of each step, by the coefficients row after row and then by xi(0).
 
-        `values` are the monomials at the stages, and `C` has the shape (steps, runs, outputs, order).
+        `values` are the monomials at the stages, and `C` has the shape (steps, blocks, outputs, order). The result has
+        the shape (blocks, steps, outputs, order * (monomials + 1)).
         """
-        steps, runs, order, _ = self.flows.shape
-        last = self.inverse[:, :, -order:].reshape(steps, runs, order, 3, order).swapaxes(3, 4)
-        gains = ((last @ BUTCHER) * self.drive.lengths[:, :, None, None]).reshape(steps, runs, -1, 3)
-        values = np.ascontiguousarray(np.moveaxis(values, 0, -1))
-        count = order * values.shape[-1]
-        S, result = np.zeros((runs, order, count)), np.empty((*C.shape[:3], count))
-        for k in range(steps):
-            S = self.flows[k] @ S
-            S += (gains[k] @ values[k]).reshape(S.shape)
-            result[k] = C[k] @ S
-        periodic = self.drive.periodic
-        result[:, periodic] += C[:, periodic] @ self.orbits[1:] @ (self.closing @ S[periodic])
-        return result
+        (steps, blocks, outputs, order), count = C.shape, C.shape[-1] * len(values)
+        last = self.inverse[:, :, -order:].reshape(steps, blocks, order, 3, order).swapaxes(3, 4)
+        gains = (last.reshape(-1, 3) @ BUTCHER).reshape(steps, blocks, order, -1) * self.drive.lengths[..., None, None]
+        # Going back through a block, `rows` say how the state after a step moves the later outputs and the block's end.
+        rows, effects = np.zeros((blocks, steps * outputs + order, order)), []
+        rows[:, -order:] = np.eye(order)
+        for k in reversed(range(steps)):
+            rows[:, k * outputs:(k + 1) * outputs] = C[k]
+            effects.append((rows @ gains[k]).reshape(blocks, -1, 3))
+            rows = rows @ self.flows[k]
+        local = (np.concatenate(effects[::-1], axis=2)
+                 @ values.transpose(2, 1, 3, 0).reshape(blocks, 3 * steps, -1)).reshape(blocks, -1, count)
+        result = rows[:, :-order] @ self._joined(np.pad(local[:, -order:], ((0, 0), (0, 0), (0, order))),
+                                                 np.eye(order, count + order, count))
+        result[:, :, :count] += local[:, :-order]
+        return result.reshape(blocks, steps, outputs, -1)
 
 
-def variables(drive: Drive, X: np.ndarray) -> np.ndarray:
-    """(xi, u) at the stages, in shape (variables, steps, runs, 3)."""
-    return np.concatenate([np.moveaxis(X, -1, 0), drive.inputs])
+def hidden_growth(field: Field, inputs: np.ndarray, lengths: np.ndarray, X: np.ndarray) -> np.ndarray:
+    """For each block, the logarithm of the factor by which the differential equation outgrows the scheme.
+
+    Radau's method damps every mode that is fast against its steps, even one that grows. It then glides along a solution
+    from which the model breaks away.
+    """
+    J = field.monomials.jacobians(field.coefficients, variables(inputs[..., 2], X[:, :, 2]), X.shape[-1])
+    z = np.linalg.eigvals(J) * lengths[..., None]
+    return (z.real - np.log(np.abs(amplification(z)).clip(1))).max(axis=-1).clip(0).sum(axis=0)
 
 
 def follows(field: Field, drive: Drive, X: np.ndarray) -> np.ndarray:
-    """For each run, whether the stages `X` are what the differential equation itself does.
-
-    Radau's method damps every mode that is fast against its steps, even one that grows. It then glides along a solution
-    from which the model breaks away. So no run may hide more than a factor e of growth.
-    """
-    J = field.monomials.jacobians(field.coefficients, variables(drive, X)[..., 2], X.shape[-1])
-    z = np.linalg.eigvals(J) * drive.lengths[..., 2:]
-    factors = np.abs(1 + 2 * z / 5 + z**2 / 20) / (np.abs(1 - 3 * z / 5 + 3 * z**2 / 20 - z**3 / 60) + TINY)
-    hidden = (z.real - np.log(factors.clip(1))).max(axis=-1).clip(0)
-    return hidden.sum(axis=0) <= 1
+    """For each run, whether the stages `X` are what the differential equation itself does, up to a factor e."""
+    return np.bincount(drive.run, hidden_growth(field, drive.inputs, drive.lengths, X)) <= 1
 
 
 def newton(field: Field, drive: Drive, X: np.ndarray, tolerance: float, linearization: Linearization | None = None,
-           first: np.ndarray | float = 0) -> np.ndarray | None:
-    """The stages from the guess `X` and the state `first`, or `None`. A `linearization` is kept while it does well."""
+           ) -> np.ndarray | None:
+    """The stages from the guess `X`, or `None`. A `linearization` is kept while it does well."""
     previous, renewals = np.inf, 0
     for _ in range(25):
-        starts = np.roll(X[:, :, 2], 1, axis=0)
-        starts[0] = np.where(drive.periodic[:, None], starts[0], first)
-        rates = np.tensordot(field.monomials(variables(drive, X)), field.coefficients, axes=(0, 1))
-        defects = starts[:, :, None] - X + BUTCHER @ (rates * drive.lengths[..., None])
+        defects = _defects(field, drive.inputs, drive.lengths, _starts(field, drive, X), X)
         if not np.abs(defects).max() < 1 / CHAINED:
             return None
         if linearization is None:
@@ -132,21 +207,54 @@ def newton(field: Field, drive: Drive, X: np.ndarray, tolerance: float, lineariz
         if size * min(size / previous * 3 if previous < np.inf else 1, 1) <= tolerance:
             return X
         if size > 0.5 * previous:
-            if renewals >= (2 if len(X) > 1 else 12):
+            if renewals >= 2:
                 return None
             linearization = None
         previous = size
     return None
 
 
-def solve(field: Field, drive: Drive, tolerance: float = SPLIT, first: np.ndarray | float = 0) -> np.ndarray | None:
-    """The stages without a guess: step after step from `first`, and then around again for the periodic runs."""
-    (steps, runs, _), order = drive.lengths.shape, len(field.coefficients)
-    X, state, unclosed = np.zeros((steps, runs, 3, order)), np.zeros((runs, order)) + first, np.zeros(runs, dtype=bool)
-    for k in range(steps):
-        one = Drive(drive.inputs[:, k:k + 1], drive.lengths[k:k + 1], unclosed)
-        stages = newton(field, one, np.repeat(state[None, :, None], 3, axis=2), tolerance, first=state)
+def march(field: Field, inputs: np.ndarray, lengths: np.ndarray, state: np.ndarray, tolerance: float,
+          ) -> np.ndarray | None:
+    """The stages of blocks that start at the rows of `state`, one step after another; `None` if a step fails."""
+    X = np.empty((*lengths.shape, 3, state.shape[-1]))
+    for k, (u, h) in enumerate(zip(inputs.swapaxes(0, 1), lengths, strict=True)):
+        X[k], inverse, previous = state[:, None], None, np.inf
+        for _ in range(25):
+            defects = _defects(field, u, h, state, X[k])
+            if not np.abs(defects).max() < 1 / CHAINED:
+                return None
+            try:
+                inverse = _inverses(field, u, h, X[k]) if inverse is None else inverse
+            except np.linalg.LinAlgError:
+                return None
+            change = (inverse @ defects.reshape(len(h), -1, 1)).reshape(defects.shape)
+            X[k], size = X[k] + change, np.abs(change).max()
+            if size <= tolerance:
+                break
+            inverse, previous = None if size > 0.3 * previous else inverse, size
+        else:
+            return None
+        state = X[k, :, 2]
+    return X
+
+
+def solve(field: Field, drive: Drive, tolerance: float = SPLIT) -> np.ndarray | None:
+    """The stages without a guess: block after block from the start, and then around again for the periodic runs."""
+    X = np.empty((*drive.lengths.shape, 3, len(field.start)))
+    blocks = np.flatnonzero(np.diff(drive.run, prepend=-1))
+    periodic, state = (drive.previous[blocks] >= 0).any(), np.tile(field.start, (len(blocks), 1))
+    while len(blocks):
+        stages = march(field, drive.inputs[:, :, blocks], drive.lengths[:, blocks], state, tolerance)
         if stages is None:
             return None
-        X[k], state = stages[0], stages[0, :, 2]
-    return newton(field, drive, X, tolerance) if drive.periodic.any() else X
+        X[:, blocks], going = stages, np.append(drive.run, -1)[blocks + 1] == drive.run[blocks]
+        blocks, state = blocks[going] + 1, stages[-1, going, 2]
+    return newton(field, drive, X, tolerance) if periodic else X
+
+
+def halved(field: Field, drive: Drive, X: np.ndarray) -> np.ndarray:
+    """The stages `X`, interpolated to steps of half the length."""
+    starts = _starts(field, drive, X)[:, :, None]
+    fine = starts + interpolation((np.arange(2)[:, None] + NODES).ravel() / 2) @ (X - starts)
+    return fine.reshape(*X.shape[:2], 2, *X.shape[2:]).swapaxes(1, 2).reshape(-1, *X.shape[1:])

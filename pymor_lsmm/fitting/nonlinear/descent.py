@@ -14,58 +14,61 @@ import scipy.linalg as spla
 from pymor_lsmm.algebra.monomials import Monomials
 from pymor_lsmm.algebra.rounding import ROUNDING, SMALL
 from pymor_lsmm.fitting.nonlinear.collocation import Drive, Field, Linearization, follows, newton, variables
-from pymor_lsmm.fitting.nonlinear.jumps import survives, with_spikes
+from pymor_lsmm.fitting.nonlinear.forms import MIXED, Form
+from pymor_lsmm.fitting.nonlinear.jumps import Jumps, survives, with_spikes
 
 RIDGE = 1e-3
 """The share of the squared error that a nonlinear term must gain if it is as large as the state or the output."""
+
+CANCELLING = 1e-7, 1e-3
+"""The factors on that for the powers of one variable in an output of high degree, alone and times another variable."""
 
 EXACT = 1e-9
 """The runs of the full model are not known better than this."""
 
 
 class Target(NamedTuple):
-    """Outputs in shape (steps, runs, outputs), the weight of each sample, and what the model must be like.
+    """Outputs in shape (steps, blocks, outputs), the weight of each sample, and what the model must be like.
 
     Attributes
     ----------
     usual
-        Which runs are within the amplitude.
+        Which runs are within the range of inputs.
     outputs
         The monomials of kappa, in (xi, u).
+    jumps
+        Those of the input that the model must come through.
     decay
         The least decay rate at the origin.
     regularization
         The weight of the squared nonlinear coefficients of kappa.
-    hold
-        Whether the linear part of phi in xi is fixed.
     """
 
     drive: Drive
     y: np.ndarray
     weights: np.ndarray
     usual: np.ndarray
+    form: Form
     outputs: Monomials
+    jumps: Jumps
     decay: float
     regularization: float = 0
-    hold: bool = False
 
-    @property
-    def length(self) -> float:
-        """The seconds in a step of the fastest runs."""
-        return float(self.drive.lengths.max(axis=(0, 2)).min())
+    def ends(self, X: np.ndarray) -> np.ndarray:
+        """(xi, u) at the ends of the steps, in shape (variables, steps, blocks)."""
+        return variables(self.drive.inputs[..., 2], X[:, :, 2])
 
     def points(self, X: np.ndarray) -> np.ndarray:
-        """(xi, u) at the ends of the steps within the amplitude, one to a column."""
-        ends = variables(self.drive, X)[:, :, self.usual, 2]
-        return ends.reshape(len(ends), -1)
+        """Those within the range of inputs, one to a column."""
+        return self.ends(X)[:, :, self.usual[self.drive.run]].reshape(X.shape[-1] + self.form.inputs, -1)
 
     def visited(self, field: Field, X: np.ndarray) -> np.ndarray:
         """The `points`, and where jumps of the input lead from them."""
-        return with_spikes(field.linear, self.points(X), self.length)
+        return with_spikes(field.linear, self.points(X), self.jumps)
 
     def admits(self, field: Field, X: np.ndarray) -> bool:
-        """Whether a model with a stable origin is stable along the runs within the amplitude, and after jumps."""
-        return field.monomials.degrees.max() == 1 or (survives(field, self.points(X), self.length)
+        """Whether a model with a stable origin is stable along the usual runs, and after jumps."""
+        return field.monomials.degrees.max() == 1 or (survives(field, self.points(X), self.jumps)
                                                       and bool(follows(field, self.drive, X)[self.usual].all()))
 
 
@@ -86,15 +89,23 @@ def _stiffness(monomials: Monomials) -> np.ndarray:
     return 4.0 ** (monomials.degrees - 1) * (monomials.degrees > 1)
 
 
+def _output_stiffness(monomials: Monomials) -> np.ndarray:
+    """The same, but the high powers of one variable must be free to cancel, as those of Chebyshev's polynomials do."""
+    if monomials.degrees.max() <= MIXED:
+        return _stiffness(monomials)
+    others = monomials.degrees - monomials.exponents.max(axis=1)
+    return np.select([others == 0, others == 1], CANCELLING, _stiffness(monomials)) * (monomials.degrees > 1)
+
+
 def _features(target: Target, field: Field, X: np.ndarray, error: float) -> tuple[np.ndarray, ...]:
     """The weighted monomials of kappa, one sample to a column; their Gram matrix with its ridge; the variables."""
-    ends = variables(target.drive, X)[..., 2]
+    ends = target.ends(X)
     values = target.outputs(ends)
     features = (values * target.weights).reshape(len(values), -1)
     peaks = np.abs(target.outputs(target.visited(field, X))).max(axis=1)
     gram = features @ features.T
     ridge = (target.regularization * gram.diagonal() * (target.outputs.degrees > 1)
-             + RIDGE * (error * peaks) ** 2 * _stiffness(target.outputs))
+             + RIDGE * (error * peaks) ** 2 * _output_stiffness(target.outputs))
     return features, gram + np.diag(ridge + ROUNDING * gram.diagonal() + SMALL**2), ridge, ends
 
 
@@ -114,23 +125,27 @@ def _model(target: Target, iterate: Iterate, linearization: Linearization, value
     C = target.outputs.jacobians(kappa, ends, iterate.X.shape[-1]) * target.weights[..., None, None]
     J = linearization.sensitivities(values, C).reshape(features.shape[1], -1)
     residual = features.T @ kappa.T - (target.y * target.weights[..., None]).reshape(len(J), -1)
+    features, residual = (np.swapaxes(array.reshape(len(array), *C.shape[:2]), 1, 2).reshape(array.shape)
+                          for array in (features, residual.T))
     cross, J = features @ J, J.reshape(residual.size, -1)
     hessian = J.T @ J - cross.reshape(-1, J.shape[1]).T @ np.linalg.solve(gram, cross).reshape(-1, J.shape[1])
-    return J.T @ residual.ravel(), hessian, ridge
+    return J.T @ residual.T.ravel(), hessian, ridge
 
 
 def _measures(target: Target, field: Field, monomials: Monomials, X: np.ndarray, values: np.ndarray,
               ) -> tuple[np.ndarray, np.ndarray]:
-    """Quadratic forms in the coefficients: about how far a change, and the nonlinear terms, move the states.
+    """Quadratic forms in the coefficients and xi(0): about how far a change, and the nonlinear terms, move the states.
 
     A term c m in phi moves them by (sigma - F)^-1 c m. Peaks count, as a jump of the input makes fast states spike.
     """
     visited, order = target.visited(field, X), X.shape[-1]
-    rate = 0.1 / target.drive.lengths.max()
-    response = np.linalg.inv(rate * np.eye(order) - field.F) / (np.abs(visited[:order]).max(axis=1)[:, None] + SMALL)
+    rate = 10 / np.bincount(target.drive.run, target.drive.lengths.sum(axis=0)).max()
+    sizes = np.abs(visited[:order]).max(axis=1)
+    response = np.linalg.inv(rate * np.eye(order) - field.F) / (sizes[:, None] + SMALL)
     peaks, flat = np.abs(monomials(visited)).max(axis=1) ** 2, values.reshape(len(values), -1)
-    return (np.kron(response.T @ response, flat @ flat.T / flat.shape[1] + np.diag(1e-3 * peaks + SMALL**2)),
-            np.kron(response.T @ response, np.diag(peaks * _stiffness(monomials))))
+    metric = np.kron(response.T @ response, flat @ flat.T / flat.shape[1] + np.diag(1e-3 * peaks + SMALL**2))
+    ridge = np.kron(response.T @ response, np.diag(peaks * _stiffness(monomials)))
+    return spla.block_diag(metric, np.diag(1 / (sizes**2 + SMALL))), spla.block_diag(ridge, np.zeros((order, order)))
 
 
 def descend(target: Target, iterate: Iterate, adjustable: Monomials, steps: int) -> Iterate:
@@ -138,26 +153,26 @@ def descend(target: Target, iterate: Iterate, adjustable: Monomials, steps: int)
     order, idle = len(iterate.field.coefficients), 0.0
     columns = np.flatnonzero(iterate.field.monomials.matches(adjustable).any(axis=1))
     monomials = Monomials(iterate.field.monomials.exponents[columns])
-    held = target.hold & (monomials.degrees == 1) & monomials.exponents[:, :order].any(axis=1)
-    free = np.flatnonzero(np.tile(~held, order))
+    form = target.form
+    free = np.flatnonzero(np.r_[form.free(monomials).ravel(), np.full(order, not form.resting)])
     for _ in range(steps):
         field, X, _, error, damping = iterate[:5]
-        if error < EXACT or idle >= 3:
+        if error < EXACT or idle >= 3 or not len(free):
             return iterate._replace(converged=True)
-        linearization, values = Linearization(field, target.drive, X), monomials(variables(target.drive, X))
+        linearization, values = Linearization(field, target.drive, X), monomials(variables(target.drive.inputs, X))
         gradient, hessian, output_ridge = _model(target, iterate, linearization, values)
         metric, ridge = _measures(target, field, monomials, X, values)
-        theta, ridge = field.coefficients[:, columns].ravel(), RIDGE * error**2 * ridge
+        theta, ridge = np.r_[field.coefficients[:, columns].ravel(), field.start], RIDGE * error**2 * ridge
         gradient, hessian, cost = gradient + ridge @ theta, hessian + ridge, _cost(iterate, theta, ridge, output_ridge)
-        rightmost = np.inf if target.hold else max(-target.decay, np.linalg.eigvals(field.F).real.max())
+        rightmost = np.inf if form.hold else max(-target.decay, form.abscissa(field.F))
         for attempt in range(7):
             change, gain = np.zeros(len(theta)), -np.inf
             with suppress(np.linalg.LinAlgError):
                 matrix = (hessian + damping * error * metric)[np.ix_(free, free)]
                 change[free] = -spla.cho_solve(spla.cho_factor(matrix, check_finite=False), gradient[free])
-                moved = Field(field.monomials, field.coefficients.copy())
-                moved.coefficients[:, columns] += change.reshape(order, -1)
-                if np.linalg.eigvals(moved.F).real.max() <= rightmost and (
+                moved = Field(field.monomials, field.coefficients.copy(), field.start + change[-order:])
+                moved.coefficients[:, columns] += change[:-order].reshape(order, -1)
+                if form.abscissa(moved.F) <= rightmost and (
                         stages := newton(moved, target.drive, X, min(error / 10, 1e-3), linearization)) is not None:
                     trial = fit_output(target, moved, stages, error)
                     gained = cost - _cost(trial, theta + change, ridge, output_ridge)

@@ -26,6 +26,12 @@ from pymor_lsmm.fitting.linear.modes import Modes, confined
 from pymor_lsmm.fitting.linear.varpro import FINAL, ROUGH, Coordinates
 from pymor_lsmm.process import cached_property
 
+FAST, SPEED_PRICE = 4, 0.3
+"""A pole that is more than `FAST` times the highest tone adds this share of the error for each factor e beyond.
+
+The samples hardly show its transient, which the output's high powers would turn into a spike.
+"""
+
 
 class Data(NamedTuple):
     """States of the generator and the outputs that go with them, one sample to a column.
@@ -128,12 +134,20 @@ def fit_poles(data: Data, form: JordanForm, conditions: Conditions, starts: list
                 latest[x.tobytes()] = OutputFit(data, xi(x), degree, regularization)
             return latest[x.tobytes()]
 
+        def excess(x: np.ndarray) -> float:
+            speeds = np.abs(coords.modes(x).poles) / (FAST * conditions.span[1])
+            return SPEED_PRICE * float(np.linalg.norm(np.log(speeds.clip(1))))
+
+        def jacobian(x: np.ndarray) -> np.ndarray:
+            moves = STEP * np.eye(coords.size)
+            return np.vstack([fit(x).jacobian([xi(x + h) - xi(x - h) for h in moves]),
+                              [fit(x).objective * (excess(x + h) - excess(x - h)) for h in moves]]) / (2 * STEP)
+
         origin = np.zeros(coords.size)
         if coords.size == 0 or fit(origin).objective < CHAINED:
             return PoleFit(modes, fit(origin).objective, 0, True)
-        result = least_squares(lambda x: fit(x).residual.ravel(), origin, ftol=tol, gtol=None, max_nfev=steps,
-                               jac=lambda x: fit(x).jacobian([(xi(x + h) - xi(x - h)) / (2 * STEP)
-                                                              for h in STEP * np.eye(coords.size)]))
+        result = least_squares(lambda x: np.append(fit(x).residual, fit(x).objective * excess(x)), origin, jacobian,
+                               ftol=tol, gtol=None, max_nfev=steps)
         modes = coords.modes(result.x)
         if move_poles:
             modes = confined(conditions, modes, stable=True)

@@ -1,88 +1,142 @@
-"""The runs on which a nonlinear model is fitted: their time scales, from its linearization, and their results."""
+"""The runs on which a nonlinear model is fitted and validated: their time scales, and their results."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
 
 import numpy as np
+from pymor.operators.constructions import VectorArrayOperator
 from pymor.parallel.interface import WorkerPool
 
-from pymor_lsmm.algebra.rounding import SAME
+from pymor_lsmm.algebra.jets import Jets
+from pymor_lsmm.errors import LSMMError, format_point, warn
+from pymor_lsmm.models.records import Run
 from pymor_lsmm.moments.linear.system import System
-from pymor_lsmm.moments.nonlinear import signals
-from pymor_lsmm.moments.nonlinear.dynamics import Dynamics
-from pymor_lsmm.moments.nonlinear.runs import Runs, simulate
-from pymor_lsmm.moments.nonlinear.signals import Signals
-from pymor_lsmm.moments.nonlinear.steady import SteadyStates, slowest_decay
-
-SETTLED = 8
-"""After this many of its slowest time constants, a run is in steady state."""
+from pymor_lsmm.moments.nonlinear.designs import Inputs, fitted_signals, validation_signals
+from pymor_lsmm.moments.nonlinear.dynamics import Dynamics, EquilibriumError
+from pymor_lsmm.moments.nonlinear.generated import Generated
+from pymor_lsmm.moments.nonlinear.integrators import find_integrators
+from pymor_lsmm.moments.nonlinear.runs import run_all
+from pymor_lsmm.moments.nonlinear.signals import MAX_STEPS, RESOLUTION, Scales, Signal
+from pymor_lsmm.process import cached_property
+from pymor_lsmm.solvers.stepping import Course, Failure
 
 MAX_STATES = 2**19
 """The states of all runs together, beyond which fewer runs are made, down to half as many."""
 
+MAX_RESONANCES = 6
+
+RINGING = 3
+"""A pole rings if its frequency is this many times its decay rate. It counts up to twice the top of the band."""
+
+
+class UnstableError(EquilibriumError):
+    """An equilibrium that the model leaves."""
+
+
+class Trials(NamedTuple):
+    """The runs that are fitted, and those that are held out for the validation."""
+
+    fitted: list[Run]
+    held: list[Run]
+
 
 class Experiments:
-    """Runs of a model from its equilibrium, which must be stable. They are kept.
+    """Runs of a model from the state `start`, under inputs up to the frequency `high`. They are kept.
 
-    Attributes
-    ----------
-    decay
-        The slowest decay rate of the linearization.
+    The equilibrium of `dynamics` must be stable, apart from its integrators.
     """
 
-    def __init__(self, dynamics: Dynamics, system: System, pool: WorkerPool | None) -> None:
-        self.dynamics, self.system, self.pool = dynamics, system, pool
-        self.decay = slowest_decay(system, 'model')
-        self._runs: dict[Hashable, Runs] = {}
+    def __init__(self, dynamics: Dynamics, system: System, start: np.ndarray, high: float,
+                 pool: WorkerPool | None) -> None:
+        self.dynamics, self.system, self.start, self.pool = dynamics, system, start, pool
+        poles = system.known_poles
+        self.integrators = find_integrators(dynamics, poles, high or system.pencil.speed)
+        self.poles = poles[np.argsort(np.abs(poles))[len(self.integrators.N):]]
+        if (margins := system.margins(self.poles)).min(initial=1) <= 0:
+            raise UnstableError('No steady state is reached at any small amplitude: the linearized model has the pole '
+                                f'{format_point(self.poles[margins.argmin()])}, which is not stable. Choose a stable '
+                                'equilibrium=, or give an undamped model some damping.')
+        self.decay = float(margins.min(initial=np.inf if len(margins) else high))
+        self.high = high or 10 * self.decay
+        self._runs: dict[Hashable, list[Run]] = {}
 
-    def _memory(self, highest: float) -> float:
-        """The longest time for which a resonance near the band rings."""
-        poles = self.system.known_poles
-        return float((-1 / poles.real[(poles.imag > -poles.real) & (poles.imag < 3 * highest)]).max(initial=0))
+    def count(self, samples: int) -> int:
+        """How many runs are made if `samples` are asked for."""
+        return max(min(samples, MAX_STATES // self.dynamics.order), samples // 2, 8)
 
-    def _simulate(self, design: Signals) -> Runs:
-        """The linear responses at some frequencies give the size of each state, which sets its absolute tolerance."""
-        peaks = np.abs(design.inputs(np.arange(design.steps))).max(axis=(1, 2))
-        points = 1j * signals.RESOLUTION / np.geomspace(design.lengths.min(), 30 * design.lengths.max(), 4)
-        sizes = np.max([np.abs(X.to_numpy()) @ peaks for X in self.system.direct.solve([(s, 0, None) for s in points])],
-                       axis=0)
-        sizes = np.where(sizes > SAME**2 * sizes.max(), sizes, sizes.max() or peaks.max())
-        return simulate(self.dynamics, design, sizes, self.pool)
+    def driven(self, steps: np.ndarray) -> System:
+        """The linearization with the columns of B from finite `steps` of each input, and one for the initial state.
 
-    def _count(self, count: int) -> int:
-        return max(min(count, MAX_STATES // self.dynamics.order), count // 2, 8)
+        Unlike its slope at the equilibrium, these show an input that acts through its square.
+        """
+        dynamics = self.dynamics
+        B = dynamics.f(np.zeros((dynamics.order, 1)), np.diag(steps)) / steps
+        B = np.c_[np.where(np.isfinite(B).all(axis=0), B, dynamics.input_matrix), self.impulse]
+        return self.with_inputs(B)
 
-    def on_band(self, band: tuple[float, float], amplitude: np.ndarray, count: int) -> Runs:
-        """Under designed signals."""
-        if (band, count) not in self._runs:
-            self._runs[band, count] = self._simulate(
-                signals.designed(band, amplitude, self._count(count), self.decay, self._memory(band[1])))
-        return self._runs[band, count]
+    def with_inputs(self, B: np.ndarray) -> System:
+        """The linearization with this matrix B."""
+        model = self.system.model
+        return System(model.with_(B=VectorArrayOperator(model.solution_space.from_numpy(B)), D=None), None, self.pool)
 
-    def design(self, steady: SteadyStates, radius: float, count: int) -> Signals:
-        """The generator's signals."""
-        exosystem = steady.exosystem
-        return signals.generated(exosystem.form, radius, self._count(count), self.decay,
-                                 self._memory(exosystem.frequencies.max(initial=self.decay)))
+    @property
+    def rest(self) -> np.ndarray:
+        """The output from which the size of a response is measured: that at the start, under the input at rest."""
+        y = self.dynamics.output(self.start[:, None], self.dynamics.u0[:, None])[:, 0]
+        return np.where(np.isfinite(y), y, self.dynamics.y0)
 
-    def settle(self, design: Signals) -> bool:
-        """Whether these runs reach their steady states."""
-        return self.decay * design.steps * design.lengths.min() >= SETTLED
+    @cached_property
+    def impulse(self) -> np.ndarray:
+        """M (x(0) - x0) as one column, or no column if the runs start at the equilibrium."""
+        offset = (self.start - self.dynamics.x0)[:, None]
+        return self.dynamics.mass(offset)[:, :int(offset.any())]
 
-    def under(self, design: Signals) -> Runs:
-        """Under the generator's signals."""
-        key = design.amplitudes.tobytes()
+    def scales(self, low: float, steps: np.ndarray) -> Scales:
+        """For a band from `low`, and inputs of the size `steps`."""
+        poles = self.poles[(self.poles.imag > -RINGING * self.poles.real) & (self.poles.imag < 2 * self.high)]
+        if len(poles) > 1:
+            values = self.driven(steps).taylor(Jets(1j * np.minimum(poles.imag, self.high)))
+            heights = np.abs(values) / np.abs(values).max(axis=0).clip(np.finfo(float).tiny)
+            poles = poles[np.lexsort((poles.imag, -heights.max(axis=(1, 2)) * (poles.imag <= self.high)))]
+        return Scales(low, self.high, self.decay, poles[:MAX_RESONANCES])
+
+    def on_band(self, low: float, lower: np.ndarray, upper: np.ndarray, samples: int, *, overdrive: bool) -> Trials:
+        """Under designed signals. A quarter of the `samples` is for the validation."""
+        count = self.count(samples)
+        if (count, 'held') not in self._runs:
+            inputs = Inputs(lower, upper, self.dynamics.u0, overdrive, not self.impulse.size)
+            scales = self.scales(low, inputs.farthest(self.dynamics.u0))
+            if scales.memory * self.high > 4 * MAX_STEPS * RESOLUTION and scales.resonances[0].imag <= self.high:
+                warn(f'The resonance at {scales.resonances[0].imag:.3g} rad/s takes {scales.memory:.3g} s to build up, '
+                     'far longer than the runs last, so the model is not validated for a tone that stays on it.')
+            fitted = fitted_signals(scales, inputs, count - count // 4)
+            runs = self._run([*fitted, *validation_signals(scales, inputs, count // 4)], len(fitted))
+            self._runs[count, 'fitted'], self._runs[count, 'held'] = runs
+        return Trials(self._runs[count, 'fitted'], self._runs[count, 'held'])
+
+    def under(self, signals: Sequence[Generated]) -> list[Run]:
+        """Under the generator's signals, all of which must lead to a steady state."""
+        key = np.array([signal.amplitudes for signal in signals]).tobytes()
         if key not in self._runs:
-            self._runs[key] = self._simulate(design)
+            self._runs[key] = self._run(signals, len(signals), strict=True).fitted
         return self._runs[key]
 
-    def with_orbits(self, runs: Runs, steady: SteadyStates, radius: float) -> Runs:
-        """`runs` with periodic steady states too, if they do not settle and their steps can resolve a period."""
-        base, form, steps = steady.solver.base, steady.exosystem.form, runs.signals.steps
-        if self.settle(runs.signals) or not base or 2 * np.pi / base > 1.5 * steps * runs.signals.lengths.min():
-            return runs
-        count, length = len(runs.signals.onset) // 4, 2 * np.pi / base / steps
-        starts = steady.starts(radius, count)
-        y = [orbit.y for orbit in steady.sample(radius, count, tuple(length * np.arange(1, steps + 1)))]
-        orbits = signals.of_starts(form, starts, np.full(count, length), steps)._replace(graded=np.zeros(count))
-        return Runs(runs.signals.join(orbits), np.dstack([runs.y, *y]),
-                    np.dstack([runs.states, np.zeros((*runs.states.shape[:2], count))]), runs.stride)
+    def _run(self, signals: Sequence[Signal | Generated], fitted: int, strict: bool = False) -> Trials:
+        """The runs that finish; the first `fitted` keep their states. Overdriven ones may fail in silence."""
+        results = run_all(self.dynamics, self.start, [Course(signal.t, signal) for signal in signals], states=True,
+                          pool=self.pool)
+        failures = [f'under {signal.name}, {result}' for signal, result in zip(signals, results, strict=True)
+                    if isinstance(result, Failure) and not signal.overdriven]
+        if failures and strict:
+            raise LSMMError(f'No steady state is reached from rest: {failures[0]}. Lower the radius or the amplitude.')
+        runs = [[result._replace(overdriven=signal.overdriven, states=result.states if keep else None)
+                 for signal, result in zip(signals[part], results[part], strict=True) if isinstance(result, Run)]
+                for part, keep in ((slice(fitted), True), (slice(fitted, None), False))]
+        if failures:
+            total = sum(not signal.overdriven for signal in signals)
+            message = f'{len(failures)} of {total} runs of the full model fail: {"; ".join(failures[:3])}.'
+            if 3 * len(failures) > total or all(run.overdriven for run in runs[1]):
+                raise LSMMError(f'{message} Narrow the range of the inputs or their band.')
+            warn(f'{message} They are left out, so the reduced model does not hold for such inputs; narrow their range '
+                 'or their band.')
+        return Trials(*runs)

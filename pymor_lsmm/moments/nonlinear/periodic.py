@@ -176,12 +176,12 @@ class HarmonicBalance:
     def _grows(self, X: np.ndarray, U: np.ndarray) -> bool:
         """Whether the orbit has a Floquet multiplier outside the unit circle, so that no simulation would reach it."""
         stride = max(len(X) // (2 * self.coarsest), 1)
-        X, M, order = X[::stride].T, self.dynamics.mass_matrix, self.dynamics.order
+        X, M = X[::stride].T, self.dynamics.mass_matrix
         if M is None:
             return False
         sizes, step = np.abs(X).max(axis=1), 2 * np.pi / self.base / X.shape[1]
-        joint = self.dynamics.jacobians(X, U[:, ::stride], np.where(sizes > 0, sizes, sizes.max() or 1))
-        jacobians = [joint[k:k + order, k:k + order] for k in range(0, X.size, order)]
+        jacobians = self.dynamics.jacobians(X + self.dynamics.x0[:, None], U[:, ::stride] + self.dynamics.u0[:, None],
+                                            np.where(sizes > 0, sizes, sizes.max() or 1)[:, None])
         if self.small and np.linalg.cond(dense(M)) < 1 / SAME:
             flows = spla.expm(step * np.linalg.solve(dense(M), np.array([dense(J) for J in jacobians])))
             monodromy = reduce(np.matmul, flows[::-1])

@@ -66,7 +66,8 @@ class NonlinearResponse:
 
     @cached_property
     def experiments(self) -> Experiments:
-        return Experiments(self.dynamics, self.linear, self.pool)
+        return Experiments(self.dynamics, self.linear, self.dynamics.x0, self.exosystem.frequencies.max(initial=0),
+                           self.pool)
 
     @property
     def factorizations(self) -> int:

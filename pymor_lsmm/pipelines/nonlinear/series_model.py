@@ -21,7 +21,7 @@ from pymor_lsmm.pipelines.linear.orders import warn_if_underdetermined
 from pymor_lsmm.pipelines.linear.points import GivenPoints
 from pymor_lsmm.pipelines.linear.poles import fixed_poles
 from pymor_lsmm.pipelines.linear.problems import Request
-from pymor_lsmm.pipelines.nonlinear.fits import Reduced, as_field, center_of
+from pymor_lsmm.pipelines.nonlinear.results import Reduced, as_field, center_of
 
 
 def expand(full: NonlinearResponse, points: GivenPoints, order: int, degree: int, choice: str | np.ndarray,
@@ -38,7 +38,7 @@ def expand(full: NonlinearResponse, points: GivenPoints, order: int, degree: int
     Q, center = matching.right_inverse(P), center_of(F, G, u0)
     kappa, unbend = output.substitute(exosystem.to_basis @ Q), Polynomial((np.eye(order),))
     report = {'order': order, 'misfit': misfit, 'validation': None, 'iterations': solution.steps, 'stop': solution.stop,
-              'condition': scaled_condition(P @ matching.T), 'factorizations': full.factorizations,
+              'condition': scaled_condition(P @ matching.T),'factorizations': full.factorizations,
               'moment_error': full.series.error, 'degrees': (1, degree)}
     if exosystem.nonlinear:
         identity = PolynomialOperator(*unbend.table(), center, np.zeros(order))

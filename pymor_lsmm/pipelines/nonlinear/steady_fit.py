@@ -17,15 +17,18 @@ from pymor_lsmm.fitting.linear.search import fit_model
 from pymor_lsmm.fitting.linear.starts import spread_poles
 from pymor_lsmm.fitting.nonlinear.outputs import Data, OutputFit, fit_poles
 from pymor_lsmm.fitting.nonlinear.scores import ESCAPE, output_sizes, relative_errors
+from pymor_lsmm.models.records import Run
 from pymor_lsmm.moments.nonlinear.exosystem import Exosystem
-from pymor_lsmm.moments.nonlinear.runs import Runs
 from pymor_lsmm.moments.nonlinear.steady import Orbit
 from pymor_lsmm.moments.nonlinear.transient import TOLERANCE
 from pymor_lsmm.pipelines.linear.orders import check_order
 
 
 class SteadyFit(NamedTuple):
-    """xi' = F xi + G u and y = kappa(xi), whose steady state is xi = P omega, with the figures for the report."""
+    """xi' = F xi + G u and y = kappa(xi), whose steady state is xi = P omega, with the figures for the report.
+
+    `snapshots` are reduced and full states at the same times, if there were runs.
+    """
 
     F: np.ndarray
     G: np.ndarray
@@ -36,17 +39,17 @@ class SteadyFit(NamedTuple):
     steps: int
     stop: str
     states: np.ndarray
+    snapshots: tuple[np.ndarray, np.ndarray] | None
 
 
-def _pieces(orbits: list[Orbit], runs: Runs | None, exosystem: Exosystem) -> list[Data]:
+def _pieces(orbits: list[Orbit], runs: list[tuple[np.ndarray, Run]], exosystem: Exosystem) -> list[Data]:
     """The samples of each orbit and of each run."""
     times, pieces = np.zeros(1), []
-    if runs is not None:
-        elapsed = runs.signals.clock(np.arange(1.0, runs.signals.steps + 1)) * runs.signals.lengths[:, 0]
+    if runs:
+        elapsed = np.array([run.t[1:] for _, run in runs])
         times, when = np.unique(elapsed, return_inverse=True)
-        pieces = [Data(exosystem.trajectory(start, t), y, np.tile(start[:, None], len(t)), index, times)
-                  for start, t, y, index in zip(runs.signals.starts, elapsed.T, runs.y.transpose(2, 0, 1),
-                                                when.reshape(elapsed.shape).T, strict=True)]
+        pieces = [Data(exosystem.trajectory(start, t), run.y[:, 1:], np.tile(start[:, None], len(t)), index, times)
+                  for (start, run), t, index in zip(runs, elapsed, when.reshape(elapsed.shape), strict=True)]
     return [Data(omega, y, 0 * omega, np.zeros(y.shape[1], dtype=int), times) for omega, y, _ in orbits] + pieces
 
 
@@ -64,11 +67,12 @@ def describing_function(form: JordanForm, data: Data) -> np.ndarray:
     return values
 
 
-def fit_steady_states(orbits: list[Orbit], runs: Runs | None, exosystem: Exosystem, order: int, degree: int,
-                      poles: np.ndarray | None, regularization: float, decay: float, linear: np.ndarray | None,
-                      ) -> SteadyFit:
+def fit_steady_states(orbits: list[Orbit], runs: list[tuple[np.ndarray, Run]], exosystem: Exosystem, order: int,
+                      degree: int, poles: np.ndarray | None, regularization: float, decay: float,
+                      linear: np.ndarray | None) -> SteadyFit:
     """Fit to three in four of the `orbits` and `runs`, and validate on the others. Each output counts by its own size.
 
+    Each run comes with its omega(0), and all are measured from the equilibrium.
     The steady state does not show how fast a model reaches it, so optimized poles decay at least at the rate `decay`.
     `linear` holds the moments of the linearization, if there is one, whose best poles are one of the starts.
     """
@@ -129,4 +133,7 @@ def fit_steady_states(orbits: list[Orbit], runs: Runs | None, exosystem: Exosyst
              'others. Use more samples, a lower degree, or regularization=.')
     elif any(np.abs(states[k]).max() > ESCAPE * np.abs(fit.states).max() for k in np.flatnonzero(held)):
         warn('On a held-out run, the reduced state leaves its fitted range; use more samples or a lower order.')
-    return SteadyFit(F, G, P, kappa, misfit, validation, steps, stop, fit.states)
+    pairs = [(xi[:, run.stride - 1::run.stride], run.states[:, 1:])
+             for xi, (_, run) in zip(states[len(orbits):], runs, strict=True) if run.states is not None]
+    snapshots = (np.hstack([xi for xi, _ in pairs]), np.hstack([X for _, X in pairs])) if pairs else None
+    return SteadyFit(F, G, P, kappa, misfit, validation, steps, stop, fit.states, snapshots)

@@ -1,0 +1,1 @@
+"""Judges a finished model. It knows nothing of how that was found."""

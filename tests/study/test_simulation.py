@@ -1,0 +1,58 @@
+import numpy as np
+import pytest
+import scipy.signal
+from helpers import random_matrices, relative
+from pymor.models.iosys import LTIModel, SecondOrderModel
+from pymor.parameters.functionals import ProjectionParameterFunctional
+
+from pymor_lsmm import LSMMError, nonlinear_model, simulate
+
+TIMES = np.linspace(0, 3, 31)
+LAG = nonlinear_model(lambda x, u: u - x, [[1]], 1, vectorized=True)
+
+
+def test_samples_are_joined_by_lines_as_in_scipy():
+    matrices = *random_matrices(6, 2, 3), np.ones((3, 2))
+    U = np.random.default_rng(0).normal(size=(2, len(TIMES)))
+    exact = scipy.signal.lsim(matrices, U.T, TIMES)[1].T
+    for model in (LTIModel.from_matrices(*matrices), scipy.signal.StateSpace(*matrices)):
+        assert relative(simulate(model, TIMES, U), exact) < 1e-6
+
+
+def test_a_discrete_model_is_stepped():
+    A, B, C = random_matrices(4)
+    u = np.random.default_rng(0).normal(size=len(TIMES))
+    model = LTIModel.from_matrices(A / 9, B, C, np.ones((1, 1)), sampling_time=0.1)
+    assert relative(simulate(model, TIMES, u), scipy.signal.dlsim((A / 9, B, C, 1, 0.1), u)[1].T) < 1e-13
+    with pytest.raises(LSMMError, match='multiples of 0.1'):
+        simulate(model, [0, 0.25], 1)
+
+
+def test_a_second_order_model_and_a_constant_input():
+    model = SecondOrderModel.from_matrices(*np.array([2.0, 0, 8, 1, 1])[:, None, None])
+    assert relative(simulate(model, TIMES, 8), [1 - np.cos(2 * TIMES)]) < 1e-6
+
+
+@pytest.mark.parametrize('t', [TIMES, np.array([0, 3.0])])
+def test_a_function_may_jump_anywhere(t):
+    exact = np.exp(-(t - 1.5).clip(0)) - np.exp(-(t - 0.77).clip(0))
+    assert np.abs(simulate(LAG, t, lambda s: 1 if 0.77 < s < 1.5 else 0) - exact).max() < 1e-5
+
+
+def test_parameters_an_initial_state_and_a_late_start():
+    model = nonlinear_model(lambda x, u: u - x**2, lambda x, u: x + u, 1, initial_data=[1])
+    model = model.with_(operator=model.operator * ProjectionParameterFunctional('rate'))
+    assert relative(simulate(model, 5 + TIMES, 0, mu=2), [1 / (1 + 2 * TIMES)]) < 1e-6
+
+
+@pytest.mark.parametrize(('t', 'u', 'message'), [
+    ([0, 1, 1], 0, r't\[2\]'), ([], 0, 'one time or more'), ([0, 1], [1, 2, 3], r'shape \(1, 2\)'),
+    ([0, 1], [0, np.nan], r'u\[1\]'), ([0, 1], lambda t: [1, 2], '1 finite'), ([0, 1], lambda t: None, '1 finite')])
+def test_bad_times_and_inputs_are_refused(t, u, message):
+    with pytest.raises(LSMMError, match=message):
+        simulate(LAG, t, u)
+
+
+def test_a_blow_up_is_named_with_its_time():
+    with pytest.raises(LSMMError, match='t = 1.571 the response diverges'):
+        simulate(nonlinear_model(lambda x, u: u + x**2, [[1]], 1), TIMES, 1)
