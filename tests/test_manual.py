@@ -9,6 +9,7 @@ import pytest
 import pymor_lsmm
 from pymor_lsmm import cli
 from pymor_lsmm.models import examples
+from pymor_lsmm.study.nonlinear import NonlinearComparison
 from pymor_lsmm.study.table import Comparison
 
 ROOT = Path(__file__).parents[1]
@@ -54,9 +55,10 @@ def test_the_reference_has_every_public_name_with_its_arguments():
         return f'`{name}{inspect.Signature(bare)}`'
 
     owners = [pymor_lsmm.LSMMReductor, pymor_lsmm.NonlinearLSMMReductor, pymor_lsmm.StructuredLSMMReductor,
-              pymor_lsmm.SignalGenerator, Comparison]
+              pymor_lsmm.SignalGenerator, Comparison, NonlinearComparison]
     members = [(name, getattr(pymor_lsmm, name)) for name in pymor_lsmm.__all__ if not name.endswith(('Error', 'ing'))]
-    members += [(name, getattr(owner, name)) for owner in owners for name in vars(owner) if name[0] != '_']
+    members += [(name, getattr(owner, name)) for owner in owners for name in vars(owner)
+                if name[0] != '_' and name != 'columns']
     members += [(name, f) for name, f in inspect.getmembers(examples, inspect.isfunction)
                 if name[0] != '_' and f.__module__ == examples.__name__]
     entries = [call(name, member) if callable(member) else f'`{name}`' for name, member in members]

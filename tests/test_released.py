@@ -18,7 +18,8 @@ DATA = Path(__file__).parent / 'data'
 NAMES = vars(pymor_lsmm) | {'examples': examples, 'Comparison': Comparison, 'Row': Row, 'Report': Report}
 
 
-@pytest.mark.parametrize('line', (DATA / 'release_1_signatures.txt').read_text().splitlines(),
+@pytest.mark.parametrize('line', [line for path in sorted(DATA.glob('release_*_signatures.txt'))
+                                  for line in path.read_text().splitlines()],
                          ids=lambda line: line.partition('(')[0])
 def test_released_calls_still_bind_with_the_same_defaults(line):
     path, _, arguments = line.partition('(')
@@ -51,3 +52,12 @@ def test_a_linear_file_of_the_first_release_opens():
     model = pymor_lsmm.load_model(DATA / 'linear_release_1.mat')
     assert model.sampling_time == 0.1
     assert response(model, [1]).item() == pytest.approx(5 + 3 * (1 + 0.2 / 1.75) / 0.5 + 8 / 1.75)
+
+
+def test_pickles_and_files_of_the_second_release_open_and_run():
+    stored = pickle.loads((DATA / 'release_2.pickle').read_bytes())
+    for name, model in stored['models'].items():
+        assert relative(model.output(input='0.3*sin(t)'), stored['outputs'][name]) < 1e-8, name
+    assert stored['report'].order == 2
+    model = pymor_lsmm.load_model(DATA / 'second_order_release_2.mat')
+    assert (type(model).__name__, response(model, [1]).item()) == ('SecondOrderModel', pytest.approx(77 / 10))

@@ -184,15 +184,16 @@ class _Batch:
         self.sizes[runs], scales = self._scales(runs, Z)
         return _norms(twice / scales)
 
-    def _leap(self, run: np.ndarray, length: np.ndarray, u: np.ndarray) -> None:
+    def _leap(self, run: np.ndarray, length: np.ndarray, u: np.ndarray) -> bool:
         """Let the algebraic states of one run follow a jump of the input, which no shorter step makes any easier.
 
-        That is an implicit Euler step of next to no `length`, by Newton's method with damping.
+        That is an implicit Euler step of next to no `length`, by Newton's method with damping. Returns whether
+        it has converged.
         """
         def correction(x: np.ndarray) -> np.ndarray:
             return self.factors.solve(run, self._field(x, u) - self._mass(x - self.x[run]) / length)
 
-        x, sizes, self.stale[run] = self.x[run], self.sizes[run], True
+        x, sizes, self.fresh[run] = self.x[run], self.sizes[run], False
         for _ in range(MAX_HALVINGS):
             self.factors.linearize(run, x, u, sizes)
             self.factors.factorize(run, REAL_SHIFT * length)
@@ -202,13 +203,14 @@ class _Batch:
             scales = self._scales(run, (x + change - self.x[run])[:, None])[1]
             if (size := _norms(change / scales)) <= NEWTON_SHARE:
                 self.x[run] = x + change
-                return
+                return True
             for share in 0.5 ** np.arange(MAX_HALVINGS):
                 if _norms(correction(x + share * change) / scales) < (1 - share / 4) * size:
                     break
             else:
-                return
+                break
             x = x + share * change
+        return False
 
     def step(self, runs: np.ndarray) -> np.ndarray:
         """Try one step in each of `runs`, and return those that have reached a sample."""
@@ -219,17 +221,17 @@ class _Batch:
         solved, errors = rates < np.inf, np.full(len(runs), np.inf)
         if solved.any():
             errors[solved] = self._errors(runs[solved], lengths[solved], U[:, solved], Z[solved])
+        self.streak[runs] = np.where(solved, 0, self.streak[runs] + 1)
+        brief = self.share[runs] < INSTANT  # The input jumps within such a step, so a leap takes its place.
+        for k in np.flatnonzero(~solved & ((self.streak[runs] == 3) | brief) & (self.system.stored_mass is not None)):
+            if self._leap(runs[k:k + 1], INSTANT * (right - left)[k:k + 1], U[:, k:k + 1, 3 * brief[k]]) and brief[k]:
+                Z[k], errors[k], solved[k] = 0, 0, True
         passed = errors <= 1
         # If Newton's method fails with an old Jacobian, a new one comes before a shorter step.
         factors = np.where(solved, (0.9 / (errors + SMALL) ** 0.25).clip(np.where(passed, 1, 1 / 16), 4),
                            np.where(self.fresh[runs], 0.5, 1))
         self.stale[runs] = (rates > SLOW) & (passed | ~self.fresh[runs])
         self.previous[runs] = np.where(passed, lengths, np.inf)
-
-        self.streak[runs] = np.where(solved, 0, self.streak[runs] + 1)
-        brief = self.share[runs] < INSTANT
-        for k in np.flatnonzero(~solved & ((self.streak[runs] == 3) | brief) & (self.system.stored_mass is not None)):
-            self._leap(runs[k:k + 1], INSTANT * (right - left)[k:k + 1], U[:, k:k + 1, 3 if brief[k] else 0])
 
         moved = runs[passed]
         self.x[moved] += Z[passed, 2]
