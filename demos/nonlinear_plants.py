@@ -10,6 +10,7 @@ import scipy.linalg as spla
 import scipy.sparse as sps
 from matplotlib.figure import Figure
 from plants import Plant
+from pymor.algorithms.to_matrix import to_matrix
 from pymor.core.logger import set_log_levels
 from pymor.models.basic import InstationaryModel
 from pymor.parameters.base import Mu
@@ -26,10 +27,11 @@ def model_of(plant: Plant) -> InstationaryModel:
                            sparsity=plant.sparsity)
 
 
-def poles_of(plant: Plant, rom: InstationaryModel) -> np.ndarray:
-    """Those of a linear reduced model, apart from its integrators."""
-    poles = spla.eigvals(-rom.operator.jacobian(rom.solution_space.zeros(), Mu(input=[plant.u0])).matrix)
-    return poles[np.abs(poles) > 1e-6 * plant.band[1]]
+def poles_of(plant: Plant, fom: InstationaryModel) -> np.ndarray:
+    """Those at the initial state, apart from integrators."""
+    A = -to_matrix(fom.operator.jacobian(fom.initial_data.as_range_array(), Mu(input=[plant.u0])), format='dense')
+    poles = spla.eigvals(A, None if plant.mass is None else np.diag(plant.mass))
+    return poles[np.isfinite(poles) & (np.abs(poles) > 1e-3 * plant.band[1])]
 
 
 def first_signals(plant: Plant, poles: np.ndarray) -> dict[str, Signal]:
@@ -83,7 +85,7 @@ def main() -> None:
         table = compare(fom, orders=arguments.orders, band=plant.band, input_range=plant.limits,
                         methods=[*arguments.methods, 'linearized'])
         print(f'\n{build.__name__}, {fom.order} states\n{table}')
-        signals = first_signals(plant, poles_of(plant, table.rows[-1].rom))
+        signals = first_signals(plant, poles_of(plant, fom))
         truths, rest = [simulate(fom, *signal) for signal in signals.values()], simulate(fom, [0], plant.u0)
         print(f'The worst error under {", ".join(signals)}:', *(
             f'{row.method} at order {row.order}: {worst_error(row.rom, signals, truths, rest):.2g}' for row in table),

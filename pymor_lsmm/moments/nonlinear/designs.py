@@ -176,8 +176,8 @@ class _Designer:
         for k, (pace, number, share) in enumerate(zip(self.paces(), cycle((6, 6, 1, 3, 3, 2, 4)), cycle(SHARES))):
             pieces = [self.tones(pace, number, share, not low and k % 5 < 3, k % 2 == 1, self.duration(pace))]
             pieces = [self.faded(pieces[0])] if k % 4 else pieces
-            if k % 4 and low:
-                pieces.insert(0, self.tone(low, -1j * next(travels), np.pi / low))
+            if k % 4 and 0 < low < (least := pieces[0].tones.min()):  # Together they go no farther than the edge alone.
+                pieces.insert(0, self.tone(low, -1j * next(travels) * (1 - low / least), np.pi / low))
             if k % 4 == 1 and (moved or not low) and self.settling > max(pieces[-1].duration, 2 * self.scales.memory):
                 pieces.insert(0, hold(pieces[-1].level, self.settling))
             yield self.signal(f'tones up to {pace:.3g} rad/s', *pieces)
