@@ -88,8 +88,8 @@ def main() -> None:
         signals = first_signals(plant, poles_of(plant, fom))
         truths, rest = [simulate(fom, *signal) for signal in signals.values()], simulate(fom, [0], plant.u0)
         print(f'The worst error under {", ".join(signals)}:', *(
-            f'{row.method} at order {row.order}: {worst_error(row.rom, signals, truths, rest):.2g}' for row in table),
-            sep='\n  ', flush=True)
+            f'{row.method} at order {row.order}: {worst_error(row.rom, signals, truths, rest):.2g}'
+            for row in table if row.stable), sep='\n  ', flush=True)
         figure = Figure(figsize=(12, 3.5), layout='constrained')
         over_time, over_order = figure.subplots(1, 2, width_ratios=[2, 1])
         table.plot_time(ax=over_time)

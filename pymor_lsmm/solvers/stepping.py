@@ -25,7 +25,7 @@ from pymor_lsmm.algebra.radau import (
     TO_REAL,
     interpolation,
 )
-from pymor_lsmm.algebra.rounding import CHAINED, SMALL
+from pymor_lsmm.algebra.rounding import CHAINED, HALF_DIGITS, SMALL
 from pymor_lsmm.solvers.stages import Factors, System
 
 NEWTON_STEPS = 8
@@ -36,7 +36,7 @@ NEWTON_SHARE = 0.003
 SLOW = 0.1
 """If Newton's changes shrink by less than this factor, the next step gets a new Jacobian."""
 
-MAX_HALVINGS = 45
+MAX_HALVINGS, USUAL_STEPS = 45, 500
 
 INSTANT = 2.0**-30
 """A share of the time between two samples in which only algebraic states move."""
@@ -93,8 +93,8 @@ class _Batch:
         The latest sample; how much of the interval after it is done, and how much of it the next step takes.
     increments, previous
         The stages of the latest step less its start, and its length. That is infinite if they are no guide.
-    sizes, floors
-        How far each state has been from its start, and how far rounding moves it.
+    sizes, floors, least
+        How far each state has been from its start, how far rounding moves it, and an error that any may have.
     stale, fresh
         Whether the next step needs a new Jacobian, and whether it has one from the present state.
     undefined, streak
@@ -107,12 +107,31 @@ class _Batch:
         self.factors, self.x = Factors(system, count, order), np.tile(start, (count, 1))
         self.sample, self.done, self.share = np.zeros(count, dtype=int), np.zeros(count), np.ones(count)
         self.increments, self.previous = np.zeros((count, 3, order)), np.full(count, np.inf)
-        self.sizes, self.floors = np.zeros((count, order)), np.full((count, order), SMALL)
+        self.sizes, self.floors = np.zeros((count, order)), np.zeros((count, order))
         self.stale, self.fresh = np.ones(count, dtype=bool), np.zeros(count, dtype=bool)
         self.undefined, self.streak = np.zeros(count, dtype=bool), np.zeros(count, dtype=int)
         counts = np.array([len(course.t) for course in courses])
         self._times, self._first = np.concatenate([course.t for course in courses]), np.cumsum(counts) - counts
-        self.last = counts - 1
+        self.last, self.least = counts - 1, np.full((count, 1), SMALL)
+
+    def make_consistent(self) -> None:
+        """Let the algebraic states of each run obey its first input."""
+        mass, runs = self.system.stored_mass, np.flatnonzero(self.last)
+        for run in runs[:, None] if mass is not None and not mass.diagonal().all() else ():
+            left, right = self.interval(run)
+            self._leap(run, INSTANT * (right - left), self.courses[run[0]].u(left))
+            self.stale[run] = True
+
+    def _give_room(self, run: int, length: float) -> None:
+        """Let errors pass that are mere rounding beside what the run's strongest input does in a step of this `length`.
+
+        A state that grows from zero under a root, as the level of an empty tank does, has no size of its own.
+        """
+        U = (course := self.courses[run]).u(course.t)
+        U = U[:, np.r_[U.argmin(axis=1), U.argmax(axis=1)]]
+        rates = np.nan_to_num(self._field(np.tile(self.start, (U.shape[1], 1)), U), posinf=0, neginf=0)
+        mass = self.system.stored_mass
+        self.least[run] += HALF_DIGITS * length * np.abs(rates).max() / (1 if mass is None else abs(mass).max())
 
     def interval(self, runs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The times of the samples before and after the present step."""
@@ -144,13 +163,13 @@ class _Batch:
             chosen = runs[other]
             self.factors.factorize(chosen, lengths[other])
             noise = self.factors.noise(chosen, self.x[chosen])
-            self.floors[chosen] = np.where(noise < np.inf, noise, 0) + SMALL
+            self.floors[chosen] = np.where(noise < np.inf, noise, 0)
 
     def _scales(self, runs: np.ndarray, Z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The sizes with the stages `Z` included, and the error that each state may have."""
         x = self.x[runs]
         sizes = np.maximum(self.sizes[runs], np.abs(Z + (x - self.start)[:, None]).max(axis=1))
-        return sizes, self.tolerance * sizes + self.floors[runs] + CHAINED * np.abs(x)
+        return sizes, self.tolerance * sizes + self.floors[runs] + self.least[runs] + CHAINED * np.abs(x)
 
     def _stages(self, runs: np.ndarray, lengths: np.ndarray, U: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The increments at the nodes by Newton's method, and its rate of convergence; infinite where it fails."""
@@ -226,6 +245,9 @@ class _Batch:
         for k in np.flatnonzero(~solved & ((self.streak[runs] == 3) | brief) & (self.system.stored_mass is not None)):
             if self._leap(runs[k:k + 1], INSTANT * (right - left)[k:k + 1], U[:, k:k + 1, 3 * brief[k]]) and brief[k]:
                 Z[k], errors[k], solved[k] = 0, 0, True
+        for k in np.flatnonzero((self.share[runs] < INSTANT**0.5) & (self.least[runs, 0] == SMALL)
+                                & (self.sample[runs] == 0)):
+            self._give_room(runs[k], right[k] - left[k])
         passed = errors <= 1
         # If Newton's method fails with an old Jacobian, a new one comes before a shorter step.
         factors = np.where(solved, (0.9 / (errors + SMALL) ** 0.25).clip(np.where(passed, 1, 1 / 16), 4),
@@ -261,17 +283,19 @@ def integrate(system: System, start: np.ndarray, courses: Sequence[Course], tole
               ) -> Iterator[Samples]:
     """Yield the states of all runs from `start` as they reach their samples, the first one included.
 
-    `tolerance` bounds the estimated relative error of each step. A run fails if it takes more than `effort` steps from
-    one sample to the next.
+    `tolerance` bounds the estimated relative error of each step. A run fails if it takes `effort` more steps than
+    `USUAL_STEPS` for each sample, over any stretch of them.
     """
     batch, runs = _Batch(system, start, courses, tolerance), np.arange(len(courses))
+    with np.errstate(all='ignore'):
+        batch.make_consistent()
     settled, attempts = batch.x.copy(), np.zeros(len(runs), dtype=int)
     yield Samples(runs, 0 * runs, batch.x.copy(), {})
     while len(runs := runs[batch.sample[runs] < batch.last[runs]]):
         with np.errstate(all='ignore'):
             arrived = batch.step(runs)
         attempts[runs] += 1
-        settled[arrived], attempts[arrived] = batch.x[arrived], 0
+        settled[arrived], attempts[arrived] = batch.x[arrived], (attempts[arrived] - USUAL_STEPS).clip(0)
         failed = ((batch.share[runs] < 2.0**-MAX_HALVINGS) | (attempts[runs] > effort)
                   | (batch.sizes[runs].max(axis=1) > 1 / SMALL))
         if len(arrived) or failed.any():

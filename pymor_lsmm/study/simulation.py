@@ -22,7 +22,7 @@ from pymor_lsmm.moments.nonlinear.bilinear import instationary_of
 from pymor_lsmm.moments.nonlinear.equations import Equations
 from pymor_lsmm.moments.nonlinear.runs import run_all
 from pymor_lsmm.solvers.matrices import feedthrough_of
-from pymor_lsmm.solvers.stepping import Course, Failure
+from pymor_lsmm.solvers.stepping import Cause, Course, Failure
 
 Input = Callable[[np.ndarray], np.ndarray]
 
@@ -30,7 +30,7 @@ TOLERANCE = 1e-5
 """Of the integrator's estimate. The error of the output is then about 1e-6 of its motion, or less."""
 
 EFFORT = 100_000
-"""The steps that it may take from one of the user's times to the next."""
+"""The steps beyond the usual ones that it may take, as the user's times may be far apart."""
 
 LEAST_STEPS = 64
 """A function of time is looked at in at least this many steps, so that few times hide no pulse."""
@@ -129,7 +129,8 @@ def _integrated(equations: Equations, t: np.ndarray, u: Callable[[float], ArrayL
     result, = run_all(equations, equations.initial_state(signal(t[:1])[:, 0]), [Course(times, signal)],
                       states=isinstance(operator, PolynomialField), tolerance=TOLERANCE, effort=EFFORT)
     if isinstance(result, Failure):
-        raise LSMMError(f'The simulation fails: {result}. Check the model and the size of the input there.')
+        remedy = ', or ask for more times' * (result.cause is Cause.EXHAUSTED)
+        raise LSMMError(f'The simulation fails: {result}. Check the model and the input there{remedy}.')
     if result.states is not None:
         operator.check_range(result.states)
     return result.y[:, ::parts]

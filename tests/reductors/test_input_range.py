@@ -88,6 +88,14 @@ def test_the_input_at_rest_is_found_and_algebraic_states_are_taken():
     assert simulate(rom, [0, 300], 1.5)[0, -1] == pytest.approx(4 - 1.5**2, rel=1e-3)
 
 
+def test_an_algebraic_state_that_starts_wrong_is_put_right():
+    fom = model(lambda x, u: np.array([x[1] - x[0], u[0] - x[0] - x[1]]), lambda x: x[1], [0.5, 3],
+                mass=np.diag([1, 0]))
+    rom, t = NonlinearLSMMReductor(fom, band=(0, 2), input_range=(0, 2)).reduce(1, samples=8), np.linspace(0, 3, 7)
+    for each in (fom, rom):
+        assert relative(simulate(each, t, 2), [1 + np.exp(-2 * t) / 2]) < 1e-4
+
+
 def test_an_input_that_acts_through_its_square_on_a_resonance():
     fom = model(lambda x, u: np.array([x[1], u[0] ** 2 * 1e3 - 1e12 * x[0] - 2e5 * x[1] - 1e25 * x[0] ** 3]),
                 lambda x: 1e6 * x[0], [0, 0])
@@ -118,6 +126,12 @@ class TestIntegrators:
         rom = reductor.reduce(2, samples=12, dynamics_degree=3)
         assert simulate(rom, [0, 1e5], 2)[0, -1] == pytest.approx(1e5, rel=1e-3)
         assert np.allclose(sorted(poles(reductor.reduce(poles=[0, -1.2], samples=12, dynamics_degree=3))), [-1.2, 0])
+
+    @pytest.mark.parametrize('speed', [0, 20])
+    def test_a_car_that_only_air_drag_checks(self, speed):
+        fom = model(lambda x, u: np.array([x[1], (u[0] - 0.4 * x[1] * np.abs(x[1])) / 1200]), np.eye(1, 2), [0, speed])
+        rom = NonlinearLSMMReductor(fom, band=(0, 0.5), input_range=(0, 2000)).reduce(2, samples=8, dynamics_degree=2)
+        assert error(rom, fom, 200, lambda t: 2000 * (t < 100)) < 1e-3
 
     def test_a_double_integrator_takes_two_states(self):
         def f(x, u):

@@ -4,6 +4,7 @@ import scipy.signal
 from helpers import random_matrices, relative
 from pymor.models.iosys import LTIModel, SecondOrderModel
 from pymor.parameters.functionals import ProjectionParameterFunctional
+from scipy.integrate import solve_ivp
 
 from pymor_lsmm import LSMMError, nonlinear_model, simulate
 
@@ -56,3 +57,15 @@ def test_bad_times_and_inputs_are_refused(t, u, message):
 def test_a_blow_up_is_named_with_its_time():
     with pytest.raises(LSMMError, match='t = 1.571 the response diverges'):
         simulate(nonlinear_model(lambda x, u: u + x**2, [[1]], 1), TIMES, 1)
+
+
+def test_empty_tanks_fill_from_a_smooth_start():
+    def f(x, u):
+        return -np.diff(np.r_[u, 0.01 * np.sqrt(np.maximum(x, 0))]) / 0.5
+
+    def inflow(t):
+        return 0.005 * (1 - np.cos(t / 1500))
+
+    t = np.linspace(0, 5000, 101)
+    exact = solve_ivp(lambda s, x: f(x, inflow(s)), (0, 5000), [0, 0], 'LSODA', t, rtol=1e-10, atol=1e-12).y
+    assert relative(simulate(nonlinear_model(f, np.eye(2), 2), t, inflow), exact) < 1e-5

@@ -144,8 +144,9 @@ class _Designer:
             yield self.signal('steps', hold(first, self.settling), hold(second, self.settling))
 
     def edges(self) -> Iterator[Signal]:
-        for phase in (1j, -1j, 1, -1)[:4 if self.scales.low else 2]:
-            tone = self.tone(self.scales.lowest, phase)
+        """At the low edge, and a little above. How far a store travels depends on both the frequency and the phase."""
+        for factor, phase in ((1, 1j), (1, -1j), (1.3, 1j), (1.3, -1j), (1, 1), (1, -1))[:6 if self.scales.low else 2]:
+            tone = self.tone(min(factor * self.scales.lowest, self.scales.high), phase)
             yield self.signal(f'a tone of {tone.tones[0]:.3g} rad/s', tone if self.scales.low else self.faded(tone))
         yield self.signal(f'a tone of {self.scales.high:.3g} rad/s', self.tone(self.scales.high, -1j))
 

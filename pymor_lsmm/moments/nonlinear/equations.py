@@ -34,7 +34,7 @@ class Equations:
 
     def __init__(self, model: InstationaryModel, mu: MuLike = None) -> None:
         if not isinstance(model, InstationaryModel):
-            raise LSMMError(f'A {type(model).__name__} is not an InstationaryModel; build one with nonlinear_model, or '
+            raise LSMMError(f'The {type(model).__name__} is no InstationaryModel; build one with nonlinear_model, or '
                             'use LSMMReductor for a linear model.')
         check_time_invariant(model)
         if model.dim_input == 0:

@@ -43,20 +43,21 @@ class Trials(NamedTuple):
 class Experiments:
     """Runs of a model from the state `start`, under inputs up to the frequency `high`. They are kept.
 
-    The equilibrium of `dynamics` must be stable, apart from its integrators.
+    The equilibrium of `dynamics` must be stable, apart from its integrators. `reach` is how far each input goes
+    from it, if that is known.
     """
 
     def __init__(self, dynamics: Dynamics, system: System, start: np.ndarray, high: float,
-                 pool: WorkerPool | None) -> None:
+                 pool: WorkerPool | None, reach: np.ndarray | None = None) -> None:
         self.dynamics, self.system, self.start, self.pool = dynamics, system, start, pool
         poles = system.known_poles
-        self.integrators = find_integrators(dynamics, poles, high or system.pencil.speed)
+        self.integrators, checked = find_integrators(dynamics, poles, high or system.pencil.speed, reach)
         self.poles = poles[np.argsort(np.abs(poles))[len(self.integrators.N):]]
         if (margins := system.margins(self.poles)).min(initial=1) <= 0:
             raise UnstableError('No steady state is reached at any small amplitude: the linearized model has the pole '
                                 f'{format_point(self.poles[margins.argmin()])}, which is not stable. Choose a stable '
                                 'equilibrium=, or give an undamped model some damping.')
-        self.decay = float(margins.min(initial=np.inf if len(margins) else high))
+        self.decay = float(margins.min(initial=checked if len(margins) else min(checked, high)))
         self.high = high or 10 * self.decay
         self._runs: dict[Hashable, list[Run]] = {}
 

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sps
 from scipy.sparse.linalg import splu
 
+from pymor_lsmm.algebra.rounding import STEP
 from pymor_lsmm.errors import LSMMError
 from pymor_lsmm.fitting.nonlinear.forms import Integrator
 from pymor_lsmm.moments.nonlinear.dynamics import Dynamics
@@ -35,11 +36,16 @@ class Integrators(NamedTuple):
         return Integrators(self.V @ T, self.W @ inverse.T, inverse @ self.N @ T)
 
 
-def find_integrators(dynamics: Dynamics, poles: np.ndarray, high: float) -> Integrators:
-    """Those among the `poles` that the errors of the Jacobian cannot tell from 0, for a band that ends at `high`."""
+def find_integrators(dynamics: Dynamics, poles: np.ndarray, high: float, reach: np.ndarray | None,
+                     ) -> tuple[Integrators, float]:
+    """Those among the `poles` that the errors of the Jacobian cannot tell from 0, for a band that ends at `high`.
+
+    So are slow ones that only the nonlinear terms check, under inputs of the size `reach`, as air drag does a car. The
+    second result is the rate at which they do.
+    """
     none, slow = Integrators(np.eye(dynamics.order, 0), np.eye(dynamics.order, 0), np.eye(0)), abs(poles) < SLOW * high
     if not slow.any():
-        return none
+        return none, np.inf
     A = sps.csc_array(dynamics.state_matrix)
     M = sps.eye_array(dynamics.order, format='csc') if dynamics.stored_mass is None else dynamics.stored_mass
     for count in range(min(MAX_COUNT, slow.sum() if len(poles) == dynamics.order else dynamics.order), 0, -1):
@@ -55,9 +61,26 @@ def find_integrators(dynamics: Dynamics, poles: np.ndarray, high: float) -> Inte
         except (RuntimeError, np.linalg.LinAlgError):
             continue
         errors = JACOBIAN_ERROR * (np.abs(W @ np.linalg.pinv(vectors).T) * (abs(A) @ np.abs(V @ vectors))).sum(axis=0)
-        if (np.abs(values) <= np.minimum(errors + NEGLIGIBLE * shift, SLOW * high)).all():
-            return Integrators(V, W, N)
-    return none
+        if not (np.abs(values) <= SLOW * high).all():
+            continue
+        rate = np.inf if reach is None else _checking_rate(dynamics, Integrators(V, W, N), reach, high)
+        if (np.abs(values) <= errors + NEGLIGIBLE * shift + (rate / 100 if rate < np.inf else 0)).all():
+            return Integrators(V, W, N), rate
+    return none, np.inf
+
+
+def _checking_rate(dynamics: Dynamics, slow: Integrators, reach: np.ndarray, high: float) -> float:
+    """The rate that these `slow` modes reach once an input has driven them for as long as its inverse, if it does."""
+    V, W, _ = slow
+    for time in np.geomspace(1 / high, 1 / (SLOW * high), 28):
+        for sign in (1, -1):
+            z = time * W.T @ dynamics.f(0 * V[:, :1], sign * reach[:, None])
+            step, u = STEP * np.abs(z).max(), sign * reach[:, None]
+            with np.errstate(all='ignore'):
+                slopes = W.T @ (dynamics.f(V @ z + step * V, u) - dynamics.f(V @ z - step * V, u)) / (2 * step)
+            if np.isfinite(slopes).all() and (rate := -np.trace(slopes)) * time > 1:
+                return float(rate)
+    return np.inf
 
 
 def _rms(values: np.ndarray) -> np.ndarray:

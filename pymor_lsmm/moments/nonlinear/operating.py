@@ -11,8 +11,9 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from pymor_lsmm.algebra.rounding import EPS, HALF_DIGITS
-from pymor_lsmm.moments.nonlinear.equations import Equations
+from pymor_lsmm.moments.nonlinear.equations import MAX_DIFFERENCED, Equations
 from pymor_lsmm.moments.nonlinear.runs import EFFORT
+from pymor_lsmm.solvers.matrices import dense
 from pymor_lsmm.solvers.stepping import Course, integrate
 
 COARSE = 0.03
@@ -58,6 +59,24 @@ def _settled(equations: Equations, u: np.ndarray, high: float) -> np.ndarray:
     return x
 
 
+def _nearest_rest(equations: Equations, u: np.ndarray) -> np.ndarray:
+    """By Newton steps of least norm. That stops a free body, which would never settle by itself."""
+    x = equations.initial_state(u)
+    for _ in range(DOUBLINGS):
+        rate, slope = equations.field(x[:, None], u[:, None])[:, 0], dense(
+            equations.jacobians(x[:, None], u[:, None], np.abs(x[:, None]))[0])
+        if not (np.isfinite(rate).all() and np.isfinite(slope).all() and rate.any()):
+            break
+        x = x - np.linalg.lstsq(slope, rate)[0]
+    return x
+
+
+def consistent_start(equations: Equations, u: np.ndarray, high: float) -> np.ndarray:
+    """The initial state, with its algebraic part made to obey the input `u`."""
+    course = Course(np.array([0, 1 / high]), partial(_constant, u))
+    return next(integrate(equations, equations.initial_state(u), [course], HALF_DIGITS, EFFORT)).states[0]
+
+
 def operating_points(equations: Equations, lower: np.ndarray, upper: np.ndarray, high: float,
                      ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """States and inputs at which the model may be at rest, in the order of preference."""
@@ -65,3 +84,5 @@ def operating_points(equations: Equations, lower: np.ndarray, upper: np.ndarray,
     yield equations.initial_state(resting), resting
     for u in dict.fromkeys(tuple(u) for u in ((lower + upper) / 2, resting.clip(lower, upper), 0 * lower)):
         yield _settled(equations, np.array(u), high), np.array(u)
+    if equations.order <= MAX_DIFFERENCED:
+        yield _nearest_rest(equations, 0 * lower), 0 * lower

@@ -21,7 +21,7 @@ SNAPSHOTS = 2**23
 """The entries of full states that are kept."""
 
 EFFORT = 2000
-"""The steps that a run may take between two samples, if these resolve its input."""
+"""The steps beyond the usual ones that a run may take, if its samples resolve its input."""
 
 TOLERANCES = {10: 1e-7, np.inf: 1e-4}
 """Of the integrator's estimate, by the largest order. The true error is some ten to a hundred times less.

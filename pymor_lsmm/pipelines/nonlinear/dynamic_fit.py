@@ -54,9 +54,11 @@ def observe(experiments: Experiments, runs: list[Run]) -> Observed:
     Z, y = integrators.W.T @ dynamics.mass(states), snapshots.y
     states -= everything.V @ (everything.W.T @ dynamics.mass(states))
     snapshots = snapshots._replace(X=states, Z=Z, y=y - y @ np.linalg.pinv(Z) @ Z)
-    odd = all(_vanishes(g(X, U) + g(-X, -U), g(X, U)) for g in (dynamics.f, dynamics.h))
+    # On a one-sided range, even terms help an odd model too: there x |x| is x^2.
+    odd = (np.abs(snapshots.U.min(axis=1) + snapshots.U.max(axis=1)) < 0.5).all() and all(
+        _vanishes(g(X, U) + g(-X, -U), g(X, U)) for g in (dynamics.f, dynamics.h))
     linear_output = _vanishes(dynamics.h(X, U) - 2 * dynamics.h(X / 2, U / 2), dynamics.h(X, U))
-    return Observed(search, snapshots, integrators, kinds, odd, linear_output, (lowest, 2 * experiments.high))
+    return Observed(search, snapshots, integrators, kinds, bool(odd), linear_output, (lowest, 2 * experiments.high))
 
 
 def _vanishes(values: np.ndarray, beside: np.ndarray) -> bool:

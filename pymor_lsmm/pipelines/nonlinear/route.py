@@ -16,7 +16,7 @@ from pymor_lsmm.moments.nonlinear.dynamics import Dynamics, EquilibriumError
 from pymor_lsmm.moments.nonlinear.equations import Equations
 from pymor_lsmm.moments.nonlinear.experiments import Experiments, Trials, UnstableError
 from pymor_lsmm.moments.nonlinear.integrators import check_room
-from pymor_lsmm.moments.nonlinear.operating import operating_points
+from pymor_lsmm.moments.nonlinear.operating import consistent_start, operating_points
 from pymor_lsmm.pipelines.linear.poles import dominant_poles, fixed_poles, orders_of
 from pymor_lsmm.pipelines.nonlinear.dynamic_fit import Observed, fit_runs, observe
 from pymor_lsmm.pipelines.nonlinear.results import FitOptions, Reduced, validation_figures
@@ -34,10 +34,10 @@ def from_initial_state(model: InstationaryModel, mu: MuLike, equilibrium: Equili
         try:
             dynamics = Dynamics(model, mu, point)
             dynamics.polish()
-            start = dynamics.initial_state(dynamics.u0)
+            start = consistent_start(dynamics, dynamics.u0, high)
             resting = (np.abs(start - dynamics.x0) <= SQUARED * np.abs(start) + SQUARED**2 * np.abs(start).max()).all()
             return Experiments(dynamics, System(dynamics.linearization, None, pool), dynamics.x0 if resting else start,
-                               high, pool)
+                               high, pool, np.maximum(upper - dynamics.u0, dynamics.u0 - lower))
         except LSMMError as error:
             if equilibrium is not None or not isinstance(error, EquilibriumError):
                 raise
