@@ -25,7 +25,7 @@ from pymor_lsmm.algebra.radau import (
     TO_REAL,
     interpolation,
 )
-from pymor_lsmm.algebra.rounding import CHAINED, HALF_DIGITS, SMALL
+from pymor_lsmm.algebra.rounding import CHAINED, EPS, HALF_DIGITS, SMALL
 from pymor_lsmm.solvers.stages import Factors, System
 
 NEWTON_STEPS = 8
@@ -37,6 +37,9 @@ SLOW = 0.1
 """If Newton's changes shrink by less than this factor, the next step gets a new Jacobian."""
 
 MAX_HALVINGS, USUAL_STEPS = 45, 500
+
+CRAMPED = 2.0**-6
+"""A share of the time between two samples at which a step that fails is looked into."""
 
 INSTANT = 2.0**-30
 """A share of the time between two samples in which only algebraic states move."""
@@ -123,15 +126,18 @@ class _Batch:
             self.stale[run] = True
 
     def _give_room(self, run: int, length: float) -> None:
-        """Let errors pass that are mere rounding beside what the run's strongest input does in a step of this `length`.
+        """Stop chasing states that have no size of their own yet.
 
-        A state that grows from zero under a root, as the level of an empty tank does, has no size of its own.
+        Ahead of a front they are below the rounding error of the solves. And one that grows from zero under a root, as
+        the level of an empty tank does, is measured by what the strongest input does in a step of this `length`.
         """
-        U = (course := self.courses[run]).u(course.t)
-        U = U[:, np.r_[U.argmin(axis=1), U.argmax(axis=1)]]
-        rates = np.nan_to_num(self._field(np.tile(self.start, (U.shape[1], 1)), U), posinf=0, neginf=0)
-        mass = self.system.stored_mass
-        self.least[run] += HALF_DIGITS * length * np.abs(rates).max() / (1 if mass is None else abs(mass).max())
+        least = EPS * self.sizes[run].max()
+        if self.sample[run] == 0 and self.share[run] < CRAMPED**3:
+            U, mass = self.courses[run].u(self.courses[run].t), self.system.stored_mass
+            U = U[:, np.r_[U.argmin(axis=1), U.argmax(axis=1)]]
+            rates = np.nan_to_num(self._field(np.tile(self.start, (U.shape[1], 1)), U), posinf=0, neginf=0)
+            least += HALF_DIGITS * length * np.abs(rates).max() / (1 if mass is None else abs(mass).max())
+        self.least[run] = max(self.least[run, 0], least)
 
     def interval(self, runs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The times of the samples before and after the present step."""
@@ -245,8 +251,7 @@ class _Batch:
         for k in np.flatnonzero(~solved & ((self.streak[runs] == 3) | brief) & (self.system.stored_mass is not None)):
             if self._leap(runs[k:k + 1], INSTANT * (right - left)[k:k + 1], U[:, k:k + 1, 3 * brief[k]]) and brief[k]:
                 Z[k], errors[k], solved[k] = 0, 0, True
-        for k in np.flatnonzero((self.share[runs] < INSTANT**0.5) & (self.least[runs, 0] == SMALL)
-                                & (self.sample[runs] == 0)):
+        for k in np.flatnonzero(~(errors <= 1) & (self.share[runs] < CRAMPED)):
             self._give_room(runs[k], right[k] - left[k])
         passed = errors <= 1
         # If Newton's method fails with an old Jacobian, a new one comes before a shorter step.
