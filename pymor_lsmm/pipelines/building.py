@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 from pymor.algorithms.timestepping import TimeStepper
 from pymor.models.basic import InstationaryModel
-from pymor.models.iosys import LTIModel
+from pymor.models.iosys import LTIModel, SecondOrderModel
+from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_lsmm.errors import LSMMError
+from pymor_lsmm.errors import LSMMError, warn
 from pymor_lsmm.moments.linear.responses import Response
 
 
@@ -22,6 +23,13 @@ def time_options(fom: LTIModel | InstationaryModel) -> dict[str, Any]:
     """The arguments that give a reduced model the time stepping of `fom`, and its name."""
     return {'T': fom.T, 'time_stepper': reduced_stepper(fom.time_stepper), 'num_values': fom.num_values,
             'name': f'{fom.name}_reduced'}
+
+
+def warn_of_initial_state(fom: LTIModel | SecondOrderModel, mu: Mu | None) -> None:
+    """Say so if `fom` does not start from rest, as its linear reduced model does."""
+    if getattr(fom, 'T', None) is not None and fom.initial_data.as_range_array(mu).norm()[0]:
+        warn('The model has a nonzero initial state, but the reduced model starts from rest; make the initial state a '
+             'further input to keep its response.')
 
 
 def parse_reduced_states(u: VectorArray, order: int | None) -> np.ndarray:

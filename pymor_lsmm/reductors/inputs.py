@@ -1,11 +1,20 @@
-"""Checks of the arguments that say which inputs a nonlinear model is for."""
+"""Checks of the arguments that say which inputs a model is for."""
+
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from pymor.parameters.base import Mu
 
-from pymor_lsmm.aliases import Weights
+from pymor_lsmm.aliases import MuLike, Weights
 from pymor_lsmm.errors import LSMMError, finite_array
 from pymor_lsmm.generators import NonlinearSignalGenerator, SignalGenerator
+
+
+def generator_or_mu(fom: object, second: Any, mu: MuLike) -> tuple[Any, MuLike]:
+    """The generator and the parameter values. These may come `second`, as they do in pyMOR's reductors."""
+    values = isinstance(second, Mu) or (getattr(fom, 'parametric', False) and not isinstance(second, SignalGenerator))
+    return (None, second) if values and mu is None else (second, mu)
 
 
 def parse_signals(generator: SignalGenerator | NonlinearSignalGenerator | None, band: tuple[float, float] | None,

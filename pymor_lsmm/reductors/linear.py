@@ -10,7 +10,6 @@ from pymor.core.defaults import defaults
 from pymor.models.basic import InstationaryModel
 from pymor.models.iosys import LTIModel, SecondOrderModel
 from pymor.parallel.interface import WorkerPool
-from pymor.parameters.base import Mu
 from pymor.reductors.basic import LTIPGReductor
 from pymor.vectorarrays.interface import VectorArray
 
@@ -20,19 +19,19 @@ from pymor_lsmm.algebra.rounding import (
     SQUARED,
 )
 from pymor_lsmm.aliases import LinearModel, MuLike, Weights
+from pymor_lsmm.audit.linear import Audit, Promises
 from pymor_lsmm.errors import LSMMError, check_size, finite_array, positive_integer, positive_number, shaped_array, warn
 from pymor_lsmm.fitting.linear import bounds, family
 from pymor_lsmm.fitting.linear.matching import Matching
-from pymor_lsmm.fitting.linear.peaks import largest_gain
 from pymor_lsmm.generators import SignalGenerator
 from pymor_lsmm.moments.linear.adapters import response_of
 from pymor_lsmm.moments.linear.responses import MOMENT_TOL, Response
 from pymor_lsmm.moments.linear.system import System
-from pymor_lsmm.pipelines.building import linear_model, parse_reduced_states
+from pymor_lsmm.pipelines.building import linear_model, parse_reduced_states, warn_of_initial_state
 from pymor_lsmm.pipelines.linear import orders
 from pymor_lsmm.pipelines.linear.assessment import error_moments, standard_form, steady_error_map
 from pymor_lsmm.pipelines.linear.planning import Planner, Tolerances
-from pymor_lsmm.pipelines.linear.points import points_for
+from pymor_lsmm.pipelines.linear.points import ChosenPoints, points_for
 from pymor_lsmm.pipelines.linear.poles import (
     Poles,
     dominant_poles,
@@ -43,6 +42,7 @@ from pymor_lsmm.pipelines.linear.poles import (
 from pymor_lsmm.pipelines.linear.problems import Problem, Request, Solution, relative_misfit, solve_problem
 from pymor_lsmm.pipelines.linear.properties import parse_limit
 from pymor_lsmm.process import cached_property, obeys_disable_logging
+from pymor_lsmm.reductors.inputs import generator_or_mu
 from pymor_lsmm.reductors.report import Report
 from pymor_lsmm.solvers.matrices import dense
 from pymor_lsmm.solvers.pool import check_pool
@@ -93,12 +93,11 @@ class LSMMReductor(BasicObject):
     """
 
     @defaults('moment_tol')
-    def __init__(self, fom: LinearModel, generator: SignalGenerator | Mu | None = None, *, mu: MuLike = None,
+    def __init__(self, fom: LinearModel, generator: SignalGenerator | MuLike = None, *, mu: MuLike = None,
                  weights: Weights = None,
                  band: tuple[float, float] | None = None, pool: WorkerPool | None = None,
                  moment_tol: float = _MOMENT_TOL) -> None:
-        if isinstance(generator, Mu) and mu is None:  # Its place in pyMOR's reductors.
-            generator, mu = None, generator
+        generator, mu = generator_or_mu(fom, generator, mu)
         self.fom, self.mu, self.band, self.pool, self.moment_tol = fom, mu, band, pool, moment_tol
         self.report: Report | None = None
         tolerance = positive_number(moment_tol, 'moment_tol', zero=True)
@@ -159,7 +158,7 @@ class LSMMReductor(BasicObject):
                    'use reconstruct, which applies it in factored form')
         return self._model_states(self._response.lift(form, self._problem.moments.shared, np.eye(form.dim), exact=True))
 
-    def reduce(self, r: int | None = None, *, tol: float | None = None, poles: Poles = 'optimal', stable: bool = True,
+    def reduce(self, r: int | None = None, tol: float | None = None, *, poles: Poles = 'optimal', stable: bool = True,
                fit_feedthrough: bool = False, exact: ArrayLike | None = None, passive: bool = False,
                max_gain: float | None = None, norm: Literal['h2', 'hinf'] = 'h2',
                atol: float | None = None) -> LTIModel:
@@ -209,18 +208,25 @@ class LSMMReductor(BasicObject):
                           limit=parse_limit(passive, max_gain, stable, self._points.response.D))
         tolerances = Tolerances(*(None if value is None else positive_number(value, name)
                                   for name, value in (('tol', tol), ('atol', atol))))
-        return self._accept(self._planner.solve(request, choice, norm == 'hinf', tolerances))
+        promises = Promises(stable, points[:0] if request.exact is None else request.exact, passive, max_gain or np.inf)
+        return self._accept(self._planner.solve(request, choice, norm == 'hinf', tolerances), promises)
 
-    def _accept(self, solution: Solution) -> LTIModel:
+    def _accept(self, solution: Solution, promises: Promises | None = None) -> LTIModel:
         F, G, H, D, misfit = solution.model
+        rom, full = linear_model(solution.problem.response, F, G, H, D), self._points.response
+        audit, peak = Audit(rom), solution.peak
+        gain = audit.gain(bool(promises and promises.stable))
+        if promises is not None:
+            audit.check(full, promises, gain)
+        if len(solution.probes) and peak is not None and isinstance(self._points, ChosenPoints):
+            peak = audit.confirmed(full, self._points.axis, solution.probes, peak)
         self._latest = solution.problem
         report = self._record(self._matching.solve_P(F, G), misfit, solution.validation, solution.steps, solution.stop)
-        gain = largest_gain(self._matching.conditions, solution.fitted._replace(D=D + self._response.D))[1]
-        self.report = replace(report, gain=gain, peak_error=solution.peak, unconstrained_misfit=solution.unconstrained)
+        self.report = replace(report, gain=gain, peak_error=peak, unconstrained_misfit=solution.unconstrained)
         if isinstance(self.fom, InstationaryModel) and not self.fom.dim_input:
             warn("The model's fixed right-hand side has become the reduced model's input; pass input=1 to its solve "
                  'and output.')
-        return linear_model(self._response, F, G, H, D)
+        return rom
 
     def _record(self, P: np.ndarray, misfit: float, validation: float | None = None, steps: int = 0,
                 stop: str = 'poles given') -> Report:
@@ -228,9 +234,8 @@ class LSMMReductor(BasicObject):
         (_, matching, response, moments), system = self._problem, self._response.system
         self._lift = lambda u: response.lift(matching.form, moments.shared, matching.right_inverse(P) @ u)
         grows = self._grows
-        if system and system.model.T is not None and system.model.initial_data.as_range_array(system.mu).norm()[0]:
-            warn('The model has a nonzero initial state, but the reduced model starts from rest; make the initial '
-                 'state a further input to keep its response.')
+        if system:
+            warn_of_initial_state(system.model, system.mu)
         return Report(len(P), misfit, validation, steps, stop, scaled_condition(P @ matching.T),
                       response.factorizations, moments.error, grows)
 

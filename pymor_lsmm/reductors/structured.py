@@ -6,7 +6,7 @@ import numpy as np
 from pymor.core.base import BasicObject
 from pymor.models.iosys import LTIModel, PHLTIModel, SecondOrderModel
 from pymor.parallel.interface import WorkerPool
-from pymor.parameters.base import Mu, ParameterSpace
+from pymor.parameters.base import ParameterSpace
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lsmm.algebra.dense import scaled_condition
@@ -17,13 +17,14 @@ from pymor_lsmm.fitting.structured.terms import Evaluator
 from pymor_lsmm.generators import SignalGenerator
 from pymor_lsmm.moments.linear.adapters import parse_mu, response_of
 from pymor_lsmm.moments.linear.axis import without_stable_option
-from pymor_lsmm.pipelines.building import parse_reduced_states
+from pymor_lsmm.pipelines.building import parse_reduced_states, warn_of_initial_state
 from pymor_lsmm.pipelines.linear.orders import smallest_order
 from pymor_lsmm.pipelines.linear.points import warn_of_disagreement
 from pymor_lsmm.pipelines.options import PointOptions
 from pymor_lsmm.pipelines.structured.fits import AtOneValue, Outcome, OverASpace, lifting
 from pymor_lsmm.pipelines.structured.structures import model_of
 from pymor_lsmm.process import obeys_disable_logging
+from pymor_lsmm.reductors.inputs import generator_or_mu
 from pymor_lsmm.reductors.report import Report
 from pymor_lsmm.solvers.pool import check_pool
 
@@ -52,12 +53,11 @@ class StructuredLSMMReductor(BasicObject):
         The :class:`Report` of the latest reduction.
     """
 
-    def __init__(self, fom: LTIModel | SecondOrderModel, generator: SignalGenerator | Mu | None = None, *,
+    def __init__(self, fom: LTIModel | SecondOrderModel, generator: SignalGenerator | MuLike = None, *,
                  mu: MuLike = None, parameter_space: ParameterSpace | None = None,
                  weights: Weights = None,
                  band: tuple[float, float] | None = None, pool: WorkerPool | None = None) -> None:
-        if isinstance(generator, Mu) and mu is None:
-            generator, mu = None, generator
+        generator, mu = generator_or_mu(fom if parameter_space is None else None, generator, mu)
         self.fom, self.mu, self.parameter_space, self.band, self.pool = fom, mu, parameter_space, band, pool
         self.report: Report | None = None
         if not isinstance(fom, LTIModel | SecondOrderModel) or fom.sampling_time:
@@ -83,7 +83,7 @@ class StructuredLSMMReductor(BasicObject):
     def __repr__(self) -> str:
         return f'<StructuredLSMMReductor of {self.fom.name}>'
 
-    def reduce(self, r: int | None = None, *, tol: float | None = None) -> LTIModel | SecondOrderModel:
+    def reduce(self, r: int | None = None, tol: float | None = None) -> LTIModel | SecondOrderModel:
         """Return the model of order `r`, or with `tol` the smallest found, up to `r`, with this relative misfit."""
         if r is None and tol is None:
             raise LSMMError('Give the order r or a tolerance tol.')
@@ -103,6 +103,7 @@ class StructuredLSMMReductor(BasicObject):
                              scaled_condition(np.hstack([states.real, states.imag])),
                              sum(instance.factorizations for instance in getattr(self._fitter, 'instances', instances)),
                              max(instance.moment_error for instance in instances))
+        warn_of_initial_state(self.fom, instances[0].data.mus[0])
         self.logger.info(f'Order {order}: misfit {misfit:.3e}')
         return model_of(self.fom, terms, order, instances[0].D if self.parameter_space is None else self.fom.D)
 

@@ -1,6 +1,7 @@
 """The matrix polynomial T(s) = T_0 + s T_1 + ... of a model, and its solves, whatever kind of operators it has."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -21,9 +22,15 @@ from pymor_lsmm.algebra.rounding import (
 )
 from pymor_lsmm.aliases import Matrix
 from pymor_lsmm.errors import LSMMError, format_point
-from pymor_lsmm.process import cached_property
+from pymor_lsmm.process import cached_property, without_warnings
+from pymor_lsmm.solvers.krylov import gmres
 from pymor_lsmm.solvers.lu import LU, Matrices, on_pole
 from pymor_lsmm.solvers.matrices import apply_real, is_numpy
+
+UNSOLVED = 1e-3
+"""A relative residual that no iterative solver would leave on purpose."""
+
+MAX_ITERATIONS = 400
 
 
 class Factor(NamedTuple):
@@ -38,6 +45,7 @@ class MatrixPolynomial:
 
     If the operators' `matrices` are given, they stand in for them, on one flat NumPy space, and are decomposed by
     :class:`~pymor_lsmm.solvers.lu.LU`. Otherwise `solver`, or else pyMOR's choice, sees the operators as they are.
+    Its solves are checked by their residuals. If the complex ones fail, it is `real_only` from then on.
     """
 
     def __init__(self, operators: Sequence[Operator], signs: Sequence[int], matrices: Sequence[Matrix] | None = None,
@@ -45,6 +53,7 @@ class MatrixPolynomial:
         self.matrices, self.signs, self.solver = matrices, signs, solver
         self.operators = operators if matrices is None else [NumpyMatrixOperator(matrix) for matrix in matrices]
         self.space, self.degree = self.operators[0].source, len(operators) - 1
+        self.real_only = False
 
     @cached_property
     def stored(self) -> Matrices | None:
@@ -87,21 +96,60 @@ class MatrixPolynomial:
         if self.stored is not None:
             lu = LU(self.stored, s)
             return Factor(lambda V: self.space.make_array(lu.solve(V.to_numpy())), lu.fill)
-        # NumPy scalars, unlike Python's, lift single precision operators to double precision.
-        shift = np.complex128(s) if s.imag else np.float64(s.real)
-        factors = [shift**k * sign if k else np.float64(sign) for k, sign in enumerate(self.signs)]
-        operator = LincombOperator(self.operators[::-1], factors[::-1]).assemble()
+        solvers = [self._by_real_solves(s) if s.imag and self.real_only else self._by_back_end(s)]
 
         def solve(V: VectorArray) -> VectorArray:
-            X = self._invert(operator, s, V)
-            if not np.isfinite(X.norm()).all():
-                raise on_pole(s)
-            # An exact solver leaves a residual of rounding size, which is comparable to V only next to a pole.
-            if (sum(abs(s) ** k * self.apply(k, X).norm() for k in range(self.degree + 1)) > V.norm() / SOLVED).any():
-                raise on_pole(s)
+            X = solvers[0](V)
+            if X is None and s.imag and not self.real_only:
+                self.real_only, solvers[0] = True, self._by_real_solves(s)
+                X = solvers[0](V)
+            if X is None:
+                raise LSMMError(f"The solves of the model's back end do not satisfy its equations at the point "
+                                f'{format_point(s)}; give the model an accurate shifted_system_solver.')
             return X
 
         return Factor(solve, 50 * self.space.dim)
+
+    def _by_back_end(self, s: complex) -> Callable[[VectorArray], VectorArray | None]:
+        """Solves with the sum of the operators. They give `None` unless each operator, applied alone, confirms them."""
+        # NumPy scalars, unlike Python's, lift single precision operators to double precision.
+        shift = np.complex128(s) if s.imag else np.float64(s.real)
+        factors = [shift**k * sign if k else np.float64(sign) for k, sign in enumerate(self.signs)]
+        try:
+            with without_warnings():
+                operator = LincombOperator(self.operators[::-1], factors[::-1]).assemble()
+        except (TypeError, NotImplementedError):
+            if not s.imag:
+                raise
+            return lambda V: None
+
+        def solve(V: VectorArray) -> VectorArray | None:
+            X = self._invert(operator, s, V)
+            if not np.isfinite(X.norm()).all():
+                raise on_pole(s)
+            terms = [self.apply(k, X) * shift**k for k in range(self.degree + 1)]
+            # An exact solver leaves a residual of rounding size, which is comparable to V only next to a pole.
+            if ((sizes := sum(term.norm() for term in terms)) > V.norm() / SOLVED).any():
+                raise on_pole(s)
+            return X if (sum(terms, -V).norm() <= UNSOLVED * V.norm() + 10 * SOLVED * sizes).all() else None
+
+        return solve
+
+    def _by_real_solves(self, s: complex) -> Callable[[VectorArray], VectorArray | None]:
+        """GMRES for T(s), with solves at the real point |s| as its preconditioner."""
+        real = self.factorize(abs(s)).solve
+
+        def solve(V: VectorArray) -> VectorArray | None:
+            X = self.space.empty()
+            for v in V:
+                if (x := gmres(partial(self.at, s), partial(_in_parts, real), v, CHAINED, MAX_ITERATIONS)) is None:
+                    raise LSMMError(f'The back end has only real solves, and they do not converge at the point '
+                                    f'{format_point(s)}, as near sharp resonances; give the model its matrices, or a '
+                                    'complex shifted_system_solver.')
+                X.append(x)
+            return X
+
+        return solve
 
     def _invert(self, operator: Operator, s: complex, V: VectorArray) -> VectorArray:
         try:
@@ -129,3 +177,8 @@ class MatrixPolynomial:
         if not np.linalg.norm(b - apply(x)) <= 1000 * CHAINED * np.linalg.norm(b):
             raise InversionError
         return x
+
+
+def _in_parts(solve: Callable[[VectorArray], VectorArray], V: VectorArray) -> VectorArray:
+    """A real solve of complex vectors."""
+    return solve(V.real) + solve(V.imag) * 1j if V.imag.norm().any() else solve(V.real)

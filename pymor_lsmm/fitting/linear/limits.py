@@ -13,10 +13,11 @@ import scipy.linalg as spla
 
 from pymor_lsmm.algebra.dense import balance, column_norms, least_distance, triangular_factor
 from pymor_lsmm.algebra.jets import Jets
+from pymor_lsmm.algebra.peaks import gains, grid_for, local_maxima
 from pymor_lsmm.algebra.rounding import CHAINED, EPS, HALF_DIGITS, ROUNDING, SOLVED
 from pymor_lsmm.fitting.linear.cascade import Realization
 from pymor_lsmm.fitting.linear.conditions import Conditions
-from pymor_lsmm.fitting.linear.peaks import gains, grid_for, local_maxima, poles_of, values_on_axis
+from pymor_lsmm.fitting.linear.peaks import poles_of, values_on_axis
 
 MARGIN = 1e-3
 """How far each cut is overfulfilled, as a part of the residual. That ends the cutting after finitely many rounds."""
@@ -42,11 +43,15 @@ class Cuts(NamedTuple):
 
 
 class Limit(NamedTuple):
-    """What a model must keep once `D` is added to it."""
+    """What a model must keep once `D` is added to it. It may pass the limit by the `slack` at its exact points.
+
+    These may lie on the limit, where rounding alone decides on which side the model falls.
+    """
 
     passive: bool
     gain: float
     D: np.ndarray
+    slack: float = 0
 
     @property
     def parts(self) -> list['Limit']:
@@ -59,8 +64,8 @@ class Limit(NamedTuple):
         total = values + self.D
         if self.passive:
             rounding = SOLVED * np.maximum(np.abs(total), np.abs(values)).max(axis=(1, 2))
-            return -np.linalg.eigvalsh(total + total.conj().mT)[:, 0] / 2 - rounding
-        return gains(total) - (1 + SOLVED) * self.gain
+            return -np.linalg.eigvalsh(total + total.conj().mT)[:, 0] / 2 - rounding - self.slack
+        return gains(total) - (1 + SOLVED) * self.gain - self.slack
 
     def cuts(self, w: np.ndarray, values: np.ndarray) -> Cuts:
         """Those that touch the first of the properties next to these values."""
@@ -72,7 +77,7 @@ class Limit(NamedTuple):
             u, _, v = np.linalg.svd(total, full_matrices=False)
             u, v, bound = u.mT, v.conj(), self.gain
         w, u, v = np.repeat(w, u.shape[1]), u.reshape(-1, u.shape[2]), v.reshape(-1, v.shape[2])
-        return Cuts(w, u, v, bound - ((u.conj() @ self.D) * v).sum(axis=1).real)
+        return Cuts(w, u, v, bound + self.slack / 2 - ((u.conj() @ self.D) * v).sum(axis=1).real)
 
     def crossings(self, conditions: Conditions, model: Realization) -> np.ndarray:
         """Frequencies among which are all at which `excess` changes sign: the eigenvalues of an even pencil.

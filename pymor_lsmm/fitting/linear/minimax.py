@@ -15,6 +15,7 @@ import scipy.linalg as spla
 import scipy.sparse as sps
 
 from pymor_lsmm.algebra.jets import Jets
+from pymor_lsmm.algebra.peaks import gains, grid_for, local_maxima
 from pymor_lsmm.algebra.rounding import (
     SOLVED,
 )
@@ -24,7 +25,7 @@ from pymor_lsmm.fitting.linear.limits import Cuts, Limit, keeps
 from pymor_lsmm.fitting.linear.modes import confined, modes_of
 from pymor_lsmm.fitting.linear.newton import Tangent, damped_step, linearized_cuts, normal_equations
 from pymor_lsmm.fitting.linear.objective import Objective
-from pymor_lsmm.fitting.linear.peaks import gains, grid_for, local_maxima, poles_of, values_of, values_on_axis
+from pymor_lsmm.fitting.linear.peaks import poles_of, values_of, values_on_axis
 from pymor_lsmm.fitting.linear.starts import balanced_pair, spread_poles, vector_fit
 from pymor_lsmm.fitting.linear.varpro import FINE, ROUGH, Iterate, descend
 

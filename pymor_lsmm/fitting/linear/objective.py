@@ -13,12 +13,13 @@ import numpy as np
 import scipy.sparse as sps
 
 from pymor_lsmm.algebra.jets import Jets
+from pymor_lsmm.algebra.peaks import gains
 from pymor_lsmm.fitting.linear.cascade import Realization, cascade, fit_output
 from pymor_lsmm.fitting.linear.conditions import Conditions
 from pymor_lsmm.fitting.linear.limits import Cuts, Limit, limited_output, symmetries, tangents
 from pymor_lsmm.fitting.linear.modes import confined
 from pymor_lsmm.fitting.linear.newton import Tangent, damped_step, linearized_cuts, normal_equations
-from pymor_lsmm.fitting.linear.peaks import gains, poles_of, values_of
+from pymor_lsmm.fitting.linear.peaks import poles_of, values_of
 from pymor_lsmm.process import cached_property
 
 PRIOR = 0.2

@@ -1,19 +1,12 @@
-"""The peaks of a function of frequency that is as smooth as a response with known poles.
+"""The values, the poles and the largest gain of a fitted model."""
 
-Near a pole p such a function changes on the scale |Re p|, and elsewhere on the scale of the frequency. A grid with both
-scales brackets the peaks, unless many poles cluster or zeros make narrower ones.
-"""
-
-from collections.abc import Callable
 
 import numpy as np
 
 from pymor_lsmm.algebra.jets import Jets
-from pymor_lsmm.algebra.rounding import RANK, SOLVED, TINY
+from pymor_lsmm.algebra.peaks import gains, grid_for, local_maxima
 from pymor_lsmm.fitting.linear.cascade import Realization
 from pymor_lsmm.fitting.linear.conditions import Conditions
-
-Curve = Callable[[np.ndarray], np.ndarray]
 
 
 def poles_of(conditions: Conditions, F: np.ndarray) -> np.ndarray:
@@ -30,46 +23,6 @@ def values_of(model: Realization, jets: Jets) -> np.ndarray:
 def values_on_axis(conditions: Conditions, model: Realization, w: np.ndarray) -> np.ndarray:
     """Its values at frequencies of the half-plane."""
     return values_of(model, Jets(conditions.from_half_plane(1j * w)))
-
-
-def gains(values: np.ndarray) -> np.ndarray:
-    """The spectral norm of each value."""
-    if min(values.shape[1:]) == 1:
-        return np.hypot.reduce(np.abs(values).reshape(len(values), -1), axis=1)
-    sizes = np.abs(values := np.nan_to_num(values)).max(axis=(1, 2)) + TINY
-    unit = (values if values.shape[1] <= values.shape[2] else values.mT) / sizes[:, None, None]
-    return sizes * np.sqrt(np.linalg.eigvalsh(unit @ unit.conj().mT)[:, -1])
-
-
-def grid_for(poles: np.ndarray, low: float = 0, high: float = np.inf) -> np.ndarray:
-    """Frequencies that bracket the peaks of a response with these poles."""
-    sizes = np.abs(poles[poles != 0]) if poles.any() else np.ones(1)
-    least, most = max(sizes.min(), RANK**2 * sizes.max()), sizes.max()
-    near = poles.imag[:, None] + poles.real[:, None] * [-3, -1.5, -0.7, -0.3, 0, 0.3, 0.7, 1.5, 3]
-    w = np.r_[0, np.geomspace(least / 30, 30 * most, int(10 * np.log10(900 * most / least))), near.ravel(),
-              most * np.array([1e2, 1e3, 1e4])]
-    w = np.unique(w.clip(low, high))
-    return w[np.r_[True, np.diff(w) > SOLVED * w[1:]]]
-
-
-def local_maxima(curve: Curve, w: np.ndarray, share: float = 0, rounds: int = 3, values: np.ndarray | None = None,
-                 ) -> tuple[np.ndarray, np.ndarray]:
-    """Where `curve` peaks on the sorted grid `w`, and how high. Each round narrows a bracket to a quarter.
-
-    With a `share`, peaks below that part of the highest are left out. `values` are those on the grid, if known.
-    """
-    values = curve(w) if values is None else values
-    padded = np.r_[-np.inf, values, -np.inf]
-    top = np.flatnonzero((values > padded[:-2]) & (values >= padded[2:]))
-    top = top[values[top] >= share * values.max()] if share else top
-    brackets, rows = w[(top[:, None] + [-1, 0, 1]).clip(0, len(w) - 1)], np.arange(len(top))[:, None]
-    heights = values[top]
-    for _ in range(rounds):
-        trials = brackets @ np.array([np.interp(np.arange(9), [0, 4, 8], unit) for unit in np.eye(3)])
-        values = curve(trials.ravel()).reshape(trials.shape)
-        best = values.argmax(axis=1)[:, None]
-        brackets, heights = trials[rows, (best + np.arange(-1, 2)).clip(0, 8)], values.max(axis=1)
-    return brackets[:, 1], heights
 
 
 def largest_gain(conditions: Conditions, model: Realization, low: float = 0, high: float = np.inf,

@@ -77,7 +77,7 @@ def _optimal(conditions: Conditions, order: int, stable: bool) -> Fit:
         inputs, outputs = conditions.inputs, conditions.target.shape[1]
         empty = Realization(np.zeros((0, 0)), np.zeros((0, inputs)), np.zeros((outputs, 0)),
                             np.zeros((outputs, inputs)), 0.0)
-        return Fit(_pad(conditions, empty, order), 0, 'exact fit')
+        return Fit(padded(conditions, empty, order), 0, 'exact fit')
     fit = _search(conditions, order, stable)
     if fit.model.misfit > NEARLY_EXACT:
         return fit
@@ -87,10 +87,10 @@ def _optimal(conditions: Conditions, order: int, stable: bool) -> Fit:
         middle = (len(model.F) + low) // 2
         trial = _search(conditions, middle, stable, give_up=SPLIT).model
         low, model = (low, trial) if trial.misfit <= enough else (middle, model)
-    return Fit(_pad(conditions, model, order), fit.steps, 'exact fit')
+    return Fit(padded(conditions, model, order), fit.steps, 'exact fit')
 
 
-def _pad(conditions: Conditions, model: Realization, order: int) -> Realization:
+def padded(conditions: Conditions, model: Realization, order: int) -> Realization:
     """Fill up to `order` with well-damped states that do not reach the output."""
     extra = order - len(model.F)
     if extra == 0:

@@ -16,6 +16,7 @@ from pymor_lsmm.algebra.rounding import SAME
 from pymor_lsmm.aliases import LinearModel, MuLike
 from pymor_lsmm.errors import LSMMError
 from pymor_lsmm.models.foreign import from_other_library
+from pymor_lsmm.moments.linear.hysteretic import hysteretic
 from pymor_lsmm.moments.linear.responses import FunctionResponse, Response, SampledResponse, Samples
 from pymor_lsmm.moments.linear.statespace import StateSpaceResponse
 from pymor_lsmm.moments.linear.system import System
@@ -41,7 +42,8 @@ def check_time_invariant(model: InstationaryModel) -> None:
     for name in ('operator', 'rhs', 'mass', 'output_functional'):
         if 't' in getattr(model, name).parameters:
             raise LSMMError(f"The model's {name} depends on the time t, so the model has no moments; let what varies "
-                            "enter through the parameter 'input'.")
+                            "enter through the parameter 'input'. A load b(t) = sum_j u_j(t) b_j becomes "
+                            'rhs=LinearInputOperator(B), with the b_j as the columns of B.')
     if model.dim_output == 0:
         raise LSMMError('The model has no output; give it an output_functional.')
 
@@ -64,6 +66,9 @@ def response_of(model: LinearModel, mu: MuLike = None, pool: WorkerPool | None =
     if isinstance(model, LinearDelayModel):
         return FunctionResponse(D=feedthrough_of(model.D.assemble(mu)), moved=zero, sampling_time=model.sampling_time,
                                 function=model.transfer_function, mu=mu)
+    if isinstance(model, SecondOrderModel) and (function := hysteretic(model, mu)) is not None:
+        return FunctionResponse(D=feedthrough_of(model.D.assemble(mu)), moved=zero, sampling_time=0, function=function,
+                                mu=mu)
     if isinstance(model, InstationaryModel):
         model = _instationary_to_lti(model, mu)
     if model.dim_input == 0 or model.dim_output == 0:
@@ -87,6 +92,9 @@ def _instationary_to_lti(model: InstationaryModel, mu: Mu) -> LTIModel:
     B = model.solution_space.empty()
     for unit in np.eye(inputs or 1):
         B.append(load(unit))
+    if not B.norm().any() and not inputs:
+        raise LSMMError('The model has neither an input nor a load. To reduce its response to the initial state x0, '
+                        "give it rhs=M x0: the reduced model's impulse response is then that response.")
     for u in (np.zeros(inputs), -1.7 - np.arange(inputs)) if inputs else ():
         if (load(u) - B.lincomb(u)).norm()[0] > SAME * B.norm().max():
             raise LSMMError(f'The right-hand side of the InstationaryModel is not linear in the input; {remedy}.')

@@ -34,6 +34,9 @@ FURTHER = 16
 ANY_SCALE = 1e-12, 1e16
 """The frequencies in rad/s that are searched if a model says nothing of its own: from geology to optics."""
 
+LONGEST_FILTER = 1e4
+"""A filter with this many taps varies up to as many times the frequency of its poles, in the half-plane."""
+
 ACAUSAL = 1e-4
 """A part of the response that no stable function has counts from this share on, well above the error of a rule."""
 
@@ -180,7 +183,7 @@ def _scanned(axis: Axis, response: Response, span: Span, further: int | None) ->
     """Sample once a decade on an open band, check that the integral converges, and cut the span."""
     if axis.band.low > 0 and axis.band.high < np.inf:
         return response, span
-    u = decades(span)
+    u = decades((span[0], span[1] * (LONGEST_FILTER if axis.discrete and axis.band.high == np.inf else 1)))
     u = u[response.defined(axis.points(axis.band.frequency(u)))]
     if len(u) < 4:
         raise LSMMError('The transfer function is NaN or Inf at nearly all frequencies; correct it.')

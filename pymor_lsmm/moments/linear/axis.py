@@ -94,7 +94,7 @@ class Axis(NamedTuple):
         keep = '' if pole is None else _KEEP
         error = NoNormError(
             f'The model has no H2 norm: {cause}. {keep}{"pass" if keep else "Pass"} band=(low, high) to fit it on a '
-            'range of frequencies, or a generator.' if self.whole else
+            'range of frequencies where the response is finite, or a generator.' if self.whole else
             f'The error on this band is infinite: {cause}. {keep}{"pass" if keep else "Pass"} a band= without this, or '
             'a generator.')
         error.pole = pole

@@ -130,6 +130,24 @@ class FunctionResponse(Response):
     function: TransferFunction
     mu: Mu
     known: dict[tuple[complex, int], np.ndarray] = field(default_factory=dict)
+    settled: bool = False
+
+    def with_limit(self, constant: np.ndarray) -> 'FunctionResponse':
+        return replace(self, D=self.D + constant, moved=self.moved + constant, settled=True)
+
+    def _beyond_overflow(self, s: complex, value: np.ndarray) -> np.ndarray:
+        """Where polynomials overflow for good, a response that has `settled` goes on towards D like 1 / s.
+
+        Its `value` is not finite there, or zero while only the denominator overflows.
+        """
+        def sound(value: np.ndarray) -> bool:
+            return bool(np.isfinite(value).all() and value.any())
+
+        if s and not (sound(value) or sound(self.evaluate(2 * s))):
+            for factor in 2.0 ** np.arange(1, 60):
+                if sound(lower := self.evaluate(s / factor)):
+                    return self.D + (lower - self.D) / factor
+        return value
 
     def taylor(self, jets: Jets) -> np.ndarray:
         highest = 0 if self.function.dtf is None else 1
@@ -142,7 +160,9 @@ class FunctionResponse(Response):
             if key not in self.known:
                 fresh[key] = self.evaluate(*key)
             progress.advance()
-        for (s, _), value in fresh.items():
+        for (s, order), value in fresh.items():
+            if self.settled and not order:
+                value = fresh[s, order] = self._beyond_overflow(s, value)
             if not np.isfinite(value).all():
                 raise LSMMError(f'The transfer function is NaN or Inf at the point {format_point(s)}; if that is a '
                                 'pole, move or drop the point.')

@@ -62,7 +62,8 @@ def cluster_at(system: System, pole: complex) -> Cluster | None:
         if not len(confirmed):
             return None
         pole = complex(confirmed[np.abs(confirmed - pole).argmin()])
-    distances, steps = np.abs(known - pole), (SQUARED * abs(pole) + SOLVED * speed) * 30.0 ** np.arange(7)
+    rate = abs(pole - system.center)
+    distances, steps = np.abs(known - pole), (SQUARED * rate + SOLVED * speed) * 30.0 ** np.arange(7)
     for width in np.union1d(steps, distances.clip(*steps[[0, -1]])):
         close = distances <= width
         center = complex(known[close].mean()) if close.any() else pole
@@ -71,7 +72,7 @@ def cluster_at(system: System, pole: complex) -> Cluster | None:
             center = complex(system.center)
         others = np.r_[known[~close], [center.conjugate()] * bool(center.imag)]
         radius = min(np.abs(others - center).min(initial=np.inf) / CLEARANCE,
-                     max(abs(center) or speed or 1, 30 * width))
+                     max(abs(center - system.center) or speed or 1, 30 * width))
         if radius > 10 * width:
             try:
                 with collected_warnings() as doubts:
@@ -143,7 +144,7 @@ class StableRest(System):
 
     def __init__(self, system: System, clusters: list[Cluster]) -> None:
         (A, E, _), model = system.operators, system.model
-        B = system.pencil.to_model(system.pencil.B).copy()
+        B = system.pencil.to_model(system.pencil.B).copy(deep=True)  # The converted array shares its entries.
         for cluster in clusters:
             B -= E.apply(cluster.states)
         if _is_all(system, clusters):

@@ -6,10 +6,10 @@ import numpy as np
 from slycot import ab09ad
 from slycot.exceptions import SlycotError
 
+from pymor_lsmm.algebra.peaks import gains
 from pymor_lsmm.algebra.rounding import CHAINED, SAME
 from pymor_lsmm.fitting.linear.cascade import Realization
 from pymor_lsmm.fitting.linear.minimax import Grid, Minimax
-from pymor_lsmm.fitting.linear.peaks import gains
 from pymor_lsmm.moments.linear.axis import Axis
 from pymor_lsmm.moments.linear.modal import MAX_SPARSE_ORDER
 from pymor_lsmm.moments.linear.responses import Response

@@ -9,6 +9,7 @@ from pymor_lsmm.errors import LSMMError, format_point
 from pymor_lsmm.moments.linear.axis import NoNormError
 from pymor_lsmm.moments.linear.unstable import Cluster
 from pymor_lsmm.pipelines.linear import orders
+from pymor_lsmm.pipelines.linear.outside import rings_outside
 from pymor_lsmm.pipelines.linear.peak import least_peak, with_peak_error
 from pymor_lsmm.pipelines.linear.points import ChosenPoints, GivenPoints
 from pymor_lsmm.pipelines.linear.poles import fixed_poles, orders_of, ranked_poles, with_conjugates
@@ -21,8 +22,11 @@ from pymor_lsmm.pipelines.linear.properties import (
     warn_of_outlier,
     warn_of_violation,
 )
-from pymor_lsmm.pipelines.linear.unstable import SplitPlant, clusters_of, kept_part, warn_of_lost_poles
+from pymor_lsmm.pipelines.linear.unstable import SplitPlant, clusters_of, kept_part, on_band, warn_of_lost_poles
 from pymor_lsmm.process import cached_property, log
+
+MARGINS = (0, 0.03, 0.15, 0.7)
+"""The least damping of a pole, as a share of its distance from the points. It rises until no false peak is left."""
 
 
 @dataclass(frozen=True)
@@ -50,6 +54,16 @@ class Planner:
         assert self.points.response.system is not None
         return SplitPlant(self.points, self.weights, self.points.response.system, self._clusters)
 
+    @cached_property
+    def _band_split(self) -> SplitPlant | None:
+        """That which keeps only the poles on the band, if there are any."""
+        points = self.points
+        assert isinstance(points, ChosenPoints)
+        assert points.response.system is not None
+        clusters = [cluster for cluster in self._split.clusters
+                    if on_band(points.axis, np.linalg.eigvals(cluster.F)).any()]
+        return SplitPlant(points, self.weights, points.response.system, clusters, only=True) if clusters else None
+
     def _route(self, request: Request, optimal: bool) -> SplitPlant | None:
         """The split into unstable and stable poles, if this request is to take it."""
         points = self.points
@@ -71,19 +85,29 @@ class Planner:
             raise LSMMError(f'The model has {needed} poles that are not stable, such as '
                             f'{format_point(np.linalg.eigvals(self._split.kept.F)[0])}; raise the order to keep them, '
                             'or pass band=(low, high).')
-        return self._split if points.band is None or 0 < needed <= (request.order or needed) else None
+        if points.band is None or 0 < needed <= (request.order or needed):
+            return self._split
+        if self._band_split is not None and request.order < (needed := len(self._band_split.kept.F)):
+            raise LSMMError(f'The model has {needed} undamped poles on the band, which must be kept; raise the order '
+                            'to that, or narrow the band.')
+        return self._band_split
 
     def _solve(self, split: SplitPlant | None, request: Request, choice: str | np.ndarray, peak: bool) -> Solution:
         """For the stable rest, if there is a `split`."""
         points, response = split.rest if split else self.points, self.points.response
         if split is not None:
-            request = request._replace(order=request.order - len(split.kept.F), stable=True)
+            request = request._replace(order=request.order - len(split.kept.F), stable=not split.only)
             if not request.order:
-                return with_peak_error(points, split.rescaled(split.nothing(), peak))
+                solution = with_peak_error(points, split.nothing(request))
+                return split.rescaled(solution, peak)
         request = request._replace(poles=fixed_poles(response.system, choice, request.order, request.stable,
                                                      response.sampling_time > 0))
-        solution = points.solve(request)
-        solution = least_peak(points, request, solution) if peak else solution
+        for margin in MARGINS:
+            solution = points.solve(request._replace(margin=margin))
+            solution = least_peak(points, request._replace(margin=margin), solution) if peak else solution
+            if not (isinstance(points, ChosenPoints) and points.band and request.poles is None
+                    and rings_outside(solution.problem, solution.fitted, points.axis)):
+                break
         solution = split.rescaled(solution, peak) if split else solution
         log(f'Order {request.order}: misfit {solution.model.misfit:.3e} ({solution.stop})')
         return solution
@@ -96,7 +120,11 @@ class Planner:
         if solution.peak is None:
             solution = with_peak_error(split.rest if split else self.points, solution)
         if split is not None and split.clusters:
-            return split.joined(solution)
+            solution = split.joined(solution)
+            if split.only:
+                warn_of_lost_poles(self._split.kept, solution.model.F, split.full.system.center,
+                                   solution.problem.matching.conditions.span[0])
+            return solution
         if isinstance(self.points, ChosenPoints) and self.points.unbounded and not (peak or self.points.weighted):
             warn_of_lost_gain(solution.problem.matching.conditions, solution.fitted, solution.problem.response.D)
         self._warn(request, solution, split is None and not request.stable)

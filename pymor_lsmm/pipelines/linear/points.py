@@ -182,7 +182,8 @@ class ChosenPoints:
         solutions, steps = [], 0
         # If refining does not help, poles are hiding between the points. The last attempt keeps them in sight.
         for margin in (IN_SIGHT,) if sampler.coarse else (0, 0, 0, 0, IN_SIGHT):
-            solution = solve_problem(self._problem(rule), request._replace(margin=margin), strict=self.unbounded)
+            solution = solve_problem(self._problem(rule), request._replace(margin=max(margin, request.margin)),
+                                     strict=self.unbounded)
             finer, check = self.check_for(rule, np.linalg.eigvals(solution.model.F))
             misfit = solution.model.misfit
             validation = relative_misfit(check.response, check.matching, values_of(solution.model, check.matching.jets),

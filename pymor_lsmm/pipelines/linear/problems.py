@@ -20,9 +20,10 @@ from pymor_lsmm.fitting.linear.ports import MANY, fit_ports
 from pymor_lsmm.fitting.linear.search import fit_model
 from pymor_lsmm.generators import SignalGenerator
 from pymor_lsmm.moments.linear.responses import Moments, Response
+from pymor_lsmm.pipelines.linear.limiting import limited, needs_feedthrough
 from pymor_lsmm.pipelines.linear.orders import check_order
 from pymor_lsmm.pipelines.linear.poles import check_placed
-from pymor_lsmm.pipelines.linear.properties import limited, needs_feedthrough, on_axis
+from pymor_lsmm.pipelines.linear.properties import on_axis
 from pymor_lsmm.solvers.threads import serial_blas
 
 
@@ -59,6 +60,8 @@ class Solution(NamedTuple):
         Whether the residuals at neighbouring samples are unrelated, so that further states would only fit noise.
     peak
         The largest weighted error, once it is known.
+    probes
+        Points at which to hold the model against the full one, if it was fitted to a part of that.
     """
 
     problem: Problem
@@ -69,6 +72,7 @@ class Solution(NamedTuple):
     unconstrained: float | None = None
     noisy: bool = False
     peak: float | None = None
+    probes: np.ndarray = np.zeros(0)
 
     @property
     def error(self) -> float:

@@ -1,26 +1,24 @@
-"""Passivity, a bound on the gain, and false peaks: what is enforced on a reduced model, and what is warned of."""
+"""What a fit is warned of: data that lack a property, and peaks or poles that the data do not bear out."""
 
 
-from dataclasses import replace
 
 import numpy as np
-import scipy.linalg as spla
 
 from pymor_lsmm.algebra.jets import Jets
+from pymor_lsmm.algebra.peaks import gains
 from pymor_lsmm.algebra.rounding import (
-    CHAINED,
     SPLIT,
 )
 from pymor_lsmm.errors import LSMMError, positive_number, warn
 from pymor_lsmm.fitting.linear.cascade import Realization
 from pymor_lsmm.fitting.linear.conditions import Conditions
-from pymor_lsmm.fitting.linear.limits import Limit, keeps
+from pymor_lsmm.fitting.linear.limits import Limit
 from pymor_lsmm.fitting.linear.modes import fitted_modes
 from pymor_lsmm.fitting.linear.objective import Objective
-from pymor_lsmm.fitting.linear.peaks import gains, largest_gain, poles_of, values_on_axis
-from pymor_lsmm.fitting.linear.search import NEARLY_EXACT, Fit
+from pymor_lsmm.fitting.linear.peaks import largest_gain, poles_of, values_on_axis
+from pymor_lsmm.fitting.linear.search import NEARLY_EXACT
 from pymor_lsmm.fitting.linear.starts import spread_poles, vector_fit
-from pymor_lsmm.fitting.linear.varpro import FINE, ROUGH, misfit_of
+from pymor_lsmm.fitting.linear.varpro import misfit_of
 from pymor_lsmm.moments.linear.responses import Response, unit_weights
 from pymor_lsmm.solvers.threads import serial_blas
 
@@ -48,43 +46,6 @@ def parse_limit(passive: bool, max_gain: float | None, stable: bool, D: np.ndarr
         raise LSMMError(f'Passivity needs as many outputs as inputs, and there are {len(D)} and {D.shape[1]}; drop '
                         'passive=True, or bound the gain with max_gain=.')
     return Limit(bool(passive), gain, D)
-
-
-def needs_feedthrough(limit: Limit, discrete: bool) -> bool:
-    """Whether no model with the full model's D keeps the limit. In discrete time D is the mean of the response."""
-    zero = np.zeros((1, *limit.D.shape))
-    return any(part.excess(zero)[0] > 0 or (discrete and part.excess(zero)[0] >= 0) for part in limit.parts)
-
-
-def _independent(conditions: Conditions, limit: Limit) -> np.ndarray:
-    """An orthonormal basis of the ports that the response uses. Along any others, no model is strictly passive."""
-    values = np.concatenate([conditions.values.real, conditions.values.imag, limit.D[None]])
-    return spla.orth(np.hstack([*values, *values.mT]), rcond=CHAINED)
-
-
-def limited(conditions: Conditions, fit: Fit, limit: Limit, prior: float, move_poles: bool) -> Fit:
-    """The best model near `fit` that keeps the limit, by the pencil test."""
-    if limit.passive and conditions.tangential is None and 0 < (U := _independent(conditions, limit)).shape[1] < len(U):
-        F, G, H, D, misfit = fit.model
-        fit = limited(replace(conditions, values=U.T @ conditions.values @ U),
-                      fit._replace(model=Realization(F, G @ U, U.T @ H, U.T @ D @ U, misfit)),
-                      limit._replace(D=U.T @ limit.D @ U), prior, move_poles)
-        F, G, H, D, misfit = fit.model
-        return fit._replace(model=Realization(F, G @ U.T, U @ H, U @ D @ U.T, misfit))
-    if keeps(conditions, fit.model, limit):
-        return fit
-    objective = Objective(conditions, prior, limit)
-    first = objective.start(fit.model, certify=not move_poles)
-    if first is not None and not move_poles:
-        return fit._replace(model=first.model)
-    if first is not None:
-        size = len(fit.model.F) * min(limit.D.shape)
-        last = objective.descend(first, 100 if size <= 50 else 25, FINE if size <= 50 else 3 * ROUGH)
-        for trial in (last, first):
-            if (best := objective.settle(*trial.model[:2], trial, certify=True)) is not None:
-                return Fit(best.model, fit.steps + last.steps, 'converged' if last.converged else 'step limit')
-    raise LSMMError(f'No model of order {len(fit.model.F)} with this passivity or gain was found; change the order, '
-                    'drop exact=, or pass fit_feedthrough=True.')
 
 
 def on_axis(conditions: Conditions) -> bool:

@@ -22,11 +22,13 @@ from pymor_lsmm.fitting.structured.descent import Descent, descend, evaluated
 from pymor_lsmm.fitting.structured.starts import modal_terms, passive_systems, port_hamiltonian_terms
 from pymor_lsmm.fitting.structured.terms import Data, Evaluator, Term, first_order
 from pymor_lsmm.moments.linear.adapters import response_of
+from pymor_lsmm.moments.linear.hysteretic import hysteretic
 from pymor_lsmm.moments.linear.responses import MOMENT_TOL
 from pymor_lsmm.moments.linear.snapshots import Snapshots, compressed, snapshots_of
 from pymor_lsmm.pipelines.linear.points import ChosenPoints, points_for
 from pymor_lsmm.pipelines.linear.problems import Problem, Request
-from pymor_lsmm.pipelines.options import PointOptions
+from pymor_lsmm.pipelines.options import PointOptions, parse_band
+from pymor_lsmm.pipelines.structured.damping import beside_band, is_undamped, without_false_peaks
 from pymor_lsmm.pipelines.structured.structures import affine_parts, projected_terms
 from pymor_lsmm.process import log
 from pymor_lsmm.solvers.pool import pool_map, push
@@ -96,10 +98,39 @@ class AtOneValue:
     """Fits at the parameter value `mu`, on the points of the unstructured reductor."""
 
     def __init__(self, fom: StateSpaceModel, mu: Mu, options: PointOptions, pool: WorkerPool | None) -> None:
+        if isinstance(fom, SecondOrderModel) and hysteretic(fom, mu) is not None:
+            raise LSMMError('K is complex, and the reduced matrices are real; use LSMMReductor with a band, which '
+                            'gives a real model of that response.')
         self.fom, self.mu, self.parts = fom, mu, affine_parts(fom, mu)
+        band = parse_band(options['band'], 0)
+        self.undamped = is_undamped(fom, mu) and options['generator'] is None
+        if self.undamped:
+            options = PointOptions(generator=beside_band(band), weights=options['weights'], band=None)
         self.points = points_for(response_of(fom, mu, pool, MOMENT_TOL), **options)
 
     def fit(self, order: int) -> Outcome:
+        if self.undamped:
+            return self._projection(order)
+        outcome, points = self._descent(order), self.points
+        if not (isinstance(points, ChosenPoints) and points.band):
+            return outcome
+        (best, _, (instance,)), D = outcome, outcome.instances[0].D * isinstance(self.fom, PHLTIModel)
+        terms = without_false_peaks(best.terms, order, instance.data, points.sampler().response, points.axis, D)
+        if terms is best.terms:
+            return outcome
+        poles = np.linalg.eigvals(first_order(terms, order, Evaluator(terms, order, instance.data).thetas)[0])
+        held = data_of(points.check_for(points.sampler().rule, poles)[1], self.mu, D)
+        error, validation = (evaluated(Evaluator(terms, order, data), terms).error for data in (instance.data, held))
+        return Outcome(best._replace(terms=terms, error=error), validation, [instance])
+
+    def _projection(self, order: int) -> Outcome:
+        """For a model without damping. Its frequencies then have twice as many right digits as its modes."""
+        instance = instance_of(self.fom, self.points.problem, self.mu, 0)
+        terms = projected_terms(self.fom, self.parts, self.mu, instance.snapshots.vectors, order, instance.D)
+        error = float(np.linalg.norm(Evaluator(terms, order, instance.data).residual(terms)))
+        return Outcome(Descent(terms, error, converged=True), None, [instance])
+
+    def _descent(self, order: int) -> Outcome:
         fom, mu, points, hamiltonian = self.fom, self.mu, self.points, isinstance(self.fom, PHLTIModel)
         with collected_warnings():  # It is only a start.
             free = points.solve(Request(order, limit=Limit(True, np.inf, points.response.D)) if hamiltonian

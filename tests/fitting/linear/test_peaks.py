@@ -5,7 +5,8 @@ from hypothesis import strategies as st
 from problems import realization, sampled
 from pymor.models.iosys import LTIModel
 
-from pymor_lsmm.fitting.linear.peaks import gains, largest_gain, local_maxima
+from pymor_lsmm.algebra.peaks import gains, local_maxima
+from pymor_lsmm.fitting.linear.peaks import largest_gain
 
 
 @given(st.integers(0, 1000), st.sampled_from([1e-6, 1, 1e9]))

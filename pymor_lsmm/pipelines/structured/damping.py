@@ -1,0 +1,64 @@
+"""Structures without damping, and modes beyond the band that a fit has left with too little."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from pymor.models.iosys import SecondOrderModel
+from pymor.parameters.base import Mu
+from pymor.tools.random import new_rng
+
+from pymor_lsmm.algebra.peaks import gains
+from pymor_lsmm.aliases import StateSpaceModel
+from pymor_lsmm.errors import LSMMError
+from pymor_lsmm.fitting.structured.starts import placed
+from pymor_lsmm.fitting.structured.terms import Data, Evaluator, Term, first_order
+from pymor_lsmm.generators import SignalGenerator
+from pymor_lsmm.moments.linear.axis import Axis
+from pymor_lsmm.moments.linear.responses import Response
+from pymor_lsmm.pipelines.linear.outside import allowed_gain, beyond
+
+OFFSET = 0.02
+"""The distance from the axis at which an undamped model is fitted, as a share of the band's width."""
+
+
+def is_undamped(fom: StateSpaceModel, mu: Mu) -> bool:
+    """Whether `fom` is a second-order model with E = 0."""
+    with new_rng(0):
+        return isinstance(fom, SecondOrderModel) and not fom.E.apply(fom.E.source.random(), mu=mu).norm()[0]
+
+
+def beside_band(band: tuple[float, float] | None) -> SignalGenerator:
+    """Points on a line to the right of `band`, where the response of an undamped model is finite."""
+    if band is None or band[1] == np.inf:
+        raise LSMMError('The model has no damping, and so no H2 norm; pass a finite band=(low, high).')
+    return SignalGenerator.from_points(OFFSET * (band[1] - band[0]) + 1j * np.linspace(*band, int(2 / OFFSET) + 1))
+
+
+def without_false_peaks(terms: Sequence[Term], order: int, data: Data, response: Response, axis: Axis,
+                        offset: np.ndarray) -> Sequence[Term]:
+    """`terms` with more damping on each mode beyond the band whose peak the full `response` lacks.
+
+    `offset` is the part of D that the terms hold.
+    """
+    power = max(term.power for term in terms if term.role[0] not in 'BC')
+    losses = [k for k, term in enumerate(terms) if term.kind == 'semidefinite' and term.power == power - 1]
+    highest, thetas = float(gains(data.values + response.D - offset).max()), Evaluator(terms, order, data).thetas
+    for _ in range(2 * order if losses else 0):
+        poles, modes = np.linalg.eig(first_order(terms, order, thetas)[0])
+        if not len(outside := np.flatnonzero(beyond(axis, poles))):
+            break
+        w = poles.imag[outside]
+        at_peaks = Data(1j * w, np.zeros((len(w), *offset.shape)), np.ones(len(w)), 0 * outside, data.mus)
+        peaks = gains(Evaluator(terms, order, at_peaks).errors(terms) + response.D - offset)
+        excess, k = max((peak / allowed_gain(response, axis, highest, frequency, peak), k)
+                        for frequency, peak, k in zip(w, peaks, outside, strict=True))
+        if excess <= 1:
+            break
+        mass = sum(theta * term.matrix[:order, :order] for theta, term in zip(thetas[0], terms, strict=True)
+                   if term.power == power)
+        shape, loss = modes[:order, k], terms[losses[0]]
+        more = np.outer(mass @ shape, (mass @ shape).conj()).real / (shape.conj() @ mass @ shape).real
+        values, vectors = np.linalg.eigh(loss.matrix - 4 * excess * poles[k].real * placed(more, loss.X.shape))
+        X = vectors * np.sqrt(values.clip(0))
+        terms = [loss._replace(X=X) if term is loss else term for term in terms]
+    return terms
