@@ -10,10 +10,11 @@ from pymor.models.iosys import LTIModel
 
 from pymor_lsmm.algebra.jets import Jets
 from pymor_lsmm.algebra.peaks import gains, grid_for, local_maxima
-from pymor_lsmm.algebra.rounding import SAME, SQUARED
+from pymor_lsmm.algebra.rounding import SQUARED
 from pymor_lsmm.errors import LSMMError, collected_warnings, format_point, warn
 from pymor_lsmm.moments.linear.axis import Axis
 from pymor_lsmm.moments.linear.responses import Response, unit_weights
+from pymor_lsmm.moments.linear.unstable import UNDAMPED
 
 BROKEN = 1e-5
 """The share of the response by which a promise must fail to count as broken, as the model is evaluated anew here."""
@@ -48,7 +49,7 @@ class Audit:
 
     def gain(self, stable: bool) -> float:
         """The largest on the axis. It is infinite if a pole lies there, as one may unless the model is `stable`."""
-        if not stable and (np.abs(self.poles.real) <= 10 * SAME * np.abs(self.poles)).any():
+        if not stable and (np.abs(self.poles.real) <= UNDAMPED * np.abs(self.poles)).any():
             return np.inf
         return float(local_maxima(lambda w: np.nan_to_num(gains(self.at(self.axis.points(w))), nan=np.inf),
                                   grid_for(self.poles), 0.8)[1].max())

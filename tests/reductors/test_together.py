@@ -154,6 +154,14 @@ def test_an_undamped_chain_keeps_its_frequencies_on_the_band():
         assert distance(rom, chain(), 1j * np.linspace(0, 0.3, 20)) < 0.02
 
 
+def test_barely_damped_modes_count_as_undamped():
+    fom = chain().with_(E=NumpyMatrixOperator(np.diag(1e-11 * np.eye(60)[0])))
+    with pytest.warns(LSMMWarning, match='lacks the pole'):
+        plain = LSMMReductor(fom, band=(0, 0.3)).reduce(12, stable=False)
+    for rom in (plain, StructuredLSMMReductor(fom, band=(0, 0.3)).reduce(8)):
+        assert distance(rom, fom, 1j * np.linspace(0, 0.3, 20)) < 0.02
+
+
 def test_a_complex_stiffness_gives_a_real_model_of_the_band():
     fom = chain(1 + 0.02j)
     assert distance(LSMMReductor(fom, band=(0, 0.3)).reduce(16), fom, 1j * np.linspace(0.02, 0.3, 200)) < 3e-3

@@ -26,6 +26,9 @@ CLEARANCE = 20
 USUAL_DEPTH, MAX_DEPTH = 8, 16
 """The blocks in a row of the Hankel matrix: at first, and once it has been widened as its rank was still rising."""
 
+UNDAMPED = 10 * SAME
+"""A pole with a smaller damping ratio counts as on the axis, as no solve can resolve its peak."""
+
 CENTERED = 1e-4
 """The mean of a cluster is this much more accurate than its members, which rounding has split."""
 
@@ -43,8 +46,9 @@ class Cluster(NamedTuple):
 
 def not_stable(system: System, poles: np.ndarray) -> np.ndarray:
     """Those of `poles` in the upper half-plane that are on or beyond the axis, as far as rounding lets one tell."""
-    resting = np.abs(poles - system.center) <= ROUNDING * system.pencil.bulk_speed
-    return poles[((system.margins(poles) <= 0) | resting) & (poles.imag >= 0)]
+    rates = np.abs(poles - system.center)
+    resting = rates <= ROUNDING * system.pencil.bulk_speed
+    return poles[((system.margins(poles) <= UNDAMPED * rates) | resting) & (poles.imag >= 0)]
 
 
 def cluster_at(system: System, pole: complex) -> Cluster | None:

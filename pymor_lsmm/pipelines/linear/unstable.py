@@ -12,7 +12,7 @@ import scipy.linalg as spla
 
 from pymor_lsmm.algebra.jets import Jets
 from pymor_lsmm.algebra.peaks import gains
-from pymor_lsmm.algebra.rounding import HALF_DIGITS, ROUNDING, SAME
+from pymor_lsmm.algebra.rounding import HALF_DIGITS, ROUNDING
 from pymor_lsmm.aliases import Weights
 from pymor_lsmm.errors import LSMMError, format_point, warn
 from pymor_lsmm.fitting.linear.cascade import Realization
@@ -22,7 +22,7 @@ from pymor_lsmm.moments.linear.axis import Axis
 from pymor_lsmm.moments.linear.responses import Moments, Weigh
 from pymor_lsmm.moments.linear.statespace import StateSpaceResponse
 from pymor_lsmm.moments.linear.system import System
-from pymor_lsmm.moments.linear.unstable import Cluster, StableRest, cluster_at, not_stable
+from pymor_lsmm.moments.linear.unstable import UNDAMPED, Cluster, StableRest, cluster_at, not_stable
 from pymor_lsmm.pipelines.linear.points import ChosenPoints
 from pymor_lsmm.pipelines.linear.poles import ranked_poles, with_conjugates
 from pymor_lsmm.pipelines.linear.problems import Problem, Request, Solution, relative_misfit
@@ -61,7 +61,7 @@ def kept_part(clusters: list[Cluster], D: np.ndarray) -> Realization:
 def on_band(axis: Axis, poles: np.ndarray) -> np.ndarray:
     """Which `poles` lie on the band, so that the error is infinite unless they are kept."""
     halves = axis.half_plane(poles.astype(complex))
-    return ((np.abs(halves.real) <= 10 * SAME * np.abs(halves) + ROUNDING * axis.discrete)
+    return ((np.abs(halves.real) <= UNDAMPED * np.abs(halves) + ROUNDING * axis.discrete)
             & (np.abs(halves.imag) >= axis.band.low) & (np.abs(halves.imag) <= axis.band.high))
 
 

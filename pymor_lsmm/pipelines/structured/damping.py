@@ -13,18 +13,28 @@ from pymor_lsmm.errors import LSMMError
 from pymor_lsmm.fitting.structured.starts import placed
 from pymor_lsmm.fitting.structured.terms import Data, Evaluator, Term, first_order
 from pymor_lsmm.generators import SignalGenerator
-from pymor_lsmm.moments.linear.axis import Axis
+from pymor_lsmm.moments.linear.axis import Axis, NoNormError
 from pymor_lsmm.moments.linear.responses import Response
+from pymor_lsmm.moments.linear.unstable import UNDAMPED
 from pymor_lsmm.pipelines.linear.outside import allowed_gain, beyond
+from pymor_lsmm.pipelines.linear.points import ChosenPoints
 
 OFFSET = 0.02
 """The distance from the axis at which an undamped model is fitted, as a share of the band's width."""
 
 
-def is_undamped(fom: StateSpaceModel, mu: Mu) -> bool:
-    """Whether `fom` is a second-order model with E = 0."""
+def is_undamped(fom: StateSpaceModel, mu: Mu, points: ChosenPoints, order: int) -> bool:
+    """Whether `fom` is a second-order model with E = 0, or with a mode on its band that is as good as undamped."""
+    if not isinstance(fom, SecondOrderModel):
+        return False
     with new_rng(0):
-        return isinstance(fom, SecondOrderModel) and not fom.E.apply(fom.E.source.random(), mu=mu).norm()[0]
+        if not fom.E.apply(fom.E.source.random(), mu=mu).norm()[0]:
+            return True
+    try:
+        points.sampler(order).nodes(points.sampler().rule)
+    except NoNormError as error:
+        return bool(points.band and error.pole and abs(error.pole.real) <= UNDAMPED * abs(error.pole))
+    return False
 
 
 def beside_band(band: tuple[float, float] | None) -> SignalGenerator:

@@ -30,7 +30,7 @@ from pymor_lsmm.pipelines.linear.problems import Problem, Request
 from pymor_lsmm.pipelines.options import PointOptions, parse_band
 from pymor_lsmm.pipelines.structured.damping import beside_band, is_undamped, without_false_peaks
 from pymor_lsmm.pipelines.structured.structures import affine_parts, projected_terms
-from pymor_lsmm.process import log
+from pymor_lsmm.process import cached_property, log
 from pymor_lsmm.solvers.pool import pool_map, push
 from pymor_lsmm.solvers.threads import serial_blas
 
@@ -102,16 +102,18 @@ class AtOneValue:
             raise LSMMError('K is complex, and the reduced matrices are real; use LSMMReductor with a band, which '
                             'gives a real model of that response.')
         self.fom, self.mu, self.parts = fom, mu, affine_parts(fom, mu)
-        band = parse_band(options['band'], 0)
-        self.undamped = is_undamped(fom, mu) and options['generator'] is None
-        if self.undamped:
-            options = PointOptions(generator=beside_band(band), weights=options['weights'], band=None)
-        self.points = points_for(response_of(fom, mu, pool, MOMENT_TOL), **options)
+        self.options, self.points = options, points_for(response_of(fom, mu, pool, MOMENT_TOL), **options)
+
+    @cached_property
+    def _beside(self) -> Problem:
+        generator = beside_band(parse_band(self.options['band'], 0))
+        return points_for(self.points.response, generator, self.options['weights'], None).problem
 
     def fit(self, order: int) -> Outcome:
-        if self.undamped:
+        points = self.points
+        if isinstance(points, ChosenPoints) and is_undamped(self.fom, self.mu, points, 2 * order):
             return self._projection(order)
-        outcome, points = self._descent(order), self.points
+        outcome = self._descent(order)
         if not (isinstance(points, ChosenPoints) and points.band):
             return outcome
         (best, _, (instance,)), D = outcome, outcome.instances[0].D * isinstance(self.fom, PHLTIModel)
@@ -125,7 +127,7 @@ class AtOneValue:
 
     def _projection(self, order: int) -> Outcome:
         """For a model without damping. Its frequencies then have twice as many right digits as its modes."""
-        instance = instance_of(self.fom, self.points.problem, self.mu, 0)
+        instance = instance_of(self.fom, self._beside, self.mu, 0)
         terms = projected_terms(self.fom, self.parts, self.mu, instance.snapshots.vectors, order, instance.D)
         error = float(np.linalg.norm(Evaluator(terms, order, instance.data).residual(terms)))
         return Outcome(Descent(terms, error, converged=True), None, [instance])
