@@ -42,26 +42,27 @@ def linearized(experiments: Experiments, observed: Observed, order: int) -> Inst
 def pod_deim(experiments: Experiments, observed: Observed, order: int) -> InstationaryModel:
     """A Galerkin projection on POD modes, with the linear part exact and DEIM for the rest.
 
-    States of unlike sizes are taken both as they are and relative to their sizes, and the better model is returned.
+    Snapshots have the weights that they have in the fit. States of unlike sizes are taken both as they are and relative
+    to their sizes, and the better model is returned.
     """
     search, dynamics = observed.search, experiments.dynamics
-    X, _, U, _, _ = search.snapshots()
+    X, _, U, _, weights = search.snapshots()
     kept = slice(None, None, -(-X.shape[1] // MAX_SNAPSHOTS))
     X, U = X[:, kept] - dynamics.x0[:, None], U[:, kept] * search.units[:, None]
-    models = [_projected(dynamics, experiments.start, X, U, scale, order) for scale in scalings(X)]
+    models = [_projected(dynamics, experiments.start, X, U, weights[kept], scale, order) for scale in scalings(X)]
     runs = [run for run in search.runs if not (run.overdriven or run.periodic)][::8]
     return models[0] if len(models) == 1 else min(
         models, key=lambda rom: relative_errors(responses(rom, runs), runs, experiments.rest).max())
 
 
-def _projected(dynamics: Dynamics, start: np.ndarray, X: np.ndarray, U: np.ndarray, scale: np.ndarray, order: int,
-               ) -> InstationaryModel:
+def _projected(dynamics: Dynamics, start: np.ndarray, X: np.ndarray, U: np.ndarray, weights: np.ndarray,
+               scale: np.ndarray, order: int) -> InstationaryModel:
     space, A, B = NumpyVectorSpace(len(X)), dynamics.state_matrix, dynamics.input_matrix
-    modes = pod(space.from_numpy(X / scale), modes=order, method='qr_svd')[0].to_numpy()
+    modes = pod(space.from_numpy(X * weights / scale), modes=order, method='qr_svd')[0].to_numpy()
     V, test, F = scale * modes, (modes / scale).T, dynamics.f(X, U)
     rest, rows, lift = (F - A @ X - B @ U) / scale, np.zeros(0, dtype=int), test[:, :0]
     if np.linalg.norm(rest) > SQUARED * np.linalg.norm(F / scale):
-        rows, basis, _ = deim(space.from_numpy(rest), modes=POINTS_PER_MODE * order)
+        rows, basis, _ = deim(space.from_numpy(rest * weights), modes=POINTS_PER_MODE * order)
         basis = scale * basis.to_numpy()
         lift = np.linalg.solve(basis[rows].T, (test @ basis).T).T
     linear, mass = np.c_[A @ V, B], test @ dynamics.mass(V)
