@@ -19,7 +19,9 @@ from pymor.operators.numpy import NumpyMatrixOperator
 
 from pymor_lsmm import LSMMError, LSMMReductor, LSMMWarning, StructuredLSMMReductor
 from pymor_lsmm.audit.linear import Audit, Promises
+from pymor_lsmm.fitting.structured.starts import padded_terms
 from pymor_lsmm.moments.linear.adapters import response_of
+from pymor_lsmm.pipelines.structured.structures import model_of
 
 SWEEP = runpy.run_path(str(Path(__file__).parents[2] / 'demos' / 'benchmarks' / 'sweep.py'))
 
@@ -203,3 +205,12 @@ def test_a_back_end_with_only_real_solves(options):
                    VectorArrayOperator(space.from_numpy(C.T), adjoint=True), E=RealOperator(np.eye(12)))
     rom = LSMMReductor(fom, **options).reduce(6)
     assert distance(rom, LTIModel.from_matrices(A, B, C), 1j * np.geomspace(0.1, 10, 20)) < 1e-3
+
+
+def test_a_padded_structure_has_the_same_response():
+    fom = chain().with_(E=NumpyMatrixOperator(0.1 * np.eye(60)))
+    reductor = StructuredLSMMReductor(fom, band=(0, 0.3))
+    rom = reductor.reduce(2)
+    padded = model_of(fom, padded_terms(reductor._outcome.descent.terms, 2, 4, 3.0), 4, np.zeros((1, 1)))
+    assert distance(padded, rom, [0.1j, 3j]) < 1e-12
+    assert padded.poles().real.max() < 0

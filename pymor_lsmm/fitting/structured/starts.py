@@ -113,3 +113,15 @@ def modal_terms(terms: Sequence[Term], model: Realization) -> list[Term]:
             X[order:order + outputs, :order] = -(c / s[:, None] ** term.power).real.T
         result.append(term._replace(X=np.where(term.free, X, term.X)))
     return result
+
+
+def padded_terms(terms: Sequence[Term], have: int, order: int, rate: float) -> list[Term]:
+    """Second-order `terms` that `have` some modes, filled up to `order` with idle ones of this `rate`."""
+    places, new, result = [have] * (order - have), np.arange(have, order), []
+    for term in terms:
+        X, free = (np.insert(np.insert(array, places, 0, axis=0), places, 0, axis=1) for array in (term.X, term.free))
+        if term.role in 'MEK' and term.kind != 'skew':
+            entry = rate ** (2 - term.power)
+            X[new, new] = {'semidefinite': np.sqrt(entry), 'symmetric': entry / 2}.get(term.kind, entry)
+        result.append(term._replace(X=X, free=free))
+    return result

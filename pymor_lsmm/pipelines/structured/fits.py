@@ -18,8 +18,8 @@ from pymor_lsmm.aliases import StateSpaceModel
 from pymor_lsmm.errors import LSMMError, check_size, collected_warnings, warn
 from pymor_lsmm.fitting.linear.limits import Limit
 from pymor_lsmm.fitting.linear.matching import Matching
-from pymor_lsmm.fitting.structured.descent import Descent, descend, evaluated
-from pymor_lsmm.fitting.structured.starts import modal_terms, passive_systems, port_hamiltonian_terms
+from pymor_lsmm.fitting.structured.descent import Descent, descend, evaluated, is_stable
+from pymor_lsmm.fitting.structured.starts import modal_terms, padded_terms, passive_systems, port_hamiltonian_terms
 from pymor_lsmm.fitting.structured.terms import Data, Evaluator, Term, first_order
 from pymor_lsmm.moments.linear.adapters import response_of
 from pymor_lsmm.moments.linear.hysteretic import hysteretic
@@ -83,15 +83,20 @@ def _evaluator(terms: Sequence[Term], order: int, data: Data) -> tuple[Evaluator
 
 
 def _best(starts: Sequence[Sequence[Term]], order: int, data: Data) -> Descent:
-    evaluator, steps = _evaluator(starts[0], order, data)
-    states = sorted((evaluated(evaluator, terms) for terms in starts), key=lambda state: state.error)
+    steps = _evaluator(starts[0], order, data)[1]
+
+    def evaluator(terms: Sequence[Term]) -> Evaluator:
+        return Evaluator(terms, order, data)
+
+    states = sorted((evaluated(evaluator(terms), terms) for terms in starts), key=lambda state: state.error)
     if states[0].error == np.inf:
         raise LSMMError(f'No stable start of order {order} has this structure. If the model has no damping, add some; '
                         'else try another order, or use LSMMReductor.')
     with serial_blas():
-        rivals = [descend(evaluator, state, steps // 4) for state in states[:2] if state.error < 100 * states[0].error]
+        rivals = [descend(evaluator(state.terms), state, steps // 4) for state in states[:2]
+                  if state.error < 100 * states[0].error]
         best = min(rivals, key=lambda state: state.error)
-        return descend(evaluator, best, 0 if best.converged else steps)
+        return descend(evaluator(best.terms), best, 0 if best.converged else steps)
 
 
 class AtOneValue:
@@ -145,6 +150,11 @@ class AtOneValue:
                 starts += [port_hamiltonian_terms(system, order) for system in passive_systems(free.model, D)]
             else:
                 starts.append(modal_terms(starts[0], free.model))
+        if not hamiltonian and order > 1 and not is_stable(Evaluator(starts[0], order, data), starts[0]):
+            # Unsymmetric matrices have cost the start that improves with the order, so a lower order supplies one.
+            with suppress(LSMMError):
+                lower = order - max(order // 4, 1)
+                starts.append(padded_terms(self._descent(lower).descent.terms, lower, order, np.abs(data.points).max()))
         best = _best(starts, order, data)
         if not isinstance(points, ChosenPoints):
             return Outcome(best, None, [instance])
