@@ -10,6 +10,8 @@ FORMER_NAMES = {
     'jordan': 'algebra.jordan',
     'moments.responses': 'moments.linear.responses',
     'polynomials': 'algebra.polynomials',
+    'reductors.options': 'pipelines.options',
+    **{f'reductors.{name}': f'pipelines.linear.{name}' for name in ('planning', 'points', 'problems', 'unstable')},
 }
 
 

@@ -17,7 +17,7 @@ from pymor_lsmm.solvers.stepping import Course
 FAINT = 0.05, 0.005
 """A run whose output is below these shares of the median run's, or of the largest, counts relative to that share."""
 
-USELESS = 0.3
+USELESS = 0.25
 """A model with a larger error gets a warning."""
 
 TOLERANCE = 1e-5

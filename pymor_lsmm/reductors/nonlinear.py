@@ -36,7 +36,7 @@ from pymor_lsmm.moments.nonlinear.bilinear import instationary_of
 from pymor_lsmm.moments.nonlinear.dynamics import Dynamics, EquilibriumError
 from pymor_lsmm.moments.nonlinear.equations import Equations
 from pymor_lsmm.moments.nonlinear.exosystem import Exosystem
-from pymor_lsmm.moments.nonlinear.experiments import Trials
+from pymor_lsmm.moments.nonlinear.experiments import Experiments, Trials
 from pymor_lsmm.moments.nonlinear.recorded import Records, parse_records, sort_records
 from pymor_lsmm.moments.nonlinear.response import Moment, NonlinearResponse, parse_states
 from pymor_lsmm.pipelines.building import parse_reduced_states, time_options
@@ -170,7 +170,9 @@ class NonlinearLSMMReductor(BasicObject):
 
     @cached_property
     def _route(self) -> Route:
-        return Route(self._full.experiments)
+        full = self._full
+        return Route(full.experiments if self.band is None else
+                     Experiments(full.dynamics, full.linear, full.dynamics.x0, self.band[1], full.pool, self._peaks))
 
     def _trials(self, radius: float, samples: int) -> Trials:
         """The runs for polynomial dynamics."""

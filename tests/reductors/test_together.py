@@ -10,12 +10,14 @@ import scipy.sparse as sps
 import scipy.special
 from helpers import distance, modal_model, random_model, relative, response
 from pymor.algorithms.timestepping import ImplicitEulerTimeStepper
+from pymor.models.basic import InstationaryModel
 from pymor.models.examples import heat_equation_1d_example, msd_example
 from pymor.models.iosys import LTIModel, SecondOrderModel
 from pymor.models.transfer_function import TransferFunction
-from pymor.operators.constructions import VectorArrayOperator
+from pymor.operators.constructions import LinearInputOperator, VectorArrayOperator, VectorOperator
 from pymor.operators.list import NumpyListVectorArrayMatrixOperator
 from pymor.operators.numpy import NumpyMatrixOperator
+from pymor.parameters.functionals import ExpressionParameterFunctional
 
 from pymor_lsmm import LSMMError, LSMMReductor, LSMMWarning, StructuredLSMMReductor
 from pymor_lsmm.audit.linear import Audit, Promises
@@ -214,3 +216,17 @@ def test_a_padded_structure_has_the_same_response():
     padded = model_of(fom, padded_terms(reductor._outcome.descent.terms, 2, 4, 3.0), 4, np.zeros((1, 1)))
     assert distance(padded, rom, [0.1j, 3j]) < 1e-12
     assert padded.poles().real.max() < 0
+
+
+def test_an_initial_value_problem_and_a_varying_load_are_told_how_to_be_posed():
+    A = NumpyMatrixOperator(np.diag([1.0, 2, 3]))
+    ones = A.source.ones()
+    fom = InstationaryModel(1, ones, A, None, time_stepper=ImplicitEulerTimeStepper(5),
+                            output_functional=NumpyMatrixOperator(np.ones((1, 3))))
+    with pytest.raises(LSMMError, match='rhs=M x0'):
+        LSMMReductor(fom)
+    with pytest.raises(LSMMError, match=r'rhs=LinearInputOperator\(B\)'):
+        LSMMReductor(fom.with_(rhs=VectorOperator(ones) * ExpressionParameterFunctional('sin(t[0])', {'t': 1})))
+    with pytest.warns(LSMMWarning, match='initial state'):
+        rom = LSMMReductor(fom.with_(rhs=LinearInputOperator(VectorOperator(ones)))).reduce(3)
+    assert response(rom, [0]) == pytest.approx(1 + 1 / 2 + 1 / 3)

@@ -204,7 +204,8 @@ class _Designer:
                 for sign in (1, -1, 1)))
 
     def bursts(self) -> Iterator[Signal]:
-        for pole in self.scales.in_band:
+        """At the strongest resonance, which is the least linear, and then from the weakest up, which a fit may drop."""
+        for pole in np.r_[self.scales.in_band[:1], self.scales.in_band[:0:-1]]:
             tone = self.at_resonance(pole, -0.8j)
             period = 2 * np.pi / tone.tones[0]
             tone = tone._replace(duration=period * np.ceil(0.6 * tone.duration / period))
@@ -224,7 +225,7 @@ def validation_signals(scales: Scales, inputs: Inputs, number: int) -> list[Sign
     """About `number` signals of other kinds than the fitted ones, and two that are overdriven if `inputs` asks."""
     designer, part = _Designer(scales, inputs, 2), max(number // 4, 2)
     signals = [*_limited(designer.sweeps(), part), *_limited(designer.pulses(), part * (not scales.low)),
-               *_limited(designer.bursts(), part)]
+               *_limited(designer.bursts(), part, part)]
     signals += _limited(designer.noise(), min(max(number - len(signals), 2), 2 * part))
     beyond = _Designer(scales, inputs, 3, OVERDRIVE)
     return signals + [next(beyond.edges()), next(beyond.noise())] * inputs.overdrive

@@ -23,6 +23,7 @@ from pymor_lsmm.pipelines.nonlinear.results import FitOptions, Reduced, validati
 from pymor_lsmm.process import log
 
 PATIENCE = 3
+"""The orders in a row that may gain nothing before a search ends. A further resonance takes two."""
 
 
 def from_initial_state(model: InstationaryModel, mu: MuLike, equilibrium: Equilibrium, lower: np.ndarray,
