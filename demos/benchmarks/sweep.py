@@ -197,9 +197,10 @@ def faults(case: Draw, rom: LTIModel, report: Any, warned: bool) -> list[str]:
                          for parts in ((case.stable, case.kept), ((A, B, C),)))
         if np.abs(full + case.D - reduced - D).max() > 1e-5 * max(np.abs(full).max(), _sizes(stable, 2).max()):
             found.append('not exact')
-    values = _values((A, B, C), _points(case, _grid(case, everywhere, (0, np.inf)))) + D
+    beyond = np.r_[np.geomspace(1e-12, 1e-3, 200), np.geomspace(1e9, 1e15, 100 * (not case.step))] * case.rate
+    values = _values((A, B, C), _points(case, np.r_[_grid(case, everywhere, (0, np.inf)), beyond])) + D
     gain = np.inf if (np.abs(kept.real) < 1e-6 * case.rate).any() else _sizes(values, 2).max()
-    unresolved = gain < np.inf and np.abs(poles.real).min() < 1e-5 * case.rate
+    unresolved = gain < np.inf and (np.abs(poles.real) < 1e-5 * np.minimum(np.abs(poles), case.rate)).any()
     if not (0.9 * gain <= report.gain <= 1.1 * gain or unresolved):
         found.append(f'gain is {report.gain:.3g} for {gain:.3g}')
     if gain > (1 + 1e-6) * request.get('max_gain', np.inf):

@@ -14,6 +14,7 @@ from scipy.integrate import cumulative_trapezoid
 
 from pymor_lsmm.algebra.jets import Jets
 from pymor_lsmm.algebra.jordan import group_points
+from pymor_lsmm.algebra.peaks import local_maxima
 from pymor_lsmm.algebra.rounding import CHAINED, HALF_DIGITS, SAME, SOLVED, TINY
 from pymor_lsmm.errors import LSMMError, collected_warnings, format_point
 from pymor_lsmm.fitting.linear.quadrature import Rule
@@ -36,6 +37,9 @@ ANY_SCALE = 1e-12, 1e16
 
 LONGEST_FILTER = 1e4
 """A filter with this many taps varies up to as many times the frequency of its poles, in the half-plane."""
+
+NEAR = 0.01
+"""The relative distance from the top of a peak at which its width is read."""
 
 ACAUSAL = 1e-4
 """A part of the response that no stable function has counts from this share on, well above the error of a rule."""
@@ -86,6 +90,24 @@ class Sampler:
         widths = np.bincount(group, widths * axis.density(w)) * np.where(points.imag == 0, 2, 1)
         moments = _sample(axis, self.response, points, widths)
         return Nodes(points, np.sqrt(widths) * axis.weigh(points, moments.values + self.response.D), moments)
+
+    def for_notches(self, rule: Rule) -> Rule:
+        """`rule` refined where the weights peak, as relative ones do at the response's zeros near the axis.
+
+        That takes many values, so it is done only where a small model or a surrogate gives them.
+        """
+        axis, response = self.axis, self.response
+        if self.costly or not (self.projected or (response.system and response.system.small)):
+            return rule
+
+        def weights(w: np.ndarray) -> np.ndarray:
+            points, group = group_points(axis.points(w))
+            return axis.weigh(points, response.estimates(points)[0] + response.D)[group]
+
+        w, heights = local_maxima(weights, np.unique(rule.denser(2).nodes()[0]), rounds=5)
+        with np.errstate(all='ignore'):
+            widths = NEAR * w / np.sqrt((heights / weights(w * (1 + NEAR))) ** 2 - 1)
+        return rule.resolving((1j * w - widths)[(widths > HALF_DIGITS * w) & (widths < w)], 3)
 
     def sharper(self, accuracy: Accuracy) -> 'Sampler':
         """This sampler with a surrogate of the given `accuracy`, if it has one that can be refined."""

@@ -66,8 +66,7 @@ def limited(conditions: Conditions, fit: Fit, limit: Limit, prior: float, move_p
     if not conditions.exact and not needs_feedthrough(limit, conditions.discrete):
         found.append(fit._replace(model=fit.model._replace(H=0 * fit.model.H, D=0 * fit.model.D, misfit=1.0)))
     if not found:
-        remedy = ('drop exact=' if conditions.exact else 'change the order') + ', or pass fit_feedthrough=True' * (
-            not conditions.feedthrough)
+        remedy = 'drop exact=' if conditions.exact else 'change the order'
         raise LSMMError(f'No model of order {order} with this passivity or gain was found; {remedy}.')
     return min(found, key=lambda result: result.model.misfit)
 

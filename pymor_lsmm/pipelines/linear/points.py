@@ -106,6 +106,7 @@ class ChosenPoints:
             raise LSMMError("The relative error has no finite integral over all frequencies; pass band=(low, high) "
                             "with weights='relative'.")
         self.response, self.band, self.weighted, self.tolerance = response, band, weights is not None, tolerance
+        self.relative = isinstance(weights, str)
         self.axis = Axis.of(band, rule, response.sampling_time)
         self._sampler: Sampler | None = None
         self._order = 0
@@ -174,7 +175,7 @@ class ChosenPoints:
     def _solve(self, sampler: Sampler, request: Request) -> Solution:
         # Up to infinity, any other D than the full model's makes the error infinite.
         request = request._replace(feedthrough=request.feedthrough and not self.unbounded)
-        rule = sampler.rule
+        rule = sampler.for_notches(sampler.rule) if self.relative else sampler.rule
         while len(rule) < 3 * request.order:
             rule = rule.denser(1.5)
         if request.poles is not None:

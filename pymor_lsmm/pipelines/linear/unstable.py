@@ -131,13 +131,20 @@ class SplitPlant:
     def rescaled(self, solution: Solution, peak: bool) -> Solution:
         """With its figures relative to the whole response in place of the rest, where that has a norm on a band."""
         axis, poles = self.rest.axis, np.linalg.eigvals(self.kept.F).astype(complex)
-        if axis.whole or not len(poles) or (on_band(axis, poles).any() and not self.relative):
+        undamped = poles[on_band(axis, poles)]
+        if axis.whole or not len(poles) or (len(undamped) and not self.relative):
             return solution
         _, matching, response, _ = self.rest.check_for(self.rest.sampler().rule.denser(2), poles, np.inf)[1]
-        values = matching.values + (peak or not self.rest.unbounded) * response.D + values_of(self.kept, matching.jets)
-        weights = axis.weigh(matching.jets.points, matching.values + response.D)
-        error, whole = ((solution.peak or 0, (weights * gains(values)).max()) if peak else
-                        (solution.error, np.sqrt(matching.index(values))))
+        values = matching.values + (not self.rest.unbounded) * response.D + values_of(self.kept, matching.jets)
+        error, whole = solution.error, np.sqrt(matching.index(values))
+        if peak:  # The nodes pass the tops of the resonances by.
+            w = np.abs(axis.half_plane(np.r_[poles, self.rest.sampler().poles]).imag)
+            w = w[(w > axis.band.low) & (w < axis.band.high) & ~np.isin(w, np.abs(axis.half_plane(undamped).imag))]
+            points = np.r_[matching.jets.points, axis.points(w := np.unique(w))]
+            rest = np.concatenate([matching.values, *([response.estimates(axis.points(w))[0]] if len(w) else [])])
+            rest += response.D
+            sizes = axis.weigh(points, rest) * gains(rest + values_of(self.kept, Jets(points)))
+            error, whole = solution.peak or 0, sizes.max()
         share = float(error / whole / (solution.model.misfit or 1))
         return solution._replace(model=solution.model._replace(misfit=share * solution.model.misfit),
                                  validation=solution.validation and share * solution.validation)
