@@ -22,6 +22,10 @@ COSTLY = 10
 """If a limit that the data keep raises the misfit by this factor, the poles are to blame, and fewer are tried."""
 
 
+class LimitError(LSMMError):
+    """No model of one order was found that keeps the limit."""
+
+
 def needs_feedthrough(limit: Limit, discrete: bool) -> bool:
     """Whether no model with the full model's D keeps the limit. In discrete time D is the mean of the response."""
     zero = np.zeros((1, *limit.D.shape))
@@ -67,7 +71,7 @@ def limited(conditions: Conditions, fit: Fit, limit: Limit, prior: float, move_p
         found.append(fit._replace(model=fit.model._replace(H=0 * fit.model.H, D=0 * fit.model.D, misfit=1.0)))
     if not found:
         remedy = 'drop exact=' if conditions.exact else 'change the order'
-        raise LSMMError(f'No model of order {order} with this passivity or gain was found; {remedy}.')
+        raise LimitError(f'No model of order {order} with this passivity or gain was found; {remedy}.')
     return min(found, key=lambda result: result.model.misfit)
 
 

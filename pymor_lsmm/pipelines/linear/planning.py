@@ -1,6 +1,8 @@
 """From the arguments of `reduce` to a solution: the route that a model takes, the norm, and the order."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -9,6 +11,7 @@ from pymor_lsmm.errors import LSMMError, format_point
 from pymor_lsmm.moments.linear.axis import NoNormError
 from pymor_lsmm.moments.linear.unstable import Cluster
 from pymor_lsmm.pipelines.linear import orders
+from pymor_lsmm.pipelines.linear.limiting import LimitError
 from pymor_lsmm.pipelines.linear.outside import rings_outside
 from pymor_lsmm.pipelines.linear.peak import least_peak, with_peak_error
 from pymor_lsmm.pipelines.linear.points import ChosenPoints, GivenPoints
@@ -24,6 +27,8 @@ from pymor_lsmm.pipelines.linear.properties import (
 )
 from pymor_lsmm.pipelines.linear.unstable import SplitPlant, clusters_of, kept_part, on_band, warn_of_lost_poles
 from pymor_lsmm.process import cached_property, log
+
+SKIPPED_ORDERS = 4
 
 MARGINS = (0, 0.03, 0.15, 0.7)
 """The least damping of a pole, as a share of its distance from the points. It rises until no false peak is left."""
@@ -163,7 +168,12 @@ class Planner:
             return max(size or 0, misfit * absolute / (relative or np.inf))
 
         name, tol = ('atol', tolerances.absolute) if tolerances.absolute else ('tol', tolerances.relative or 0)
-        return solve(orders.smallest_order(error, candidates, name, tol, request.order > 0, solve))
+        search = partial(orders.smallest_order, error, name=name, tol=tol, capped=request.order > 0, solve=solve)
+        for _ in range(min(SKIPPED_ORDERS, len(candidates) - 1)):
+            with suppress(LimitError):  # The lowest orders may have no room for both the limit and the exact points.
+                return solve(search(candidates))
+            candidates = candidates[1:]
+        return solve(search(candidates))
 
     def _warn(self, request: Request, solution: Solution, may_lose_poles: bool) -> None:
         (_, matching, response, _), model = solution.problem, solution.fitted
