@@ -4,6 +4,7 @@ from contextlib import suppress
 
 import numpy as np
 
+from pymor_lsmm.algebra.jordan import group_points
 from pymor_lsmm.algebra.peaks import gains
 from pymor_lsmm.errors import LSMMError, collected_warnings
 from pymor_lsmm.fitting.linear.cascade import Realization
@@ -13,7 +14,10 @@ from pymor_lsmm.moments.linear.responses import Response
 from pymor_lsmm.pipelines.linear.problems import Problem
 
 TOWERING = 2
-"""A peak is false if it is this many times higher than the full response, both on the band and near the peak."""
+"""A peak is false if it is this many times higher than the full response, on the band and at its resonances."""
+
+MAX_POLES = 200
+"""Those of a small model that are looked at. Of a large one, only the nearest are."""
 
 
 def beyond(axis: Axis, poles: np.ndarray) -> np.ndarray:
@@ -25,20 +29,21 @@ def beyond(axis: Axis, poles: np.ndarray) -> np.ndarray:
 def allowed_gain(response: Response, axis: Axis, highest: float, w: float, peak: float) -> float:
     """The most that a `peak` at the frequency `w` may have, for a response that reaches `highest` on the band.
 
-    The full model is solved only if the peak towers over that: at `w`, and at its own resonance next to it.
+    The full model is solved only if the peak towers over that: at `w`, and at its own resonances.
     """
     if peak <= TOWERING * highest:
         return TOWERING * highest
-    frequencies, system = [w], response.system
+    frequencies, system = np.array([w]), response.system
     try:
         with collected_warnings():
             if system is not None:
-                point = axis.points(np.array([w]))[0]
+                point, poles = axis.points(frequencies)[0], system.all_poles
                 with suppress(LSMMError):
-                    poles = system.all_poles
                     poles = np.array([system.pole_near(point) or point]) if poles is None else poles
-                    frequencies += np.abs(axis.half_plane(poles[np.argsort(np.abs(poles - point))[:2]]).imag).tolist()
-            return TOWERING * max(highest, gains(response.at(axis.points(np.unique(frequencies))) + response.D).max())
+                    nearest = poles[np.argsort(np.abs(poles - point))[:MAX_POLES if system.small else 2]]
+                    frequencies = np.r_[w, np.abs(axis.half_plane(nearest).imag)]
+            values = response.estimates(group_points(axis.points(frequencies))[0])[0]
+            return TOWERING * max(highest, gains(values + response.D).max())
     except LSMMError:  # The full model has a pole there too.
         return np.inf
 
