@@ -27,6 +27,7 @@ from pymor_lsmm.errors import (
     warn,
 )
 from pymor_lsmm.fitting.nonlinear.family import CheckedMap, Family
+from pymor_lsmm.fitting.nonlinear.forms import MIXED
 from pymor_lsmm.generators import NonlinearSignalGenerator, SignalGenerator
 from pymor_lsmm.models.functions import nonlinear_model
 from pymor_lsmm.models.polynomial import polynomial_parts
@@ -399,11 +400,13 @@ class NonlinearLSMMReductor(BasicObject):
     def error_bound(self, rom: InstationaryModel, radius: float, *, degree: int | None = None) -> GradientBound:
         """Bound the norm of the Jacobian of the difference of both moments, on the ball ||omega|| <= radius.
 
-        The bound is certain for the series up to `degree`, by default that of the output of `rom`. As far as these
-        stand for the moments, it bounds rms(steady-state error) / rms(omega) for signals that stay in the ball.
+        The bound is certain for the series up to `degree`, by default that of the output of `rom`, and on a band at
+        most 5. As far as these stand for the moments, it bounds rms(steady-state error) / rms(omega) for signals that
+        stay in the ball.
         """
         reduced, radius = self._comparable(rom), positive_number(radius, 'radius')
-        degree = self._degree(getattr(rom.output_functional, 'degree', 3) if degree is None else degree)
+        own = getattr(rom.output_functional, 'degree', USUAL_DEGREE)
+        degree = self._degree((min(own, MIXED) if self.band else own) if degree is None else degree)
         parts = zip(self._full.series.output(degree).parts, reduced.series.output(degree).parts, strict=True)
         error = Polynomial(tuple(ours - theirs for ours, theirs in parts)).substitute(self._exosystem.to_basis)
         directions = self._exosystem.directions(1000)
