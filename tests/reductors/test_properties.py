@@ -167,5 +167,5 @@ def test_dependent_ports_get_the_passive_model_of_one_port(seed):
     one, three = (LSMMReductor(LTIModel.from_matrices(A, B @ ports, ports.T @ C)) for ports in (np.eye(1), v))
     one.reduce(4, passive=True)
     values = response(three.reduce(4, passive=True), 1j * np.geomspace(0.01, 100, 500))
-    assert np.linalg.eigvalsh(values + values.conj().mT).min() > -1e-13 * np.abs(values).max()
+    assert np.linalg.eigvalsh(values + values.conj().mT).min() >= -1e-13 * np.abs(values).max()
     assert three.report.misfit == pytest.approx(one.report.misfit, rel=0.01)
