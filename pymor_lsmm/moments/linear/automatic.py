@@ -17,10 +17,10 @@ from pymor_lsmm.algebra.jordan import group_points
 from pymor_lsmm.algebra.peaks import local_maxima
 from pymor_lsmm.algebra.rounding import CHAINED, HALF_DIGITS, SAME, SOLVED, TINY
 from pymor_lsmm.errors import LSMMError, collected_warnings, format_point
-from pymor_lsmm.fitting.linear.quadrature import Rule
-from pymor_lsmm.fitting.linear.resonances import find_resonances
 from pymor_lsmm.moments.linear.axis import Axis, decades, settle_at_infinity, varying_span
 from pymor_lsmm.moments.linear.goals import Accuracy, goal_on, visible_poles
+from pymor_lsmm.moments.linear.quadrature import Rule
+from pymor_lsmm.moments.linear.resonances import find_resonances
 from pymor_lsmm.moments.linear.responses import Moments, Response
 from pymor_lsmm.moments.linear.statespace import StateSpaceResponse
 from pymor_lsmm.process import cached_property

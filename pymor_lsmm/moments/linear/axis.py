@@ -12,7 +12,7 @@ import numpy as np
 
 from pymor_lsmm.algebra.rounding import CHAINED, EPS, HALF_DIGITS, SOLVED
 from pymor_lsmm.errors import LSMMError, collected_warnings, format_point
-from pymor_lsmm.fitting.linear.quadrature import Band
+from pymor_lsmm.moments.linear.quadrature import Band
 from pymor_lsmm.moments.linear.responses import AnyResponse, Response, Weigh
 from pymor_lsmm.solvers.lu import PoleError
 

@@ -12,11 +12,11 @@ from pymor_lsmm.aliases import Weights
 from pymor_lsmm.errors import LSMMError, finite_array, format_point, warn
 from pymor_lsmm.fitting.linear.matching import Matching
 from pymor_lsmm.fitting.linear.peaks import values_of
-from pymor_lsmm.fitting.linear.quadrature import MAX_NODES, Rule
 from pymor_lsmm.generators import SignalGenerator
 from pymor_lsmm.moments.linear.automatic import Nodes, Sampler, sampler_for
 from pymor_lsmm.moments.linear.axis import Axis, NoNormError
 from pymor_lsmm.moments.linear.goals import NEEDED, Accuracy
+from pymor_lsmm.moments.linear.quadrature import MAX_NODES, Rule
 from pymor_lsmm.moments.linear.responses import MOMENT_TOL, Response, unit_weights
 from pymor_lsmm.pipelines.linear.problems import Problem, Request, Solution, relative_misfit, solve_problem
 from pymor_lsmm.pipelines.linear.properties import POOR

@@ -4,8 +4,8 @@ from problems import realization, sampled
 from pymor.models.iosys import LTIModel
 from pymor.reductors.bt import BTReductor
 
-from pymor_lsmm.fitting.linear.quadrature import Band, Rule
 from pymor_lsmm.fitting.linear.starts import balanced_pair, spread_poles, vector_fit
+from pymor_lsmm.moments.linear.quadrature import Band, Rule
 
 
 def upper(F):

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from pymor_lsmm.fitting.linear.quadrature import Band, Rule
+from pymor_lsmm.moments.linear.quadrature import Band, Rule
 
 
 @pytest.mark.parametrize('interleaved', [False, True])

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from problems import W, resonators, transfer
 
-from pymor_lsmm.fitting.linear.resonances import find_resonances
+from pymor_lsmm.moments.linear.resonances import find_resonances
 
 
 def test_resonances_far_narrower_than_the_spacing_are_found_strongest_first():
