@@ -5,12 +5,55 @@ scales brackets the peaks, unless many poles cluster or zeros make narrower ones
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from pymor_lsmm.algebra.rounding import RANK, SOLVED, TINY
 
 Curve = Callable[[np.ndarray], np.ndarray]
+
+
+class Grid(NamedTuple):
+    """Points of the half-plane, with the full response and the user's weights there."""
+
+    sites: np.ndarray
+    values: np.ndarray
+    weights: np.ndarray
+
+    def take(self, rows: np.ndarray) -> 'Grid':
+        return Grid(*(part[rows] for part in self))
+
+    def extend(self, other: 'Grid') -> 'Grid':
+        return Grid(*map(np.concatenate, zip(self, other, strict=True)))
+
+
+class Sweep(NamedTuple):
+    """A response on a `grid`, with the weighted error that it may have there.
+
+    `sample` gives it at any frequencies in the range of the grid, unless that is too costly or impossible.
+    """
+
+    grid: Grid
+    doubts: np.ndarray
+    sample: Callable[[np.ndarray], Grid] | None = None
+
+    def peaks(self, errors: Callable[[Grid], np.ndarray], poles: np.ndarray, share: float = 0.5) -> tuple[float, Grid]:
+        """The largest of the `errors` of a model with these `poles`, and the peaks that reach this `share` of it."""
+        heights, sample = errors(self.grid), self.sample
+        if sample is None or not 0 < heights.max() < np.inf:
+            return float(heights.max()), self.grid.take(heights >= share * heights.max())
+        known = self.grid.sites.imag
+        own = np.setdiff1d(grid_for(poles, known.min(), known.max()), known)
+        w, first = np.unique(np.r_[known, own], return_index=True)
+        heights = np.r_[heights, errors(sample(own)) if len(own) else []][first]
+        w, heights = local_maxima(lambda w: errors(sample(w)), w, share, 2, heights)
+        return float(heights.max()), sample(w)
+
+    def bound(self, errors: Callable[[Grid], np.ndarray], poles: np.ndarray) -> float:
+        """The largest error, with the doubt about the response added."""
+        heights, doubts = errors(self.grid), np.broadcast_to(self.doubts, self.grid.weights.shape)
+        return float(max(self.peaks(errors, poles)[0] + doubts[heights.argmax()], (heights + doubts).max()))
 
 
 def gains(values: np.ndarray) -> np.ndarray:

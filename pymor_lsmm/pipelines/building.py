@@ -4,7 +4,6 @@
 from typing import Any
 
 import numpy as np
-from pymor.algorithms.timestepping import TimeStepper
 from pymor.models.basic import InstationaryModel
 from pymor.models.iosys import LTIModel, SecondOrderModel
 from pymor.parameters.base import Mu
@@ -14,15 +13,10 @@ from pymor_lsmm.errors import LSMMError, warn
 from pymor_lsmm.moments.linear.responses import Response
 
 
-def reduced_stepper(stepper: TimeStepper | None) -> TimeStepper | None:
-    """The time stepper without a solver that was meant for the full order."""
-    return stepper.with_(solver=None) if stepper is not None and getattr(stepper, 'solver', None) else stepper
-
-
 def time_options(fom: LTIModel | InstationaryModel) -> dict[str, Any]:
-    """The arguments that give a reduced model the time stepping of `fom`, and its name."""
-    return {'T': fom.T, 'time_stepper': reduced_stepper(fom.time_stepper), 'num_values': fom.num_values,
-            'name': f'{fom.name}_reduced'}
+    """The arguments that give a reduced model the name of `fom`, and its time stepping without the solver."""
+    stepper = fom.time_stepper.with_(solver=None) if getattr(fom.time_stepper, 'solver', None) else fom.time_stepper
+    return {'T': fom.T, 'time_stepper': stepper, 'num_values': fom.num_values, 'name': f'{fom.name}_reduced'}
 
 
 def warn_of_initial_state(fom: LTIModel | SecondOrderModel, mu: Mu | None) -> None:

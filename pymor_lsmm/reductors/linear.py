@@ -1,7 +1,6 @@
 """Least squares moment matching for linear models."""
 
-from dataclasses import replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,7 +9,6 @@ from pymor.core.defaults import defaults
 from pymor.models.basic import InstationaryModel
 from pymor.models.iosys import LTIModel, SecondOrderModel
 from pymor.parallel.interface import WorkerPool
-from pymor.reductors.basic import LTIPGReductor
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lsmm.algebra.dense import scaled_condition
@@ -27,24 +25,22 @@ from pymor_lsmm.generators import SignalGenerator
 from pymor_lsmm.moments.linear.adapters import response_of
 from pymor_lsmm.moments.linear.responses import MOMENT_TOL, Response
 from pymor_lsmm.moments.linear.system import System
-from pymor_lsmm.pipelines.building import linear_model, parse_reduced_states, warn_of_initial_state
-from pymor_lsmm.pipelines.linear import orders
+from pymor_lsmm.pipelines.building import parse_reduced_states, warn_of_initial_state
+from pymor_lsmm.pipelines.linear import constructions, orders
 from pymor_lsmm.pipelines.linear.assessment import error_moments, standard_form, steady_error_map
-from pymor_lsmm.pipelines.linear.planning import Planner, Tolerances
-from pymor_lsmm.pipelines.linear.points import ChosenPoints, points_for
+from pymor_lsmm.pipelines.linear.planning import Planner, Result, Tolerances, audited
+from pymor_lsmm.pipelines.linear.points import points_for
 from pymor_lsmm.pipelines.linear.poles import (
     Poles,
-    dominant_poles,
     orders_of,
     parse_poles,
-    with_conjugates,
 )
-from pymor_lsmm.pipelines.linear.problems import Problem, Request, Solution, relative_misfit, solve_problem
+from pymor_lsmm.pipelines.linear.problems import Problem, Request, zero_error
 from pymor_lsmm.pipelines.linear.properties import parse_limit
+from pymor_lsmm.pipelines.linear.reference import table_of
 from pymor_lsmm.process import cached_property, obeys_disable_logging
 from pymor_lsmm.reductors.inputs import generator_or_mu
 from pymor_lsmm.reductors.report import Report
-from pymor_lsmm.solvers.matrices import dense
 from pymor_lsmm.solvers.pool import check_pool
 
 
@@ -138,12 +134,7 @@ class LSMMReductor(BasicObject):
 
         They follow `generator.points`, with j running from 0 to `generator.orders[i]` at each.
         """
-        generator, matching = self.generator, self._matching
-        jets = matching.jets
-        values = (matching.values + self._response.D * jets.one[:, None, None]) * (-1.0) ** jets.level[:, None, None]
-        blocks = np.split(values, jets.heads[1:])
-        return np.concatenate([blocks[i].conj() if mirrored else blocks[i]
-                               for i, mirrored in zip(generator._group, generator._mirrored, strict=True)])
+        return constructions.signed_moments(self._problem)
 
     @property
     def CPi(self) -> np.ndarray:
@@ -209,35 +200,27 @@ class LSMMReductor(BasicObject):
         tolerances = Tolerances(*(None if value is None else positive_number(value, name)
                                   for name, value in (('tol', tol), ('atol', atol))))
         promises = Promises(stable, points[:0] if request.exact is None else request.exact, passive, max_gain or np.inf)
-        return self._accept(self._planner.solve(request, choice, norm == 'hinf', tolerances), promises)
+        return self._accept(self._planner.reduce(request, choice, norm == 'hinf', tolerances, promises))
 
-    def _accept(self, solution: Solution, promises: Promises | None = None) -> LTIModel:
-        F, G, H, D, misfit = solution.model
-        rom, full = linear_model(solution.problem.response, F, G, H, D), self._points.response
-        audit, peak = Audit(rom), solution.peak
-        gain = audit.gain(bool(promises and promises.stable))
-        if promises is not None:
-            audit.check(full, promises, gain)
-        if len(solution.probes) and peak is not None and isinstance(self._points, ChosenPoints):
-            peak = audit.confirmed(full, self._points.axis, solution.probes, peak)
+    def _accept(self, result: Result) -> LTIModel:
+        rom, solution, figures = result
         self._latest = solution.problem
-        report = self._record(self._matching.solve_P(F, G), misfit, solution.validation, solution.steps, solution.stop)
-        self.report = replace(report, gain=gain, peak_error=peak, unconstrained_misfit=solution.unconstrained)
+        self._record(self._matching.solve_P(*solution.model[:2]), iterations=solution.steps, stop=solution.stop,
+                     unconstrained_misfit=solution.unconstrained, **figures)
         if isinstance(self.fom, InstationaryModel) and not self.fom.dim_input:
             warn("The model's fixed right-hand side has become the reduced model's input; pass input=1 to its solve "
                  'and output.')
         return rom
 
-    def _record(self, P: np.ndarray, misfit: float, validation: float | None = None, steps: int = 0,
-                stop: str = 'poles given') -> Report:
-        """Remember what :meth:`reconstruct` needs, and return the report."""
+    def _record(self, P: np.ndarray, **figures: Any) -> None:
+        """Make the report, and remember what :meth:`reconstruct` needs."""
         (_, matching, response, moments), system = self._problem, self._response.system
         self._lift = lambda u: response.lift(matching.form, moments.shared, matching.right_inverse(P) @ u)
         grows = self._grows
         if system:
             warn_of_initial_state(system.model, system.mu)
-        return Report(len(P), misfit, validation, steps, stop, scaled_condition(P @ matching.T),
-                      response.factorizations, moments.error, grows)
+        self.report = Report(order=len(P), condition=scaled_condition(P @ matching.T), grows=grows,
+                             factorizations=response.factorizations, moment_error=moments.error, **figures)
 
     @cached_property
     def _grows(self) -> bool:
@@ -312,26 +295,7 @@ class LSMMReductor(BasicObject):
 
         Rounding can move the eigenvalues of that matrix far; :meth:`surrogate` with `poles=` keeps them.
         """
-        matching = self._matching
-        if len(matching.form.L) == 1:
-            return family.placement(matching.form, with_conjugates(self._surrogate_poles(poles)))
-        F, G = self._surrogate_solution(poles).model[:2]
-        return np.linalg.solve(matching.solve_P(F, G), G)
-
-    def _surrogate_poles(self, poles: Poles) -> np.ndarray:
-        choice = parse_poles(poles, self._matching.form.dim)
-        if isinstance(choice, str) and choice == 'optimal':
-            raise LSMMError("The surrogate matches all moments with any poles; pass 'dominant' or a list of nu poles.")
-        return dominant_poles(self._response.system, self._matching.form.dim) if isinstance(choice, str) else choice
-
-    def _surrogate_solution(self, poles: Poles) -> Solution:
-        check_size(self._matching.form.dim**2, 'The surrogate', 'use fewer points')
-        solution = solve_problem(self._problem,
-                                 Request(self._matching.form.dim, self._surrogate_poles(poles), stable=False))
-        if solution.model.misfit > SQUARED:
-            warn(f'With these poles the surrogate matches the moments only to {solution.model.misfit:.1e} in double '
-                 'precision; choose poles closer to the points.')
-        return solution
+        return constructions.placement(self._problem, poles)
 
     def surrogate(self, *, Delta: ArrayLike | None = None, poles: Poles | None = None) -> LTIModel:
         """Return the model (S - Delta L, Delta, C Pi) of order nu, which matches all moments exactly.
@@ -341,34 +305,24 @@ class LSMMReductor(BasicObject):
         if (Delta is None) == (poles is None):
             raise LSMMError('Give either Delta or poles.')
         if poles is not None:
-            return self._accept(self._surrogate_solution(poles))
-        rom = self._surrogate(self._parse_Delta(Delta))
+            return self._accept(audited(self._points, constructions.surrogate_with(self._problem, poles), Promises()))
+        rom = constructions.surrogate(self._problem, self._parse_Delta(Delta))
         family.check_disjoint(rom.poles(), self._matching.jets.points,
                               'S - Delta L shares the eigenvalue {} with S; choose another Delta.')
         return self._accept_member(rom, np.eye(rom.order))
-
-    def _surrogate(self, Delta: np.ndarray) -> LTIModel:
-        matching = self._matching
-        return linear_model(self._response, matching.dense_S() - Delta @ matching.form.L, Delta, matching.CPi)
 
     def reduce_family(self, P: ArrayLike, Delta: ArrayLike) -> LTIModel:
         """Return the paper's model (P (S - Delta L) Q, P Delta, C Pi Q), a projection of the surrogate.
 
         Q is the weighted right inverse of P. An admissibility condition that fails is named in the error.
         """
-        P, Delta = self._parse_P(P), self._parse_Delta(Delta)
-        Q, surrogate = family.admissible_Q(self._matching, P, Delta), self._surrogate(Delta)
-        W, V = (surrogate.solution_space.from_numpy(basis) for basis in (P.T, Q))
-        return self._accept_member(LTIPGReductor(surrogate, W, V, E_biorthonormal=True).reduce(), P)
+        P = self._parse_P(P)
+        return self._accept_member(constructions.member(self._problem, P, self._parse_Delta(Delta)), P)
 
     def reduce_relaxed(self, P: ArrayLike) -> LTIModel:
         """Return the minimizer of J subject to F P + G L = P S for the given P, by linear least squares."""
         P = self._parse_P(P)
-        F, G = family.dynamics_of(self._matching, P)
-        family.check_disjoint(np.linalg.eigvals(F), self._matching.jets.points,
-                              'For this P, F shares the eigenvalue {} with S; choose another P.')
-        H = self._matching.CPi @ self._matching.right_inverse(P)
-        return self._accept_member(linear_model(self._response, F, G, H), P)
+        return self._accept_member(constructions.relaxed(self._problem, P), P)
 
     def reduce_generator(self, P: ArrayLike, Delta: ArrayLike) -> LTIModel:
         """Return the model that matches the moments at the reduced generator (P S Q, L Q) exactly.
@@ -376,18 +330,14 @@ class LSMMReductor(BasicObject):
         It has the F and G of :meth:`reduce_family`, but another H unless the image of Q is invariant under S.
         """
         P, Delta, system = self._parse_P(P), self._parse_Delta(Delta), self._system('reduce_generator')
-        form, Q = self._matching.form, family.admissible_Q(self._matching, P, Delta)
-        S, L = P @ dense(form.S @ Q), form.L @ Q
-        Pi = system.solve_sylvester(S, L)
-        H = system.output(system.pencil.from_model(Pi)) - self._response.moved @ L
-        rom = self._accept_member(linear_model(self._response, S - P @ Delta @ L, P @ Delta, H), P)
+        rom, Pi = constructions.on_reduced_generator(self._problem, system, P, Delta)
+        self._accept_member(rom, P)
         self._lift = Pi.lincomb
         return rom
 
     def _accept_member(self, rom: LTIModel, P: np.ndarray) -> LTIModel:
-        matching = self._matching
-        error = error_moments(self._response, matching, rom, None)[0]
-        self.report = self._record(P, relative_misfit(self._response, matching, matching.values - error))
+        table = table_of(self._problem, zero_error(self._response, self._matching))
+        self._record(P, misfit=Audit(rom).misfit(table), validation=None, iterations=0, stop='poles given')
         return rom
 
     def _parse_P(self, P: ArrayLike) -> np.ndarray:

@@ -1,6 +1,5 @@
 """Least squares moment matching for second-order, port-Hamiltonian and parametric models."""
 
-from functools import cache
 
 import numpy as np
 from pymor.core.base import BasicObject
@@ -9,20 +8,16 @@ from pymor.parallel.interface import WorkerPool
 from pymor.parameters.base import ParameterSpace
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_lsmm.algebra.dense import scaled_condition
-from pymor_lsmm.algebra.rounding import SPLIT
 from pymor_lsmm.aliases import LinearModel, MuLike, Weights
 from pymor_lsmm.errors import LSMMError, positive_integer, positive_number
-from pymor_lsmm.fitting.structured.terms import Evaluator
 from pymor_lsmm.generators import SignalGenerator
 from pymor_lsmm.moments.linear.adapters import parse_mu, response_of
-from pymor_lsmm.moments.linear.axis import without_stable_option
 from pymor_lsmm.pipelines.building import parse_reduced_states, warn_of_initial_state
-from pymor_lsmm.pipelines.linear.orders import smallest_order
-from pymor_lsmm.pipelines.linear.points import warn_of_disagreement
 from pymor_lsmm.pipelines.options import PointOptions
-from pymor_lsmm.pipelines.structured.fits import AtOneValue, Outcome, OverASpace, lifting
-from pymor_lsmm.pipelines.structured.structures import model_of
+from pymor_lsmm.pipelines.structured.fits import Outcome, lifting
+from pymor_lsmm.pipelines.structured.parametric import OverASpace
+from pymor_lsmm.pipelines.structured.route import reduce_structured
+from pymor_lsmm.pipelines.structured.single import AtOneValue
 from pymor_lsmm.process import obeys_disable_logging
 from pymor_lsmm.reductors.inputs import generator_or_mu
 from pymor_lsmm.reductors.report import Report
@@ -87,25 +82,16 @@ class StructuredLSMMReductor(BasicObject):
         """Return the model of order `r`, or with `tol` the smallest found, up to `r`, with this relative misfit."""
         if r is None and tol is None:
             raise LSMMError('Give the order r or a tolerance tol.')
-        largest, fit = min(MAX_ORDER, self.fom.order), cache(without_stable_option()(self._fitter.fit))
+        largest = min(MAX_ORDER, self.fom.order)
         order = largest if r is None else positive_integer(r, 'The order r')
         if order > largest:
             raise LSMMError(f'Order {order} is above that of the model or the limit of {MAX_ORDER}; lower it.')
-        if tol is not None:
-            order = smallest_order(lambda order: max(fit(order).descent.error, fit(order).validation or 0),
-                                   range(1, order + 1), 'tol', positive_number(tol, 'tol'), r is not None)
-        (terms, misfit, steps, converged, _), validation, instances = self._latest = fit(order)
-        if self.parameter_space is None and (validation or 0) > 1.2 * misfit + SPLIT:
-            warn_of_disagreement(misfit, validation or 0)
-        states = np.hstack(Evaluator(terms, order, instances[0].data).states(terms)
-                           * instances[0].data.weights[:, None, None])
-        self.report = Report(order, misfit, validation, steps, 'converged' if converged else 'step limit',
-                             scaled_condition(np.hstack([states.real, states.imag])),
-                             sum(instance.factorizations for instance in getattr(self._fitter, 'instances', instances)),
-                             max(instance.moment_error for instance in instances))
-        warn_of_initial_state(self.fom, instances[0].data.mus[0])
-        self.logger.info(f'Order {order}: misfit {misfit:.3e}')
-        return model_of(self.fom, terms, order, instances[0].D if self.parameter_space is None else self.fom.D)
+        tol = None if tol is None else positive_number(tol, 'tol')
+        rom, self._latest, figures = reduce_structured(self._fitter, order, tol, r is not None)
+        self.report = Report(**figures)
+        warn_of_initial_state(self.fom, self._outcome.instances[0].data.mus[0])
+        self.logger.info(f'Order {rom.order}: misfit {self.report.misfit:.3e}')
+        return rom
 
     @property
     def _outcome(self) -> Outcome:

@@ -12,9 +12,9 @@ from pymor_lsmm.fitting.linear.cascade import Realization
 from pymor_lsmm.fitting.linear.limits import Limit, keeps
 from pymor_lsmm.moments.linear.responses import MOMENT_TOL
 from pymor_lsmm.pipelines.linear.assessment import error_moments
-from pymor_lsmm.pipelines.linear.peak import relative_peak
+from pymor_lsmm.pipelines.linear.peak import peak_error
 from pymor_lsmm.pipelines.linear.points import ChosenPoints, GivenPoints
-from pymor_lsmm.pipelines.linear.problems import relative_misfit
+from pymor_lsmm.pipelines.linear.problems import Solution, relative_misfit
 from pymor_lsmm.pipelines.linear.properties import on_axis
 from pymor_lsmm.pipelines.options import parse_band
 from pymor_lsmm.process import cached_property
@@ -159,7 +159,7 @@ class Judge:
         if self._passive and (matrices := reduced.system.explicit_matrices()):
             cells['passive'] = stable and self._is_passive(*matrices)
         if self.order > MAX_HINF_ORDER and self._whole_axis and (matrices := reduced.system.explicit_matrices()):
-            cells['hinf'] = relative_peak(self._whole_axis, *matrices) if stable else np.inf
+            cells['hinf'] = _relative_peak(self._whole_axis, *matrices) if stable else np.inf
         if self._explicit:
             cells['hinf'] = np.inf
             if stable and (matrices := reduced.system.explicit_matrices()):
@@ -167,6 +167,16 @@ class Judge:
                 cells['hinf'] = _peak_gain(spla.block_diag(A, F), np.vstack([B, G]), np.hstack([C, -H]), D - K,
                                            full.sampling_time) / (self._peak or 1)
         return cells
+
+
+def _relative_peak(points: ChosenPoints, A: np.ndarray, B: np.ndarray, C: np.ndarray, D: np.ndarray) -> float:
+    """The peak error of a stable model over that of the zero model, on a grid."""
+    problem, peaks = points.problem, []
+    for share in (1, 0):
+        model = Realization.of(A, B, share * C, share * D - problem.response.D)
+        at_infinity = points.unbounded * float(np.linalg.norm(model.D, 2))
+        peaks.append(max(peak_error(points, Solution(problem, model, 0, '')), at_infinity))
+    return peaks[0] / (peaks[1] or 1)
 
 
 def _peak_gain(A: np.ndarray, B: np.ndarray, C: np.ndarray, D: np.ndarray, sampling_time: float) -> float:

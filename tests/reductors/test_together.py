@@ -23,6 +23,7 @@ from pymor_lsmm import LSMMError, LSMMReductor, LSMMWarning, StructuredLSMMReduc
 from pymor_lsmm.audit.linear import Audit, Promises
 from pymor_lsmm.fitting.structured.starts import padded_terms
 from pymor_lsmm.moments.linear.adapters import response_of
+from pymor_lsmm.pipelines.building import linear_model
 from pymor_lsmm.pipelines.structured.structures import model_of
 
 SWEEP = runpy.run_path(str(Path(__file__).parents[2] / 'demos' / 'benchmarks' / 'sweep.py'))
@@ -86,6 +87,25 @@ def test_the_audit_refuses_a_broken_promise(promises, message):
     with pytest.raises(LSMMError, match=message):
         audit.check(response_of(modal_model([-1])), Promises(False, np.zeros(0), False, np.inf)._replace(**promises),
                     audit.gain(False))
+
+
+def test_the_report_describes_the_returned_model_and_not_the_fit(monkeypatch):
+    def spoilt(response, F, G, H, D):
+        return linear_model(response, F, G, 1.5 * H, D)
+
+    monkeypatch.setattr('pymor_lsmm.pipelines.linear.planning.linear_model', spoilt)
+    reductor = LSMMReductor(modal_model([-1, -2]))
+    with pytest.warns(LSMMWarning, match='may be missed'):
+        reductor.reduce(tol=1e-6)
+    assert (reductor.report.misfit, reductor.report.validation) == pytest.approx((0.5, 0.5))
+    assert reductor.report.peak_error == pytest.approx(0.75, rel=1e-3)
+
+
+def test_the_report_of_a_structured_model_has_its_true_peaks():
+    reductor = StructuredLSMMReductor(fom := msd_example(20, 2))
+    rom = reductor.reduce(4)
+    assert (reductor.report.gain, reductor.report.peak_error) == pytest.approx(
+        (rom.hinf_norm(), (fom - rom).hinf_norm()), rel=0.01)
 
 
 def test_the_audit_corrects_an_understated_peak():

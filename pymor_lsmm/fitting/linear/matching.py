@@ -78,6 +78,11 @@ class Matching:
         """The weighted sum of squares of Taylor coefficients, conjugate points included."""
         return float(np.linalg.norm(self.conditions.measure(values.mT)) ** 2)
 
+    def norm(self, values: np.ndarray) -> float:
+        """The root of :meth:`index`, for values of any size."""
+        scale = float(np.abs(values).max()) or 1.0
+        return scale * float(np.sqrt(self.index(values / scale)))
+
     def solve_P(self, F: np.ndarray, G: np.ndarray) -> np.ndarray:
         """P with F P + G L = P S, for an upper quasi-triangular F."""
         return self.form.assemble(self.jets.states(F, G).mT)

@@ -5,9 +5,9 @@ weight remains. That comes near the least peak. Then steps that level the linear
 faster and see the direction of each singular value. The points follow the peaks throughout.
 """
 
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +15,7 @@ import scipy.linalg as spla
 import scipy.sparse as sps
 
 from pymor_lsmm.algebra.jets import Jets
-from pymor_lsmm.algebra.peaks import gains, grid_for, local_maxima
+from pymor_lsmm.algebra.peaks import Grid, Sweep, gains
 from pymor_lsmm.algebra.rounding import (
     SOLVED,
 )
@@ -33,20 +33,6 @@ LEAST_SHARE = 1e-7
 """A point keeps this part of the largest weight, so that it can come back within a few rounds."""
 
 
-class Grid(NamedTuple):
-    """Points of the half-plane, with the full response and the user's weights there."""
-
-    sites: np.ndarray
-    values: np.ndarray
-    weights: np.ndarray
-
-    def take(self, rows: np.ndarray) -> 'Grid':
-        return Grid(*(part[rows] for part in self))
-
-    def extend(self, other: 'Grid') -> 'Grid':
-        return Grid(*map(np.concatenate, zip(self, other, strict=True)))
-
-
 class Peaks(NamedTuple):
     """A model, its largest weighted error, and the points at which its error peaks."""
 
@@ -57,23 +43,18 @@ class Peaks(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Minimax:
-    """The largest weighted error on `grid`, and between its points too if the response can be had there.
-
-    Attributes
-    ----------
-    conditions
-        Those of the least squares problem. Their options and their exact conditions carry over.
-    sample
-        Gives the grid at any frequencies in the range of `grid`.
-    """
+    """The largest weighted error on a `sweep`. The options and the exact points of the `conditions` carry over."""
 
     conditions: Conditions
-    grid: Grid
-    sample: Callable[[np.ndarray], Grid] | None = None
+    sweep: Sweep
     limit: Limit | None = None
     prior: float = 0
     move_poles: bool = True
     stable: bool = True
+
+    @property
+    def grid(self) -> Grid:
+        return self.sweep.grid
 
     def errors(self, model: Realization, grid: Grid) -> np.ndarray:
         with np.errstate(all='ignore'):
@@ -82,15 +63,11 @@ class Minimax:
 
     def peaks(self, model: Realization, share: float = 0.5) -> Peaks:
         """Find the peaks that reach this `share` of the highest."""
-        errors, sample = self.errors(model, self.grid), self.sample
-        if sample is None or not 0 < errors.max() < np.inf:
-            return Peaks(model, float(errors.max()), self.grid.take(errors >= share * errors.max()))
-        known = self.grid.sites.imag
-        own = np.setdiff1d(grid_for(poles_of(self.conditions, model.F), known.min(), known.max()), known)
-        w, first = np.unique(np.r_[known, own], return_index=True)
-        errors = np.r_[errors, self.errors(model, sample(own)) if len(own) else []][first]
-        w, heights = local_maxima(lambda w: self.errors(model, sample(w)), w, share, 2, errors)
-        return Peaks(model, float(heights.max()), sample(w))
+        return Peaks(model, *self.sweep.peaks(partial(self.errors, model), poles_of(self.conditions, model.F), share))
+
+    def bound(self, model: Realization) -> float:
+        """The highest peak, with the doubt about the response added."""
+        return self.sweep.bound(partial(self.errors, model), poles_of(self.conditions, model.F))
 
     def weighted(self, grid: Grid, shares: np.ndarray) -> Conditions:
         """The least squares problem in which each point has this share of the index."""
@@ -133,7 +110,7 @@ class Minimax:
     def reweigh(self, start: Peaks, rounds: int) -> Peaks:
         """Lawson's iteration. The poles wait for the weights to take shape."""
         best, model, grid = start, start.model, self.grid
-        grid = grid.extend(start.grid) if self.sample else grid
+        grid = grid.extend(start.grid) if self.sweep.sample else grid
         shares = np.ones(len(grid.sites))
         for k in range(rounds):
             errors = self.errors(model, grid)

@@ -3,17 +3,22 @@
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
+from pymor.models.iosys import LTIModel
 
+from pymor_lsmm.algebra.rounding import SAME
 from pymor_lsmm.aliases import Weights
-from pymor_lsmm.errors import LSMMError, format_point
+from pymor_lsmm.audit.linear import UNDERSTATED, Audit, Promises
+from pymor_lsmm.errors import LSMMError, format_point, warn
 from pymor_lsmm.moments.linear.axis import NoNormError
 from pymor_lsmm.moments.linear.unstable import Cluster
+from pymor_lsmm.pipelines.building import linear_model
 from pymor_lsmm.pipelines.linear import orders
 from pymor_lsmm.pipelines.linear.limiting import LimitError
 from pymor_lsmm.pipelines.linear.outside import rings_outside
-from pymor_lsmm.pipelines.linear.peak import least_peak, with_peak_error
+from pymor_lsmm.pipelines.linear.peak import least_peak
 from pymor_lsmm.pipelines.linear.points import ChosenPoints, GivenPoints
 from pymor_lsmm.pipelines.linear.poles import fixed_poles, orders_of, ranked_poles, with_conjugates
 from pymor_lsmm.pipelines.linear.problems import Request, Solution
@@ -25,12 +30,14 @@ from pymor_lsmm.pipelines.linear.properties import (
     warn_of_outlier,
     warn_of_violation,
 )
+from pymor_lsmm.pipelines.linear.reference import reference_for
 from pymor_lsmm.pipelines.linear.unstable import SplitPlant, clusters_of, kept_part, on_band, warn_of_lost_poles
 from pymor_lsmm.process import cached_property, log
+from pymor_lsmm.solvers.threads import serial_blas
 
 SKIPPED_ORDERS = 4
 
-MARGINS = (0, 0.03, 0.15, 0.7)
+MARGINS = (0, 0.001, 0.005, 0.03, 0.15, 0.7)
 """The least damping of a pole, as a share of its distance from the points. It rises until no false peak is left."""
 
 
@@ -40,6 +47,31 @@ class Tolerances:
 
     relative: float | None
     absolute: float | None
+
+
+class Result(NamedTuple):
+    """A reduced model, the solution behind it, and the audit's figures under their names in the report."""
+
+    rom: LTIModel
+    solution: Solution
+    figures: dict[str, float | None]
+
+
+def audited(points: GivenPoints | ChosenPoints, solution: Solution, promises: Promises,
+            split: SplitPlant | None = None) -> Result:
+    """The pyMOR model of `solution`, which is for the rest if there is a `split`, with the audit's figures."""
+    with serial_blas():
+        reference = reference_for(split.rest, solution, split.kept) if split else reference_for(points, solution)
+        whole = split.joined(solution) if split else solution
+        audit = Audit(rom := linear_model(whole.problem.response, *whole.model[:4]))
+        gain, peak = audit.gain(promises.stable), audit.peak_error(reference)
+        audit.check(points.response, promises, gain)
+        if split:
+            peak = audit.confirmed(points.response, split.axis, split.probes(solution), peak)
+        return Result(rom, whole, {
+            'misfit': audit.misfit(reference.fitted) if solution.peak is None else peak / reference.fitted.size,
+            'validation': audit.misfit(reference.held) if reference.held else solution.validation,
+            'peak_error': peak, 'gain': gain})
 
 
 class Planner:
@@ -103,8 +135,7 @@ class Planner:
         if split is not None:
             request = request._replace(order=request.order - len(split.kept.F), stable=not split.only)
             if not request.order:
-                solution = with_peak_error(points, split.nothing(request))
-                return split.rescaled(solution, peak)
+                return split.rescaled(split.nothing(request, peak), peak)
         request = request._replace(poles=fixed_poles(response.system, choice, request.order, request.stable,
                                                      response.sampling_time > 0))
         for margin in MARGINS:
@@ -117,23 +148,24 @@ class Planner:
         log(f'Order {request.order}: misfit {solution.model.misfit:.3e} ({solution.stop})')
         return solution
 
-    def solve(self, request: Request, choice: str | np.ndarray, peak: bool, tolerances: Tolerances) -> Solution:
-        """The solution of this order, or of the smallest that meets the tolerances. It warns of what may mislead."""
+    def reduce(self, request: Request, choice: str | np.ndarray, peak: bool, tolerances: Tolerances,
+               promises: Promises) -> Result:
+        """The model of this order, or of the smallest that meets the tolerances. It warns of what may mislead."""
         split = self._route(request, isinstance(choice, str) and choice == 'optimal')
-        solution = (self._solve(split, request, choice, peak) if tolerances == Tolerances(None, None) else
-                    self._search(split, request, choice, peak, tolerances))
-        if solution.peak is None:
-            solution = with_peak_error(split.rest if split else self.points, solution)
-        if split is not None and split.clusters:
-            solution = split.joined(solution)
-            if split.only:
-                warn_of_lost_poles(self._split.kept, solution.model.F, split.full.system.center,
-                                   solution.problem.matching.conditions.span[0])
-            return solution
-        if isinstance(self.points, ChosenPoints) and self.points.unbounded and not (peak or self.points.weighted):
-            warn_of_lost_gain(solution.problem.matching.conditions, solution.fitted, solution.problem.response.D)
-        self._warn(request, solution, split is None and not request.stable)
-        return solution
+        searched = tolerances != Tolerances(None, None)
+        solution = (self._search(split, request, choice, peak, tolerances) if searched else
+                    self._solve(split, request, choice, peak))
+        result = audited(self.points, solution, promises, split if split and split.clusters else None)
+        misfit = result.figures['misfit'] or 0
+        if searched and misfit > UNDERSTATED * max(solution.model.misfit, tolerances.relative or 0) + SAME:
+            warn(f'The order was chosen for a misfit of {solution.model.misfit:.3g}, but the model has {misfit:.3g}, '
+                 'so tol= or atol= may be missed; give the order.')
+        if not (split and split.clusters):
+            self._warn(request, solution, split is None and not request.stable)
+        elif split.only:
+            warn_of_lost_poles(self._split.kept, result.solution.model.F, split.full.system.center,
+                               solution.problem.matching.conditions.span[0])
+        return result
 
     def _search(self, split: SplitPlant | None, request: Request, choice: str | np.ndarray, peak: bool,
                 tolerances: Tolerances,
@@ -177,6 +209,8 @@ class Planner:
 
     def _warn(self, request: Request, solution: Solution, may_lose_poles: bool) -> None:
         (_, matching, response, _), model = solution.problem, solution.fitted
+        if self.points.unbounded and solution.peak is None and self.weights is None:
+            warn_of_lost_gain(matching.conditions, model, response.D)
         if solution.stop != 'poles given' and isinstance(self.points, GivenPoints):
             orders.warn_if_underdetermined(matching.conditions, len(model.F))
             if response.samples is None:

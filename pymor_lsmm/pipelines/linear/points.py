@@ -42,6 +42,8 @@ UNTOLD = 1e-4
 class GivenPoints:
     """The points are the generator's, or those of the samples."""
 
+    unbounded = False
+
     def __init__(self, response: Response, generator: SignalGenerator | None, weights: Weights,
                  band: tuple[float, float] | None) -> None:
         self.response, self.rule = response, weight_rule(weights)
@@ -190,7 +192,7 @@ class ChosenPoints:
             validation = relative_misfit(check.response, check.matching, values_of(solution.model, check.matching.jets),
                                          strict=self.unbounded)
             steps += solution.steps
-            solutions.append(solution._replace(validation=validation))
+            solutions.append(solution._replace(validation=validation, held=check))
             room = max(10 * sampler.costly, 1 + (len(rule) / 300) ** 2)
             if abs(validation - misfit) <= AGREEMENT * room * misfit + min(_noise(check), HALF_DIGITS):
                 break

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymor_lsmm.algebra.jets import Jets
+from pymor_lsmm.algebra.peaks import Sweep
 from pymor_lsmm.algebra.rounding import HALF_DIGITS
 from pymor_lsmm.errors import LSMMError, format_point
 from pymor_lsmm.fitting.linear.cascade import Realization
@@ -59,9 +60,13 @@ class Solution(NamedTuple):
     noisy
         Whether the residuals at neighbouring samples are unrelated, so that further states would only fit noise.
     peak
-        The largest weighted error, once it is known.
-    probes
-        Points at which to hold the model against the full one, if it was fitted to a part of that.
+        The largest weighted error, if that was minimized.
+    held
+        The problem on points between the fitted ones.
+    sweep
+        The response on which the peak was minimized.
+    size
+        The zero model's error, if that is not the norm of the problem's own response.
     """
 
     problem: Problem
@@ -72,13 +77,15 @@ class Solution(NamedTuple):
     unconstrained: float | None = None
     noisy: bool = False
     peak: float | None = None
-    probes: np.ndarray = np.zeros(0)
+    held: Problem | None = None
+    sweep: Sweep | None = None
+    size: float | None = None
 
     @property
     def error(self) -> float:
         """sqrt(J)."""
         matching = self.problem.matching
-        return float(np.sqrt(matching.index(matching.values - values_of(self.model, matching.jets))))
+        return matching.norm(matching.values - values_of(self.model, matching.jets))
 
     @property
     def fitted(self) -> Realization:
@@ -147,12 +154,15 @@ def _check_exact(conditions: Conditions, model: Realization, points: np.ndarray)
                         f'{len(model.F)}; raise the order, or drop points from exact=.')
 
 
-def relative_misfit(response: Response, matching: Matching, values: np.ndarray, *, strict: bool = False) -> float:
-    """sqrt(J / J of the zero model) for a model with these Taylor coefficients, beyond the full model's D.
+def zero_error(response: Response, matching: Matching, *, strict: bool = False) -> float:
+    """sqrt(J) of the zero model, or 1 if that vanishes.
 
-    With `strict`, D does not count in the index of the zero model. That is needed up to infinite frequency, where it
-    has no finite integral.
+    With `strict`, the full model's D does not count. That is needed up to infinite frequency, where it has no finite
+    integral.
     """
-    total = matching.values + (not strict) * response.D * matching.jets.one[:, None, None]
-    scale = np.abs(total).max() or 1
-    return float(np.sqrt(matching.index((matching.values - values) / scale) / (matching.index(total / scale) or 1)))
+    return matching.norm(matching.values + (not strict) * response.D * matching.jets.one[:, None, None]) or 1.0
+
+
+def relative_misfit(response: Response, matching: Matching, values: np.ndarray, *, strict: bool = False) -> float:
+    """sqrt(J) over :func:`zero_error`, for a model with these Taylor coefficients beyond the full model's D."""
+    return matching.norm(matching.values - values) / zero_error(response, matching, strict=strict)

@@ -23,6 +23,7 @@ from pymor_lsmm.moments.linear.responses import Moments, Weigh
 from pymor_lsmm.moments.linear.statespace import StateSpaceResponse
 from pymor_lsmm.moments.linear.system import System
 from pymor_lsmm.moments.linear.unstable import UNDAMPED, Cluster, StableRest, cluster_at, not_stable
+from pymor_lsmm.pipelines.linear.peak import peak_error
 from pymor_lsmm.pipelines.linear.points import ChosenPoints
 from pymor_lsmm.pipelines.linear.poles import ranked_poles, with_conjugates
 from pymor_lsmm.pipelines.linear.problems import Problem, Request, Solution, relative_misfit
@@ -91,7 +92,7 @@ class SplitPlant:
 
     def __init__(self, points: ChosenPoints, weights: Weights, system: System, clusters: list[Cluster],
                  only: bool = False) -> None:
-        self.only = only
+        self.only, self.axis = only, points.axis
         full = self.full = StateSpaceResponse.of(system, points.response.tolerance)
         self.rest, self.clusters, self.relative = points, clusters, isinstance(weights, str)
         while True:
@@ -111,7 +112,7 @@ class SplitPlant:
             self.clusters = more
         self.kept = kept_part(self.clusters, full.D)
 
-    def nothing(self, request: Request) -> Solution:
+    def nothing(self, request: Request, peak: bool) -> Solution:
         """The rest's model of order 0, which is a constant."""
         problem, model = self.rest.problem, kept_part([], self.kept.D)
         matching, free = problem.matching, request.feedthrough and not self.rest.unbounded
@@ -126,7 +127,12 @@ class SplitPlant:
             model = model._replace(D=np.average(matching.values.real, axis=0, weights=shares))
         misfit = relative_misfit(problem.response, matching, values_of(model, matching.jets),
                                  strict=self.rest.unbounded)
-        return Solution(problem, model._replace(misfit=misfit), 0, 'poles given', misfit)
+        solution = Solution(problem, model._replace(misfit=misfit), 0, 'poles given', misfit, held=problem)
+        if not peak:
+            return solution
+        error, size = (peak_error(self.rest, solution._replace(model=model._replace(D=D)))
+                       for D in (model.D, -problem.response.D))
+        return Solution(problem, model._replace(misfit=error / (size or 1)), 0, 'poles given', peak=error, size=size)
 
     def rescaled(self, solution: Solution, peak: bool) -> Solution:
         """With its figures relative to the whole response in place of the rest, where that has a norm on a band."""
@@ -136,7 +142,7 @@ class SplitPlant:
             return solution
         _, matching, response, _ = self.rest.check_for(self.rest.sampler().rule.denser(2), poles, np.inf)[1]
         values = matching.values + (not self.rest.unbounded) * response.D + values_of(self.kept, matching.jets)
-        error, whole = solution.error, np.sqrt(matching.index(values))
+        error, whole = solution.error, matching.norm(values)
         if peak:  # The nodes pass the tops of the resonances by.
             w = np.abs(axis.half_plane(np.r_[poles, self.rest.sampler().poles]).imag)
             w = w[(w > axis.band.low) & (w < axis.band.high) & ~np.isin(w, np.abs(axis.half_plane(undamped).imag))]
@@ -147,7 +153,7 @@ class SplitPlant:
             error, whole = solution.peak or 0, sizes.max()
         share = float(error / whole / (solution.model.misfit or 1))
         return solution._replace(model=solution.model._replace(misfit=share * solution.model.misfit),
-                                 validation=solution.validation and share * solution.validation)
+                                 validation=solution.validation and share * solution.validation, size=float(whole))
 
     def joined(self, solution: Solution) -> Solution:
         """The solution for the whole model, from that for the rest."""
@@ -156,7 +162,11 @@ class SplitPlant:
         problem = Problem(generator, Matching(matching.given, values, matching.weights, matching.discrete),
                           replace(self.full, D=response.D, moved=response.moved, earlier=response.factorizations),
                           Moments(values, moments.error, np.zeros_like(moments.shared)))
-        points = matching.jets.points[np.argsort(np.abs(matching.conditions.sites))]
-        shares = np.linspace(0.05, 0.95, PROBES if self.full.system.small else 2)
-        return solution._replace(problem=problem, probes=points[(shares * len(points)).astype(int)], model=Realization(
+        return solution._replace(problem=problem, model=Realization(
             spla.block_diag(kept.F, F), np.vstack([kept.G, G]), np.hstack([kept.H, H]), D, misfit))
+
+    def probes(self, solution: Solution) -> np.ndarray:
+        """Some points of `solution`, at which the sum of both parts is to be held against the whole model."""
+        matching, shares = solution.problem.matching, np.linspace(0.05, 0.95, PROBES if self.full.system.small else 2)
+        points = matching.jets.points[np.argsort(np.abs(matching.conditions.sites))]
+        return points[(shares * len(points)).astype(int)]

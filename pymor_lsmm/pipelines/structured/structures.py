@@ -18,7 +18,7 @@ from pymor_lsmm.errors import LSMMError
 from pymor_lsmm.fitting.structured.starts import dynamics_terms, placed, port_hamiltonian_terms
 from pymor_lsmm.fitting.structured.terms import Coefficient, Term
 from pymor_lsmm.moments.linear.snapshots import compressed
-from pymor_lsmm.pipelines.building import reduced_stepper
+from pymor_lsmm.pipelines.building import time_options
 
 Parts = dict[str, list[tuple[Coefficient, Operator]]]
 """For each operator of a model, its coefficients and constant operators."""
@@ -115,15 +115,14 @@ def _collocation(ports: dict[str, list[tuple[Coefficient, np.ndarray]]]) -> tupl
 def model_of(fom: StateSpaceModel, terms: Sequence[Term], order: int,
              D: np.ndarray | Operator) -> LTIModel | SecondOrderModel:
     """The reduced model in the class of `fom`. `D` is a matrix or an operator."""
-    name, (outputs, inputs) = f'{fom.name}_reduced', (fom.dim_output, fom.dim_input)
-    time = {} if isinstance(fom, SecondOrderModel) else {
-        'T': fom.T, 'time_stepper': reduced_stepper(fom.time_stepper), 'num_values': fom.num_values}
+    outputs, inputs = fom.dim_output, fom.dim_input
+    options = {'name': f'{fom.name}_reduced'} if isinstance(fom, SecondOrderModel) else time_options(fom)
     x, u, y = slice(order), slice(order, order + inputs), slice(order, order + outputs)
     if isinstance(fom, PHLTIModel):
         skew, loss = terms[1].matrix, terms[2].matrix
         ports = [-loss[x, u], loss[u, u], -skew[u, u]] if D.any() else [None] * 3
         return PHLTIModel.from_matrices(*(block if block is None else block.copy() for block in (
-            -skew[x, x], loss[x, x], skew[x, u], *ports)), name=name, **time)
+            -skew[x, x], loss[x, x], skew[x, u], *ports)), **options)
 
     def operator(role: str) -> Operator | None:
         summands = [(term.coefficient, {'A': -term.matrix[x, x], 'B': term.matrix[x, u], 'C': -term.matrix[y, x]}.get(
@@ -139,4 +138,4 @@ def model_of(fom: StateSpaceModel, terms: Sequence[Term], order: int,
 
     D = D if isinstance(D, Operator) else NumpyMatrixOperator(D.copy()) if D.any() else None
     kind = SecondOrderModel if isinstance(fom, SecondOrderModel) else LTIModel
-    return kind(**{role: operator(role) for role in powers_of(fom)}, D=D, name=name, **time)
+    return kind(**{role: operator(role) for role in powers_of(fom)}, D=D, **options)

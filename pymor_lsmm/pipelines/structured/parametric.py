@@ -1,0 +1,122 @@
+"""One structured fit for a whole space of parameter values."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from pymor.parallel.interface import WorkerPool
+from pymor.parameters.base import Mu, ParameterSpace
+from scipy.stats import qmc
+
+from pymor_lsmm.aliases import StateSpaceModel
+from pymor_lsmm.errors import LSMMError, warn
+from pymor_lsmm.fitting.structured.descent import Descent, descend, evaluated
+from pymor_lsmm.fitting.structured.terms import Data, Evaluator, Term, first_order
+from pymor_lsmm.moments.linear.adapters import response_of
+from pymor_lsmm.moments.linear.responses import MOMENT_TOL
+from pymor_lsmm.moments.linear.snapshots import Snapshots, compressed
+from pymor_lsmm.pipelines.linear.points import ChosenPoints, points_for
+from pymor_lsmm.pipelines.options import PointOptions
+from pymor_lsmm.pipelines.structured.fits import Instance, Outcome, evaluator_for, instance_of
+from pymor_lsmm.pipelines.structured.structures import affine_parts, projected_terms
+from pymor_lsmm.process import log
+from pymor_lsmm.solvers.pool import pool_map, push
+from pymor_lsmm.solvers.threads import serial_blas
+
+
+def _instance_at(mu: Mu, fom: StateSpaceModel, options: PointOptions) -> Instance:
+    try:
+        points = points_for(response_of(fom, mu, None, MOMENT_TOL), **options)
+        if isinstance(points, ChosenPoints):  # Many parameter values make up for few points at each.
+            problem = points.check_for(points.sampler().rule.denser(0.3), np.zeros(0))[1]
+        else:
+            problem = points.problem
+        instance = instance_of(fom, problem, mu, problem.response.moved)
+        vectors, coordinates, omega = instance.snapshots
+        return instance._replace(snapshots=Snapshots(vectors[:30].copy(), coordinates[:30], omega))
+    except LSMMError as error:
+        raise type(error)(f'At the parameter value {mu}: {error}') from error
+
+
+class OverASpace:
+    """Fits over `space`. Each parameter value counts by its relative error. Those that were solved for are kept."""
+
+    def __init__(self, fom: StateSpaceModel, space: ParameterSpace, options: PointOptions,
+                 pool: WorkerPool | None) -> None:
+        self.fom, self.space, self.options, self.pool, self.parts = fom, space, options, pool, affine_parts(fom, None)
+        self.dim = sum(space.parameters.values())
+        self.instances: list[Instance] = []
+
+    @property
+    def factorizations(self) -> int:
+        return sum(instance.factorizations for instance in self.instances)
+
+    def values(self, count: int) -> list[Mu]:
+        """The center and a Halton sequence, logarithmic on positive ranges. A tenth of it lies on each boundary."""
+        shares = np.vstack([np.full(self.dim, 0.5), qmc.Halton(self.dim, seed=0).random(count - 1)])
+        low, high = np.array([self.space.ranges[name] for name, size in self.space.parameters.items()
+                              for _ in range(size)], dtype=float).T
+        shares, ratio = (1.25 * shares - 0.125).clip(0, 1), np.where(low > 0, high / np.where(low > 0, low, 1), 1)
+        return [self.space.parameters.parse(row.clip(low, high)) for row in
+                np.where(low > 0, low * ratio**shares, low + shares * (high - low))]
+
+    def _first(self, count: int) -> list[Instance]:
+        if mus := self.values(count)[len(self.instances):]:
+            log(f'Solving at {len(mus)} more parameter values')
+            if self.pool:
+                remote = push(self.pool, self.fom)
+                self.instances += pool_map(self.pool, _instance_at, mus, fom=remote, options=self.options)
+            else:
+                self.instances += (_instance_at(mu, self.fom, self.options) for mu in mus)
+        return self.instances[:count]
+
+    def fit(self, order: int) -> Outcome:
+        batch = min(4 + 2 * self.dim, 20)
+        fitted, count = self._first(2 * batch), 2 * batch
+        snapshots = fitted[0].snapshots.vectors.empty()
+        for instance in fitted:
+            snapshots.append(instance.snapshots.vectors)
+            snapshots = compressed(snapshots, most=3 * order + 30)[0]
+        start = projected_terms(self.fom, self.parts, fitted[0].data.mus[0], snapshots, order, fitted[0].D)
+        terms: Sequence[Term] = start
+        taken = 0
+        for rounds in range(4):
+            evaluator, steps = evaluator_for(terms, order, Data.joined([instance.data for instance in fitted]))
+            count += batch
+            held = self._first(count)[-batch:]
+            check = Evaluator(terms, order, Data.joined([instance.data for instance in held]))
+            best, validation = _watched(evaluator, check, [start, terms], steps // 3)
+            taken += best.steps
+            if validation < 1.5 * best.error or rounds == 3:
+                break
+            errors = np.bincount(check.data.owner, np.linalg.norm(check.errors(best.terms), axis=(1, 2)) ** 2)
+            fitted, terms = fitted + [held[k] for k in np.argsort(-errors)[:3 * batch // 4]], best.terms
+        self._check_stability(best.terms, order)
+        return Outcome(best._replace(steps=taken), validation, fitted, held)
+
+    def _check_stability(self, terms: Sequence[Term], order: int) -> None:
+        mus, dynamic = self.values(500), [term for term in terms if term.role[0] not in 'BC']
+        thetas = np.column_stack([term.thetas(mus) for term in dynamic])
+        growth = np.linalg.eigvals(first_order(dynamic, order, thetas)).real.max(axis=1)
+        if growth.max() >= 0:
+            raise LSMMError(f'The reduced model is not stable at {mus[growth.argmax()]}; try another order, or narrow '
+                            'the parameter space.')
+        damping = max(term.power for term in dynamic) - 1  # A skew part does no harm there.
+        if not all(term.power == damping if term.kind == 'skew' else term.kind != 'symmetric' and theta.min() >= 0
+                   for term, theta in zip(dynamic, thetas.T, strict=True)):
+            warn(f'The terms of the model are not all definite with positive coefficients. The reduced model is stable '
+                 f'at {len(mus)} sampled parameter values, and that is all that was checked.')
+
+
+def _watched(evaluator: Evaluator, check: Evaluator, starts: list[Sequence[Term]], steps: int) -> tuple[Descent, float]:
+    """Descend from the best start while the error on `check` falls, and return the model with the least."""
+    state = min((evaluated(evaluator, terms) for terms in starts), key=lambda state: state.error)
+    if state.error == np.inf:
+        raise LSMMError(f'The projection of order {evaluator.order} is not stable; try another order, or reduce at '
+                        'each parameter value with LSMMReductor.')
+    seen = [(state, evaluated(check, state.terms).error)]
+    with serial_blas():
+        while state.steps < steps and not state.converged and seen[-1][1] <= 1.5 * min(error for _, error in seen):
+            state = descend(evaluator, state, 11)
+            seen.append((state, evaluated(check, state.terms).error))
+    best, validation = min(seen, key=lambda pair: pair[1])
+    return best._replace(converged=state.converged or state.steps < steps), validation

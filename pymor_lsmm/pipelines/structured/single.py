@@ -1,0 +1,123 @@
+"""The structured fit at one parameter value, on points that are refined until they confirm its error."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+
+import numpy as np
+from pymor.models.iosys import PHLTIModel, SecondOrderModel
+from pymor.parallel.interface import WorkerPool
+from pymor.parameters.base import Mu
+
+from pymor_lsmm.algebra.rounding import (
+    CHAINED,
+)
+from pymor_lsmm.aliases import StateSpaceModel
+from pymor_lsmm.errors import LSMMError, collected_warnings
+from pymor_lsmm.fitting.linear.limits import Limit
+from pymor_lsmm.fitting.structured.descent import Descent, descend, evaluated, is_stable
+from pymor_lsmm.fitting.structured.starts import modal_terms, padded_terms, passive_systems, port_hamiltonian_terms
+from pymor_lsmm.fitting.structured.terms import Data, Evaluator, Term, first_order
+from pymor_lsmm.moments.linear.adapters import response_of
+from pymor_lsmm.moments.linear.hysteretic import hysteretic
+from pymor_lsmm.moments.linear.responses import MOMENT_TOL
+from pymor_lsmm.pipelines.linear.points import ChosenPoints, points_for
+from pymor_lsmm.pipelines.linear.problems import Problem, Request
+from pymor_lsmm.pipelines.options import PointOptions, parse_band
+from pymor_lsmm.pipelines.structured.damping import beside_band, is_undamped, without_false_peaks
+from pymor_lsmm.pipelines.structured.fits import Outcome, data_of, evaluator_for, instance_of
+from pymor_lsmm.pipelines.structured.structures import affine_parts, projected_terms
+from pymor_lsmm.process import cached_property
+from pymor_lsmm.solvers.threads import serial_blas
+
+
+def _best(starts: Sequence[Sequence[Term]], order: int, data: Data) -> Descent:
+    steps = evaluator_for(starts[0], order, data)[1]
+
+    def evaluator(terms: Sequence[Term]) -> Evaluator:
+        return Evaluator(terms, order, data)
+
+    states = sorted((evaluated(evaluator(terms), terms) for terms in starts), key=lambda state: state.error)
+    if states[0].error == np.inf:
+        raise LSMMError(f'No stable start of order {order} has this structure. If the model has no damping, add some; '
+                        'else try another order, or use LSMMReductor.')
+    with serial_blas():
+        rivals = [descend(evaluator(state.terms), state, steps // 4) for state in states[:2]
+                  if state.error < 100 * states[0].error]
+        best = min(rivals, key=lambda state: state.error)
+        return descend(evaluator(best.terms), best, 0 if best.converged else steps)
+
+
+class AtOneValue:
+    """Fits at the parameter value `mu`, on the points of the unstructured reductor."""
+
+    def __init__(self, fom: StateSpaceModel, mu: Mu, options: PointOptions, pool: WorkerPool | None) -> None:
+        if isinstance(fom, SecondOrderModel) and hysteretic(fom, mu) is not None:
+            raise LSMMError('K is complex, and the reduced matrices are real; use LSMMReductor with a band, which '
+                            'gives a real model of that response.')
+        self.fom, self.mu, self.parts = fom, mu, affine_parts(fom, mu)
+        self.options, self.points = options, points_for(response_of(fom, mu, pool, MOMENT_TOL), **options)
+
+    @cached_property
+    def _beside(self) -> Problem:
+        generator = beside_band(parse_band(self.options['band'], 0))
+        return points_for(self.points.response, generator, self.options['weights'], None).problem
+
+    def fit(self, order: int) -> Outcome:
+        points = self.points
+        if isinstance(points, ChosenPoints) and is_undamped(self.fom, self.mu, points, 2 * order):
+            return self._projection(order)
+        outcome = self._descent(order)
+        if not (isinstance(points, ChosenPoints) and points.band):
+            return outcome
+        best, (instance,) = outcome.descent, outcome.instances
+        D = instance.D * isinstance(self.fom, PHLTIModel)
+        terms = without_false_peaks(best.terms, order, instance.data, points.sampler().response, points.axis, D)
+        if terms is best.terms:
+            return outcome
+        poles = np.linalg.eigvals(first_order(terms, order, Evaluator(terms, order, instance.data).thetas)[0])
+        check = points.check_for(points.sampler().rule, poles)[1]
+        error, validation = (evaluated(Evaluator(terms, order, data), terms).error
+                             for data in (instance.data, data_of(check, self.mu, D)))
+        return outcome._replace(descent=best._replace(terms=terms, error=error), validation=validation,
+                                problems=outcome.problems and (outcome.problems[0], check))
+
+    def _projection(self, order: int) -> Outcome:
+        """For a model without damping. Its frequencies then have twice as many right digits as its modes."""
+        instance = instance_of(self.fom, self._beside, self.mu, 0)
+        terms = projected_terms(self.fom, self.parts, self.mu, instance.snapshots.vectors, order, instance.D)
+        error = float(np.linalg.norm(Evaluator(terms, order, instance.data).residual(terms)))
+        return Outcome(Descent(terms, error, converged=True), None, [instance])
+
+    def _descent(self, order: int) -> Outcome:
+        fom, mu, points, hamiltonian = self.fom, self.mu, self.points, isinstance(self.fom, PHLTIModel)
+        with collected_warnings():  # It is only a start.
+            free = points.solve(Request(order, limit=Limit(True, np.inf, points.response.D)) if hamiltonian
+                                else Request(2 * order))
+        D = free.problem.response.D
+        instance = instance_of(fom, free.problem, mu, D * hamiltonian)
+        starts, data = [projected_terms(fom, self.parts, mu, instance.snapshots.vectors, order, D)], instance.data
+        with suppress(np.linalg.LinAlgError):
+            if hamiltonian:
+                starts += [port_hamiltonian_terms(system, order) for system in passive_systems(free.model, D)]
+            else:
+                starts.append(modal_terms(starts[0], free.model))
+        if not hamiltonian and order > 1 and not is_stable(Evaluator(starts[0], order, data), starts[0]):
+            # Unsymmetric matrices have cost the start that improves with the order, so a lower order supplies one.
+            with suppress(LSMMError):
+                lower = order - max(order // 4, 1)
+                starts.append(padded_terms(self._descent(lower).descent.terms, lower, order, np.abs(data.points).max()))
+        best = _best(starts, order, data)
+        if not isinstance(points, ChosenPoints):
+            return Outcome(best, None, [instance], problems=(free.problem, None))
+        rule, outcomes = points.sampler().rule, []
+        for attempt in range(4):
+            evaluator = Evaluator(best.terms, order, data)
+            rule, check = points.check_for(rule, np.linalg.eigvals(first_order(best.terms, order, evaluator.thetas)[0]))
+            held = data_of(check, mu, D * hamiltonian)
+            validation = evaluated(Evaluator(best.terms, order, held), best.terms).error
+            outcomes.append(Outcome(best, validation, [instance], problems=(free.problem, check)))
+            if validation < 1.03 * best.error + 30 * instance.moment_error + 10 * CHAINED or attempt == 3:
+                break
+            data, rule = Data.joined([data, held]), rule.denser(1.5)
+            best = _best([best.terms, *starts], order, data)
+        return min(outcomes, key=lambda outcome: outcome.validation or 0)
