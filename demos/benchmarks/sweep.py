@@ -110,6 +110,8 @@ def draw(seed: int) -> Draw:
         reductor['band'] = rate * random.choice([0, 0.05, 0.4]), rate * random.uniform(4, 12)
     if 'band' in reductor and chance(0.4):
         reductor['weights'] = 'relative' if chance(0.7) or step else lambda s: 1 / (1 + s / rate)
+    if passive and reductor.get('weights') == 'relative':  # Velocities have no relative error at frequency 0.
+        reductor['band'] = max(reductor['band'][0], 0.05 * rate), reductor['band'][1]
     request: dict[str, Any] = {'stable': kind == 'stable' and (passive or chance(0.8)),
                                'norm': 'hinf' if chance(0.35) else 'h2', 'fit_feedthrough': chance(0.3)}
     if chance(0.25):
@@ -155,13 +157,20 @@ def _grid(case: Draw, poles: np.ndarray, band: tuple[float, float]) -> np.ndarra
     return w[np.abs(1j * w[:, None] - _poles(case, case.kept[0])).min(axis=1, initial=np.inf) > 5e-4 * case.rate]
 
 
+def _notches(case: Draw, band: tuple[float, float]) -> np.ndarray:
+    """Narrow poles at the least values of the response, where relative weights peak."""
+    w = _grid(case, _poles(case, case.stable[0]), band)
+    sizes = _sizes(sum(_values(part, _points(case, w)) for part in (case.stable, case.kept)) + case.D, 'fro')
+    return w[1:-1][(sizes[1:-1] < sizes[:-2]) & (sizes[1:-1] < sizes[2:])][:20] * (1j - 1e-4)
+
+
 def faults(case: Draw, rom: LTIModel, report: Any, warned: bool) -> list[str]:
     """The promises that `rom` breaks, and the figures of its `report` that are off by more than 10%."""
     A, B, C, D, _ = rom.to_abcde_matrices('dense')
     D, request, band = 0 * case.D if D is None else D, case.request, case.reductor.get('band', (0, np.inf))
     poles, kept, found = _poles(case, A), _poles(case, case.kept[0]), []
     everywhere = np.r_[poles, _poles(case, case.stable[0])]
-    w = _grid(case, everywhere, band)
+    w = _grid(case, np.r_[everywhere, _notches(case, band)], band)
     s = _points(case, w)
     stable, rest = _values(case.stable, s) + case.D, _values(case.kept, s)
     error = stable + rest - _values((A, B, C), s) - D

@@ -26,6 +26,16 @@ def scaled_condition(matrix: np.ndarray) -> float:
     return float(np.linalg.cond(matrix / column_norms(matrix.T)[:, None]))
 
 
+def leading_svd(matrix: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """U, the singular values and V^T, for at least the leading `count`. A far larger matrix is sketched first."""
+    if min(matrix.shape) < 3 * count + 100:
+        return spla.svd(matrix, full_matrices=False, lapack_driver='gesvd' if len(matrix) < 100 else 'gesdd')
+    Q = np.linalg.qr(matrix @ np.random.default_rng(0).normal(size=(matrix.shape[1], 3 * count // 2 + 20)))[0]
+    Q = np.linalg.qr(matrix @ np.linalg.qr(matrix.T @ Q)[0])[0]
+    U, values, Vt = np.linalg.svd(Q.T @ matrix, full_matrices=False)
+    return Q @ U, values, Vt
+
+
 def balance(A: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """diag(scale)^-1 A diag(scale) with rows and columns of like norms, and `scale`."""
     with np.errstate(invalid='ignore'):  # SciPy casts the factors to integers, which it then does not use.

@@ -4,7 +4,6 @@ Products are convolutions, (f g)_k = sum_j f_j g_(k-j), and quotients solve that
 rational function with all its derivatives, whatever order each point asks for.
 """
 
-
 import numpy as np
 import scipy.sparse as sps
 
@@ -55,23 +54,28 @@ class Jets:
 
     def states(self, F: np.ndarray, G: np.ndarray) -> np.ndarray:
         """The function (sI - F)^-1 G for an upper quasi-triangular F, in shape (coefficients, inputs, states)."""
-        X = np.zeros((len(F), len(self), G.shape[1]), dtype=complex)
-        s, one = self.s[:, None], self.one[:, None]
-        stop = len(F)
-        while stop:
-            start = stop - 2 if stop > 1 and F[stop - 1, stop - 2] else stop - 1
-            coupling = F[start:stop, stop:] @ X[stop:].reshape(len(F) - stop, X[0].size).view(float)
-            rhs = G[start:stop, None, :] * one + coupling.view(complex).reshape(-1, *X.shape[1:])
-            if len(rhs) == 1:
-                X[start] = self.divide(rhs[0], s - F[start, start] * one)
-            else:
-                (a, b), (c, d) = F[start:stop, start:stop]
-                upper, lower = s - a * one, s - d * one
-                determinant = self.multiply(upper, lower) - b * c * one
-                X[start] = self.divide(self.multiply(lower, rhs[0]) + b * rhs[1], determinant)
-                X[start + 1] = self.divide(self.multiply(upper, rhs[1]) + c * rhs[0], determinant)
-            stop = start
+        X = np.ascontiguousarray(G[:, None, :] * self.one[:, None])
+        self._substitute(F, X)
         return X.transpose(1, 2, 0)
+
+    def _substitute(self, F: np.ndarray, X: np.ndarray) -> None:
+        """Overwrite `X` with (sI - F)^-1 X. Halving leaves the work to matrix products."""
+        s, one = self.s[:, None], self.one[:, None]
+        if len(F) == 1:
+            X[0] = self.divide(X[0], s - F[0, 0] * one)
+        elif len(F) == 2 and F[1, 0]:
+            (a, b), (c, d) = F
+            upper, lower = s - a * one, s - d * one
+            determinant = self.multiply(upper, lower) - b * c * one
+            X[0], X[1] = (self.divide(self.multiply(lower, X[0]) + b * X[1], determinant),
+                          self.divide(self.multiply(upper, X[1]) + c * X[0], determinant))
+        elif len(F):
+            half = len(F) // 2
+            half += bool(F[half, half - 1])
+            self._substitute(F[half:, half:], X[half:])
+            parts = X.reshape(len(F), -1).view(float)
+            parts[:half] += F[:half, half:] @ parts[half:]
+            self._substitute(F[:half, :half], X[:half])
 
     @cached_property
     def to_real(self) -> sps.csr_array:

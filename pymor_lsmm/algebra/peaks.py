@@ -69,7 +69,8 @@ def grid_for(poles: np.ndarray, low: float = 0, high: float = np.inf) -> np.ndar
     """Frequencies that bracket the peaks of a response with these poles."""
     sizes = np.abs(poles[poles != 0]) if poles.any() else np.ones(1)
     least, most = max(sizes.min(), RANK**2 * sizes.max()), sizes.max()
-    near = poles.imag[:, None] + poles.real[:, None] * [-3, -1.5, -0.7, -0.3, 0, 0.3, 0.7, 1.5, 3]
+    ringing = poles[2 * poles.imag > np.abs(poles.real), None]
+    near = ringing.imag + ringing.real * [-3, -1.5, -0.7, -0.3, 0, 0.3, 0.7, 1.5, 3]
     w = np.r_[0, np.geomspace(least / 30, 30 * most, int(10 * np.log10(900 * most / least))), near.ravel(),
               most * np.array([1e2, 1e3, 1e4])]
     w = np.unique(w.clip(low, high))

@@ -3,6 +3,7 @@
 import numpy as np
 import scipy.linalg as spla
 
+from pymor_lsmm.algebra.dense import leading_svd
 from pymor_lsmm.algebra.rounding import CHAINED, SMALL, SQRT_TINY
 
 
@@ -23,11 +24,9 @@ def whitening(states: np.ndarray, y: np.ndarray, snapshots: np.ndarray) -> np.nd
 
 
 def principal(snapshots: np.ndarray, count: int, cut: float = CHAINED) -> np.ndarray:
-    """Up to `count` leading left singular vectors, by a randomized range finder."""
-    Q = np.linalg.qr(snapshots @ np.random.default_rng(0).normal(size=(snapshots.shape[1], count + 10)))[0]
-    Q = np.linalg.qr(snapshots @ np.linalg.qr(snapshots.T @ Q)[0])[0]
-    U, values, _ = np.linalg.svd(Q.T @ snapshots, full_matrices=False)
-    return Q @ U[:, np.flatnonzero(values[:count] > cut * values[0])]
+    """Up to `count` leading left singular vectors, whose values exceed the share `cut` of the largest."""
+    U, values, _ = leading_svd(snapshots, count)
+    return U[:, np.flatnonzero(values[:count] > cut * values[0])]
 
 
 def regression(features: np.ndarray, values: np.ndarray, ridge: float) -> np.ndarray:

@@ -28,7 +28,7 @@ from pymor_lsmm.moments.linear.system import System
 from pymor_lsmm.pipelines.building import parse_reduced_states, warn_of_initial_state
 from pymor_lsmm.pipelines.linear import constructions, orders
 from pymor_lsmm.pipelines.linear.assessment import error_moments, standard_form, steady_error_map
-from pymor_lsmm.pipelines.linear.planning import Planner, Result, Tolerances, audited
+from pymor_lsmm.pipelines.linear.planning import Planner, Result, audited
 from pymor_lsmm.pipelines.linear.points import points_for
 from pymor_lsmm.pipelines.linear.poles import (
     Poles,
@@ -190,15 +190,15 @@ class LSMMReductor(BasicObject):
             r = int(orders_of(choice)[-1])
         elif r is None and tol is None and atol is None:
             raise LSMMError('Give the order r or a tolerance tol.')
-        elif r is not None and choice == 'optimal':
-            orders.check_search_size(r, *self._points.response.D.shape)
+        elif r is not None and r > orders.MAX_ORDER and choice == 'optimal':
+            raise LSMMError(f'Order {r} is above the limit of {orders.MAX_ORDER}; lower it.')
         points = finite_array(() if exact is None else exact, 'exact', real=False).ravel()
         if self._points.response.sampling_time and (points == 0).any():
             warn('Time is discrete, so exact= holds values of z; to keep the DC gain, pass 1 in place of 0.')
         request = Request(r or 0, None, stable, fit_feedthrough, group_points(points)[0] if points.size else None,
                           limit=parse_limit(passive, max_gain, stable, self._points.response.D))
-        tolerances = Tolerances(*(None if value is None else positive_number(value, name)
-                                  for name, value in (('tol', tol), ('atol', atol))))
+        tolerances = orders.Tolerances(*(None if value is None else positive_number(value, name)
+                                         for name, value in (('tol', tol), ('atol', atol))))
         promises = Promises(stable, points[:0] if request.exact is None else request.exact, passive, max_gain or np.inf)
         return self._accept(self._planner.reduce(request, choice, norm == 'hinf', tolerances, promises))
 

@@ -16,12 +16,13 @@ from pymor_lsmm.algebra.rounding import (
 )
 from pymor_lsmm.fitting.linear.cascade import Realization, cascade, realized
 from pymor_lsmm.fitting.linear.conditions import Conditions
+from pymor_lsmm.fitting.linear.exchange import resize
 from pymor_lsmm.fitting.linear.modes import confine, modes_of
 from pymor_lsmm.fitting.linear.newton import Tangent, damped_step, normal_equations
 from pymor_lsmm.fitting.linear.objective import PRIOR, Objective, Trial
 from pymor_lsmm.fitting.linear.peaks import values_of
-from pymor_lsmm.fitting.linear.ports import race, resized, truncations
 from pymor_lsmm.fitting.linear.search import NEARLY_EXACT, Fit, fit_model
+from pymor_lsmm.fitting.linear.starts import balanced, spacing_weights, spread_poles, vector_fit
 from pymor_lsmm.fitting.linear.varpro import ROUGH
 
 THOROUGH = 50
@@ -34,24 +35,24 @@ def fit_samples(conditions: Conditions, order: int, start: Realization | None = 
                 ) -> tuple[Fit, Conditions, float]:
     """The stable model of least cost that was found, the conditions with the margin that it keeps, and its validation.
 
-    Resonances that are narrower than the samples resolve stay only if they validate better. `start` may have another
-    order.
+    Resonances that are narrower than the samples resolve stay only if they validate better. A `start`, which may have
+    another order, takes the place of all others.
     """
     objective, candidates, steps = Objective(conditions, PRIOR), [], 0
     thorough = order * min(conditions.values.shape[1:]) <= THOROUGH
-    if conditions.target.any() and (conditions.inputs > 1 or not thorough):
+    if start is not None:
+        candidates = [_resized(conditions, start, order)]
+    elif conditions.target.any() and (conditions.inputs > 1 or not thorough):
         wider = objective.local(np.zeros((0, 0)), 1e-3 * conditions.values[0].size / conditions.target.size)
-        candidates = truncations(conditions, wider, order)
-    if thorough or min((model.misfit for model in candidates), default=0) < SQUARED:
+        candidates = _truncations(conditions, wider, order)
+    if (thorough and start is None) or min((model.misfit for model in candidates), default=0) < SQUARED:
         plain = fit_model(conditions, order)
         if plain.model.misfit <= NEARLY_EXACT:
             return plain, conditions, cross_validation(conditions, plain.model, True, PRIOR)
         candidates, steps = [*candidates, plain.model], plain.steps
-    elif start is not None:
-        candidates.append(resized(conditions, start, order))
     noise = 1 / conditions.target.size  # What a parameter gains from noise alone.
     tol, most = (min(noise, ROUGH) / 10, 200) if thorough else (max(order * noise / 3, ROUGH), 60)
-    best = widened(objective, race(objective, candidates, 20 if thorough else 4, most, tol))
+    best = widened(objective, _race(objective, candidates, 20 if thorough else 4, most, tol))
     validation = cross_validation(conditions, best.model, True, PRIOR)
 
     cautious, modes = Objective(replace(conditions, margin=0.5), PRIOR), modes_of(conditions, *best.model[:2])
@@ -62,6 +63,30 @@ def fit_samples(conditions: Conditions, order: int, start: Realization | None = 
             if (figure := cross_validation(conditions, other.model, True, PRIOR)) < validation:
                 best, conditions, validation = other, cautious.conditions, figure
     return Fit(best.model, steps + best.steps, 'converged' if best.converged else 'step limit'), conditions, validation
+
+
+def _resized(conditions: Conditions, model: Realization, order: int) -> Realization:
+    """The modes of `model`, less the least useful or with the most useful new ones."""
+    modes = modes_of(conditions, model.F, model.G)
+    return realized(conditions, resize(conditions, modes, order, modes.poles[:0], True))
+
+
+def _truncations(conditions: Conditions, wider: Conditions, order: int) -> list[Realization]:
+    """Vector fits with residues of full rank, truncated with Gramians of the points and of `wider` ones."""
+    models, rows, ports = [], conditions.weight.shape[0], min(conditions.values.shape[1:])
+    for size in sorted({2 * order // ports + 4, max(order // ports + 2, min(order, 60))}):
+        pool = vector_fit(conditions, spread_poles(conditions, max(min(size, rows // 2), 1), 0.02, 0), True, 8, 8)
+        for problem, weights in ((conditions, conditions.point_weights), (wider, spacing_weights(wider))):
+            if len((pair := balanced(problem, pool, order, weights))[0]) == order:
+                models.append(realized(conditions, modes_of(conditions, *pair)))
+    return models
+
+
+def _race(objective: Objective, models: list[Realization], heat: int, steps: int, tol: float) -> Trial:
+    """Descend `heat` steps from the best two `models`, and then from the better."""
+    trials = sorted(filter(None, map(objective.start, models)), key=lambda trial: trial.cost)
+    best = min((objective.descend(trial, heat, tol) for trial in trials[:2]), key=lambda trial: trial.cost)
+    return objective.descend(best, 0 if best.converged else steps, tol)
 
 
 def widened(objective: Objective, trial: Trial) -> Trial:

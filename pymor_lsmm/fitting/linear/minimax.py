@@ -26,11 +26,14 @@ from pymor_lsmm.fitting.linear.modes import confined, modes_of
 from pymor_lsmm.fitting.linear.newton import Tangent, damped_step, linearized_cuts, normal_equations
 from pymor_lsmm.fitting.linear.objective import Objective
 from pymor_lsmm.fitting.linear.peaks import poles_of, values_of, values_on_axis
-from pymor_lsmm.fitting.linear.starts import balanced_pair, spread_poles, vector_fit
+from pymor_lsmm.fitting.linear.starts import balanced, spread_poles, vector_fit
 from pymor_lsmm.fitting.linear.varpro import FINE, ROUGH, Iterate, descend
 
 LEAST_SHARE = 1e-7
 """A point keeps this part of the largest weight, so that it can come back within a few rounds."""
+
+REACH = 1.2
+"""The later steps seldom lower the peak by more than this factor."""
 
 
 class Peaks(NamedTuple):
@@ -77,15 +80,15 @@ class Minimax:
         count = np.searchsorted(np.cumsum(1 + (base.jets.points.imag != 0)), base.exact) + 1
         return conditions.with_exact(Jets(base.jets.points[:count]), base.values[:count]) if base.exact else conditions
 
-    def balanced(self, order: int) -> list[Realization]:
+    def truncated(self, order: int) -> list[Realization]:
         """Balanced truncation of a vector fit of higher order, with Gramians that integrate over the grid."""
         conditions = replace(self.weighted(self.grid, np.ones(len(self.grid.sites))), exact=0)
         w = np.abs(conditions.sites)
         widths = np.gradient(np.sort(w))[np.argsort(np.argsort(w))] if len(w) > 1 else np.ones(1)
         size = max(min(2 * order + 10, len(w) - 1), 1)
         pool = vector_fit(conditions, spread_poles(conditions, size, emphasis=0.5), True, 8)
-        pair = balanced_pair(conditions, pool, order, np.sqrt(widths))
-        if pair is None:
+        pair = balanced(conditions, pool, order, np.sqrt(widths))
+        if len(pair[0]) < order:
             return []
         modes, conditions = modes_of(conditions, *pair), self.weighted(self.grid, np.ones(len(self.grid.sites)))
         return [realized(conditions, modes)]
@@ -171,8 +174,11 @@ class Minimax:
             damping *= 3 * 2**attempt
         return None, damping
 
-    def solve(self, starts: list[Realization], others: list[Realization]) -> Peaks:
-        """The best model found. `starts` meet the exact conditions and the limit; `others` are made to."""
+    def solve(self, starts: list[Realization], others: list[Realization], goal: float = np.inf) -> Peaks:
+        """The best model found. `starts` meet the exact conditions and the limit; `others` are made to.
+
+        If only an error below `goal` is of use, it gives up once that is out of reach.
+        """
         even = self.weighted(self.grid, np.ones(len(self.grid.sites)))
         adapted = filter(self._admissible, filter(None, (self._refit(even, model, 0) for model in others)))
         found = sorted(map(self.peaks, [*starts, *adapted]), key=lambda peaks: peaks.error)
@@ -182,6 +188,8 @@ class Minimax:
             return self.reweigh(found[0], 30)
         rivals = [peaks for peaks in found[:2] if peaks.error < 3 * found[0].error]
         best = min((self.level(self.reweigh(peaks, 8), 6) for peaks in rivals), key=lambda peaks: peaks.error)
+        if best.error > REACH * goal:
+            return best
         best = self.level(best, 30)
         again = self.reweigh(best, 20)  # In a curved valley, or near rounding, only this makes progress.
         return best if again is best else self.level(again, 20)

@@ -15,12 +15,14 @@ from pymor_lsmm.algebra.rounding import (
     ROUNDING,
     SPLIT,
 )
+from pymor_lsmm.errors import check_size
 from pymor_lsmm.fitting.linear.cascade import Realization, cascade, fit_output
 from pymor_lsmm.fitting.linear.conditions import Conditions
 from pymor_lsmm.fitting.linear.exchange import grow, resize
 from pymor_lsmm.fitting.linear.modes import Modes, confine, confined, fitted_modes, modes_of
+from pymor_lsmm.fitting.linear.ports import MANY, fit_ports
 from pymor_lsmm.fitting.linear.prescribed import fit_directions
-from pymor_lsmm.fitting.linear.starts import balanced_pair, spacing_weights, spread_poles, vector_fit
+from pymor_lsmm.fitting.linear.starts import balanced, spacing_weights, spread_poles, vector_fit
 from pymor_lsmm.fitting.linear.varpro import FINE, ROUGH, Iterate, converge, descend, misfit_of
 
 EXACT, NEARLY_EXACT = 2 * ROUNDING, 1000 * ROUNDING
@@ -45,20 +47,28 @@ def fit_model(conditions: Conditions, order: int, poles: np.ndarray | None = Non
               start: Realization | None = None) -> Fit:
     """Minimize the index over models with `order` states; over those with these `poles`, if given.
 
-    `poles` are in the half-plane and list one of each conjugate pair. A `start` of the same order that is known to be
-    good is only polished.
+    `poles` are in the half-plane and list one of each conjugate pair. A `start` that is known to be good takes the
+    place of all others. It may have another order.
     """
     _, outputs, inputs = conditions.values.shape
     gain = 2.0 ** np.frexp(np.abs(conditions.values).max())[1]
     # The output map is the linear unknown, so the side with more channels should be the output.
     transpose = inputs > outputs and conditions.tangential is None and order <= conditions.weight.shape[0] * outputs
     scaled = replace(conditions, values=(conditions.values.mT if transpose else conditions.values) / gain)
+    modes = start and confined(scaled, modes_of(scaled, *((start.F.T, start.H.T) if transpose else start[:2])), stable)
     if poles is not None:
         fit = Fit(*fit_directions(scaled, poles), 'poles given')
-    elif start is not None:
-        fit = _polish(scaled, modes_of(scaled, *((start.F.T, start.H.T) if transpose else start[:2])), stable)
+    elif not conditions.target.any():
+        zero = np.zeros(scaled.values.shape[1:])
+        empty = Realization(np.zeros((0, 0)), zero[:0], zero[:, :0], zero, 0.0)
+        fit = Fit(padded(scaled, empty, order), 0, 'exact fit')
+    elif stable and order * min(inputs, outputs) > MANY and inputs * outputs > 1:
+        model, steps, converged = fit_ports(scaled, order, modes)
+        fit = Fit(padded(scaled, model, order), steps, 'converged' if converged else 'step limit')
     else:
-        fit = _optimal(scaled, order, stable)
+        check_size(4 * order**2 * scaled.inputs**2 * min(scaled.target.shape[1], order),
+                   f'The Jacobian for order {order}', 'lower the order, or reduce fewer inputs at a time')
+        fit = _optimal(scaled, order, stable) if modes is None else _polish(scaled, modes, order, stable)
     F, G, H, D, misfit = fit.model
     if transpose:
         sizes = np.linalg.norm(H) / np.linalg.norm(G) or 1
@@ -66,18 +76,13 @@ def fit_model(conditions: Conditions, order: int, poles: np.ndarray | None = Non
     return fit._replace(model=Realization(F, G, H * gain, D * gain, misfit))
 
 
-def _polish(conditions: Conditions, modes: Modes, stable: bool) -> Fit:
-    modes = confined(conditions, modes, stable)
+def _polish(conditions: Conditions, modes: Modes, order: int, stable: bool) -> Fit:
+    modes = resize(conditions, modes, order, modes.poles[:0], stable)
     best = converge(conditions, Iterate(modes, misfit_of(conditions, modes)), stable)
     return Fit(_realize(conditions, best.modes, stable), best.steps, 'converged' if best.converged else 'step limit')
 
 
 def _optimal(conditions: Conditions, order: int, stable: bool) -> Fit:
-    if not conditions.target.any():
-        inputs, outputs = conditions.inputs, conditions.target.shape[1]
-        empty = Realization(np.zeros((0, 0)), np.zeros((0, inputs)), np.zeros((outputs, 0)),
-                            np.zeros((outputs, inputs)), 0.0)
-        return Fit(padded(conditions, empty, order), 0, 'exact fit')
     fit = _search(conditions, order, stable)
     if fit.model.misfit > NEARLY_EXACT:
         return fit
@@ -175,8 +180,8 @@ def _starts(conditions: Conditions, order: int, stable: bool) -> tuple[list[Mode
     if order <= rows:
         starts.append(fitted_modes(conditions, vector_fit(conditions, spread_poles(conditions, order), stable, 12)))
     for weights in (conditions.point_weights, spacing_weights(conditions)):
-        pair = balanced_pair(conditions, pool, order, weights)
-        if pair is not None:
+        pair = balanced(conditions, pool, order, weights)
+        if len(pair[0]) == order:
             modes = modes_of(conditions, *pair)
             starts.append(confined(conditions, modes, stable))
             if conditions.inputs > 1 and np.array_equal(starts[-1].poles, modes.poles):

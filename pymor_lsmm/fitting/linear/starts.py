@@ -5,15 +5,20 @@ and d has the mean real part 1. That is linear, and the zeros of d are the next 
 takes sums over the points for its Gramians.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 import scipy.linalg as spla
 
-from pymor_lsmm.algebra.dense import column_norms, triangular_factor
+from pymor_lsmm.algebra.dense import column_norms, leading_svd, triangular_factor
 from pymor_lsmm.algebra.jets import Jets, split
 from pymor_lsmm.algebra.rounding import EPS, RANK, ROUNDING
 from pymor_lsmm.fitting.linear.cascade import cascade
 from pymor_lsmm.fitting.linear.conditions import Conditions
 from pymor_lsmm.fitting.linear.modes import Modes, confine
+
+MAX_STATES = 5000
+"""Of a vector fit that is truncated. Its Hankel matrix has their square as entries."""
 
 
 def spread_poles(conditions: Conditions, order: int, damping: float = 0.05, emphasis: float = 1) -> np.ndarray:
@@ -74,11 +79,12 @@ def vector_fit(conditions: Conditions, poles: np.ndarray, stable: bool, sweeps: 
     return best
 
 
-def balanced_pair(conditions: Conditions, poles: np.ndarray, order: int, weights: np.ndarray,
-                  ) -> tuple[np.ndarray, np.ndarray] | None:
+def balanced(conditions: Conditions, poles: np.ndarray, order: int, weights: np.ndarray, cut: float = RANK,
+             ) -> tuple[np.ndarray, np.ndarray]:
     """(F, G) from balanced truncation of the best model with these poles and unrestricted residues.
 
-    Both Gramians are sums over the points with `weights`. Returns `None` if that model has a lower order.
+    Both Gramians are sums over the points with `weights`. The order is lower if a Hankel singular value is below
+    the share `cut` of the largest.
     """
     F, g = scalar_cascade(conditions, poles)
     jets, (_, outputs, inputs), size = conditions.jets, conditions.values.shape, len(F)
@@ -99,13 +105,23 @@ def balanced_pair(conditions: Conditions, poles: np.ndarray, order: int, weights
     observe = observe.reshape(len(reach) * outputs, inputs, size)
 
     hankel = (observe @ reach.T).reshape(len(observe), -1)
-    U, values, Vt = spla.svd(hankel, full_matrices=False, lapack_driver='gesvd' if len(hankel) < 100 else 'gesdd')
-    if len(values) < order or values[order - 1] <= RANK * values[0]:
-        return None
+    U, values, Vt = leading_svd(hankel, order)
+    order = int(np.count_nonzero(values[:order] > cut * values[0]))
     scale = values[:order, None, None] ** -0.5
-    V = Vt[:order].reshape(order, inputs, -1) @ reach * scale
+    V = Vt[:order].reshape(order, inputs, len(reach)) @ reach * scale
     W = np.tensordot(U[:, :order].T, observe, axes=1) * scale
     return np.tensordot(W @ F, V, axes=([1, 2], [1, 2])), (W @ g)[:, :, 0]
+
+
+def vector_fits(conditions: Conditions, size: int, most: int) -> Iterator[tuple[np.ndarray, float]]:
+    """Stable poles, from `size` on twice as many each time, and the misfit that residues of any rank leave."""
+    jets, target = conditions.jets, conditions.weigh(conditions.values)
+    most = max(min(most, conditions.weight.shape[0] // 2, MAX_STATES // int(np.sqrt(conditions.values[0].size))), 1)
+    for count in np.unique(np.minimum(size << np.arange(12), most)):
+        poles = vector_fit(conditions, spread_poles(conditions, count, emphasis=0.5), True, 8, 8)
+        states = jets.states(*scalar_cascade(conditions, poles))[:, 0]
+        Q = spla.orth(conditions.weigh(np.column_stack([states, jets.one * conditions.feedthrough])), rcond=EPS)
+        yield poles, float(np.linalg.norm(target - Q @ (Q.T @ target))) / conditions.norm
 
 
 def spacing_weights(conditions: Conditions) -> np.ndarray:

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymor_lsmm.algebra.jets import split
 from pymor_lsmm.algebra.rounding import CHAINED
 from pymor_lsmm.moments.linear.axis import Axis
+from pymor_lsmm.moments.linear.forecast import forecast
 from pymor_lsmm.moments.linear.refinement import Goal
 from pymor_lsmm.moments.linear.responses import Response
 from pymor_lsmm.moments.linear.surrogate import Surrogate, mixtures
@@ -54,30 +54,11 @@ def goal_on(axis: Axis, span: tuple[float, float], response: Response, accuracy:
     def tolerances(points: np.ndarray, weights: np.ndarray, values: np.ndarray) -> tuple[float, float]:
         if accuracy.tolerance is not None:
             return accuracy.tolerance / 2, accuracy.tolerance / 2
-        error = foreseen_error(points, weights, values, accuracy.order) if accuracy.error is None else accuracy.error
+        error = accuracy.error
+        error = forecast(points, weights, values, accuracy.order).rms[-1] if error is None else error
         return max(min(WANTED * error, LOOSEST), response.tolerance), max(NEEDED * error, response.tolerance)
 
     return Goal(watch, axis.weigh, tolerances, response.D, response.moved, *SAMPLES)
-
-
-def foreseen_error(points: np.ndarray, weights: np.ndarray, values: np.ndarray, order: int) -> float:
-    """About the relative error of balanced truncation at `order`, from the weighted values alone.
-
-    Its states are the leading singular vectors of the Loewner matrix with quadrature weights (Gosea, Gugercin and
-    Beattie, 2022), here with a random direction at each point.
-    """
-    random, count = np.random.default_rng(0), len(points) // 2
-    left, right = (random.normal(size=(count, size)) for size in values.shape[1:])
-    rows, columns = slice(0, 2 * count, 2), slice(1, 2 * count, 2)
-    data = np.einsum('ip,ipm->im', left, values[rows])
-    halves = [(data @ right.T - left @ np.einsum('jpm,jm->pj', H, right)) / (points[rows, None] - s)
-              * np.outer(weights[rows], weights[columns])
-              for s, H in ((points[columns], values[columns]), (points[columns].conj(), values[columns].conj()))]
-    loewner = np.hstack([halves[0] + halves[1], 1j * (halves[0] - halves[1])])
-    sketch = loewner @ random.normal(size=(2 * count, 2 * order + 10))
-    states = np.linalg.svd(split(sketch), full_matrices=False)[0][:, :order]
-    target = split(weights[rows, None] * data)
-    return float(np.linalg.norm(target - states @ (states.T @ target)) / (np.linalg.norm(target) or 1))
 
 
 def visible_poles(axis: Axis, surrogate: Surrogate, goal: Goal) -> tuple[np.ndarray, float]:

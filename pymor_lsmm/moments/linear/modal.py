@@ -9,6 +9,7 @@ import scipy.linalg as spla
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lsmm.algebra.dense import balance
+from pymor_lsmm.algebra.jets import join, split
 from pymor_lsmm.algebra.rounding import EPS, HALF_DIGITS
 from pymor_lsmm.solvers.matrices import dense
 from pymor_lsmm.solvers.pencil import Pencil
@@ -35,6 +36,7 @@ class ModalBasis:
             # One Newton step makes the slow modes of a stiff model as accurate as direct solves are.
             defect, gaps = inverse @ (A @ V - V * poles), poles - poles[:, None]
             step = defect / np.where(np.abs(defect) < HALF_DIGITS * np.abs(gaps), gaps, np.inf)
+            step = step if np.iscomplexobj(V) else step.real
             poles = poles + np.where(poles.imag == 0, defect.diagonal().real, defect.diagonal())
             V, b = V + V @ step, b - step @ b
         self.poles, self.b, self.c = poles, b, (C * scale) @ V
@@ -55,13 +57,20 @@ class ModalBasis:
         return self.V.lincomb(np.einsum('ik,kj,ijc->kc', 1 / (points[:, None] - self.poles), self.b, coefficients,
                                         optimize=True)).real
 
+    def _sum(self, fractions: np.ndarray) -> np.ndarray:
+        """sum_k fractions[:, k] c_k b_k^T, with one matrix product for each input."""
+        if np.iscomplexobj(self.c) or np.iscomplexobj(self.b):
+            return np.stack([fractions * column @ self.c.T for column in self.b.T], axis=2)
+        parts = np.stack([split(fractions) * column @ self.c.T for column in self.b.T], axis=2)
+        return join(parts)
+
     def evaluate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The transfer function, and the first-order effect on it of the rounding errors in the eigenpairs."""
         with np.errstate(all='ignore'):  # A point on a pole gets an infinite error, and goes to a direct solve.
             fractions = 1 / (points[:, None] - self.poles)
-            values = fractions @ (self.c.T[:, :, None] * self.b[:, None]).reshape(len(self.b), -1)
+            values = self._sum(fractions)
             squares = np.abs(fractions) ** 2
             left = np.sqrt(squares @ (np.linalg.norm(self.c, axis=0) * self.sensitivity) ** 2)
             right = np.sqrt(squares @ np.linalg.norm(self.b, axis=1) ** 2)
             errors = EPS * self.condition * left * (self.size * right + np.linalg.norm(self.b))
-        return np.nan_to_num(values).reshape(len(points), len(self.c), -1), np.nan_to_num(errors, nan=np.inf)
+        return np.nan_to_num(values), np.nan_to_num(errors, nan=np.inf)

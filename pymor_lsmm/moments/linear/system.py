@@ -157,9 +157,10 @@ class System:
 
     @property
     def modal(self) -> ModalBasis | None:
-        """The eigendecomposition, if the model is small or dense and has a usable one."""
+        """The eigendecomposition, if the model is small or dense, or has so many ports that a projection is large."""
         stored = self.pencil.space.dim <= MAX_DENSE_ORDER and self.pencil.polynomial.stored
-        return self.modes if stored and (self.small or stored.pattern is None) else None
+        return self.modes if stored and (
+            self.small or stored.pattern is None or 12 * min(self.D.shape) > self.pencil.space.dim) else None
 
     @cached_property
     def modes(self) -> ModalBasis | None:

@@ -1,7 +1,7 @@
 """Which orders the data allow, and the smallest one that meets a tolerance."""
 
 from collections.abc import Callable, Sequence
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -15,6 +15,17 @@ MAX_ORDER = 500
 
 MAX_SEARCHED_ORDER = 200
 """The largest order that a tolerance alone can pick."""
+
+
+class Tolerances(NamedTuple):
+    """Bounds on the error in the norm that is minimized: relative to the zero model's, and absolute."""
+
+    relative: float | None = None
+    absolute: float | None = None
+
+    def relative_to(self, size: float) -> float:
+        """The stricter one, for a zero model with this error."""
+        return min(self.relative or np.inf, (self.absolute or np.inf) / size)
 
 
 class Outcome(Protocol):
@@ -35,7 +46,7 @@ def largest_order(conditions: Conditions) -> int:
     return len(conditions.target) - conditions.inputs * conditions.feedthrough
 
 
-def check_order(conditions: Conditions, order: int, optimized: bool) -> None:
+def check_order(conditions: Conditions, order: int) -> None:
     """Refuse an order that the conditions cannot determine, or that is too costly."""
     _, outputs, inputs = conditions.values.shape
     if order > largest_order(conditions):
@@ -46,17 +57,6 @@ def check_order(conditions: Conditions, order: int, optimized: bool) -> None:
         raise LSMMError(f'Order {order} is too small for the points in exact=; they need order {needed} or more.')
     check_size(8 * order * len(conditions.jets) * inputs, f'The fit of order {order} at {len(conditions.jets)} points',
                'lower the order, or use fewer points')
-    if optimized:
-        check_search_size(order, inputs, outputs)
-
-
-def check_search_size(order: int, inputs: int, outputs: int) -> None:
-    """Refuse a search that is too large, before any moment is computed."""
-    if order > MAX_ORDER:
-        raise LSMMError(f'Order {order} is above the limit of {MAX_ORDER}; lower it.')
-    narrow, wide = sorted((inputs, outputs))
-    check_size(4 * order**2 * narrow**2 * min(wide, order), f'The Jacobian for order {order}',
-               'lower the order, or reduce fewer inputs at a time')
 
 
 def warn_if_underdetermined(conditions: Conditions, order: int) -> None:
@@ -67,38 +67,56 @@ def warn_if_underdetermined(conditions: Conditions, order: int) -> None:
              '(2r >= nu), so a small misfit says nothing about the response between the points; add points.')
 
 
-def smallest_order(error: Callable[[int], float], orders: Sequence[int], name: str, tol: float, capped: bool,
-                   solve: Callable[[int], Outcome] | None = None) -> int:
-    """The smallest of `orders` found with `error(order) <= tol`, by doubling and then bisection.
+def _expected(known: dict[int, float], foreseen: np.ndarray) -> np.ndarray:
+    """The `foreseen` errors, scaled to agree with the `known` ones."""
+    indices = [k for k in sorted(known) if 0 < known[k] < np.inf]
+    scales = [np.log(known[k] / foreseen[k]) for k in indices]
+    return foreseen * np.exp(np.interp(np.arange(len(foreseen)), indices or [0], scales or [0]))
+
+
+def smallest_order(error: Callable[[int], float], orders: Sequence[int], foreseen: np.ndarray, name: str, tol: float,
+                   capped: bool, solve: Callable[[int], Outcome] | None = None, *, costly: bool = False) -> int:
+    """The smallest of `orders` found with `error(order) <= tol`. The errors `foreseen` for them say where to look.
 
     If there is none, return the last order if the user `capped` them, and refuse otherwise. Where only noise is left
     and more states gain nothing, return the smallest order that is as good as the best; `solve` gives the
-    solutions that tell.
+    solutions that tell. If fits are `costly`, the order just below the result is tried only if it is expected to do.
     """
-    low, high, history = -1, min(1, len(orders) - 1), []
-    while (value := error(orders[high])) > tol:
-        history.append((value, orders[high]))
-        noisy, misfit = (solve(orders[high]).noisy, solve(orders[high]).model.misfit) if solve else (False, value)
-        if len(history) > 2 and noisy and min(history)[0] > 0.95 * min(history[:-1])[0]:
-            warn(f'{name}={tol:g} is below the noise of the samples, about {min(history)[0]:.3g}; more states would '
-                 'only fit that noise.')
-            tol = 1.05 * min(history)[0]
-            high = orders.index(min(order for value, order in history if value <= tol))
-            low = (high - 1) // 2
+    known: dict[int, float] = {}
+    low, high, streak = -1, len(orders), 0
+    while high - low > 1:
+        expected, end = _expected(known, foreseen), high if high < len(orders) or not known else min(2 * low + 4, high)
+        enough = expected[low + 1:end] <= (tol if known else max(tol, 1.1 * expected.min()))
+        k = low + 1 + int(enough.argmax()) if enough.any() else end - 1
+        if costly and high < len(orders) and not enough.any() and ((k := high - 2) == low or expected[k] > 2 * tol):
             break
-        stalled = misfit < CHAINED or (orders[high] > 60 and len(history) > 2 and value > 0.8 * history[-3][0])
-        if solve and len(history) > 1 and value > 0.9 * history[-2][0]:  # A limit that the data violate.
-            stalled |= (solve(orders[high]).unconstrained or np.inf) < misfit / 10
-        if high == len(orders) - 1 or (stalled and not capped):
-            least, order = min(history)
-            problem = (f'No order reaches {name}={tol:g}. Up to {orders[high]}, the smallest misfit is {least:.3g}, '
-                       f'at order {order}')
+        if abs(streak) > 1:  # The forecast keeps erring to one side, so the steps must grow.
+            stride = min(2 ** (abs(streak) - 1), (high - low) // (1 + (high < len(orders))), high - low - 1)
+            k = max(k, low + stride) if streak > 0 else min(k, high - stride)
+        known[k] = error(orders[k])
+        if known[k] <= tol:
+            high, streak = k, min(streak, 0) - 1
+            continue
+        low, streak = k, max(streak, 0) + 1
+        if high < len(orders) or known[k] == np.inf:
+            continue
+        outcome, (least, best) = solve and solve(orders[k]), min((value, i) for i, value in known.items())
+        before = min((value for i, value in known.items() if 4 * orders[i] <= 3 * orders[k]), default=np.inf)
+        if outcome and outcome.noisy and least > 0.95 * before:
+            warn(f'{name}={tol:g} is below the noise of the samples, about {least:.3g}; more states would only fit '
+                 'that noise.')
+            tol, streak = 1.05 * least, 0
+            high = min(i for i, value in known.items() if value <= tol)
+            low = max((i for i in known if i < high), default=-1)
+            continue
+        misfit = outcome.model.misfit if outcome else known[k]
+        violated = outcome and (outcome.unconstrained or np.inf) < misfit / 10
+        if k == len(orders) - 1 or (not capped and (
+                misfit < CHAINED or (least > 0.9 * before and (violated or orders[k] > 60)))):
+            problem = (f'No order reaches {name}={tol:g}. Up to {orders[k]}, the smallest misfit is {least:.3g}, '
+                       f'at order {orders[best]}')
             if not capped:
                 raise LSMMError(f'{problem}. Raise {name}, or give the order to go up to.')
             warn(f'{problem}.')
-            return orders[high]
-        low, high = high, min(2 * high + 1, len(orders) - 1)
-    while high - low > 1:
-        middle = (low + high) // 2
-        low, high = (low, middle) if error(orders[middle]) <= tol else (middle, high)
-    return orders[high]
+            return orders[k]
+    return orders[min(high, len(orders) - 1)]

@@ -8,6 +8,7 @@ from slycot.exceptions import SlycotError
 
 from pymor_lsmm.algebra.peaks import gains
 from pymor_lsmm.algebra.rounding import CHAINED
+from pymor_lsmm.errors import check_size
 from pymor_lsmm.fitting.linear.cascade import Realization
 from pymor_lsmm.fitting.linear.minimax import Minimax
 from pymor_lsmm.moments.linear.modal import MAX_SPARSE_ORDER
@@ -54,6 +55,9 @@ def least_peak(points: GivenPoints | ChosenPoints, request: Request, solution: S
     """From the least squares `solution` to the one with the least peak error. Its misfit is that error, relative."""
     (_, matching, response, _), model = solution.problem, solution.fitted
     matching.check_plain("norm='hinf'")
+    check_size(4 * request.order**2 * response.D.shape[1] ** 2 * min(len(response.D), request.order),
+               f'The Jacobian for order {request.order}',
+               "lower the order, reduce fewer inputs at a time, or drop norm='hinf'")
     conditions, limit, prior = conditions_for(solution.problem, request, strict=False)
     others: list[Realization] = []
     free = request.poles is None
@@ -72,9 +76,10 @@ def least_peak(points: GivenPoints | ChosenPoints, request: Request, solution: S
         with serial_blas():
             starts = [model]
             if free and not others:
-                others, exact = minimax.balanced(request.order), _truncation(response, request.order)
+                others = minimax.truncated(request.order) if request.start is None else []
+                exact = _truncation(response, request.order)
                 (others if limit or conditions.exact else starts).extend(exact)
-            model, error, _ = minimax.solve(starts, others)
+            model, error, _ = minimax.solve(starts, others, request.goal * size)
         if sweep.doubts.max() <= 10 * SHARPNESS * error or not (
                 sweep.sample and response.system and response.system.large):
             break

@@ -1,8 +1,6 @@
 """From the arguments of `reduce` to a solution: the route that a model takes, the norm, and the order."""
 
-from contextlib import suppress
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +15,7 @@ from pymor_lsmm.moments.linear.unstable import Cluster
 from pymor_lsmm.pipelines.building import linear_model
 from pymor_lsmm.pipelines.linear import orders
 from pymor_lsmm.pipelines.linear.limiting import LimitError
+from pymor_lsmm.pipelines.linear.orders import Tolerances
 from pymor_lsmm.pipelines.linear.outside import rings_outside
 from pymor_lsmm.pipelines.linear.peak import least_peak
 from pymor_lsmm.pipelines.linear.points import ChosenPoints, GivenPoints
@@ -35,18 +34,11 @@ from pymor_lsmm.pipelines.linear.unstable import SplitPlant, clusters_of, kept_p
 from pymor_lsmm.process import cached_property, log
 from pymor_lsmm.solvers.threads import serial_blas
 
-SKIPPED_ORDERS = 4
+NEAR = 3
+"""In a search, a model within this many states and a tenth of the order is a good start."""
 
 MARGINS = (0, 0.001, 0.005, 0.03, 0.15, 0.7)
 """The least damping of a pole, as a share of its distance from the points. It rises until no false peak is left."""
-
-
-@dataclass(frozen=True)
-class Tolerances:
-    """Bounds on the error in the norm that is minimized: relative to the zero model's, and absolute."""
-
-    relative: float | None
-    absolute: float | None
 
 
 class Result(NamedTuple):
@@ -180,32 +172,37 @@ class Planner:
         candidates = [order for order in possible if smallest <= order <= largest]
         if not candidates:
             raise LSMMError(f'No order up to {largest} suits these poles and exact points; raise r.')
+        points, kept = (split.rest, len(split.kept.F)) if split else (self.points, 0)
+        foreseen, size = points.foreseen(largest, peak, request.feedthrough, tolerances)
+        foreseen = foreseen[np.array(candidates) - kept]
+        relative, absolute = tolerances.relative or np.inf, tolerances.absolute or np.inf
         found: dict[int, Solution] = {}
 
         def solve(order: int) -> Solution:
             if order not in found:
-                poles = choice if ranked is None else ranked[orders_of(ranked) <= order]
-                start = found[min(found, key=lambda known: abs(known - order - 0.1))].model if found else None
-                found[order] = self._solve(split, request._replace(order=order, start=start if start and len(start.F)
-                                                                   else None), poles, peak)
+                near = [known for known in found if abs(known - order) <= NEAR + order // 10 and known > kept]
+                start = found[min(near, key=lambda known: abs(known - order - 0.1))] if near else None
+                goal = np.inf if order == candidates[-1] or split else tolerances.relative_to(size)
+                found[order] = self._solve(split, request._replace(order=order, start=start and start.model, goal=goal),
+                                           choice if ranked is None else ranked[orders_of(ranked) <= order], peak)
             return found[order]
 
         def error(order: int) -> float:
-            """In the units of the last tolerance that is given."""
-            solution, (relative, absolute) = solve(order), (tolerances.relative, tolerances.absolute)
+            """In the units of the absolute tolerance, if there is one."""
+            try:
+                solution = solve(order)
+            except LimitError:  # A low order may have no room for both the limit and the exact points.
+                return np.inf
             misfit = max(solution.model.misfit, solution.validation or 0)
-            if absolute is None:
+            if tolerances.absolute is None:
                 return misfit
-            size = solution.peak if peak else solution.error * misfit / (solution.model.misfit or 1)
-            return max(size or 0, misfit * absolute / (relative or np.inf))
+            measured = solution.peak if peak else solution.error * misfit / (solution.model.misfit or 1)
+            return max(measured or 0, misfit * absolute / relative)
 
-        name, tol = ('atol', tolerances.absolute) if tolerances.absolute else ('tol', tolerances.relative or 0)
-        search = partial(orders.smallest_order, error, name=name, tol=tol, capped=request.order > 0, solve=solve)
-        for _ in range(min(SKIPPED_ORDERS, len(candidates) - 1)):
-            with suppress(LimitError):  # The lowest orders may have no room for both the limit and the exact points.
-                return solve(search(candidates))
-            candidates = candidates[1:]
-        return solve(search(candidates))
+        name, tol, unit = ('tol', relative, 1) if tolerances.absolute is None else (
+            'atol', absolute, max(size, absolute / relative))
+        return solve(orders.smallest_order(error, candidates, unit * foreseen, name, tol, request.order > 0, solve,
+                                           costly=peak or response.samples is not None))
 
     def _warn(self, request: Request, solution: Solution, may_lose_poles: bool) -> None:
         (_, matching, response, _), model = solution.problem, solution.fitted

@@ -1,8 +1,11 @@
 """The points of the matching problems: the user's, or chosen ones that are refined until they confirm the error."""
 
 
+from dataclasses import replace
+
 import numpy as np
 
+from pymor_lsmm.algebra.peaks import gains
 from pymor_lsmm.algebra.rounding import (
     CHAINED,
     HALF_DIGITS,
@@ -15,13 +18,16 @@ from pymor_lsmm.fitting.linear.peaks import values_of
 from pymor_lsmm.generators import SignalGenerator
 from pymor_lsmm.moments.linear.automatic import Nodes, Sampler, sampler_for
 from pymor_lsmm.moments.linear.axis import Axis, NoNormError
+from pymor_lsmm.moments.linear.forecast import fitted_forecast, forecast
 from pymor_lsmm.moments.linear.goals import NEEDED, Accuracy
 from pymor_lsmm.moments.linear.quadrature import MAX_NODES, Rule
 from pymor_lsmm.moments.linear.responses import MOMENT_TOL, Response, unit_weights
+from pymor_lsmm.pipelines.linear.orders import Tolerances
 from pymor_lsmm.pipelines.linear.problems import Problem, Request, Solution, relative_misfit, solve_problem
 from pymor_lsmm.pipelines.linear.properties import POOR
 from pymor_lsmm.pipelines.options import parse_band, parse_generator, weight_array, weight_rule
 from pymor_lsmm.process import cached_property
+from pymor_lsmm.solvers.threads import serial_blas
 
 AGREEMENT = 2e-3
 """How well the index must agree with the error on the interleaved rule before chosen points are accepted.
@@ -93,6 +99,15 @@ class GivenPoints:
     def solve(self, request: Request) -> Solution:
         return solve_problem(self.problem, request)
 
+    def foreseen(self, order: int, peak: bool, feedthrough: bool, tolerances: Tolerances) -> tuple[np.ndarray, float]:
+        """About the misfit at each order up to `order`, and the error of the zero model."""
+        conditions = self.problem.matching.conditions
+        size = _size(self.problem, conditions.point_weights, peak)
+        conditions = replace(conditions, values=conditions.values / (np.abs(conditions.values).max() or 1),
+                             feedthrough=feedthrough)
+        with serial_blas():
+            return fitted_forecast(conditions, order, tolerances.relative_to(size), peak), size
+
 
 class ChosenPoints:
     """The points are quadrature nodes, refined for each reduced model until an independent rule confirms its error."""
@@ -155,6 +170,18 @@ class ChosenPoints:
         finer = rule.resolving(poles[poles.imag >= 0], least)
         return finer, self._problem(finer, interleaved=True)
 
+    def foreseen(self, order: int, peak: bool, feedthrough: bool, tolerances: Tolerances) -> tuple[np.ndarray, float]:
+        """As for given points. A surrogate is first made accurate enough for a relative tolerance."""
+        _, matching, response, _ = problem = self._problem(self.sampler(error=tolerances.relative).rule)
+        points, values = matching.conditions.jets.points, matching.values
+        rising = np.argsort(np.abs(matching.conditions.sites))
+        with serial_blas():
+            errors = forecast(points[rising], matching.weights[rising] / matching.weights.max(),
+                              values[rising] / (np.abs(values).max() or 1), order,
+                              constant=feedthrough and not self.unbounded)
+        return (errors.peak if peak else errors.rms,
+                _size(problem, self.axis.weigh(matching.jets.points, values + response.D), peak))
+
     def solve(self, request: Request) -> Solution:
         if self.band is None and not request.stable:
             raise LSMMError("Without a band, stable=False needs a state-space model and poles='optimal'; pass band= or "
@@ -178,7 +205,7 @@ class ChosenPoints:
         # Up to infinity, any other D than the full model's makes the error infinite.
         request = request._replace(feedthrough=request.feedthrough and not self.unbounded)
         rule = sampler.for_notches(sampler.rule) if self.relative else sampler.rule
-        while len(rule) < 3 * request.order:
+        while len(rule) * min(self.response.D.shape) < 3 * request.order:
             rule = rule.denser(1.5)
         if request.poles is not None:
             rule = rule.resolving(self.axis.half_plane(request.poles))
@@ -203,6 +230,13 @@ class ChosenPoints:
                 break
         best = min(reversed(solutions), key=lambda solution: max(solution.validation or 0, solution.model.misfit))
         return best._replace(steps=steps)
+
+
+def _size(problem: Problem, weights: np.ndarray, peak: bool) -> float:
+    """The norm of the response, or its `peak` under these `weights`."""
+    _, matching, response, _ = problem
+    return (float((weights * gains(matching.values[matching.jets.heads] + response.D)).max()) if peak else
+            matching.norm(matching.values)) or 1.0
 
 
 def warn_of_disagreement(misfit: float, validation: float) -> None:

@@ -17,7 +17,6 @@ from pymor_lsmm.fitting.linear.matching import Matching
 from pymor_lsmm.fitting.linear.measured import FOLDS, cross_validation, fit_samples, is_noise
 from pymor_lsmm.fitting.linear.objective import PRIOR
 from pymor_lsmm.fitting.linear.peaks import values_of
-from pymor_lsmm.fitting.linear.ports import MANY, fit_ports
 from pymor_lsmm.fitting.linear.search import fit_model
 from pymor_lsmm.generators import SignalGenerator
 from pymor_lsmm.moments.linear.responses import Moments, Response
@@ -29,7 +28,17 @@ from pymor_lsmm.solvers.threads import serial_blas
 
 
 class Request(NamedTuple):
-    """What the reduced model must be like. `poles` and `exact` list one point of each conjugate pair."""
+    """What the reduced model must be like. `poles` and `exact` list one point of each conjugate pair.
+
+    Attributes
+    ----------
+    margin
+        The least damping of a pole, as a share of the spacing of the points.
+    start
+        A good model of this order or of one near it.
+    goal
+        In a search of the order, the misfit above which the model is of no use.
+    """
 
     order: int
     poles: np.ndarray | None = None
@@ -39,6 +48,7 @@ class Request(NamedTuple):
     margin: float = 0
     start: Realization | None = None
     limit: Limit | None = None
+    goal: float = np.inf
 
 
 class Problem(NamedTuple):
@@ -117,7 +127,7 @@ def solve_problem(problem: Problem, request: Request, *, strict: bool = False) -
     """Fit a model to the moments of `problem`."""
     response, matching, shift = problem.response, problem.matching, float(problem.matching.discrete)
     (conditions, limit, prior), measured = conditions_for(problem, request, strict=strict), _is_measured(problem)
-    check_order(conditions, request.order, request.poles is None)
+    check_order(conditions, request.order)
     poles = request.poles
     if poles is not None:
         check_disjoint(poles, conditions.jets.points + shift, 'The point {} is among the poles; move one of them.')
@@ -127,11 +137,8 @@ def solve_problem(problem: Problem, request: Request, *, strict: bool = False) -
     with serial_blas():
         if prior:
             free, conditions, validation = fit_samples(conditions, request.order, start)
-        elif poles is None and request.stable and request.order * min(response.D.shape) > MANY and response.D.size > 1:
-            free = fit_ports(conditions, request.order, start)
         else:
-            same = start if start and len(start.F) == request.order else None
-            free = fit_model(conditions, request.order, poles, request.stable, same)
+            free = fit_model(conditions, request.order, poles, request.stable, start)
         model, steps, stop = free if limit is None else limited(conditions, free, limit, prior, poles is None)
         if measured and (validation is None or model is not free.model):
             validation = cross_validation(conditions, model, poles is None, prior)

@@ -91,7 +91,7 @@ def fit_steady_states(orbits: list[Orbit], runs: list[tuple[np.ndarray, Run]], e
     matchings = [Matching(given, values, np.ones(len(given.jets.points)))
                  for values in (describing_function(form, data), linear) if values is not None]
     conditions = replace(matchings[0].conditions, decay=decay * (poles is None))
-    check_order(conditions, order, poles is None)
+    check_order(conditions, order)
     if poles is not None:
         check_disjoint(poles, form.jets.points, 'The point {} is among the poles; move one of them.')
     pairs = [fit_model(replace(matching.conditions, decay=conditions.decay), order, poles).model[:2]

@@ -69,6 +69,10 @@ class OverASpace:
                 self.instances += (_instance_at(mu, self.fom, self.options) for mu in mus)
         return self.instances[:count]
 
+    def foreseen(self, order: int, tol: float) -> np.ndarray:
+        """About the misfit at each order from 1 to `order`."""
+        return 0.3 / np.arange(1.0, order + 1) ** 3
+
     def fit(self, order: int) -> Outcome:
         batch = min(4 + 2 * self.dim, 20)
         fitted, count = self._first(2 * batch), 2 * batch

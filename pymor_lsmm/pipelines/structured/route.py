@@ -36,8 +36,10 @@ def reduce_structured(fitter: AtOneValue | OverASpace, order: int, tol: float | 
     """The model of this `order`, or of the smallest one up to it that meets `tol`."""
     fit, fom = cache(without_stable_option()(fitter.fit)), fitter.fom
     if tol is not None:
+        with without_stable_option():
+            foreseen = fitter.foreseen(order, tol)
         order = smallest_order(lambda order: max(fit(order).descent.error, fit(order).validation or 0),
-                               range(1, order + 1), 'tol', tol, capped)
+                               range(1, order + 1), foreseen, 'tol', tol, capped, costly=True)
     outcome = fit(order)
     descent, first = outcome.descent, outcome.instances[0]
     rom = model_of(fom, descent.terms, order, fom.D if isinstance(fitter, OverASpace) else first.D)

@@ -20,8 +20,9 @@ from pymor_lsmm.fitting.structured.terms import Data, Evaluator, Term, first_ord
 from pymor_lsmm.moments.linear.adapters import response_of
 from pymor_lsmm.moments.linear.hysteretic import hysteretic
 from pymor_lsmm.moments.linear.responses import MOMENT_TOL
-from pymor_lsmm.pipelines.linear.points import ChosenPoints, points_for
-from pymor_lsmm.pipelines.linear.problems import Problem, Request
+from pymor_lsmm.pipelines.linear.orders import Tolerances
+from pymor_lsmm.pipelines.linear.points import USUAL_ORDER, ChosenPoints, GivenPoints, points_for
+from pymor_lsmm.pipelines.linear.problems import Request
 from pymor_lsmm.pipelines.options import PointOptions, parse_band
 from pymor_lsmm.pipelines.structured.damping import beside_band, is_undamped, without_false_peaks
 from pymor_lsmm.pipelines.structured.fits import Outcome, data_of, evaluator_for, instance_of
@@ -58,9 +59,16 @@ class AtOneValue:
         self.options, self.points = options, points_for(response_of(fom, mu, pool, MOMENT_TOL), **options)
 
     @cached_property
-    def _beside(self) -> Problem:
+    def _beside(self) -> GivenPoints | ChosenPoints:
         generator = beside_band(parse_band(self.options['band'], 0))
-        return points_for(self.points.response, generator, self.options['weights'], None).problem
+        return points_for(self.points.response, generator, self.options['weights'], None)
+
+    def foreseen(self, order: int, tol: float) -> np.ndarray:
+        """About the misfit at each order from 1 to `order`."""
+        points, states = self.points, 1 + isinstance(self.fom, SecondOrderModel)
+        if isinstance(points, ChosenPoints) and is_undamped(self.fom, self.mu, points, USUAL_ORDER):
+            points = self._beside
+        return points.foreseen(states * order, False, False, Tolerances(tol))[0][states::states]
 
     def fit(self, order: int) -> Outcome:
         points = self.points
@@ -83,7 +91,7 @@ class AtOneValue:
 
     def _projection(self, order: int) -> Outcome:
         """For a model without damping. Its frequencies then have twice as many right digits as its modes."""
-        instance = instance_of(self.fom, self._beside, self.mu, 0)
+        instance = instance_of(self.fom, self._beside.problem, self.mu, 0)
         terms = projected_terms(self.fom, self.parts, self.mu, instance.snapshots.vectors, order, instance.D)
         error = float(np.linalg.norm(Evaluator(terms, order, instance.data).residual(terms)))
         return Outcome(Descent(terms, error, converged=True), None, [instance])

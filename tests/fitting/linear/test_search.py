@@ -38,4 +38,4 @@ def test_given_poles_get_the_true_directions():
 
 def test_the_light_search_is_nearly_as_good_as_the_full_one():
     conditions = sampled(realization(16, 3, 3))
-    assert misfit(conditions, fit_ports(conditions, 8, None).model) < 1.05 * fit_model(conditions, 8).model.misfit
+    assert misfit(conditions, fit_ports(conditions, 8, None)[0]) < 1.05 * fit_model(conditions, 8).model.misfit

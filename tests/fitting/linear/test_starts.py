@@ -4,7 +4,7 @@ from problems import realization, sampled
 from pymor.models.iosys import LTIModel
 from pymor.reductors.bt import BTReductor
 
-from pymor_lsmm.fitting.linear.starts import balanced_pair, spread_poles, vector_fit
+from pymor_lsmm.fitting.linear.starts import balanced, spread_poles, vector_fit
 from pymor_lsmm.moments.linear.quadrature import Band, Rule
 
 
@@ -25,6 +25,6 @@ def test_vector_fitting_recovers_stable_and_unstable_poles(shift):
 def test_with_the_weights_of_a_quadrature_the_pair_is_that_of_balanced_truncation():
     model = realization(8, 2, 2)
     w, widths = Rule(Band(), (0.1, 30), upper(model.F)).nodes()
-    F, _ = balanced_pair(sampled(model, w), upper(model.F), 4, np.sqrt(widths))
+    F, _ = balanced(sampled(model, w), upper(model.F), 4, np.sqrt(widths))
     peer = BTReductor(LTIModel.from_matrices(*model[:3])).reduce(4, projection='sr')
     assert upper(F) == pytest.approx(upper(peer.A.matrix), rel=1e-5)
