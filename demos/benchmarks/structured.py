@@ -17,6 +17,8 @@ from pymor.core.logger import set_log_levels
 from pymor.discretizers.builtin import discretize_stationary_cg
 from pymor.models.examples import heat_equation_1d_example, msd_example
 from pymor.models.iosys import LTIModel, SecondOrderModel
+from pymor.operators.numpy import NumpyMatrixOperator
+from pymor.parameters.functionals import ProjectionParameterFunctional
 from pymor.reductors.basic import LTIPGReductor, SOLTIPGReductor
 from solid import BAND, solid
 
@@ -47,6 +49,21 @@ def thermal_block(cells: int) -> LTIModel:
     fom = discretize_stationary_cg(thermal_block_problem((2, 2)).with_(outputs=[('l2', corner)]),
                                    diameter=1 / cells)[0]
     return LTIModel(-fom.operator, fom.rhs, fom.output_functional, E=fom.l2_0_product)
+
+
+def strips(side: int, count: int) -> LTIModel:
+    """A square of cells in strips of different conductivities, heated in one corner and measured in the middle."""
+    step, unit = sps.eye_array(side + 1, side) - sps.eye_array(side + 1, side, k=-1), sps.eye_array(side)
+    terms = []
+    for k in range(count):
+        along, across = (sps.diags_array(1.0 * (np.arange(size) * count // size == k)) for size in (side + 1, side))
+        matrix = sps.kron(step.T @ along @ step, unit) + sps.kron(across, step.T @ step)
+        conductivity = ProjectionParameterFunctional('k', count, k)
+        terms.append(NumpyMatrixOperator(sps.csc_matrix(-side**2 * matrix)) * conductivity)
+    x = np.arange(side) / side
+    source, sensor = (np.outer(mask, mask).ravel() * 1.0 for mask in (x < 0.3, np.abs(x - 0.5) < 0.2))
+    return LTIModel(sum(terms[1:], terms[0]), NumpyMatrixOperator(source[:, None]),
+                    NumpyMatrixOperator(sensor[None] / sensor.sum()))
 
 
 def modal(fom: SecondOrderModel, r: int) -> SecondOrderModel:
@@ -116,6 +133,8 @@ CASES: dict[str, Callable[[list[int] | None], Any]] = {
                             ['prbt', 'ph-irka', 'spectral factor']) and None,
     'heat': lambda r: parametric('heat', heat_equation_1d_example().to_lti(), 0.1, 10, r or [4, 6, 10]),
     'block': lambda r: parametric('thermal block', thermal_block(71), 0.1, 1, r or [6, 10, 20]),
+    'strips': lambda r: parametric('three strips', strips(100, 3), 0.2, 5, r or [10]),
+    'many': lambda r: parametric('thirty strips', strips(100, 30), 0.5, 2, r or [10]),
 }
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.sparse as sps
 from helpers import distance, grid, random_model, relative, response
 from pymor.algorithms.to_matrix import to_matrix
 from pymor.models.examples import msd_example
@@ -125,3 +126,26 @@ def test_what_has_no_usable_structure_is_refused():
                                     (fom.with_(A=Curved(-K)), {'parameter_space': space}, 'empirical interpolation')):
         with pytest.raises(LSMMError, match=message):
             StructuredLSMMReductor(model, **options)
+
+
+def long_rod(n=600):
+    step = sps.eye_array(n + 1, n) - sps.eye_array(n + 1, n, k=-1)
+    return [sps.csc_matrix(n**2 * step.T @ sps.diags_array(1.0 * ((np.arange(n + 1) < n / 3) == left)) @ step)
+            for left in (True, False)], np.linspace(0, 1, n)[:, None] ** 4, np.ones((1, n)) / n
+
+
+@pytest.mark.parametrize('second_order', [False, True])
+def test_one_basis_serves_all_parameter_values_of_a_large_model(second_order):
+    parts, B, C = long_rod()
+    K = sum((NumpyMatrixOperator(part) * ProjectionParameterFunctional('k', 2, k) for k, part in enumerate(parts)),
+            0 * NumpyMatrixOperator(parts[0]))
+    unit, B, C = map(NumpyMatrixOperator, (sps.csc_matrix(sps.eye_array(len(B))), B, C))
+    fom = SecondOrderModel(unit, 3 * unit, K, B, C) if second_order else LTIModel(-1 * K, B, C)
+    reductor = StructuredLSMMReductor(fom, band=(0, 8), parameter_space=fom.parameters.space(0.5, 2))
+    rom, mu = reductor.reduce(3), fom.parameters.parse([0.6, 1.7])
+    full, reduced = (model.transfer_function.freq_resp(np.linspace(0, 8, 20), mu=mu) for model in (fom, rom))
+    assert relative(reduced, full) < 3 * reductor.report.validation < 0.1
+    assert reductor.report.factorizations < 30
+    stiffness = rom.K if second_order else -1 * rom.A
+    static = reductor.reconstruct(stiffness.apply_inverse(rom.B.as_range_array(mu), mu))
+    assert relative(static.to_numpy(), K.apply_inverse(B.as_range_array(), mu).to_numpy()) < 0.2

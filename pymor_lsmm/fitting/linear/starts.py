@@ -79,6 +79,13 @@ def vector_fit(conditions: Conditions, poles: np.ndarray, stable: bool, sweeps: 
     return best
 
 
+def _least_squares(matrix: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """As `lstsq`, which is slow for thousands of right-hand sides."""
+    U, values, Vt = spla.svd(matrix, full_matrices=False, lapack_driver='gesvd')
+    kept = values > ROUNDING * values[0]
+    return Vt[kept].T @ (U[:, kept].T @ targets / values[kept, None])
+
+
 def balanced(conditions: Conditions, poles: np.ndarray, order: int, weights: np.ndarray, cut: float = RANK,
              ) -> tuple[np.ndarray, np.ndarray]:
     """(F, G) from balanced truncation of the best model with these poles and unrestricted residues.
@@ -91,7 +98,7 @@ def balanced(conditions: Conditions, poles: np.ndarray, order: int, weights: np.
     states = jets.states(F, g)[:, 0]
     basis = conditions.weigh(np.column_stack([states, jets.one * conditions.feedthrough]))
     norms = column_norms(basis)
-    H = np.linalg.lstsq(basis / norms, conditions.weigh(conditions.values), rcond=ROUNDING)[0] / norms[:, None]
+    H = _least_squares(basis / norms, conditions.weigh(conditions.values)) / norms[:, None]
     H = H[:size].reshape(size, outputs * inputs)
 
     # The model is (F x I, g x I, H). Its entries of H (sI - F)^-1 are combinations of the same scalar functions.
@@ -101,7 +108,7 @@ def balanced(conditions: Conditions, poles: np.ndarray, order: int, weights: np.
     local = split(states[jets.heads[nodes]])
     sizes = column_norms(local.T)[:, None]
     costates = split(Jets(jets.points[nodes]).states(F.T[::-1, ::-1], H[::-1])[:, :, ::-1])
-    observe = reach @ np.linalg.lstsq(local / sizes, costates / sizes, rcond=ROUNDING)[0]
+    observe = reach @ _least_squares(local / sizes, costates / sizes)
     observe = observe.reshape(len(reach) * outputs, inputs, size)
 
     hankel = (observe @ reach.T).reshape(len(observe), -1)

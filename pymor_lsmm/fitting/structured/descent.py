@@ -46,7 +46,7 @@ def descend(evaluator: Evaluator, state: Descent, steps: int) -> Descent:
     """Take up to `steps` steps through stable models, until ten in a row gain less than half a percent together."""
     history, scale = [state.error], np.zeros(sum(term.free.sum() for term in state.terms))
     for _ in range(steps):
-        (J, bends), residual = evaluator.derivatives(state.terms), evaluator.residual(state.terms)
+        residual, J, bends = evaluator.derivatives(state.terms)
         hessian = J @ J.T
         # A factor near zero has no slope, and would get a huge step. There its curvature sets the scale.
         scale = np.max([0.7 * scale, hessian.diagonal(), state.error * bends], axis=0)

@@ -94,11 +94,11 @@ class Evaluator:
         errors = self.errors(terms).ravel()
         return np.r_[errors.real, errors.imag]
 
-    def derivatives(self, terms: Sequence[Term]) -> tuple[np.ndarray, np.ndarray]:
-        """For each free entry, the row of derivatives of :meth:`residual`, and the norm of the second by X X^T."""
+    def derivatives(self, terms: Sequence[Term]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The :meth:`residual`; for each free entry its row of derivatives, and the norm of the second by X X^T."""
         (K, B), (C, D) = (np.split(rows, [self.order], axis=2) for rows in self.blocks(terms))
-        inverse, (outputs, inputs) = np.linalg.inv(K), D.shape[1:]
-        Y = np.concatenate([-C @ inverse, np.eye(outputs) + 0 * D[:, :, :1]], axis=2) * self.data.weights[:, None, None]
+        inverse, (outputs, inputs), weights = np.linalg.inv(K), D.shape[1:], self.data.weights[:, None, None]
+        Y = np.concatenate([-C @ inverse, np.eye(outputs) + 0 * D[:, :, :1]], axis=2) * weights
         X = np.concatenate([-inverse @ B, np.eye(inputs) + 0 * D[:, :1]], axis=1).transpose(1, 0, 2)[:, :, None].copy()
         count, start = sum(term.free.sum() for term in terms), 0
         slopes, bends = np.empty((count, 2, D.size)), np.zeros(count)
@@ -116,7 +116,8 @@ class Evaluator:
                 if term.kind != 'plain':
                     part += (-1 if term.kind == 'skew' else 1) * left[columns] * X[rows]
             slopes[entries] = np.stack([part.real, part.imag], axis=1).reshape(len(rows), 2, D.size)
-        return slopes.reshape(count, -1), bends
+        errors = (D + np.einsum('kor,rki->koi', C, X[:self.order, :, 0]) - self.data.values) * weights
+        return np.r_[errors.real.ravel(), errors.imag.ravel()], slopes.reshape(count, -1), bends
 
 
 def moved(terms: Sequence[Term], step: np.ndarray) -> list[Term]:

@@ -62,8 +62,13 @@ def fitted_forecast(conditions: Conditions, order: int, tol: float, peak: bool) 
     """The misfits, or the `peak` errors, up to `order`: from the truncations that a bisection for `tol` tries."""
     weights, known = conditions.point_weights, {0: 1.0}
     size = (weights * gains(conditions.values[conditions.jets.heads])).max() or 1
-    for poles, misfit in vector_fits(conditions, 8, order):  # noqa: B007
-        if misfit < GAIN * tol:
+    floor, (_, outputs, inputs) = np.inf, conditions.values.shape
+    for pool, misfit in vector_fits(conditions, 8, order):
+        spent = (len(pool) + np.count_nonzero(pool.imag)) * (outputs * inputs + 1) / conditions.target.size
+        if (unbiased := misfit / np.sqrt(max(1 - spent, EPS))) > 0.9 * floor:  # More poles would only fit noise.
+            break
+        poles, floor = pool, unbiased
+        if floor < GAIN * tol:
             break
     pairs = [balanced(conditions, poles, order, weights * widths) for widths in (1, spacing_weights(conditions))]
 
@@ -76,7 +81,7 @@ def fitted_forecast(conditions: Conditions, order: int, tol: float, peak: bool) 
     low, high = 0, (most := min(len(F) for F, _ in pairs)) + 1
     while high - low > 1:
         known[k] = error(k := min(2 * low + 4, (low + high) // 2))
-        low, high = (low, k) if known[k] <= max(tol, misfit) else (k, high)
+        low, high = (low, k) if known[k] <= max(tol, floor) else (k, high)
     known |= {k: error(k) for k in (high + 2, 3 * high // 2) if k <= most}
     tried = sorted(known)
     errors = np.minimum.accumulate([known[k] + EPS for k in tried])

@@ -72,10 +72,16 @@ class Equations(NamedTuple):
             B, outputs = T.space.from_numpy(loads), [NumpyMatrixOperator(C) for C in rows]
             if T.degree == 1 and not (matrices[1].diagonal().all() or T.symmetric):
                 test = MatrixPolynomial(T.operators, T.signs, [M.T for M in matrices]).factorize(anchor).solve
+        return cls.as_given(T, B, outputs, anchor, test)._replace(transposed=transposed, units=units)
+
+    @classmethod
+    def as_given(cls, T: MatrixPolynomial, B: VectorArray, outputs: Sequence[Operator], anchor: float,
+                 test: Callable[[VectorArray], VectorArray] | None = None) -> 'Equations':
+        """In the model's own units."""
         random = T.random(SKETCH, B) * SKETCH**-0.5
         probe = random[0] * (1 / (random[0].norm()[0] or 1))
         norms = np.array([0 if test else T.apply(k, probe).norm()[0] for k in range(T.degree + 1)])
-        return cls(T, B, outputs, transposed, units, random, test(random) if test else random, norms, anchor, test)
+        return cls(T, B, outputs, False, None, random, test(random) if test else random, norms, anchor, test)
 
     def output(self, s: complex, X: VectorArray) -> np.ndarray:
         """C(s) X."""

@@ -85,8 +85,9 @@ def smallest_order(error: Callable[[int], float], orders: Sequence[int], foresee
     known: dict[int, float] = {}
     low, high, streak = -1, len(orders), 0
     while high - low > 1:
-        expected, end = _expected(known, foreseen), high if high < len(orders) or not known else min(2 * low + 4, high)
-        enough = expected[low + 1:end] <= (tol if known else max(tol, 1.1 * expected.min()))
+        expected = _expected(known, foreseen)
+        end = high if high < len(orders) or not known else min(2 * low + 4, high)
+        enough = expected[low + 1:end] <= (tol if known else max(tol, 1.2 * expected.min()))
         k = low + 1 + int(enough.argmax()) if enough.any() else end - 1
         if costly and high < len(orders) and not enough.any() and ((k := high - 2) == low or expected[k] > 2 * tol):
             break

@@ -46,6 +46,8 @@ class Outcome(NamedTuple):
         The parameter values of the validation.
     problems
         At one parameter value, those on the fitted points and on the points of the validation.
+    basis, moment_error
+        If the instances are those of a projection, its basis and its relative error.
     """
 
     descent: Descent
@@ -53,6 +55,8 @@ class Outcome(NamedTuple):
     instances: Sequence[Instance]
     held: Sequence[Instance] = ()
     problems: tuple[Problem, Problem | None] | None = None
+    basis: VectorArray | None = None
+    moment_error: float = 0
 
 
 def data_of(problem: Problem, mu: Mu, offset: np.ndarray | float) -> Data:
@@ -88,4 +92,5 @@ def lifting(outcome: Outcome, order: int) -> Callable[[np.ndarray], VectorArray]
     inverse = np.split(np.linalg.pinv(np.hstack(reduced)), np.cumsum([part.shape[1] for part in reduced])[:-1])
     first, *others = (instance.snapshots.vectors.lincomb(instance.snapshots.coordinates @ part)
                       for instance, part in zip(outcome.instances, inverse, strict=True))
-    return sum(others, first).lincomb
+    vectors = sum(others, first)
+    return (vectors if outcome.basis is None else outcome.basis.lincomb(vectors.to_numpy())).lincomb

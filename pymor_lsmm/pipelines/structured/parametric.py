@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from pymor.parallel.interface import WorkerPool
 from pymor.parameters.base import Mu, ParameterSpace
+from pymor.vectorarrays.interface import VectorArray
 from scipy.stats import qmc
 
 from pymor_lsmm.aliases import StateSpaceModel
@@ -12,47 +13,88 @@ from pymor_lsmm.errors import LSMMError, warn
 from pymor_lsmm.fitting.structured.descent import Descent, descend, evaluated
 from pymor_lsmm.fitting.structured.terms import Data, Evaluator, Term, first_order
 from pymor_lsmm.moments.linear.adapters import response_of
+from pymor_lsmm.moments.linear.basis import GROWTH, Basis, extended
+from pymor_lsmm.moments.linear.modal import MAX_SPARSE_ORDER
 from pymor_lsmm.moments.linear.responses import MOMENT_TOL
 from pymor_lsmm.moments.linear.snapshots import Snapshots, compressed
 from pymor_lsmm.pipelines.linear.points import ChosenPoints, points_for
+from pymor_lsmm.pipelines.linear.problems import Problem
 from pymor_lsmm.pipelines.options import PointOptions
 from pymor_lsmm.pipelines.structured.fits import Instance, Outcome, evaluator_for, instance_of
-from pymor_lsmm.pipelines.structured.structures import affine_parts, projected_terms
-from pymor_lsmm.process import log
+from pymor_lsmm.pipelines.structured.structures import affine_parts, projected_model, projected_terms
+from pymor_lsmm.process import cached_property, log
 from pymor_lsmm.solvers.pool import pool_map, push
 from pymor_lsmm.solvers.threads import serial_blas
 
+SURROGATE_SHARE = 0.1
+"""The error of the projection at its worst points, as a share of the fit's r.m.s. error."""
 
-def _instance_at(mu: Mu, fom: StateSpaceModel, options: PointOptions) -> Instance:
+
+def _problem_at(mu: Mu, fom: StateSpaceModel, options: PointOptions) -> Problem:
     try:
         points = points_for(response_of(fom, mu, None, MOMENT_TOL), **options)
         if isinstance(points, ChosenPoints):  # Many parameter values make up for few points at each.
-            problem = points.check_for(points.sampler().rule.denser(0.3), np.zeros(0))[1]
-        else:
-            problem = points.problem
-        instance = instance_of(fom, problem, mu, problem.response.moved)
-        vectors, coordinates, omega = instance.snapshots
-        return instance._replace(snapshots=Snapshots(vectors[:30].copy(), coordinates[:30], omega))
+            return points.check_for(points.sampler().rule.denser(0.3), np.zeros(0))[1]
+        return points.problem
     except LSMMError as error:
         raise type(error)(f'At the parameter value {mu}: {error}') from error
 
 
+def _instance_at(mu: Mu, fom: StateSpaceModel, options: PointOptions) -> Instance:
+    instance = instance_of(fom, problem := _problem_at(mu, fom, options), mu, problem.response.moved)
+    vectors, coordinates, omega = instance.snapshots
+    return instance._replace(snapshots=Snapshots(vectors[:30].copy(), coordinates[:30], omega))
+
+
 class OverASpace:
-    """Fits over `space`. Each parameter value counts by its relative error. Those that were solved for are kept."""
+    """Fits over `space`. Each parameter value counts by its relative error. Those that were solved for are kept.
+
+    A large model is first projected on one basis for all values. That `model` then stands for it.
+    """
 
     def __init__(self, fom: StateSpaceModel, space: ParameterSpace, options: PointOptions,
                  pool: WorkerPool | None) -> None:
         self.fom, self.space, self.options, self.pool, self.parts = fom, space, options, pool, affine_parts(fom, None)
-        self.dim = sum(space.parameters.values())
+        self.dim, self.model, self.basis = sum(space.parameters.values()), fom, Basis()
+        self.projects = fom.order > MAX_SPARSE_ORDER
         self.instances: list[Instance] = []
 
     @property
     def factorizations(self) -> int:
-        return sum(instance.factorizations for instance in self.instances)
+        """Those of the full model."""
+        own = sum(instance.factorizations for instance in self.instances) if self.model is self.fom else 0
+        return own + self.basis.factorizations
 
-    def values(self, count: int) -> list[Mu]:
+    def _project(self, tolerance: float, order: int) -> None:
+        """Make `model` accurate to `tolerance`. It stays the full model if that would take too large a basis."""
+        if self.basis.error <= tolerance and len(self.basis.V or ()) >= 2 * order:
+            return
+        (points, weights, count), done = self._center, self.basis.factorizations
+        basis = self.basis._replace(factorizations=max(done, count))
+        mus = self.values(done + 2 * MAX_SPARSE_ORDER // GROWTH, seed=1)[done:]
+        with serial_blas():
+            self.basis = extended(basis, self.fom, mus, points, weights, tolerance, 2 * order)
+        self.projects = self.basis.error <= tolerance and len(self.basis.V or ()) >= order
+        self.model = projected_model(self.fom, self.parts, self.vectors) if self.projects else self.fom
+        self.instances = []
+
+    @cached_property
+    def _center(self) -> tuple[np.ndarray, np.ndarray, int]:
+        """The points and the weights at the center of the space, and the factorizations that they took."""
+        _, matching, response, _ = _problem_at(self.values(1)[0], self.fom, self.options)
+        matching.check_plain('A structured fit')
+        return matching.jets.points, matching.weights, response.factorizations
+
+    @property
+    def vectors(self) -> VectorArray:
+        """The basis, in the space of the full model."""
+        V, space = self.basis.V, self.fom.solution_space
+        assert V is not None
+        return V if V in space else space.from_numpy(V.to_numpy())
+
+    def values(self, count: int, seed: int = 0) -> list[Mu]:
         """The center and a Halton sequence, logarithmic on positive ranges. A tenth of it lies on each boundary."""
-        shares = np.vstack([np.full(self.dim, 0.5), qmc.Halton(self.dim, seed=0).random(count - 1)])
+        shares = np.vstack([np.full(self.dim, 0.5), qmc.Halton(self.dim, seed=seed).random(count - 1)])
         low, high = np.array([self.space.ranges[name] for name, size in self.space.parameters.items()
                               for _ in range(size)], dtype=float).T
         shares, ratio = (1.25 * shares - 0.125).clip(0, 1), np.where(low > 0, high / np.where(low > 0, low, 1), 1)
@@ -63,24 +105,42 @@ class OverASpace:
         if mus := self.values(count)[len(self.instances):]:
             log(f'Solving at {len(mus)} more parameter values')
             if self.pool:
-                remote = push(self.pool, self.fom)
+                remote = push(self.pool, self.model)
                 self.instances += pool_map(self.pool, _instance_at, mus, fom=remote, options=self.options)
             else:
-                self.instances += (_instance_at(mu, self.fom, self.options) for mu in mus)
+                self.instances += (_instance_at(mu, self.model, self.options) for mu in mus)
         return self.instances[:count]
 
     def foreseen(self, order: int, tol: float) -> np.ndarray:
         """About the misfit at each order from 1 to `order`."""
-        return 0.3 / np.arange(1.0, order + 1) ** 3
+        return 0.6 / np.arange(1.0, order + 1) ** 2.5
 
     def fit(self, order: int) -> Outcome:
+        """From the projection, if one serves. It is made more accurate where the fit turns out better than foreseen."""
+        tolerance = SURROGATE_SHARE * self.foreseen(order, 0)[-1]
+        while self.projects:
+            self._project(max(tolerance, MOMENT_TOL), order)
+            if not self.projects:
+                break
+            try:
+                outcome = self._fit(order)
+            except LSMMError:  # The projection of a stable model need not be stable.
+                self.projects, self.model, self.instances = False, self.fom, []
+                break
+            tolerance = SURROGATE_SHARE * (outcome.validation or 0)
+            if self.basis.error <= max(3 * tolerance, MOMENT_TOL):
+                return outcome._replace(basis=self.vectors, moment_error=self.basis.error)
+        return self._fit(order)
+
+    def _fit(self, order: int) -> Outcome:
         batch = min(4 + 2 * self.dim, 20)
         fitted, count = self._first(2 * batch), 2 * batch
         snapshots = fitted[0].snapshots.vectors.empty()
         for instance in fitted:
             snapshots.append(instance.snapshots.vectors)
             snapshots = compressed(snapshots, most=3 * order + 30)[0]
-        start = projected_terms(self.fom, self.parts, fitted[0].data.mus[0], snapshots, order, fitted[0].D)
+        start = projected_terms(self.model, affine_parts(self.model, None), fitted[0].data.mus[0], snapshots, order,
+                                fitted[0].D)
         terms: Sequence[Term] = start
         taken = 0
         for rounds in range(4):
@@ -119,8 +179,11 @@ def _watched(evaluator: Evaluator, check: Evaluator, starts: list[Sequence[Term]
                         'each parameter value with LSMMReductor.')
     seen = [(state, evaluated(check, state.terms).error)]
     with serial_blas():
-        while state.steps < steps and not state.converged and seen[-1][1] <= 1.5 * min(error for _, error in seen):
+        while state.steps < steps and not state.converged:
             state = descend(evaluator, state, 11)
             seen.append((state, evaluated(check, state.terms).error))
+            errors = [error for _, error in seen]
+            if errors[-1] > 1.5 * min(errors) or min(errors[-3:]) > 0.97 * min(errors[:-3], default=np.inf):
+                break
     best, validation = min(seen, key=lambda pair: pair[1])
     return best._replace(converged=state.converged or state.steps < steps), validation

@@ -51,7 +51,7 @@ def reduce_structured(fitter: AtOneValue | OverASpace, order: int, tol: float | 
         'order': order, 'iterations': descent.steps, 'stop': 'converged' if descent.converged else 'step limit',
         'condition': scaled_condition(np.hstack([states.real, states.imag])),
         'factorizations': fitter.factorizations if isinstance(fitter, OverASpace) else first.factorizations,
-        'moment_error': max(instance.moment_error for instance in outcome.instances)})
+        'moment_error': max(outcome.moment_error, *(instance.moment_error for instance in outcome.instances))})
 
 
 def _audited(fitter: AtOneValue | OverASpace, rom: StateSpaceModel, outcome: Outcome) -> dict[str, float | None]:

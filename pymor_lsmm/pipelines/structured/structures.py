@@ -4,9 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 import scipy.linalg as spla
+from pymor.algorithms.projection import project
 from pymor.algorithms.simplify import expand
 from pymor.models.iosys import LTIModel, PHLTIModel, SecondOrderModel
-from pymor.operators.constructions import LincombOperator
+from pymor.operators.constructions import LincombOperator, ZeroOperator
 from pymor.operators.interface import Operator
 from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.parameters.base import Mu
@@ -48,6 +49,17 @@ def affine_parts(fom: StateSpaceModel, mu: Mu | None) -> Parts:
         return constant + [pair for pair in parts if getattr(pair[0], 'parametric', False)]
 
     return {name: split(getattr(fom, name), name) for name in powers_of(fom)}
+
+
+def projected_model(fom: StateSpaceModel, parts: Parts, V: VectorArray) -> StateSpaceModel:
+    """The Galerkin projection of an affine model on `V`."""
+    def operator(name: str) -> Operator:
+        return LincombOperator([project(part, None if name[0] == 'C' else V, None if name == 'B' else V)
+                                for _, part in parts[name]], [theta for theta, _ in parts[name]])
+
+    kind = SecondOrderModel if isinstance(fom, SecondOrderModel) else LTIModel
+    absent = {'Cv'} if isinstance(getattr(fom, 'Cv', None), ZeroOperator) else set()
+    return kind(**{name: operator(name) for name in parts.keys() - absent}, D=fom.D, name=fom.name)
 
 
 def _basis(snapshots: VectorArray, mass: Operator, stiffness: Operator, order: int) -> VectorArray:

@@ -3,7 +3,8 @@ import pytest
 import scipy.linalg as spla
 from problems import realization, sampled, transfer
 
-from pymor_lsmm.fitting.linear.minimax import Grid, Minimax
+from pymor_lsmm.algebra.peaks import Grid, Sweep
+from pymor_lsmm.fitting.linear.minimax import Minimax
 from pymor_lsmm.fitting.linear.search import fit_model
 
 
@@ -18,7 +19,7 @@ def test_one_state_less_reaches_the_last_hankel_singular_value(seed):
         return Grid(1j * w, transfer(full, 1j * w), np.ones(len(w)))
 
     conditions = sampled(full, w, feedthrough=True)
-    best = Minimax(conditions, sample(w), sample).solve([fit_model(conditions, 3).model], [])
+    best = Minimax(conditions, Sweep(sample(w), 0 * w, sample)).solve([fit_model(conditions, 3).model], [])
     dense = 1j * np.geomspace(0.001, 1e4, 3000)
     assert best.error == pytest.approx(np.abs(transfer(best.model, dense) - transfer(full, dense)).max(), rel=1e-3)
     assert best.error == pytest.approx(least, rel=0.02)

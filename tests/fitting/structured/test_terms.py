@@ -14,4 +14,4 @@ def test_the_jacobian_against_differences():
     model = Evaluator(terms, 3, Data(AXIS[::9], np.zeros((7, 2, 2)), random.random(7), np.zeros(7, dtype=int), [None]))
     step = 1e-6 * random.normal(size=sum(term.free.sum() for term in terms))
     change = (model.residual(moved(terms, step)) - model.residual(moved(terms, -step))) / 2
-    assert relative(step @ model.derivatives(terms)[0], change) < 1e-7
+    assert relative(step @ model.derivatives(terms)[1], change) < 1e-7
