@@ -38,7 +38,7 @@ from pymor_lsmm.moments.nonlinear.dynamics import Dynamics, EquilibriumError
 from pymor_lsmm.moments.nonlinear.equations import Equations
 from pymor_lsmm.moments.nonlinear.exosystem import Exosystem
 from pymor_lsmm.moments.nonlinear.experiments import Experiments, Trials
-from pymor_lsmm.moments.nonlinear.recorded import Records, parse_records, sort_records
+from pymor_lsmm.moments.nonlinear.orbits import SteadyStates, parse_steady_states, sort_steady_states
 from pymor_lsmm.moments.nonlinear.response import Moment, NonlinearResponse, parse_states
 from pymor_lsmm.pipelines.building import parse_reduced_states, time_options
 from pymor_lsmm.pipelines.linear.points import GivenPoints
@@ -46,7 +46,7 @@ from pymor_lsmm.pipelines.linear.poles import Poles, fixed_poles, orders_of, par
 from pymor_lsmm.pipelines.nonlinear.fits import (
     check_generator,
     fit_on_ball,
-    fit_records,
+    fit_orbits,
     trials_at_amplitude,
     trials_on_ball,
 )
@@ -121,7 +121,7 @@ class NonlinearLSMMReductor(BasicObject):
         The :class:`Report` of the latest :meth:`reduce`.
     """
 
-    def __init__(self, fom: InstationaryModel | BilinearModel | Records,
+    def __init__(self, fom: InstationaryModel | BilinearModel | SteadyStates,
                  generator: SignalGenerator | NonlinearSignalGenerator | None = None, *,
                  band: tuple[float, float] | None = None, amplitude: ArrayLike | None = None, mu: MuLike = None,
                  equilibrium: Equilibrium = None, weights: Weights = None, pool: WorkerPool | None = None,
@@ -136,12 +136,12 @@ class NonlinearLSMMReductor(BasicObject):
             if not (mu is equilibrium is amplitude is input_range is None and isinstance(generator, SignalGenerator)):
                 raise LSMMError('Recorded trajectories need a linear SignalGenerator, and take no mu=, equilibrium=, '
                                 'band=, amplitude= or input_range=.')
-            self._records = parse_records(fom)
+            self._records = parse_steady_states(fom)
             dim, copied = len(self._records[0].omega), len(generator.L) == 1
             self._exosystem = Exosystem(generator, max(dim // generator.dim, 1) if copied else len(generator.L))
             if dim != self._exosystem.dim:
                 raise LSMMError(f'The recorded omega has {dim} rows, but the generator has {generator.dim} states.')
-            self._records, self._y0 = sort_records(self._records, self._exosystem.form)
+            self._records, self._y0 = sort_steady_states(self._records, self._exosystem.form)
             self._u0 = np.zeros(len(self._exosystem.L))
         else:
             if isinstance(fom, BilinearModel):
@@ -299,7 +299,7 @@ class NonlinearLSMMReductor(BasicObject):
         order, exosystem = options.order, self._exosystem
         orders = range(1, min(order, exosystem.dim) + 1)
         if self._records is not None:
-            return (partial(fit_records, self._records, self._y0, exosystem, radius),
+            return (partial(fit_orbits, self._records, self._y0, exosystem, radius),
                     fixed_poles(None, choice, order, True), orders)
         if self.band is self.amplitude is None and options.dynamics_degree == 1 and not self._full.dynamics.feedthrough:
             return partial(fit_on_ball, self._full, radius), fixed_poles(self._full.linear, choice, order, True), orders

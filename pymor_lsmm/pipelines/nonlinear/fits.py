@@ -50,7 +50,7 @@ def _check_order(order: int, exosystem: Exosystem) -> None:
         raise LSMMError(f'Order {order} is too large for the generator; the largest order is {exosystem.dim}.')
 
 
-def fit_records(records: list[Orbit], y0: np.ndarray, exosystem: Exosystem, radius: float,
+def fit_orbits(records: list[Orbit], y0: np.ndarray, exosystem: Exosystem, radius: float,
                 options: FitOptions) -> Reduced:
     """Linear dynamics for recorded steady states."""
     _check_order(options.order, exosystem)

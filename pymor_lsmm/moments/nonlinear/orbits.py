@@ -9,10 +9,10 @@ from pymor_lsmm.algebra.jordan import JordanForm
 from pymor_lsmm.errors import LSMMError, finite_array
 from pymor_lsmm.moments.nonlinear.steady import Orbit
 
-Records: TypeAlias = Sequence[np.ndarray | Sequence[np.ndarray]]
+SteadyStates: TypeAlias = Sequence[np.ndarray | Sequence[np.ndarray]]
 
 
-def parse_records(records: Records) -> list[Orbit]:
+def parse_steady_states(records: SteadyStates) -> list[Orbit]:
     """The records `(omega, y)`: two arrays with one sample to a column, or two lists of such arrays."""
     if len(records) != 2:
         raise LSMMError('Recorded trajectories must be a pair (omega, y).')
@@ -31,7 +31,7 @@ def parse_records(records: Records) -> list[Orbit]:
     return orbits
 
 
-def sort_records(records: list[Orbit], form: JordanForm) -> tuple[list[Orbit], np.ndarray]:
+def sort_steady_states(records: list[Orbit], form: JordanForm) -> tuple[list[Orbit], np.ndarray]:
     """One orbit for each signal, with outputs measured from rest, and the output at rest.
 
     The amplitude of each tone is constant along a signal, so a jump in one starts the next. The output at rest is that
