@@ -4,6 +4,7 @@ from pymor_lsmm.errors import LSMMError, LSMMWarning
 from pymor_lsmm.files.models import load_model, save_model
 from pymor_lsmm.generators import NonlinearSignalGenerator, SignalGenerator
 from pymor_lsmm.models.functions import nonlinear_model
+from pymor_lsmm.models.records import Records
 from pymor_lsmm.moments.linear.responses import Samples
 from pymor_lsmm.pickles import register_former_names
 from pymor_lsmm.reductors.linear import LSMMReductor
@@ -18,6 +19,7 @@ __all__ = [
     'LSMMWarning',
     'NonlinearLSMMReductor',
     'NonlinearSignalGenerator',
+    'Records',
     'Samples',
     'SignalGenerator',
     'StructuredLSMMReductor',

@@ -98,6 +98,17 @@ def shaped_array(value: object, name: str, shape: tuple[int, ...]) -> np.ndarray
     return array.reshape(shape)
 
 
+def rising_times(value: object, name: str) -> np.ndarray:
+    """Return a copy of `value` if it lists times that rise."""
+    times = finite_array(value, name)
+    if times.ndim != 1 or not len(times):
+        raise LSMMError(f'{name} has shape {times.shape}; it must list one time or more.')
+    if (falls := np.flatnonzero(np.diff(times) <= 0)).size:
+        raise LSMMError(f'{name}[{falls[0] + 1}] = {times[falls[0] + 1]:g} is not after the time before it; '
+                        't must rise.')
+    return times
+
+
 def positive_integer(value: object, name: str) -> int:
     """Return `value` if it is an integer of at least one."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:

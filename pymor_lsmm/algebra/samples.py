@@ -2,6 +2,7 @@
 
 import numpy as np
 import scipy.linalg as spla
+from scipy.stats import qmc
 
 from pymor_lsmm.algebra.dense import leading_svd
 from pymor_lsmm.algebra.rounding import CHAINED, SMALL, SQRT_TINY
@@ -34,3 +35,8 @@ def regression(features: np.ndarray, values: np.ndarray, ridge: float) -> np.nda
     Q, R = np.linalg.qr(np.vstack([features.T / np.sqrt(features.shape[1]),
                                    np.diag(ridge * np.abs(features).max(axis=1) + SQRT_TINY)]))
     return spla.solve_triangular(R, Q[:features.shape[1]].T @ values.T).T / np.sqrt(features.shape[1])
+
+
+def spread_over_box(dim: int, count: int, seed: int = 0) -> np.ndarray:
+    """Rows in the unit box: its center, and a Halton sequence of which a tenth lies on each boundary."""
+    return np.vstack([np.full(dim, 0.5), (1.25 * qmc.Halton(dim, seed=seed).random(count - 1) - 0.125).clip(0, 1)])

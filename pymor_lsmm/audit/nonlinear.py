@@ -4,13 +4,16 @@ The model is run as its user would run it: as a pyMOR model, from its own initia
 """
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from pymor.models.basic import InstationaryModel
 
-from pymor_lsmm.errors import warn
-from pymor_lsmm.models.records import Run
+from pymor_lsmm.errors import LSMMError, warn
+from pymor_lsmm.models.parametric import Box
+from pymor_lsmm.models.records import Run, constant
 from pymor_lsmm.moments.nonlinear.equations import Equations
+from pymor_lsmm.moments.nonlinear.operating import COARSE
 from pymor_lsmm.moments.nonlinear.runs import run_all
 from pymor_lsmm.solvers.stepping import Course
 
@@ -38,11 +41,26 @@ def relative_errors(outputs: Sequence[np.ndarray], runs: Sequence[Run], rest: np
     def rms(values: np.ndarray, t: np.ndarray) -> np.ndarray:
         return np.sqrt(np.trapezoid(values**2, t) / (t[-1] - t[0]))
 
-    sizes = np.array([rms(run.y - rest[:, None], run.t) for run in runs])
+    sizes = np.array([rms(run.y - (rest if run.rest is None else run.rest)[:, None], run.t) for run in runs])
     sizes = np.maximum(sizes, np.maximum(FAINT[0] * np.median(sizes, axis=0), FAINT[1] * sizes.max(axis=0)))
     with np.errstate(over='ignore'):
         errors = np.array([rms(y - run.y, run.t) for y, run in zip(outputs, runs, strict=True)])
     return errors / np.where(sizes > 0, sizes, 1)
+
+
+def check_stable_over(box: Box, rom: InstationaryModel, u0: np.ndarray, settling: float) -> None:
+    """Refuse a model, with the scaled parameters as its last inputs, that does not come to a stable rest at them."""
+    equations, mus = Equations(rom), box.spread(16 + 16 * len(box.low), seed=2)
+    inputs = [np.r_[u0[:-len(box.low)], box.scaled(mu)] for mu in mus]
+    times = settling * np.r_[0, np.geomspace(1e-3, 1, 10)]
+    runs = run_all(equations, equations.initial_state(u0), [Course(times, partial(constant, u)) for u in inputs],
+                   states=True, tolerance=COARSE)
+    for mu, u, run in zip(mus, inputs, runs, strict=True):
+        count = len(rom.operator.integrator_range)
+        if not (isinstance(run, Run) and run.states is not None and (np.linalg.eigvals(
+                rom.operator.linearize(run.states[:, -1], u)[1][count:, count:]).real < 0).all()):
+            raise LSMMError(f'The reduced model is not stable at {mu}; try another order, or narrow the parameter '
+                            'space.')
 
 
 def validation(rom: InstationaryModel, runs: Sequence[Run], rest: np.ndarray, misfit: float) -> np.ndarray:

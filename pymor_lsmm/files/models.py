@@ -15,9 +15,16 @@ from pymor_lsmm.errors import LSMMError
 from pymor_lsmm.files import archives, market, matlab, tabulated, touchstone
 from pymor_lsmm.files.labels import OPTIONS, parse_option
 from pymor_lsmm.files.linear import FREQUENCIES, LOOKALIKES, MODEL, VALUES, model_from, samples_from, variables_of
-from pymor_lsmm.files.polynomial import DYNAMICS, VARIABLES, polynomial_from, polynomial_variables
+from pymor_lsmm.files.polynomial import (
+    DYNAMICS,
+    PARAMETERS,
+    VARIABLES,
+    box_variables,
+    polynomial_from,
+    polynomial_variables,
+)
 from pymor_lsmm.files.storage import atomic_file, read_text
-from pymor_lsmm.models.polynomial import polynomial_parts
+from pymor_lsmm.models.polynomial import polynomial_parts, without_box
 from pymor_lsmm.moments.linear.responses import Samples
 
 Stored: TypeAlias = LTIModel | SecondOrderModel | Samples | InstationaryModel
@@ -61,7 +68,7 @@ def read(path: Path, frequency_unit: str | None, form: str | None, phase_unit: s
         elif kind == 'market':
             stored = model_from(market.read_set(path), path.stem)
         elif variables(VARIABLES[:1]):
-            stored = polynomial_from(variables(VARIABLES + DYNAMICS), path.stem)
+            stored = polynomial_from(variables(VARIABLES + DYNAMICS + PARAMETERS), path.stem)
         elif not {'B', 'ABCD'} & set(matrices := variables(sum(LOOKALIKES.values(), MODEL))):
             stored, options[0] = samples_from(variables((*FREQUENCIES, *VALUES, 'Ts')), options[0]), None
         stored = model_from(matrices, path.stem) if stored is None else stored
@@ -105,10 +112,11 @@ def save_model(path: str | os.PathLike[str], model: LTIModel | SecondOrderModel 
     The file holds plain matrices and no pickle. An existing file is replaced only by a complete new one.
     """
     check_mat_name(Path(path))
+    plain, box = without_box(model)
     if isinstance(model, LTIModel | SecondOrderModel) and not model.parametric:
         variables = variables_of(model)
-    elif parts := polynomial_parts(model):
-        variables = polynomial_variables(model, *parts)
+    elif parts := polynomial_parts(plain):
+        variables = polynomial_variables(plain, *parts) | (box_variables(box) if box else {})
     else:
         raise LSMMError('Only an LTIModel or a SecondOrderModel without parameters, or a model from '
                         'NonlinearLSMMReductor.reduce, can be saved; models that hold functions cannot.')

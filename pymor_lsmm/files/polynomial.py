@@ -13,9 +13,10 @@ from pymor_lsmm.algebra.polynomials import MAX_DEGREE
 from pymor_lsmm.aliases import Variables
 from pymor_lsmm.errors import LSMMError, finite_array, positive_number, shaped_array, warn
 from pymor_lsmm.models.dynamics import PolynomialEulerTimeStepper, PolynomialField
+from pymor_lsmm.models.parametric import Box
 from pymor_lsmm.models.polynomial import PolynomialDynamics, PolynomialOperator, polynomial_model
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 """The latest layout of saved nonlinear models; see docs/files.md. A model is written in the first that holds it."""
 
 VARIABLES = ('lsmm_format', 'F', 'G', 'exponents', 'coefficients', 'state_offset', 'output_offset', 'initial_state',
@@ -23,6 +24,8 @@ VARIABLES = ('lsmm_format', 'F', 'G', 'exponents', 'coefficients', 'state_offset
 
 DYNAMICS = ('dynamics_exponents', 'dynamics_coefficients', 'input_offset', 'wall_rate', 'wall_radius',
             'integrator_range')
+
+PARAMETERS = 'parameter_names', 'parameter_sizes', 'parameter_range'
 
 _STEPPERS = (ImplicitEulerTimeStepper, ImplicitMidpointTimeStepper, ExplicitEulerTimeStepper)
 
@@ -54,7 +57,7 @@ def polynomial_from(stored: Variables, name: str) -> InstationaryModel:
         (order, count), inputs = array('dynamics_coefficients').shape[:2], array('input_offset').size
         u0, powers = array('input_offset', inputs), exponents('exponents', terms, order + inputs)
         rate, radius = (positive_number(array(key, 1)[0], key) for key in ('wall_rate', 'wall_radius'))
-        ranges = array('integrator_range') if version > 2 else np.zeros((0, 2))
+        ranges = array('integrator_range') if version == 3 or 'integrator_range' in stored else np.zeros((0, 2))
         if ranges.shape[1:] != (2,) or len(ranges) > order:
             raise LSMMError(f'integrator_range has shape {ranges.shape}; it must have two columns and at most {order} '
                             'rows.')
@@ -67,10 +70,30 @@ def polynomial_from(stored: Variables, name: str) -> InstationaryModel:
     steps, values, stepper = (int(array(key, 1)[0]) for key in VARIABLES[-3:])
     if steps < 1 or stepper not in range(len(_STEPPERS)):
         raise LSMMError('time_steps must be positive, and time_stepper 0, 1 or 2.')
-    model = polynomial_model(dynamics, output, T=positive_number(array('T', 1)[0], 'T'),
+    box = _box_from(stored, inputs) if version > 3 else None
+    model = polynomial_model(dynamics, output, box=box, T=positive_number(array('T', 1)[0], 'T'),
                              time_stepper=_STEPPERS[stepper](steps), num_values=values if values > 1 else None,
                              name=name)
     return model.with_(initial_data=model.solution_space.from_numpy(array('initial_state', order, 1)))
+
+
+def _box_from(stored: Variables, inputs: int) -> Box:
+    try:
+        names, sizes, ranges = (stored[key] for key in PARAMETERS)
+        box = Box(dict(zip(str(np.ravel(names)[0]).split(','), np.ravel(sizes).astype(int).tolist(), strict=True)),
+                  *finite_array(ranges, 'parameter_range').T)
+        sound = sum(box.sizes.values()) == len(box.low) < inputs and (box.low <= box.high).all()
+    except (KeyError, IndexError, TypeError, ValueError):
+        sound = False
+    if not sound:
+        raise LSMMError(f'The variables {", ".join(PARAMETERS)} are missing or do not agree; save the model again.')
+    return box
+
+
+def box_variables(box: Box) -> dict[str, object]:
+    """What version 4 adds."""
+    return {'lsmm_format': 4.0, 'parameter_names': ','.join(box.sizes), 'parameter_range': np.c_[box.low, box.high],
+            'parameter_sizes': np.array(list(box.sizes.values()), dtype=float)}
 
 
 def polynomial_variables(model: InstationaryModel, dynamics: PolynomialDynamics,

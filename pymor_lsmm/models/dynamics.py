@@ -15,6 +15,7 @@ from scipy.linalg.lapack import dgesv
 from pymor_lsmm.algebra.monomials import Monomials
 from pymor_lsmm.algebra.rounding import CHAINED, SAME
 from pymor_lsmm.errors import LSMMError, warn
+from pymor_lsmm.models.parametric import at_parameters, fixed
 from pymor_lsmm.process import cached_property
 
 WALL = 8
@@ -79,6 +80,11 @@ class PolynomialField(Operator):
         return value - wall * square * x, slope - wall * (square * np.diag(self._walled)
                                                           + 2 * WALL / self.radius**2 * x[:, None] * x)
 
+    def with_last_inputs(self, values: np.ndarray) -> 'PolynomialField':
+        """With these `values` in place of the last inputs, whose offsets are zero."""
+        exponents, coefficients = fixed(self.exponents, self.coefficients, values)
+        return self.with_(exponents=exponents, coefficients=coefficients, input_offset=self.input_offset[:-len(values)])
+
     def check_range(self, X: np.ndarray) -> None:
         """Warn if one of the states `X` lies beyond those for which the model is made."""
         least, greatest = self.integrator_range.T[:, :, None]
@@ -106,6 +112,7 @@ class PolynomialEulerTimeStepper(ImplicitEulerTimeStepper):
     def solve(self, initial_time: float, end_time: float, initial_data: VectorArray, operator: Operator,
               rhs: Operator | VectorArray | None = None, mass: Operator | None = None, mu: Mu | None = None,
               num_values: int | None = None) -> VectorArray:
+        operator = at_parameters(operator, mu)
         if not isinstance(operator, PolynomialField) or rhs is not None or mass is not None or self.solver:
             return super().solve(initial_time, end_time, initial_data, operator, rhs, mass, mu, num_values)
         step, times = (end_time - initial_time) / self.nt, np.linspace(initial_time, end_time, self.nt + 1)

@@ -17,6 +17,7 @@ from pymor.vectorarrays.numpy import NumpyVectorSpace
 from pymor_lsmm.algebra.polynomials import power_products
 from pymor_lsmm.models.dynamics import PolynomialEulerTimeStepper, PolynomialField
 from pymor_lsmm.models.feedthrough import instationary_model
+from pymor_lsmm.models.parametric import Box, ParametricOperator, fixed
 
 PolynomialDynamics: TypeAlias = tuple[np.ndarray, np.ndarray] | PolynomialField
 """(F, G) if they are linear."""
@@ -64,6 +65,12 @@ class PolynomialOperator(Operator):
         values = [self.coefficients @ self._monomials(self.exponents, Z) for Z in blocks]
         return np.hstack(values) + self.offset[:, None]
 
+    def with_last_inputs(self, values: np.ndarray) -> 'PolynomialOperator':
+        """With these `values` in place of the last inputs, whose centers are zero."""
+        exponents, coefficients = fixed(self.exponents, self.coefficients, values)
+        return self.with_(exponents=exponents, coefficients=coefficients, center=self.center[:-len(values)],
+                          dim_input=self.dim_input - len(values))
+
     def _inputs(self, mu: Mu, count: int) -> np.ndarray:
         return np.tile((mu['input'] if self.dim_input else np.zeros(0))[:, None], count)
 
@@ -81,11 +88,11 @@ class PolynomialOperator(Operator):
 
 
 def polynomial_model(dynamics: PolynomialDynamics, output: PolynomialOperator, start: np.ndarray | None = None,
-                     **options: Any) -> InstationaryModel:
+                     box: Box | None = None, **options: Any) -> InstationaryModel:
     """The model with the output `output` and these dynamics, which may be (F, G).
 
     It starts at `start`, or else at the center of `output`. `options` are `T`, `time_stepper` and further
-    arguments of `InstationaryModel`.
+    arguments of `InstationaryModel`. With a `box`, the last inputs of both stand for its parameters.
     """
     if isinstance(dynamics, PolynomialField):
         options |= {'operator': dynamics, 'rhs': None}
@@ -96,6 +103,9 @@ def polynomial_model(dynamics: PolynomialDynamics, output: PolynomialOperator, s
         F, G = (np.array(matrix, order='C') for matrix in dynamics)
         options |= {'operator': NumpyMatrixOperator(-F), 'rhs': LinearInputOperator(NumpyMatrixOperator(G))}
     start = (output.center[:output.source.dim] if start is None else start)[:, None].copy()
+    if box is not None:
+        options['operator'] = ParametricOperator(dynamics, box)
+        output = ParametricOperator(output, box) if output.dim_input else output
     return instationary_model(output, initial_data=output.source.from_numpy(start), **options)
 
 
@@ -110,3 +120,12 @@ def polynomial_parts(model: Model) -> tuple[PolynomialDynamics, PolynomialOperat
                                                           for op in (model.operator, model.rhs.B)):
         return (-model.operator.matrix, model.rhs.B.matrix), model.output_functional
     return None
+
+
+def without_box(model: Model) -> tuple[Model, Box | None]:
+    """A model with the scaled parameters as its last inputs, and their box, if it was built with one."""
+    if not isinstance(field := getattr(model, 'operator', None), ParametricOperator):
+        return model, None
+    output = model.output_functional
+    return model.with_(operator=field.operator, output_functional=output.operator if isinstance(
+        output, ParametricOperator) else output), field.box

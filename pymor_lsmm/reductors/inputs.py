@@ -54,3 +54,17 @@ def parse_range(input_range: ArrayLike, inputs: int) -> tuple[np.ndarray, np.nda
                         f'not {input_range!r}.')
     lower, upper = np.broadcast_to(ends, (inputs, 2)).T.copy()
     return lower, upper
+
+
+def range_of(input_range: ArrayLike | None, amplitude: ArrayLike | None) -> tuple[np.ndarray, np.ndarray]:
+    """The ends of the ranges, where only these arguments tell how many inputs there are."""
+    if input_range is not None:
+        return parse_range(input_range, len(np.atleast_2d(finite_array(input_range, 'input_range'))))
+    peaks = parse_amplitude(amplitude, max(finite_array(amplitude, 'amplitude').size, 1))
+    return -peaks, peaks
+
+
+def refuse_options(source: str, **options: object) -> None:
+    """Refuse those `options` that are set, as they mean nothing for this `source`."""
+    if given := [f'{name}=' for name, value in options.items() if value is not None]:
+        raise LSMMError(f'{source} take no {" and no ".join(given)}; drop that.')

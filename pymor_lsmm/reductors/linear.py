@@ -1,5 +1,6 @@
 """Least squares moment matching for linear models."""
 
+from collections.abc import Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -22,9 +23,11 @@ from pymor_lsmm.errors import LSMMError, check_size, finite_array, positive_inte
 from pymor_lsmm.fitting.linear import bounds, family
 from pymor_lsmm.fitting.linear.matching import Matching
 from pymor_lsmm.generators import SignalGenerator
+from pymor_lsmm.models.records import Records
 from pymor_lsmm.moments.linear.adapters import response_of
 from pymor_lsmm.moments.linear.responses import MOMENT_TOL, Response
 from pymor_lsmm.moments.linear.system import System
+from pymor_lsmm.moments.stretches import are_records, parse_records
 from pymor_lsmm.pipelines.building import parse_reduced_states, warn_of_initial_state
 from pymor_lsmm.pipelines.linear import constructions, orders
 from pymor_lsmm.pipelines.linear.assessment import error_moments, standard_form, steady_error_map
@@ -37,6 +40,7 @@ from pymor_lsmm.pipelines.linear.poles import (
 )
 from pymor_lsmm.pipelines.linear.problems import Problem, Request, zero_error
 from pymor_lsmm.pipelines.linear.properties import parse_limit
+from pymor_lsmm.pipelines.linear.recorded import RecordPlanner
 from pymor_lsmm.pipelines.linear.reference import table_of
 from pymor_lsmm.process import cached_property, obeys_disable_logging
 from pymor_lsmm.reductors.inputs import generator_or_mu
@@ -66,7 +70,8 @@ class LSMMReductor(BasicObject):
     ----------
     fom
         An `LTIModel` (a `PHLTIModel` is one), `SecondOrderModel`, `LinearDelayModel`, linear `InstationaryModel` or
-        `TransferFunction`, a system of SciPy or python-control, or samples `(s, H)`.
+        `TransferFunction`, a system of SciPy or python-control, or samples `(s, H)`. Or :class:`Records`, one or a
+        list.
     generator
         The points. If `None`, they are chosen such that sqrt(J) is the H2 error, or the L2 error on `band`.
     mu
@@ -89,17 +94,23 @@ class LSMMReductor(BasicObject):
     """
 
     @defaults('moment_tol')
-    def __init__(self, fom: LinearModel, generator: SignalGenerator | MuLike = None, *, mu: MuLike = None,
-                 weights: Weights = None,
+    def __init__(self, fom: LinearModel | Records | Sequence[Records], generator: SignalGenerator | MuLike = None, *,
+                 mu: MuLike = None, weights: Weights = None,
                  band: tuple[float, float] | None = None, pool: WorkerPool | None = None,
                  moment_tol: float = _MOMENT_TOL) -> None:
         generator, mu = generator_or_mu(fom, generator, mu)
         self.fom, self.mu, self.band, self.pool, self.moment_tol = fom, mu, band, pool, moment_tol
         self.report: Report | None = None
         tolerance = positive_number(moment_tol, 'moment_tol', zero=True)
-        self._points = points_for(response_of(fom, mu, check_pool(pool), tolerance), generator, weights, band,
-                                  None if isinstance(moment_tol, _Unstated) else tolerance)
-        self._planner = Planner(self._points, weights)
+        self._planner: Planner | RecordPlanner
+        if not are_records(fom):
+            self._planner = Planner(points_for(response_of(fom, mu, check_pool(pool), tolerance), generator, weights,
+                                               band, None if isinstance(moment_tol, _Unstated) else tolerance), weights)
+        elif generator is mu is None:
+            self._planner = RecordPlanner(parse_records(fom), weights, band)
+        else:
+            raise LSMMError('Time records take no generator and no mu=; drop them. A band= selects frequencies.')
+        self._points = self._planner.points
         self._latest: Problem | None = None
 
     def __repr__(self) -> str:

@@ -1,7 +1,6 @@
 """Least squares moment matching for nonlinear models."""
 
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,9 +11,10 @@ from pymor.core.base import BasicObject
 from pymor.models.basic import InstationaryModel
 from pymor.models.iosys import BilinearModel
 from pymor.parallel.interface import WorkerPool
+from pymor.parameters.base import ParameterSpace
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_lsmm.algebra.polynomials import Polynomial, count_monomials
+from pymor_lsmm.algebra.polynomials import count_monomials
 from pymor_lsmm.aliases import Equilibrium, MuLike, Weights
 from pymor_lsmm.errors import (
     LSMMError,
@@ -26,23 +26,35 @@ from pymor_lsmm.errors import (
     shaped_array,
     warn,
 )
-from pymor_lsmm.fitting.nonlinear.family import CheckedMap, Family
 from pymor_lsmm.fitting.nonlinear.forms import MIXED
 from pymor_lsmm.generators import NonlinearSignalGenerator, SignalGenerator
 from pymor_lsmm.models.functions import nonlinear_model
-from pymor_lsmm.models.polynomial import polynomial_parts
+from pymor_lsmm.models.parametric import Box
+from pymor_lsmm.models.records import Records
 from pymor_lsmm.moments.linear.adapters import parse_mu
 from pymor_lsmm.moments.linear.statespace import StateSpaceResponse
 from pymor_lsmm.moments.nonlinear.bilinear import instationary_of
-from pymor_lsmm.moments.nonlinear.dynamics import Dynamics, EquilibriumError
+from pymor_lsmm.moments.nonlinear.dynamics import Dynamics
 from pymor_lsmm.moments.nonlinear.equations import Equations
 from pymor_lsmm.moments.nonlinear.exosystem import Exosystem
 from pymor_lsmm.moments.nonlinear.experiments import Experiments, Trials
-from pymor_lsmm.moments.nonlinear.orbits import SteadyStates, parse_steady_states, sort_steady_states
+from pymor_lsmm.moments.nonlinear.orbits import SteadyStates, orbits_for
 from pymor_lsmm.moments.nonlinear.response import Moment, NonlinearResponse, parse_states
+from pymor_lsmm.moments.nonlinear.simulator import Simulations, Simulator
+from pymor_lsmm.moments.nonlinear.spaces import SpaceExperiments
+from pymor_lsmm.moments.nonlinear.steady import Orbit
+from pymor_lsmm.moments.stretches import are_records, parse_records
 from pymor_lsmm.pipelines.building import parse_reduced_states, time_options
 from pymor_lsmm.pipelines.linear.points import GivenPoints
 from pymor_lsmm.pipelines.linear.poles import Poles, fixed_poles, orders_of, parse_poles
+from pymor_lsmm.pipelines.nonlinear.constructions import (
+    Map,
+    admissible_family,
+    family_field,
+    family_output,
+    gradient_bound,
+    response_at_rest,
+)
 from pymor_lsmm.pipelines.nonlinear.fits import (
     check_generator,
     fit_on_ball,
@@ -50,16 +62,15 @@ from pymor_lsmm.pipelines.nonlinear.fits import (
     trials_at_amplitude,
     trials_on_ball,
 )
+from pymor_lsmm.pipelines.nonlinear.recorded import RecordRoute, SimulatorRoute
 from pymor_lsmm.pipelines.nonlinear.results import USUAL_DEGREE, FitOptions, Reduced
-from pymor_lsmm.pipelines.nonlinear.route import Route, from_initial_state, least_order
-from pymor_lsmm.pipelines.nonlinear.series_model import check_resonance, expand
+from pymor_lsmm.pipelines.nonlinear.route import Route, from_equilibrium, from_initial_state, least_order
+from pymor_lsmm.pipelines.nonlinear.series_model import expand
 from pymor_lsmm.pipelines.options import parse_band, weight_array, weight_rule
 from pymor_lsmm.process import cached_property, obeys_disable_logging
-from pymor_lsmm.reductors.inputs import parse_amplitude, parse_range, parse_signals
+from pymor_lsmm.reductors.inputs import parse_amplitude, parse_range, parse_signals, range_of, refuse_options
 from pymor_lsmm.reductors.report import Report
 from pymor_lsmm.solvers.pool import check_pool
-
-Map = Callable[[np.ndarray], ArrayLike] | ArrayLike
 
 MAX_DYNAMICS_DEGREE, MAX_DYNAMICS_ORDER = 7, 24
 
@@ -93,8 +104,9 @@ class NonlinearLSMMReductor(BasicObject):
     Parameters
     ----------
     fom
-        An `InstationaryModel` with the parameter `input`, or a `BilinearModel`. Or recorded steady states `(omega, y)`:
-        two arrays with one sample to a column, or two lists of such arrays.
+        An `InstationaryModel` with the parameter `input`, or a `BilinearModel`. Or a function `y = simulator(t, u)`,
+        with `u` in shape (inputs, times). Or :class:`Records`, one or a list, which need no further arguments. Or
+        recorded steady states `(omega, y)`: two arrays with one sample to a column, or two lists of such arrays.
     generator
         The signals. Without one, they are designed for `band`, and `input_range` or `amplitude`.
     band
@@ -114,6 +126,8 @@ class NonlinearLSMMReductor(BasicObject):
         As for :class:`LSMMReductor`. A matrix is the paper's linear tau. They act on the series, not on the fit.
     pool
         A `WorkerPool` over which solves, steady states and runs are spread.
+    parameter_space
+        On a band, fit one model for all these parameter values. It has the parameters of `fom`.
 
     Attributes
     ----------
@@ -121,53 +135,87 @@ class NonlinearLSMMReductor(BasicObject):
         The :class:`Report` of the latest :meth:`reduce`.
     """
 
-    def __init__(self, fom: InstationaryModel | BilinearModel | SteadyStates,
+    def __init__(self, fom: InstationaryModel | BilinearModel | Simulator | Records | Sequence[Records] | SteadyStates,
                  generator: SignalGenerator | NonlinearSignalGenerator | None = None, *,
                  band: tuple[float, float] | None = None, amplitude: ArrayLike | None = None, mu: MuLike = None,
                  equilibrium: Equilibrium = None, weights: Weights = None, pool: WorkerPool | None = None,
-                 input_range: ArrayLike | None = None) -> None:
+                 input_range: ArrayLike | None = None, parameter_space: ParameterSpace | None = None) -> None:
         self.fom, self.mu, self.equilibrium, self.pool = fom, mu, equilibrium, pool
         self.band, self.amplitude, self.input_range = parse_band(band, 0), amplitude, input_range
+        self.parameter_space, self.generator, self._weights = parameter_space, generator, weights
         self.report: Report | None = None
         self._lift: tuple[int, Callable[[np.ndarray], np.ndarray]] | None = None
-        self._weights, self._records = weights, None
+        self._orbits: list[Orbit] | None = None
+        self._outside: RecordRoute | SimulatorRoute | None = None
+        self._response: NonlinearResponse | None = None
+        if are_records(fom):
+            refuse_options('Time records', generator=generator, band=band, amplitude=amplitude, input_range=input_range,
+                           mu=mu, equilibrium=equilibrium, weights=weights, parameter_space=parameter_space)
+            self._outside = RecordRoute(parse_records(fom))
+            return
+        if callable(fom):
+            refuse_options('The runs of a simulator', generator=generator, mu=mu, equilibrium=equilibrium,
+                           parameter_space=parameter_space)
         self.generator = generator = parse_signals(generator, self.band, amplitude, input_range, weights)
-        if isinstance(fom, tuple | list):
-            if not (mu is equilibrium is amplitude is input_range is None and isinstance(generator, SignalGenerator)):
-                raise LSMMError('Recorded trajectories need a linear SignalGenerator, and take no mu=, equilibrium=, '
-                                'band=, amplitude= or input_range=.')
-            self._records = parse_steady_states(fom)
-            dim, copied = len(self._records[0].omega), len(generator.L) == 1
-            self._exosystem = Exosystem(generator, max(dim // generator.dim, 1) if copied else len(generator.L))
-            if dim != self._exosystem.dim:
-                raise LSMMError(f'The recorded omega has {dim} rows, but the generator has {generator.dim} states.')
-            self._records, self._y0 = sort_steady_states(self._records, self._exosystem.form)
-            self._u0 = np.zeros(len(self._exosystem.L))
-        else:
-            if isinstance(fom, BilinearModel):
-                fom, mu = instationary_of(fom, parse_mu(fom, mu)), None
-            if input_range is None or self.band is None:
-                dynamics = Dynamics(fom, mu, equilibrium)
-                dynamics.polish()
-            else:
-                self._range = parse_range(input_range, Equations(fom, mu).inputs)
-                self._route = Route(from_initial_state(fom, mu, equilibrium, *self._range, self.band[1],
+        if callable(fom):
+            assert self.band is not None
+            self._outside = SimulatorRoute(Simulations(fom, self.band, *range_of(input_range, amplitude),
                                                        check_pool(pool)))
-                dynamics = self._route.experiments.dynamics
-            self._peaks = None if amplitude is None else parse_amplitude(amplitude, dynamics.inputs)
-            self._exosystem, self._u0, self._y0 = Exosystem(generator, dynamics.inputs), dynamics.u0, dynamics.y0
-            self._response = NonlinearResponse(dynamics, self._exosystem, check_pool(pool))
+            return
+        if isinstance(fom, tuple | list):
+            refuse_options('Recorded trajectories', band=band, amplitude=amplitude, input_range=input_range, mu=mu,
+                           equilibrium=equilibrium, parameter_space=parameter_space)
+            self._exosystem, self._orbits, self._y0 = orbits_for(fom, self.generator)
+            self._u0 = np.zeros(len(self._exosystem.L))
+        elif isinstance(fom, BilinearModel) and parameter_space is None:
+            self._take_model(instationary_of(fom, parse_mu(fom, mu)), None, generator)
+        else:
+            self._take_model(fom, mu, generator)
         if weight_rule(weights) is None:
             weight_array(weights, self._exosystem.linearization)
 
+    def _take_model(self, fom: InstationaryModel, mu: MuLike, generator: SignalGenerator | NonlinearSignalGenerator,
+                    ) -> None:
+        pool, box = check_pool(self.pool), None
+        if self.parameter_space is not None:
+            if mu is not None or self.band is None or not isinstance(fom, InstationaryModel):
+                raise LSMMError('parameter_space= needs an InstationaryModel and a band, and takes no mu=.')
+            mu = (box := Box.of(self.parameter_space, fom.parameters)).spread(2)[0]
+        inputs = Equations(fom, mu).inputs
+        self._peaks = None if self.amplitude is None else parse_amplitude(self.amplitude, inputs)
+        if self.band is not None and self.input_range is not None:
+            self._range = lower, upper = parse_range(self.input_range, inputs)
+            experiments_at = partial(from_initial_state, fom, equilibrium=self.equilibrium, lower=lower, upper=upper,
+                                     high=self.band[1], pool=pool)
+        elif self.band is not None and self._peaks is not None:
+            experiments_at = partial(from_equilibrium, fom, equilibrium=self.equilibrium, peaks=self._peaks,
+                                     high=self.band[1], pool=pool)
+        if box is not None:
+            self._route = Route(space := SpaceExperiments(experiments_at, box))
+            dynamics = space.dynamics.center
+        elif self.input_range is not None:
+            self._route = Route(experiments_at(mu))
+            dynamics = self._route.experiments.dynamics
+        else:
+            dynamics = Dynamics(fom, mu, self.equilibrium)
+            dynamics.polish()
+        self._exosystem, self._u0, self._y0 = Exosystem(generator, inputs), dynamics.u0, dynamics.y0
+        self._model = dynamics.model
+        self._response = None if box else NonlinearResponse(dynamics, self._exosystem, pool)
+
     def __repr__(self) -> str:
-        return f'<NonlinearLSMMReductor of {getattr(self.fom, "name", "records")}>'
+        return f'<NonlinearLSMMReductor of {getattr(self.fom, "name", "records or a simulator")}>'
 
     @property
     def _full(self) -> NonlinearResponse:
-        if self._records is not None:
-            raise LSMMError('This needs the full model, and there are only recorded trajectories; pass the model.')
+        if self._response is None:
+            raise LSMMError('This needs the full model at one parameter value; pass the model, and no space.')
         return self._response
+
+    @property
+    def records(self) -> list[Records]:
+        """All runs that a simulator has finished so far; none for any other source."""
+        return list(self._outside.simulations.kept.values()) if isinstance(self._outside, SimulatorRoute) else []
 
     @cached_property
     def _route(self) -> Route:
@@ -189,7 +237,7 @@ class NonlinearLSMMReductor(BasicObject):
 
     def _degree(self, degree: int) -> int:
         degree = positive_integer(degree, 'degree')
-        count, order = count_monomials(self._exosystem.dim, degree), self._full.dynamics.order
+        count, order = count_monomials(self._full.exosystem.dim, degree), self._full.dynamics.order
         check_size(2 * count * order, f'The {count} monomials of degree up to {degree}, on {order} states,',
                    'lower the degree, or use fewer frequencies')
         return degree
@@ -204,7 +252,7 @@ class NonlinearLSMMReductor(BasicObject):
         It is solved for with the linearization and taken relative to the linear part of pi. So it estimates the
         relative error of the states, and nears 1 where the series has lost its meaning.
         """
-        degree, omega = self._degree(degree), parse_states(omega, self._exosystem.dim)
+        degree, omega = self._degree(degree), parse_states(omega, self._full.exosystem.dim)
         return self._full.series.residual(degree, omega)
 
     def reach(self, degree: int, *, tol: float = 0.01) -> float:
@@ -259,7 +307,8 @@ class NonlinearLSMMReductor(BasicObject):
             For a fit, take the least order found whose validation is at most `tol`. `r` is then the largest order.
         """
         r = None if r is None else positive_integer(r, 'The order r')
-        free_degree, degree = isinstance(degree, _Unstated) and bool(self.band), positive_integer(degree, 'degree')
+        designed = bool(self.band or self._outside)
+        free_degree, degree = isinstance(degree, _Unstated) and designed, positive_integer(degree, 'degree')
         choice, tol = parse_poles(poles, r), None if tol is None else positive_number(tol, 'tol')
         if tol is not None and not (isinstance(choice, str) and choice == 'optimal'):
             raise LSMMError("tol= searches the order with poles='optimal'; drop one of the two.")
@@ -268,9 +317,9 @@ class NonlinearLSMMReductor(BasicObject):
         order = r or (MAX_SEARCHED_ORDER if tol else int(orders_of(np.asarray(choice))[-1]))
         count_monomials(order, degree)
         regularization = positive_number(regularization, 'regularization', zero=True)
-        dynamics_degree = positive_integer((5 if self.band else 1) if dynamics_degree is None else dynamics_degree,
+        dynamics_degree = positive_integer((5 if designed else 1) if dynamics_degree is None else dynamics_degree,
                                            'dynamics_degree')
-        if radius is None and self._records is None and self.band is self.amplitude is None:
+        if radius is None and self._orbits is self.amplitude is None and not designed:
             if regularization or dynamics_degree > 1 or tol:
                 raise LSMMError('regularization, dynamics_degree and tol act on a fit; pass radius= too, or drop them.')
             self._degree(degree)
@@ -281,12 +330,15 @@ class NonlinearLSMMReductor(BasicObject):
         if dynamics_degree > MAX_DYNAMICS_DEGREE or (dynamics_degree > 1 and order > MAX_DYNAMICS_ORDER):
             raise LSMMError(f'Polynomial dynamics are limited to degree {MAX_DYNAMICS_DEGREE} and order '
                             f'{MAX_DYNAMICS_ORDER}; lower them.')
-        if self._records is not None and dynamics_degree > 1:
+        if self._orbits is not None and dynamics_degree > 1:
             raise LSMMError('Polynomial dynamics need runs from rest, and so the model; drop dynamics_degree=.')
+        if self.parameter_space is not None and dynamics_degree == 1:
+            raise LSMMError('The parameters count in the degree of the dynamics; raise dynamics_degree to 2 or more.')
+        if radius is not None and self._outside is not None:
+            raise LSMMError('radius= needs a generator; drop it.')
         if radius is not None and not (self.band is self.amplitude is None):
             raise LSMMError(f'{"input_range" if self.amplitude is None else "amplitude"}= and radius= both set the '
                             'size of the inputs; drop one of them.')
-        check_generator(self._exosystem)
         options = FitOptions(order, None if free_degree else degree, dynamics_degree, None,
                              positive_integer(samples, 'samples'), regularization, self.input_range is not None)
         fit, fixed, orders = self._fit(np.inf if radius is None else positive_number(radius, 'radius'), choice, options)
@@ -296,10 +348,13 @@ class NonlinearLSMMReductor(BasicObject):
     def _fit(self, radius: float, choice: str | np.ndarray, options: FitOptions,
              ) -> tuple[Callable[[FitOptions], Reduced], np.ndarray | None, range]:
         """The fit that the arguments ask for, its poles if they are fixed, and the orders that it can have."""
-        order, exosystem = options.order, self._exosystem
+        order = options.order
+        if self._outside is not None:
+            return self._outside.reduce, fixed_poles(None, choice, order, True), range(1, order + 1)
+        check_generator(exosystem := self._exosystem)
         orders = range(1, min(order, exosystem.dim) + 1)
-        if self._records is not None:
-            return (partial(fit_orbits, self._records, self._y0, exosystem, radius),
+        if self._orbits is not None:
+            return (partial(fit_orbits, self._orbits, self._y0, exosystem, radius),
                     fixed_poles(None, choice, order, True), orders)
         if self.band is self.amplitude is None and options.dynamics_degree == 1 and not self._full.dynamics.feedthrough:
             return partial(fit_on_ball, self._full, radius), fixed_poles(self._full.linear, choice, order, True), orders
@@ -308,21 +363,23 @@ class NonlinearLSMMReductor(BasicObject):
                 range(len(self._route.observed(trials).kinds) or 1, order + 1))
 
     def _accept(self, reduced: Reduced) -> InstationaryModel:
-        figures: dict[str, Any] = {'factorizations': 0 if self._records else self._full.factorizations}
+        figures: dict[str, Any] = {'factorizations': self._response.factorizations if self._response else 0}
         self.report = Report(**figures | reduced.report)
         self._lift = reduced.output.source.dim, reduced.lift
-        if self._records is self.input_range is None and self._full.dynamics.starts_elsewhere():
+        if self._response and self.input_range is None and self._response.dynamics.starts_elsewhere():
             warn('The model has an initial state other than the equilibrium, but the reduced model starts at rest; '
                  'drive it there by an input, make that state the equilibrium=, or pass band= and input_range=.')
         return reduced.model(**self._time_options)
 
     @property
     def _time_options(self) -> dict[str, Any]:
-        if self._records is not None:
+        if self._outside is not None:
+            return self._outside.time_options
+        if self._orbits is not None:
             T = 20 * np.pi / self._exosystem.frequencies.min(initial=np.inf) or 10.0
             steps = max(int(40 * T * self._exosystem.frequencies.max(initial=0)), 1000)
             return {'T': T, 'time_stepper': ImplicitMidpointTimeStepper(steps)}  # Euler's steps would damp resonances.
-        return time_options(self._full.dynamics.model)
+        return time_options(self._model)
 
     def reduce_family(self, p: Map | None, delta: Map, *, q: Map | None = None, degree: int = 3,
                       radius: float | None = None) -> InstationaryModel:
@@ -344,26 +401,13 @@ class NonlinearLSMMReductor(BasicObject):
         radius
             The amplitude ||omega|| at which admissibility is checked. By default the series' reach, or 1 if less.
         """
-        exosystem, moment = self._exosystem, self.moment(degree)
-        dim, inputs = exosystem.dim, len(exosystem.L)
-        p = p if callable(p) else np.eye(dim) if p is None else np.atleast_2d(finite_array(p, 'p'))
-        order = np.size(p(np.zeros(dim))) if callable(p) else len(p)
-        if q is None and callable(p):
-            raise LSMMError('A function p needs its right inverse; pass q=.')
-        p = p if callable(p) else shaped_array(p, 'p', (order, dim))
-        q = self._linear.problem.matching.right_inverse(np.asarray(p)) if q is None else q
-        q, delta = (f if callable(f) else shaped_array(f, name, shape)
-                    for f, name, shape in ((q, 'q', (dim, order)), (delta, 'delta', (dim, inputs))))
-        radius = min(self._full.reach(degree, 0.01), 1) or 1 if radius is None else positive_number(radius, 'radius')
-        s, l = (exosystem.nonlinear.s, exosystem.nonlinear.l) if exosystem.nonlinear else (exosystem.S, exosystem.L)
-        family = Family(CheckedMap(s, (dim,), 's'), CheckedMap(l, (inputs,), 'l'), CheckedMap(p, (order,), 'p'),
-                        CheckedMap(q, (dim,), 'q'), CheckedMap(delta, (dim, inputs), 'delta'), radius)
-        check_resonance(exosystem, family.check(radius * exosystem.directions(8).T), degree,
-                        'Condition (A_delta) fails')
-        full, self.report = self._full, None
+        full, moment = self._full, self.moment(degree)
+        family, order = admissible_family(full, p, q, delta, degree, radius,
+                                          lambda P: self._linear.problem.matching.right_inverse(P))
+        self.report = None
         self._lift = order, lambda xi: full.states(degree, np.column_stack([family.q(x) for x in xi.T]))
-        return nonlinear_model(partial(_family_field, family, self._u0), partial(_family_output, family.q, moment),
-                               order, dim_input=inputs, **self._time_options)
+        return nonlinear_model(partial(family_field, family, self._u0), partial(family_output, family.q, moment),
+                               order, dim_input=len(self._u0), **self._time_options)
 
     def reconstruct(self, u: VectorArray) -> VectorArray:
         """Return the full states for the states `u` of the latest reduced model.
@@ -374,17 +418,7 @@ class NonlinearLSMMReductor(BasicObject):
         return dynamics.space.from_numpy(lift(parse_reduced_states(u, order)) + dynamics.x0[:, None])
 
     def _reduced(self, rom: InstationaryModel) -> NonlinearResponse:
-        if getattr(rom, 'dim_input', None) != len(self._u0) or not isinstance(rom, InstationaryModel):
-            raise LSMMError(f'rom must be an InstationaryModel with {len(self._u0)} inputs, like the full model.')
-        mu, parts = parse_mu(rom, self.mu if rom.parametric else None), polynomial_parts(rom)
-        states = [parts[1].center[:rom.order]] if parts else [np.zeros(rom.order), rom.initial_data.as_range_array(mu)]
-        for state in states:
-            with suppress(EquilibriumError):
-                dynamics = Dynamics(rom, mu, (state, self._u0))
-                if dynamics.linearization:
-                    return NonlinearResponse(dynamics, self._exosystem, name='reduced model')
-        raise LSMMError(f'For the input {self._u0}, rom is at rest neither at 0 nor at its initial state; give it its '
-                        'equilibrium as initial_data.')
+        return response_at_rest(rom, self.mu, self._full.dynamics.u0, self._exosystem)
 
     def _comparable(self, rom: InstationaryModel) -> NonlinearResponse:
         reduced = self._reduced(rom)
@@ -407,24 +441,14 @@ class NonlinearLSMMReductor(BasicObject):
         reduced, radius = self._comparable(rom), positive_number(radius, 'radius')
         own = getattr(rom.output_functional, 'degree', USUAL_DEGREE)
         degree = self._degree((min(own, MIXED) if self.band else own) if degree is None else degree)
-        parts = zip(self._full.series.output(degree).parts, reduced.series.output(degree).parts, strict=True)
-        error = Polynomial(tuple(ours - theirs for ours, theirs in parts)).substitute(self._exosystem.to_basis)
-        directions = self._exosystem.directions(1000)
-        points = radius * np.hstack([directions, directions[:, :200] * np.linspace(0, 1, 200)])
-        estimate = float(np.linalg.norm(error.jacobians(points), 2, axis=(1, 2)).max())
+        bound, estimate = gradient_bound(self._full, reduced, degree, radius)
         if self._warn_if_unstable('there is no steady state, and no bound on its error'):
             return GradientBound(np.inf, estimate)
         if radius > (reach := self._full.reach(degree, 0.1)):
             warn(f'The series of degree {degree} holds only up to an amplitude of about {reach:.2g}, so at radius '
                  f'{radius:g} this bounds the series but not the true error; see steady_state_error.')
-        return GradientBound(error.gradient_bound(radius), estimate)
+        return GradientBound(bound, estimate)
 
 
-def _family_field(family: Family, u0: np.ndarray, xi: np.ndarray, u: np.ndarray) -> np.ndarray:
-    phi, gamma = family.fields(family.q(xi))
-    return phi + gamma @ (u - u0)
-
-
-def _family_output(q: CheckedMap, moment: Moment, xi: np.ndarray) -> np.ndarray:
-    omega = q(xi)
-    return moment(omega) if np.isfinite(omega).all() else moment(np.zeros_like(omega)) * np.nan
+_family_field, _family_output = family_field, family_output
+"""Pickles of release 1 name them."""

@@ -30,7 +30,7 @@ class Report:
     state_range
         For a nonlinear fit, the least and the greatest value of each reduced state that it covered.
     output_validation
-        For a nonlinear fit, the validation error of each output. `validation` is the largest.
+        For a nonlinear fit or time records, the validation error of each output. `validation` is the largest.
     degrees
         For a nonlinear model, the degrees of its dynamics and of its output.
     gain
@@ -39,6 +39,8 @@ class Report:
         With `passive` or `max_gain`, the misfit without them.
     peak_error
         The largest weighted spectral norm of the error, on the band or at the given points. It is absolute.
+    noise
+        For time records, how much of `validation` looks like white noise, if they are sampled finely enough to tell.
     """
 
     order: int
@@ -56,6 +58,7 @@ class Report:
     gain: float | None = None
     unconstrained_misfit: float | None = None
     peak_error: float | None = None
+    noise: float | None = None
 
     def __str__(self) -> str:
         def text(value: object) -> str:

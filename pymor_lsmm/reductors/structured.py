@@ -11,6 +11,7 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor_lsmm.aliases import LinearModel, MuLike, Weights
 from pymor_lsmm.errors import LSMMError, positive_integer, positive_number
 from pymor_lsmm.generators import SignalGenerator
+from pymor_lsmm.models.parametric import Box
 from pymor_lsmm.moments.linear.adapters import parse_mu, response_of
 from pymor_lsmm.pipelines.building import parse_reduced_states, warn_of_initial_state
 from pymor_lsmm.pipelines.options import PointOptions
@@ -67,12 +68,8 @@ class StructuredLSMMReductor(BasicObject):
             self._fitter = AtOneValue(fom, parse_mu(fom, mu), options, pool)
         elif mu is not None or isinstance(fom, PHLTIModel):
             raise LSMMError('parameter_space= takes neither mu= nor a PHLTIModel; drop one of them.')
-        elif not isinstance(parameter_space, ParameterSpace) or parameter_space.parameters != fom.parameters or (
-                not fom.parametric or parameter_space.constraints):
-            raise LSMMError(f"parameter_space must be a box for the model's parameters {dict(fom.parameters)}; pass "
-                            'fom.parameters.space(low, high).')
         else:
-            self._fitter = OverASpace(fom, parameter_space, options, pool)
+            self._fitter = OverASpace(fom, Box.of(parameter_space, fom.parameters), options, pool)
         self._latest: Outcome | None = None
 
     def __repr__(self) -> str:

@@ -105,9 +105,10 @@ class _Batch:
     """
 
     def __init__(self, system: System, start: np.ndarray, courses: Sequence[Course], tolerance: float) -> None:
-        count, order = len(courses), len(start)
-        self.system, self.start, self.courses, self.tolerance = system, start, courses, tolerance
-        self.factors, self.x = Factors(system, count, order), np.tile(start, (count, 1))
+        count, order = len(courses), start.shape[-1]
+        self.system, self.courses, self.tolerance = system, courses, tolerance
+        self.start = np.broadcast_to(start, (count, order))
+        self.factors, self.x = Factors(system, count, order), self.start.copy()
         self.sample, self.done, self.share = np.zeros(count, dtype=int), np.zeros(count), np.ones(count)
         self.increments, self.previous = np.zeros((count, 3, order)), np.full(count, np.inf)
         self.sizes, self.floors = np.zeros((count, order)), np.zeros((count, order))
@@ -135,7 +136,7 @@ class _Batch:
         if self.sample[run] == 0 and self.share[run] < CRAMPED**3:
             U, mass = self.courses[run].u(self.courses[run].t), self.system.stored_mass
             U = U[:, np.r_[U.argmin(axis=1), U.argmax(axis=1)]]
-            rates = np.nan_to_num(self._field(np.tile(self.start, (U.shape[1], 1)), U), posinf=0, neginf=0)
+            rates = np.nan_to_num(self._field(np.tile(self.start[run], (U.shape[1], 1)), U), posinf=0, neginf=0)
             least += HALF_DIGITS * length * np.abs(rates).max() / (1 if mass is None else abs(mass).max())
         self.least[run] = max(self.least[run, 0], least)
 
@@ -174,7 +175,7 @@ class _Batch:
     def _scales(self, runs: np.ndarray, Z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The sizes with the stages `Z` included, and the error that each state may have."""
         x = self.x[runs]
-        sizes = np.maximum(self.sizes[runs], np.abs(Z + (x - self.start)[:, None]).max(axis=1))
+        sizes = np.maximum(self.sizes[runs], np.abs(Z + (x - self.start[runs])[:, None]).max(axis=1))
         return sizes, self.tolerance * sizes + self.floors[runs] + self.least[runs] + CHAINED * np.abs(x)
 
     def _stages(self, runs: np.ndarray, lengths: np.ndarray, U: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -278,7 +279,7 @@ class _Batch:
     def failure(self, run: int, exhausted: bool, settled: np.ndarray) -> Failure:
         """Why `run` cannot go on. `settled` is its state at the latest sample."""
         (left,), (right,) = self.interval(np.array([run]))
-        now, before = (np.abs(x - self.start).max() for x in (self.x[run], settled))
+        now, before = (np.abs(x - self.start[run]).max() for x in (self.x[run], settled))
         cause = (Cause.DIVERGES if now > 1000 * before > 0 or now > 1 / SMALL else Cause.UNDEFINED
                  if self.undefined[run] else Cause.EXHAUSTED if exhausted else Cause.SINGULAR)
         return Failure(cause, float(left + (right - left) * self.done[run]))
@@ -287,6 +288,8 @@ class _Batch:
 def integrate(system: System, start: np.ndarray, courses: Sequence[Course], tolerance: float, effort: int,
               ) -> Iterator[Samples]:
     """Yield the states of all runs from `start` as they reach their samples, the first one included.
+
+    `start` is one state, or has one for each run as its rows.
 
     `tolerance` bounds the estimated relative error of each step. A run fails if it takes `effort` more steps than
     `USUAL_STEPS` for each sample, over any stretch of them.

@@ -14,13 +14,14 @@ from pymor.parameters.base import Mu
 
 from pymor_lsmm.algebra.rounding import SQUARED
 from pymor_lsmm.aliases import ForeignSystem, MuLike
-from pymor_lsmm.errors import LSMMError, check_size, finite_array
+from pymor_lsmm.errors import LSMMError, check_size, finite_array, rising_times
 from pymor_lsmm.models.dynamics import PolynomialField
 from pymor_lsmm.models.foreign import from_other_library
+from pymor_lsmm.models.records import joined
 from pymor_lsmm.moments.linear.adapters import parse_mu
 from pymor_lsmm.moments.nonlinear.bilinear import instationary_of
 from pymor_lsmm.moments.nonlinear.equations import Equations
-from pymor_lsmm.moments.nonlinear.runs import run_all
+from pymor_lsmm.moments.nonlinear.runs import PIECE, run_all, run_in_pieces
 from pymor_lsmm.solvers.matrices import feedthrough_of
 from pymor_lsmm.solvers.stepping import Cause, Course, Failure
 
@@ -34,6 +35,9 @@ EFFORT = 100_000
 
 LEAST_STEPS = 64
 """A function of time is looked at in at least this many steps, so that few times hide no pulse."""
+
+SMALL_ORDER = 60
+"""Up to this order, Python takes most of the time of a step, so pieces of a long run are made side by side."""
 
 
 def simulate(model: Model | ForeignSystem, t: ArrayLike, u: Callable[[float], ArrayLike] | ArrayLike,
@@ -67,7 +71,7 @@ def simulate(model: Model | ForeignSystem, t: ArrayLike, u: Callable[[float], Ar
     >>> simulate(lag, [0, 1], lambda t: 1).round(4)
     array([[0.    , 0.6321]])
     """
-    t, model = _parse_times(t), from_other_library(model)
+    t, model = rising_times(t, 't'), from_other_library(model)
     if isinstance(model, BilinearModel):
         model, mu = instationary_of(model, parse_mu(model, mu)), None
     model = model.to_lti() if isinstance(model, SecondOrderModel) else model
@@ -86,15 +90,6 @@ def simulate(model: Model | ForeignSystem, t: ArrayLike, u: Callable[[float], Ar
     return _integrated(Equations(proper), t, u) + feedthrough_of(D) @ signal(t)
 
 
-def _parse_times(t: ArrayLike) -> np.ndarray:
-    times = finite_array(t, 't')
-    if times.ndim != 1 or not len(times):
-        raise LSMMError(f't has shape {times.shape}; it must list one time or more.')
-    if (falls := np.flatnonzero(np.diff(times) <= 0)).size:
-        raise LSMMError(f't[{falls[0] + 1}] = {times[falls[0] + 1]:g} is not after the time before it; t must rise.')
-    return times
-
-
 def _parse_input(u: Callable[[float], ArrayLike] | ArrayLike, t: np.ndarray, inputs: int) -> Input:
     """The input as a function from k times to shape (inputs, k)."""
     if callable(u):
@@ -104,7 +99,7 @@ def _parse_input(u: Callable[[float], ArrayLike] | ArrayLike, t: np.ndarray, inp
         samples = np.broadcast_to(samples.reshape(-1, 1), (inputs, len(t)))
     if np.atleast_2d(samples).shape != (inputs, len(t)):
         raise LSMMError(f'u has shape {samples.shape}; it must have shape {(inputs, len(t))}, one time to a column.')
-    return partial(_joined, t, np.atleast_2d(samples))
+    return partial(joined, t, np.atleast_2d(samples))
 
 
 def _called(u: Callable[[float], ArrayLike], inputs: int, times: np.ndarray) -> np.ndarray:
@@ -115,25 +110,24 @@ def _called(u: Callable[[float], ArrayLike], inputs: int, times: np.ndarray) -> 
     return np.array(values, dtype=float).T
 
 
-def _joined(t: np.ndarray, samples: np.ndarray, times: np.ndarray) -> np.ndarray:
-    after = np.searchsorted(t[:-1], times)
-    before = np.maximum(after - 1, 0)
-    share = (t[after] - times) / np.where(after > 0, t[after] - t[before], 1)
-    return samples[:, after] + share * (samples[:, before] - samples[:, after])
-
-
 def _integrated(equations: Equations, t: np.ndarray, u: Callable[[float], ArrayLike] | ArrayLike) -> np.ndarray:
     signal, parts = _parse_input(u, t, equations.inputs), -(-LEAST_STEPS // len(t)) if callable(u) else 1
     times = np.append((t[:-1, None] + np.diff(t)[:, None] * np.arange(parts) / parts).ravel(), t[-1])
-    operator = equations.model.operator
-    result, = run_all(equations, equations.initial_state(signal(t[:1])[:, 0]), [Course(times, signal)],
-                      states=isinstance(operator, PolynomialField), tolerance=TOLERANCE, effort=EFFORT)
-    if isinstance(result, Failure):
-        remedy = ', or ask for more times' * (result.cause is Cause.EXHAUSTED)
-        raise LSMMError(f'The simulation fails: {result}. Check the model and the input there{remedy}.')
-    if result.states is not None:
-        operator.check_range(result.states)
-    return result.y[:, ::parts]
+    operator, start = equations.model.operator, equations.initial_state(signal(t[:1])[:, 0])
+    if callable(u) or len(t) < 4 * PIECE or equations.order > SMALL_ORDER:
+        runs = run_all(equations, start, [Course(times, signal)], states=isinstance(operator, PolynomialField),
+                       tolerance=TOLERANCE, effort=EFFORT)
+    else:
+        runs = run_in_pieces(equations, start, Course(times, signal), TOLERANCE, EFFORT)
+    outputs = []
+    for run in runs:
+        if isinstance(run, Failure):
+            remedy = ', or ask for more times' * (run.cause is Cause.EXHAUSTED)
+            raise LSMMError(f'The simulation fails: {run}. Check the model and the input there{remedy}.')
+        if isinstance(operator, PolynomialField) and run.states is not None:
+            operator.check_range(run.states)
+        outputs.append(run.y[:, bool(outputs):])
+    return np.hstack(outputs)[:, ::parts]
 
 
 def _stepped(model: LTIModel, mu: Mu, t: np.ndarray, signal: Input) -> np.ndarray:

@@ -68,15 +68,24 @@ def vector_fit(conditions: Conditions, poles: np.ndarray, stable: bool, sweeps: 
         # The new denominator is 1 + (basis - mean) c, whose mean real part over the points is 1.
         mean = basis[jets.heads].real.mean(axis=0)
         products = conditions.weigh(jets.multiply(entries[:, :, None], (basis - jets.one[:, None] * mean)[:, None]))
-        norms = column_norms(products.reshape(-1, len(F)))
-        products = (products - Q @ (Q.T @ products)).reshape(-1, len(F)) / norms
-        R = triangular_factor(np.column_stack([products, -residual.ravel()]))
-        U, values, Vt = spla.svd(R[:, :-1], full_matrices=False, lapack_driver='gesvd')
-        kept = values > RANK
-        c = Vt[kept].T @ (U[:, kept].T @ R[:, -1] / values[kept]) / norms
-        zeros = np.linalg.eigvals(F - g * c / ((1 - mean @ c) or EPS)).astype(complex)
-        poles = confine(conditions, conditions.to_half_plane(zeros[zeros.imag >= 0]), stable)
+        poles = relocated(conditions, F, g, mean, products, Q, residual, stable)
     return best
+
+
+def relocated(conditions: Conditions, F: np.ndarray, g: np.ndarray, mean: np.ndarray, products: np.ndarray,
+              Q: np.ndarray, residual: np.ndarray, stable: bool) -> np.ndarray:
+    """The zeros of 1 + c ((sI - F)^-1 g - mean), for the c whose `products` with the data best cancel the `residual`.
+
+    What lies in the span of `Q` is left to the numerator.
+    """
+    norms = column_norms(products.reshape(-1, len(F)))
+    products = (products - Q @ (Q.T @ products)).reshape(-1, len(F)) / norms
+    R = triangular_factor(np.column_stack([products, -residual.ravel()]))
+    U, values, Vt = spla.svd(R[:, :-1], full_matrices=False, lapack_driver='gesvd')
+    kept = values > RANK
+    c = Vt[kept].T @ (U[:, kept].T @ R[:, -1] / values[kept]) / norms
+    zeros = np.linalg.eigvals(F - g * c / ((1 - mean @ c) or EPS)).astype(complex)
+    return confine(conditions, conditions.to_half_plane(zeros[zeros.imag >= 0]), stable)
 
 
 def _least_squares(matrix: np.ndarray, targets: np.ndarray) -> np.ndarray:

@@ -31,7 +31,7 @@ class Drive(NamedTuple):
     Attributes
     ----------
     previous
-        The block at whose end each one starts; -1 for the initial state.
+        The block at whose end each one starts; -1 - k for the initial state k.
     run
         The run to which each block belongs.
     """
@@ -56,7 +56,7 @@ def drive_of(runs: Sequence[Run], rest: np.ndarray, units: np.ndarray, parts: in
 
     A step ends at each sample, so the first has no length.
     """
-    inputs, lengths, previous, first = [], [], [], 0
+    inputs, lengths, previous, first, adrift = [], [], [], 0, 0
     for run in runs:
         fractions = (np.arange(parts)[:, None] + NODES).ravel() / parts
         steps = np.diff(run.t, prepend=run.t[0])
@@ -64,15 +64,15 @@ def drive_of(runs: Sequence[Run], rest: np.ndarray, units: np.ndarray, parts: in
         inputs.append(((run.u(times.ravel()).T - rest) / units).reshape(-1, 3, len(rest)))
         lengths.append(np.repeat(steps / parts, parts))
         last = first + (len(run.t) - 1) // BLOCK
-        previous.append(np.r_[last if run.periodic else -1, first:last])
-        first = last + 1
+        previous.append(np.r_[last if run.periodic else -1 - adrift, first:last])
+        first, adrift = last + 1, adrift + run.adrift
     return Drive(np.moveaxis(in_blocks(inputs, BLOCK * parts, repeat=True), -1, 0).copy(),
                  in_blocks(lengths, BLOCK * parts), np.concatenate(previous),
                  np.repeat(np.arange(len(runs)), [len(part) for part in previous]))
 
 
 class Field(NamedTuple):
-    """phi = coefficients @ monomials(xi, u), and the state xi(0) = `start`."""
+    """phi = coefficients @ monomials(xi, u), and the state xi(0) = `start`, or several of them end to end."""
 
     monomials: Monomials
     coefficients: np.ndarray
@@ -83,6 +83,11 @@ class Field(NamedTuple):
         """The Jacobian [F, G] at the origin, by xi and by u."""
         origin = np.zeros(self.monomials.exponents.shape[1])
         return self.monomials.jacobians(self.coefficients, origin, len(origin))
+
+    @property
+    def starts(self) -> np.ndarray:
+        """The initial states as rows, the first one last."""
+        return self.start.reshape(-1, len(self.coefficients))[::-1]
 
     @property
     def F(self) -> np.ndarray:
@@ -111,7 +116,7 @@ def _inverses(field: Field, inputs: np.ndarray, lengths: np.ndarray, X: np.ndarr
 
 def _starts(field: Field, drive: Drive, X: np.ndarray) -> np.ndarray:
     """The state at which each step begins."""
-    return np.concatenate([np.vstack([X[-1, :, 2], field.start])[None, drive.previous], X[:-1, :, 2]])
+    return np.concatenate([np.vstack([X[-1, :, 2], field.starts])[None, drive.previous], X[:-1, :, 2]])
 
 
 class Linearization:
@@ -135,8 +140,8 @@ class Linearization:
             raise np.linalg.LinAlgError from error
 
     def _joined(self, ends: np.ndarray, first: np.ndarray) -> np.ndarray:
-        """The changes at the starts of the blocks, from those that each makes at its own end, and the initial one."""
-        inherited = np.concatenate([ends, first[None]])[self.drive.previous]
+        """The changes at the starts of the blocks, from those that each makes at its own end, and the `first`."""
+        inherited = np.concatenate([ends, first[::-1]])[self.drive.previous]
         return self._solve(inherited.reshape(-1, ends.shape[-1])).reshape(ends.shape)
 
     def correct(self, defects: np.ndarray) -> np.ndarray:
@@ -146,14 +151,14 @@ class Linearization:
         starts = np.zeros((steps + 1, blocks, order, 1))
         for k in range(steps):
             starts[k + 1] = self.flows[k] @ starts[k] + local[k, :, -order:]
-        starts = starts[:-1] + self.transfers[:-1] @ self._joined(starts[-1], starts[0, 0])
+        starts = starts[:-1] + self.transfers[:-1] @ self._joined(starts[-1], starts[0])
         return (local + self.spread @ starts).reshape(defects.shape)
 
     def sensitivities(self, values: np.ndarray, C: np.ndarray) -> np.ndarray:
         """C d xi at the end of each step, by the coefficients row after row and then by xi(0).
 
         `values` are the monomials at the stages, and `C` has the shape (steps, blocks, outputs, order). The result has
-        the shape (blocks, steps, outputs, order * (monomials + 1)).
+        the shape (blocks, steps, outputs, order * (monomials + initial states)).
         """
         (steps, blocks, outputs, order), count = C.shape, C.shape[-1] * len(values)
         last = self.inverse[:, :, -order:].reshape(steps, blocks, order, 3, order).swapaxes(3, 4)
@@ -167,8 +172,9 @@ class Linearization:
             rows = rows @ self.flows[k]
         local = (np.concatenate(effects[::-1], axis=2)
                  @ values.transpose(2, 1, 3, 0).reshape(blocks, 3 * steps, -1)).reshape(blocks, -1, count)
-        result = rows[:, :-order] @ self._joined(np.pad(local[:, -order:], ((0, 0), (0, 0), (0, order))),
-                                                 np.eye(order, count + order, count))
+        initial = order * max(-self.drive.previous.min(), 1)
+        first = np.eye(initial, count + initial, count).reshape(-1, order, count + initial)
+        result = rows[:, :-order] @ self._joined(np.pad(local[:, -order:], ((0, 0), (0, 0), (0, initial))), first)
         result[:, :, :count] += local[:, :-order]
         return result.reshape(blocks, steps, outputs, -1)
 
@@ -241,9 +247,9 @@ def march(field: Field, inputs: np.ndarray, lengths: np.ndarray, state: np.ndarr
 
 def solve(field: Field, drive: Drive, tolerance: float = SPLIT) -> np.ndarray | None:
     """The stages without a guess: block after block from the start, and then around again for the periodic runs."""
-    X = np.empty((*drive.lengths.shape, 3, len(field.start)))
+    X = np.empty((*drive.lengths.shape, 3, len(field.coefficients)))
     blocks = np.flatnonzero(np.diff(drive.run, prepend=-1))
-    periodic, state = (drive.previous[blocks] >= 0).any(), np.tile(field.start, (len(blocks), 1))
+    periodic, state = (drive.previous[blocks] >= 0).any(), field.starts[drive.previous[blocks].clip(max=-1)]
     while len(blocks):
         stages = march(field, drive.inputs[:, :, blocks], drive.lengths[:, blocks], state, tolerance)
         if stages is None:

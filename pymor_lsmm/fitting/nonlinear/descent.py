@@ -42,6 +42,8 @@ class Target(NamedTuple):
         The least decay rate at the origin.
     regularization
         The weight of the squared nonlinear coefficients of kappa.
+    ridge
+        As `RIDGE`.
     """
 
     drive: Drive
@@ -53,6 +55,7 @@ class Target(NamedTuple):
     jumps: Jumps
     decay: float
     regularization: float = 0
+    ridge: float = RIDGE
 
     def ends(self, X: np.ndarray) -> np.ndarray:
         """(xi, u) at the ends of the steps, in shape (variables, steps, blocks)."""
@@ -67,9 +70,10 @@ class Target(NamedTuple):
         return with_spikes(field.linear, self.points(X), self.jumps)
 
     def admits(self, field: Field, X: np.ndarray) -> bool:
-        """Whether a model with a stable origin is stable along the usual runs, and after jumps."""
-        return field.monomials.degrees.max() == 1 or (survives(field, self.points(X), self.jumps)
-                                                      and bool(follows(field, self.drive, X)[self.usual].all()))
+        """Whether a model with a stable origin is so for all parameters, along the usual runs, and after jumps."""
+        return field.monomials.degrees.max() == 1 or (
+            self.form.rests_stably(field.monomials, field.coefficients) and survives(field, self.points(X), self.jumps)
+            and bool(follows(field, self.drive, X)[self.usual].all()))
 
 
 class Iterate(NamedTuple):
@@ -105,7 +109,7 @@ def _features(target: Target, field: Field, X: np.ndarray, error: float) -> tupl
     peaks = np.abs(target.outputs(target.visited(field, X))).max(axis=1)
     gram = features @ features.T
     ridge = (target.regularization * gram.diagonal() * (target.outputs.degrees > 1)
-             + RIDGE * (error * peaks) ** 2 * _output_stiffness(target.outputs))
+             + target.ridge * (error * peaks) ** 2 * _output_stiffness(target.outputs))
     return features, gram + np.diag(ridge + ROUNDING * gram.diagonal() + SMALL**2), ridge, ends
 
 
@@ -145,16 +149,17 @@ def _measures(target: Target, field: Field, monomials: Monomials, X: np.ndarray,
     peaks, flat = np.abs(monomials(visited)).max(axis=1) ** 2, values.reshape(len(values), -1)
     metric = np.kron(response.T @ response, flat @ flat.T / flat.shape[1] + np.diag(1e-3 * peaks + SMALL**2))
     ridge = np.kron(response.T @ response, np.diag(peaks * _stiffness(monomials)))
-    return spla.block_diag(metric, np.diag(1 / (sizes**2 + SMALL))), spla.block_diag(ridge, np.zeros((order, order)))
+    initial = np.diag(np.resize(1 / (sizes**2 + SMALL), len(field.start)))
+    return spla.block_diag(metric, initial), spla.block_diag(ridge, 0 * initial)
 
 
 def descend(target: Target, iterate: Iterate, adjustable: Monomials, steps: int) -> Iterate:
     """Take up to `steps` steps in the coefficients of the `adjustable` monomials, until they gain next to nothing."""
-    order, idle = len(iterate.field.coefficients), 0.0
+    order, initial, idle = len(iterate.field.coefficients), len(iterate.field.start), 0.0
     columns = np.flatnonzero(iterate.field.monomials.matches(adjustable).any(axis=1))
     monomials = Monomials(iterate.field.monomials.exponents[columns])
     form = target.form
-    free = np.flatnonzero(np.r_[form.free(monomials).ravel(), np.full(order, not form.resting)])
+    free = np.flatnonzero(np.r_[form.free(monomials).ravel(), np.full(initial, not form.resting)])
     for _ in range(steps):
         field, X, _, error, damping = iterate[:5]
         if error < EXACT or idle >= 3 or not len(free):
@@ -162,7 +167,7 @@ def descend(target: Target, iterate: Iterate, adjustable: Monomials, steps: int)
         linearization, values = Linearization(field, target.drive, X), monomials(variables(target.drive.inputs, X))
         gradient, hessian, output_ridge = _model(target, iterate, linearization, values)
         metric, ridge = _measures(target, field, monomials, X, values)
-        theta, ridge = np.r_[field.coefficients[:, columns].ravel(), field.start], RIDGE * error**2 * ridge
+        theta, ridge = np.r_[field.coefficients[:, columns].ravel(), field.start], target.ridge * error**2 * ridge
         gradient, hessian, cost = gradient + ridge @ theta, hessian + ridge, _cost(iterate, theta, ridge, output_ridge)
         rightmost = np.inf if form.hold else max(-target.decay, form.abscissa(field.F))
         for attempt in range(7):
@@ -170,8 +175,8 @@ def descend(target: Target, iterate: Iterate, adjustable: Monomials, steps: int)
             with suppress(np.linalg.LinAlgError):
                 matrix = (hessian + damping * error * metric)[np.ix_(free, free)]
                 change[free] = -spla.cho_solve(spla.cho_factor(matrix, check_finite=False), gradient[free])
-                moved = Field(field.monomials, field.coefficients.copy(), field.start + change[-order:])
-                moved.coefficients[:, columns] += change[:-order].reshape(order, -1)
+                moved = Field(field.monomials, field.coefficients.copy(), field.start + change[-initial:])
+                moved.coefficients[:, columns] += change[:-initial].reshape(order, -1)
                 if form.abscissa(moved.F) <= rightmost and (
                         stages := newton(moved, target.drive, X, min(error / 10, 1e-3), linearization)) is not None:
                     trial = fit_output(target, moved, stages, error)

@@ -7,6 +7,7 @@ import numpy as np
 
 from pymor_lsmm.algebra.monomials import Monomials
 from pymor_lsmm.algebra.polynomials import exponents
+from pymor_lsmm.algebra.samples import spread_over_box
 
 MAX_COEFFICIENTS = 640
 """Those of phi that are adjusted. Each step of the fit takes their square times the number of samples."""
@@ -51,6 +52,12 @@ class Form(NamedTuple):
         Whether the runs start at xi = 0. If not, xi(0) is fitted too.
     hold
         Whether the linear part of phi in xi is fixed.
+    offset
+        Whether kappa has a constant term.
+    parameters
+        How many of the last inputs are parameters, scaled to -1 to 1.
+    pinned
+        Whether the origin is the equilibrium, and has the same output, at all parameter values.
     """
 
     order: int
@@ -60,6 +67,9 @@ class Form(NamedTuple):
     integrators: tuple[Integrator, ...] = ()
     resting: bool = True
     hold: bool = False
+    offset: bool = False
+    parameters: int = 0
+    pinned: bool = False
 
     def _states(self, flags: list[bool]) -> np.ndarray:
         """The numbers of all states but the integrators that are flagged."""
@@ -83,7 +93,8 @@ class Form(NamedTuple):
         for k, number in leading.items():
             parts.append(np.zeros((count(k), self.order + self.inputs), dtype=int))
             parts[-1][:, np.r_[states[:number], self.order:self.order + inputs]] = exponents(number + inputs, k)
-        return np.vstack(parts)
+        table = np.vstack(parts)
+        return table[table[:, :table.shape[1] - self.parameters].any(axis=1) | (not self.pinned)]
 
     def dynamics(self, degree: int, limit: int | None = None) -> Monomials:
         """The monomials of phi. None is made of integrators alone at which the model rests, so their poles stay."""
@@ -101,6 +112,7 @@ class Form(NamedTuple):
         for k in range(3, degree + 1, 1 + self.odd) if degree > MIXED else ():
             table = np.vstack([table, k * direct, *((k - 1) * lead + np.vstack([units[states], direct])
                                                     for lead in units[states[:1]])])
+        table = np.vstack([table, 0 * units[:int(self.offset)]])
         return Monomials(table[np.sort(np.unique(table, axis=0, return_index=True)[1])])
 
     def free(self, monomials: Monomials) -> np.ndarray:
@@ -116,4 +128,12 @@ class Form(NamedTuple):
     def abscissa(self, F: np.ndarray) -> float:
         """The largest real part among the poles of `F`, apart from those of the integrators."""
         count = len(self.integrators)
-        return float(np.linalg.eigvals(F[count:, count:]).real.max(initial=-np.inf))
+        return float(np.linalg.eigvals(F[..., count:, count:]).real.max(initial=-np.inf))
+
+    def rests_stably(self, monomials: Monomials, coefficients: np.ndarray) -> bool:
+        """Whether the origin is stable all over the parameter space, if it is the equilibrium there."""
+        if not self.pinned:
+            return True
+        values = 2 * spread_over_box(self.parameters, 8 + 16 * self.parameters).T - 1
+        points = np.pad(values, ((self.order + self.inputs - self.parameters, 0), (0, 0)))
+        return self.abscissa(monomials.jacobians(coefficients, points, self.order)) < 0

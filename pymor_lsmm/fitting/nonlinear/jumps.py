@@ -18,11 +18,13 @@ JUMPS, STEPS = 96, 10
 class Jumps(NamedTuple):
     """Jumps of the input, whose effect is followed for two steps of this `length`.
 
-    They span `overshoot` times its range, since a fit goes right up to the edge of what it is allowed.
+    They span `overshoot` times its range, since a fit goes right up to the edge of what it is allowed. The last
+    inputs may be `parameters`, which never jump.
     """
 
     length: float
     overshoot: float
+    parameters: int = 0
 
 
 def _design(F: np.ndarray, points: np.ndarray, jumps: Jumps) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -34,6 +36,7 @@ def _design(F: np.ndarray, points: np.ndarray, jumps: Jumps) -> tuple[np.ndarray
     inputs = np.where(points[order:] > middle, -1, 1) * jumps.overshoot * (upper - middle)
     inputs[:, -JUMPS // 3:] *= random.uniform(-1, 1, (len(inputs), JUMPS // 3))
     inputs += middle
+    inputs[len(inputs) - jumps.parameters:] = points[len(points) - jumps.parameters:]
     return points, inputs, np.geomspace(0.1 / max(np.abs(np.linalg.eigvals(F)).max(), 1 / length), 2 * length, STEPS)
 
 

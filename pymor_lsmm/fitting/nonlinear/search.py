@@ -65,12 +65,15 @@ class Candidate(NamedTuple):
         return int(self.iterate.field.monomials.degrees.max()), int(self.target.outputs.degrees.max())
 
     @property
-    def merit(self) -> float:
-        """Simpler is better. A linear output keeps the states linear in the model's, so the same steps suit both."""
+    def price(self) -> float:
+        """The factor on its error. A linear output keeps the states linear in the model's, so one step suits both."""
         dynamics, output = self.degrees
-        price = 1.1 if min(dynamics, output) > 1 else 1
-        price *= 1.03**output * 1.05**dynamics * 1.1**self.target.form.feedthrough
-        return price * (self.iterate.error + ENOUGH / 10)
+        return 1.1 ** ((min(dynamics, output) > 1) + self.target.form.feedthrough) * 1.03**output * 1.05**dynamics
+
+    @property
+    def merit(self) -> float:
+        """Less is better."""
+        return self.price * (self.iterate.error + ENOUGH / 10)
 
 
 Starts = Callable[[int], Iterable[Iterable[Field]]]
@@ -89,19 +92,24 @@ class Search:
         The peak of each input, and the typical size of each output.
     """
 
-    def __init__(self, runs: Sequence[Run], u0: np.ndarray, y0: np.ndarray, length: float) -> None:
-        self.runs, self.u0 = runs, u0
+    def __init__(self, runs: Sequence[Run], u0: np.ndarray, y0: np.ndarray, length: float, parameters: int = 0,
+                 ) -> None:
+        self.runs, self.u0, self.y0 = runs, u0, y0
         self.usual = np.array([not run.overdriven for run in runs])
         usual = [run for run in runs if not run.overdriven]
+
+        def motion(run: Run) -> np.ndarray:
+            return run.y - (y0 if run.rest is None else run.rest)[:, None]
+
         peaks = np.max([np.abs(run.u(run.t).T - u0).max(axis=0) for run in usual], axis=0)
-        self.units, self.sizes = np.where(peaks > 0, peaks, 1), output_sizes([run.y - y0[:, None] for run in usual])
+        self.units, self.sizes = np.where(peaks > 0, peaks, 1), output_sizes([motion(run) for run in usual])
         self.drive = drive_of(runs, u0, self.units)
-        self.jumps = Jumps(length, OVERSHOOT if self.usual.all() else OVERDRIVEN_OVERSHOOT)
+        self.jumps = Jumps(length, OVERSHOOT if self.usual.all() else OVERDRIVEN_OVERSHOOT, parameters)
         outputs, weights = [(run.y.T - y0) / self.sizes for run in runs], []
-        for run, y in zip(runs, outputs, strict=True):
+        for run in runs:
             shares = np.diff(run.t, prepend=run.t[0] - length / 2).clip(max=length)
             shares /= shares.sum()
-            size = max(np.sqrt(shares @ (y**2).mean(axis=1)), FLOOR)
+            size = max(np.sqrt(shares @ ((motion(run).T / self.sizes) ** 2).mean(axis=1)), FLOOR)
             weights.append(np.sqrt(shares / (len(y0) * len(usual))) / size * OVERDRIVEN_WEIGHT**run.overdriven)
         self.y, self.weights = in_blocks(outputs), in_blocks(weights)
 
@@ -131,7 +139,7 @@ class Search:
         return Target(self.drive, self.y, self.weights, self.usual, form, form.outputs(degree), self.jumps, decay,
                       regularization)
 
-    def _linear(self, target: Target, field: Field, snapshots: Snapshots) -> Iterate:
+    def linear(self, target: Target, field: Field, snapshots: Snapshots) -> Iterate:
         """Linear dynamics, in coordinates that are orthonormal on the runs and ranked by their importance."""
         order, count = target.form.order, len(target.form.integrators)
         X = collocation.newton(field, self.drive, np.zeros((*self.drive.lengths.shape, 3, order)), np.inf)
@@ -140,8 +148,9 @@ class Search:
                             target.visited(field, X)[:, target.points(X).shape[1]:]])
         W = spla.block_diag(np.eye(count), whitening(points[count:order], snapshots.y, snapshots.X))
         linear = W @ field.linear
-        field = Field(field.monomials, np.hstack([linear[:, :order] @ np.linalg.inv(W), linear[:, order:]]),
-                      W @ field.start)
+        linear[:, :order] = linear[:, :order] @ np.linalg.inv(W)
+        field = Field(field.monomials, linear @ field.monomials.exponents.T,
+                      (field.start.reshape(-1, order) @ W.T).ravel())
         return fit_output(target, field, X @ W.T)
 
     def _admitted(self, target: Target, fields: Iterable[Field]) -> Iterator[Iterate]:
@@ -149,7 +158,7 @@ class Search:
             if (X := collocation.solve(field, self.drive, STAGES)) is not None and target.admits(field, X):
                 yield fit_output(target, field, X)
 
-    def _checked(self, candidate: Candidate) -> Candidate:
+    def checked(self, candidate: Candidate) -> Candidate:
         """With its error by steps half as long, so that a model cannot profit from the errors of the scheme."""
         target, (field, X, kappa, error, *_) = candidate
         fine, tolerance = drive_of(self.runs, self.u0, self.units, 2), min(error / 10, STAGES) + CHAINED
@@ -172,34 +181,35 @@ class Search:
                    f'The fit of order {form.order}', 'lower the order or samples=')
         degrees = [k for k in range(2, degree + 1) if k % 2 or not form.odd]
         with np.errstate(all='ignore'):
-            found = [_descended(Candidate(target, self._linear(target, linear, snapshots)), 8 if degrees else 60)]
+            found = [descended(Candidate(target, self.linear(target, linear, snapshots)), 8 if degrees else 60)]
             if degrees and found[0].iterate.error > ENOUGH / 100:
                 plain = target._replace(outputs=form.outputs(1)) if linear_output else target
-                candidates = [_widened(found[0], degrees[:2][-1])]
+                candidates = [widened(found[0], degrees[:2][-1])]
                 for k in degrees[:2]:
                     admitted = [start for fields in starts(k) for start in islice(self._admitted(plain, fields), 2)]
                     candidates += [Candidate(plain, start) for start in sorted(admitted, key=lambda s: s.error)[:1]
                                    if start.error < HOPELESS]
-                found += [_descended(candidate, FIRST_ROUND) for candidate in candidates]
+                found += [descended(candidate, FIRST_ROUND) for candidate in candidates]
                 found += _race(found[1:], degrees[-1])
             best = None
             for candidate in sorted(found, key=lambda candidate: candidate.merit):
                 if best is not None and best.merit <= 1.2 * candidate.merit:
                     break
-                checked = self._checked(_simplest_output(candidate))
+                checked = self.checked(min(other_outputs(candidate, candidate.degrees[1]), key=lambda one: one.merit))
                 best = checked if best is None or checked.merit < best.merit else best
         if best is None or not best.iterate.error < np.inf:
             raise LSMMError('Every model that was found diverges on the runs; lower the order or the range of inputs.')
         return best, sum(candidate.iterate.steps for candidate in found)
 
 
-def _descended(candidate: Candidate, steps: int) -> Candidate:
+def descended(candidate: Candidate, steps: int) -> Candidate:
+    """After up to `steps` steps in all coefficients of its degree."""
     target, iterate = candidate
     return Candidate(target, descend(target, iterate._replace(steps=0), target.form.dynamics(candidate.degrees[0]),
                                      steps))
 
 
-def _widened(candidate: Candidate, degree: int) -> Candidate:
+def widened(candidate: Candidate, degree: int) -> Candidate:
     """With zero coefficients for the monomials up to `degree` that its dynamics lack."""
     (monomials, coefficients, start), wanted = candidate.iterate.field, candidate.target.form.dynamics(degree)
     new = wanted.exponents[~wanted.matches(monomials).any(axis=1)]
@@ -217,23 +227,23 @@ def _race(candidates: list[Candidate], degree: int) -> Iterator[Candidate]:
     for steps in ROUNDS:
         if best.iterate.error < ENOUGH:
             return
-        candidates = [_descended(candidate, steps) for candidate in candidates]
+        candidates = [descended(candidate, steps) for candidate in candidates]
         yield from candidates
         best = min(candidates, key=lambda found: found.merit)
         log(f'Dynamics of degree {best.degrees[0]}: misfit {best.iterate.error:.2e}')
         if best.degrees[0] == degree and best.iterate.converged:
             return
-        candidates = [best if best.degrees[0] == degree else _widened(best, degree)]
+        candidates = [best if best.degrees[0] == degree else widened(best, degree)]
 
 
-def _simplest_output(candidate: Candidate) -> Candidate:
-    """With the output of the lowest degree that does about as well, and with no feedthrough if that gains nothing."""
+def other_outputs(candidate: Candidate, highest: int) -> list[Candidate]:
+    """`candidate`, and its dynamics with each degree of the output up to `highest`, with and without feedthrough."""
     target, iterate = candidate
     options = [candidate]
     for form in dict.fromkeys([target.form, target.form._replace(feedthrough=False)]):
-        for degree in range(1, candidate.degrees[1] + 1):
+        for degree in range(1, highest + 1):
             if degree % 2 or (degree <= MIXED and not form.odd):
                 simpler = target._replace(form=form, outputs=form.outputs(degree))
                 options.append(Candidate(simpler, fit_output(simpler, iterate.field, iterate.X, iterate.error)._replace(
                     converged=iterate.converged)))
-    return min(options, key=lambda option: option.merit)
+    return options

@@ -1,6 +1,8 @@
 """Turns each kind of linear model into a response."""
 
 
+from typing import Any
+
 import numpy as np
 from pymor.models.basic import InstationaryModel
 from pymor.models.iosys import LinearDelayModel, LTIModel, SecondOrderModel
@@ -13,13 +15,14 @@ from pymor.tools.random import new_rng
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lsmm.algebra.rounding import SAME
-from pymor_lsmm.aliases import LinearModel, MuLike
+from pymor_lsmm.aliases import MuLike
 from pymor_lsmm.errors import LSMMError
 from pymor_lsmm.models.foreign import from_other_library
 from pymor_lsmm.moments.linear.hysteretic import hysteretic
 from pymor_lsmm.moments.linear.responses import FunctionResponse, Response, SampledResponse, Samples
 from pymor_lsmm.moments.linear.statespace import StateSpaceResponse
 from pymor_lsmm.moments.linear.system import System
+from pymor_lsmm.moments.stretches import are_records
 from pymor_lsmm.solvers.matrices import feedthrough_of
 
 
@@ -48,10 +51,12 @@ def check_time_invariant(model: InstationaryModel) -> None:
         raise LSMMError('The model has no output; give it an output_functional.')
 
 
-def response_of(model: LinearModel, mu: MuLike = None, pool: WorkerPool | None = None,
+def response_of(model: Any, mu: MuLike = None, pool: WorkerPool | None = None,
                 tolerance: float = 0) -> Response:
     """The response of anything that the linear reductor accepts."""
     model = from_other_library(model)
+    if are_records(model):
+        raise LSMMError('Time records are no linear model; fit one with LSMMReductor.')
     if isinstance(model, tuple | list) and len(model) in (2, 3):
         if mu is not None:
             raise LSMMError('Samples have no parameters; drop mu=.')

@@ -80,7 +80,8 @@ def fitted_forecast(conditions: Conditions, order: int, tol: float, peak: bool) 
 
     low, high = 0, (most := min(len(F) for F, _ in pairs)) + 1
     while high - low > 1:
-        known[k] = error(k := min(2 * low + 4, (low + high) // 2))
+        k = min(2 * low + 4, (low + high) // 2)
+        known[k] = error(k)
         low, high = (low, k) if known[k] <= max(tol, floor) else (k, high)
     known |= {k: error(k) for k in (high + 2, 3 * high // 2) if k <= most}
     tried = sorted(known)

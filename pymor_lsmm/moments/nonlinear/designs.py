@@ -229,3 +229,8 @@ def validation_signals(scales: Scales, inputs: Inputs, number: int) -> list[Sign
     signals += _limited(designer.noise(), min(max(number - len(signals), 2), 2 * part))
     beyond = _Designer(scales, inputs, 3, OVERDRIVE)
     return signals + [next(beyond.edges()), next(beyond.noise())] * inputs.overdrive
+
+
+def designed(scales: Scales, inputs: Inputs, number: int) -> tuple[list[Signal], list[Signal]]:
+    """About `number` signals: those to fit, and a quarter for the validation."""
+    return fitted_signals(scales, inputs, number - number // 4), validation_signals(scales, inputs, number // 4)

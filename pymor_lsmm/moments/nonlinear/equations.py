@@ -4,7 +4,13 @@ import numpy as np
 import scipy.sparse as sps
 from pymor.core.exceptions import LinAlgError
 from pymor.models.basic import InstationaryModel
-from pymor.operators.constructions import IdentityOperator, LinearInputOperator, QuadraticFunctional, ZeroOperator
+from pymor.operators.constructions import (
+    IdentityOperator,
+    LincombOperator,
+    LinearInputOperator,
+    QuadraticFunctional,
+    ZeroOperator,
+)
 from pymor.operators.interface import Operator
 from pymor.parameters.base import Mu
 
@@ -14,6 +20,7 @@ from pymor_lsmm.aliases import Matrix, MuLike
 from pymor_lsmm.errors import LSMMError, check_size
 from pymor_lsmm.models.dynamics import PolynomialField
 from pymor_lsmm.models.functions import OutputOperator, VectorFieldOperator
+from pymor_lsmm.models.parametric import ParametricOperator, at_parameters
 from pymor_lsmm.models.polynomial import PolynomialOperator
 from pymor_lsmm.moments.linear.adapters import check_time_invariant, parse_mu
 from pymor_lsmm.process import cached_property
@@ -42,7 +49,11 @@ class Equations:
         if 'input' in model.mass.parameters:
             raise LSMMError("The model's mass depends on the input; divide the equations by that part of it.")
         self.feedthrough = 'input' in model.output_functional.parameters
-        self.model, self.mu, self.space = model, parse_mu(model, mu), model.solution_space
+        self.mu, self.space = parse_mu(model, mu), model.solution_space
+        if isinstance(model.operator, ParametricOperator):
+            model = model.with_(operator=model.operator.at(self.mu),
+                                output_functional=at_parameters(model.output_functional, self.mu))
+        self.model = model
         self.order, self.inputs, self.outputs = model.order, model.dim_input, model.dim_output
         self.mass_operator = model.mass.assemble(self.mu)
         self.mass_matrix = matrix_of(self.mass_operator, 'mass')
@@ -77,16 +88,23 @@ class Equations:
     def _apply(self, operator: Operator, X: np.ndarray, mu: Mu | None) -> np.ndarray:
         return operator.apply(self.space.from_numpy(X), mu=mu).to_numpy()
 
+    def _rates(self, operator: Operator, X: np.ndarray, U: np.ndarray) -> np.ndarray:
+        """-`operator`, for all columns at once wherever it allows that."""
+        if isinstance(operator, VectorFieldOperator | PolynomialField):
+            return operator.field(X, U)
+        if 'input' not in operator.parameters:
+            return -self._apply(operator, X, self.mu)
+        if isinstance(operator, LincombOperator) and not any(
+                'input' in getattr(theta, 'parameters', ()) for theta in operator.coefficients):
+            return sum((theta * self._rates(part, X, U) for theta, part in
+                        zip(operator.evaluate_coefficients(self.mu.with_(input=U[:, 0])), operator.operators,
+                            strict=True)), 0 * X)
+        return -np.hstack([self._apply(operator, x[:, None].copy(), self.mu.with_(input=u.copy()))
+                           for x, u in zip(X.T, U.T, strict=True)])
+
     def _field(self, X: np.ndarray, U: np.ndarray) -> np.ndarray:
         """The right-hand side, unguarded."""
-        operator, rhs = self.model.operator, self.model.rhs
-        if isinstance(operator, VectorFieldOperator | PolynomialField):
-            values = operator.field(X, U)
-        elif 'input' in operator.parameters:
-            values = -np.hstack([self._apply(operator, x[:, None].copy(), self.mu.with_(input=u.copy()))
-                                 for x, u in zip(X.T, U.T, strict=True)])
-        else:
-            values = -self._apply(operator, X, self.mu)
+        values, rhs = self._rates(self.model.operator, X, U), self.model.rhs
         if self._load is not None:
             return values + self._load[:, :-1] @ U + self._load[:, -1:]
         if isinstance(rhs, ZeroOperator):

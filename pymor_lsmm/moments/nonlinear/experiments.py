@@ -11,7 +11,7 @@ from pymor_lsmm.algebra.jets import Jets
 from pymor_lsmm.errors import LSMMError, format_point, warn
 from pymor_lsmm.models.records import Run
 from pymor_lsmm.moments.linear.system import System
-from pymor_lsmm.moments.nonlinear.designs import Inputs, fitted_signals, validation_signals
+from pymor_lsmm.moments.nonlinear.designs import Inputs, designed
 from pymor_lsmm.moments.nonlinear.dynamics import Dynamics, EquilibriumError
 from pymor_lsmm.moments.nonlinear.generated import Generated
 from pymor_lsmm.moments.nonlinear.integrators import find_integrators
@@ -46,6 +46,9 @@ class Experiments:
     The equilibrium of `dynamics` must be stable, apart from its integrators. `reach` is how far each input goes
     from it, if that is known.
     """
+
+    parameters, pinned = 0, False
+    """As for :class:`~pymor_lsmm.fitting.nonlinear.forms.Form`."""
 
     def __init__(self, dynamics: Dynamics, system: System, start: np.ndarray, high: float,
                  pool: WorkerPool | None, reach: np.ndarray | None = None) -> None:
@@ -101,43 +104,53 @@ class Experiments:
             poles = poles[np.lexsort((poles.imag, -heights.max(axis=(1, 2)) * (poles.imag <= self.high)))]
         return Scales(low, self.high, self.decay, poles[:MAX_RESONANCES])
 
+    def signals(self, low: float, lower: np.ndarray, upper: np.ndarray, count: int, overdrive: bool,
+                ) -> tuple[list[Signal], list[Signal]]:
+        """About `count` designed ones: those to fit, and a quarter for the validation."""
+        inputs = Inputs(lower, upper, self.dynamics.u0, overdrive, not self.impulse.size)
+        scales = self.scales(low, inputs.farthest(self.dynamics.u0))
+        if scales.memory * self.high > 4 * MAX_STEPS * RESOLUTION and scales.resonances[0].imag <= self.high:
+            warn(f'The resonance at {scales.resonances[0].imag:.3g} rad/s takes {scales.memory:.3g} s to build up, '
+                 'far longer than the runs last, so the model is not validated for a tone that stays on it.')
+        return designed(scales, inputs, count)
+
     def on_band(self, low: float, lower: np.ndarray, upper: np.ndarray, samples: int, *, overdrive: bool) -> Trials:
-        """Under designed signals. A quarter of the `samples` is for the validation."""
+        """The runs under the designed :meth:`signals`. Only the fitted ones keep their states."""
         count = self.count(samples)
         if (count, 'held') not in self._runs:
-            inputs = Inputs(lower, upper, self.dynamics.u0, overdrive, not self.impulse.size)
-            scales = self.scales(low, inputs.farthest(self.dynamics.u0))
-            if scales.memory * self.high > 4 * MAX_STEPS * RESOLUTION and scales.resonances[0].imag <= self.high:
-                warn(f'The resonance at {scales.resonances[0].imag:.3g} rad/s takes {scales.memory:.3g} s to build up, '
-                     'far longer than the runs last, so the model is not validated for a tone that stays on it.')
-            fitted = fitted_signals(scales, inputs, count - count // 4)
-            runs = self._run([*fitted, *validation_signals(scales, inputs, count // 4)], len(fitted))
-            self._runs[count, 'fitted'], self._runs[count, 'held'] = runs
+            fitted, held = self.signals(low, lower, upper, count, overdrive)
+            runs, failures = self.run([*fitted, *held])
+            kept = [run._replace(states=None) for run in runs[len(fitted):] if run is not None]
+            check_failures(failures, sum(not signal.overdriven for signal in (*fitted, *held)), kept)
+            self._runs[count, 'fitted'], self._runs[count, 'held'] = list(filter(None, runs[:len(fitted)])), kept
         return Trials(self._runs[count, 'fitted'], self._runs[count, 'held'])
 
     def under(self, signals: Sequence[Generated]) -> list[Run]:
-        """Under the generator's signals, all of which must lead to a steady state."""
+        """The runs under the generator's signals, all of which must lead to a steady state."""
         key = np.array([signal.amplitudes for signal in signals]).tobytes()
         if key not in self._runs:
-            self._runs[key] = self._run(signals, len(signals), strict=True).fitted
+            runs, failures = self.run(signals)
+            if failures:
+                raise LSMMError(f'No steady state is reached from rest: {failures[0]}. Lower the radius or the '
+                                'amplitude.')
+            self._runs[key] = list(filter(None, runs))
         return self._runs[key]
 
-    def _run(self, signals: Sequence[Signal | Generated], fitted: int, strict: bool = False) -> Trials:
-        """The runs that finish; the first `fitted` keep their states. Overdriven ones may fail in silence."""
+    def run(self, signals: Sequence[Signal | Generated]) -> tuple[list[Run | None], list[str]]:
+        """The run under each of the `signals` if it finishes, and why others fail. Overdriven ones fail in silence."""
         results = run_all(self.dynamics, self.start, [Course(signal.t, signal) for signal in signals], states=True,
                           pool=self.pool)
-        failures = [f'under {signal.name}, {result}' for signal, result in zip(signals, results, strict=True)
-                    if isinstance(result, Failure) and not signal.overdriven]
-        if failures and strict:
-            raise LSMMError(f'No steady state is reached from rest: {failures[0]}. Lower the radius or the amplitude.')
-        runs = [[result._replace(overdriven=signal.overdriven, states=result.states if keep else None)
-                 for signal, result in zip(signals[part], results[part], strict=True) if isinstance(result, Run)]
-                for part, keep in ((slice(fitted), True), (slice(fitted, None), False))]
-        if failures:
-            total = sum(not signal.overdriven for signal in signals)
-            message = f'{len(failures)} of {total} runs of the full model fail: {"; ".join(failures[:3])}.'
-            if 3 * len(failures) > total or all(run.overdriven for run in runs[1]):
-                raise LSMMError(f'{message} Narrow the range of the inputs or their band.')
-            warn(f'{message} They are left out, so the reduced model does not hold for such inputs; narrow their range '
-                 'or their band.')
-        return Trials(*runs)
+        pairs = list(zip(signals, results, strict=True))
+        return ([run._replace(overdriven=signal.overdriven) if isinstance(run, Run) else None for signal, run in pairs],
+                [f'under {signal.name}, {run}' for signal, run in pairs
+                 if isinstance(run, Failure) and not signal.overdriven])
+
+
+def check_failures(failures: list[str], total: int, held: list[Run]) -> None:
+    """Warn of runs that fail, and refuse if they are a third of the `total`, or if none is left to be `held` out."""
+    if failures:
+        message = f'{len(failures)} of {total} runs of the full model fail: {"; ".join(failures[:3])}.'
+        if 3 * len(failures) > total or all(run.overdriven for run in held):
+            raise LSMMError(f'{message} Narrow the range of the inputs or their band.')
+        warn(f'{message} They are left out, so the reduced model does not hold for such inputs; narrow their range or '
+             'their band.')

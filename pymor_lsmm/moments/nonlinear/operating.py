@@ -11,6 +11,7 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from pymor_lsmm.algebra.rounding import EPS, HALF_DIGITS
+from pymor_lsmm.models.records import constant
 from pymor_lsmm.moments.nonlinear.equations import MAX_DIFFERENCED, Equations
 from pymor_lsmm.moments.nonlinear.runs import EFFORT
 from pymor_lsmm.solvers.matrices import dense
@@ -42,14 +43,10 @@ def _resting_input(equations: Equations, lower: np.ndarray, upper: np.ndarray) -
     return middle + half * result.x
 
 
-def _constant(u: np.ndarray, t: np.ndarray) -> np.ndarray:
-    return np.repeat(u[:, None], len(t), axis=1)
-
-
 def _settled(equations: Equations, u: np.ndarray, high: float) -> np.ndarray:
     """The state at which the model stops moving under the constant input `u`, or the last that it reaches."""
     start = x = equations.initial_state(u)
-    course, farthest = Course(np.r_[0, 2.0 ** np.arange(DOUBLINGS)] / high, partial(_constant, u)), 0 * start
+    course, farthest = Course(np.r_[0, 2.0 ** np.arange(DOUBLINGS)] / high, partial(constant, u)), 0 * start
     for samples in integrate(equations, start, [course], COARSE, EFFORT):
         if samples.numbers.any():
             before, x = x, samples.states[0]
@@ -73,7 +70,7 @@ def _nearest_rest(equations: Equations, u: np.ndarray) -> np.ndarray:
 
 def consistent_start(equations: Equations, u: np.ndarray, high: float) -> np.ndarray:
     """The initial state, with its algebraic part made to obey the input `u`."""
-    course = Course(np.array([0, 1 / high]), partial(_constant, u))
+    course = Course(np.array([0, 1 / high]), partial(constant, u))
     return next(integrate(equations, equations.initial_state(u), [course], HALF_DIGITS, EFFORT)).states[0]
 
 

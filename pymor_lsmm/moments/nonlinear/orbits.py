@@ -7,12 +7,14 @@ import numpy as np
 
 from pymor_lsmm.algebra.jordan import JordanForm
 from pymor_lsmm.errors import LSMMError, finite_array
+from pymor_lsmm.generators import SignalGenerator
+from pymor_lsmm.moments.nonlinear.exosystem import Exosystem
 from pymor_lsmm.moments.nonlinear.steady import Orbit
 
 SteadyStates: TypeAlias = Sequence[np.ndarray | Sequence[np.ndarray]]
 
 
-def parse_steady_states(records: SteadyStates) -> list[Orbit]:
+def _parse_steady_states(records: SteadyStates) -> list[Orbit]:
     """The records `(omega, y)`: two arrays with one sample to a column, or two lists of such arrays."""
     if len(records) != 2:
         raise LSMMError('Recorded trajectories must be a pair (omega, y).')
@@ -31,7 +33,7 @@ def parse_steady_states(records: SteadyStates) -> list[Orbit]:
     return orbits
 
 
-def sort_steady_states(records: list[Orbit], form: JordanForm) -> tuple[list[Orbit], np.ndarray]:
+def _sort_steady_states(records: list[Orbit], form: JordanForm) -> tuple[list[Orbit], np.ndarray]:
     """One orbit for each signal, with outputs measured from rest, and the output at rest.
 
     The amplitude of each tone is constant along a signal, so a jump in one starts the next. The output at rest is that
@@ -45,3 +47,15 @@ def sort_steady_states(records: list[Orbit], form: JordanForm) -> tuple[list[Orb
         orbits += [Orbit(omega[:, piece], y[:, piece] - rest[:, None])
                    for piece in np.split(np.arange(y.shape[1]), np.flatnonzero(jumps) + 1)]
     return [orbit for orbit in orbits if orbit.omega.any()], rest
+
+
+def orbits_for(states: SteadyStates, generator: object) -> tuple[Exosystem, list[Orbit], np.ndarray]:
+    """The generator for as many inputs as the recorded `states` show, their orbits, and the output at rest."""
+    if not isinstance(generator, SignalGenerator):
+        raise LSMMError('Recorded trajectories need a linear SignalGenerator.')
+    orbits = _parse_steady_states(states)
+    dim, rows = len(orbits[0].omega), len(generator.L)
+    exosystem = Exosystem(generator, max(dim // generator.dim, 1) if rows == 1 else rows)
+    if dim != exosystem.dim:
+        raise LSMMError(f'The recorded omega has {dim} rows, but the generator has {generator.dim} states.')
+    return exosystem, *_sort_steady_states(orbits, exosystem.form)

@@ -110,8 +110,8 @@ class Signal:
 
     Attributes
     ----------
-    t
-        The times of its samples.
+    t, starts
+        The times of its samples, and those at which its pieces begin.
     overdriven
         Whether it lies beyond what the user declared, to keep or to find the reduced model tame there.
     """
@@ -120,8 +120,8 @@ class Signal:
                  overdriven: bool = False) -> None:
         self.name, self.overdriven = name, overdriven
         ages = [piece.ages(scales) for piece in pieces]
-        self._starts = np.cumsum([0] + [part[-1] for part in ages[:-1]])
-        self.t = np.concatenate([[0], *(start + part for start, part in zip(self._starts, ages, strict=True))])
+        self.starts = np.cumsum([0] + [part[-1] for part in ages[:-1]])
+        self.t = np.concatenate([[0], *(start + part for start, part in zip(self.starts, ages, strict=True))])
         width = max(len(piece.tones) for piece in pieces)
         self._tones = np.array([np.pad(piece.tones, (0, width - len(piece.tones))) for piece in pieces])
         self._amplitudes = np.array([np.pad(piece.amplitudes + 0j, ((0, 0), (0, width - len(piece.tones))))
@@ -130,8 +130,8 @@ class Signal:
         self._growths, self._onsets = np.array([(piece.growth, piece.onset) for piece in pieces]).T
 
     def __call__(self, t: np.ndarray) -> np.ndarray:
-        k = np.searchsorted(self._starts[1:], t)  # At a jump, the earlier piece counts.
-        age, before = (t - self._starts[k])[:, None], self._levels[k]
+        k = np.searchsorted(self.starts[1:], t)  # At a jump, the earlier piece counts.
+        age, before = (t - self.starts[k])[:, None], self._levels[k]
         waves = np.exp(1j * self._tones[k] * (age * exprel(self._growths[k, None] * age)))
         values = self._levels[k + 1] + (self._amplitudes[k] @ waves[:, :, None])[:, :, 0].real
         fade = -np.expm1(-((age + SMALL) / np.maximum(self._onsets[k, None], (age + SMALL) / 30)) ** 2)

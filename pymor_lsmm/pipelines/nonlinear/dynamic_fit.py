@@ -6,22 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymor_lsmm.algebra.dense import scaled_condition
-from pymor_lsmm.algebra.monomials import Monomials
 from pymor_lsmm.algebra.polynomials import MAX_DEGREE
-from pymor_lsmm.algebra.rounding import SAME, SMALL
+from pymor_lsmm.algebra.rounding import SAME
 from pymor_lsmm.fitting.nonlinear.collocation import Field
 from pymor_lsmm.fitting.nonlinear.forms import Form, Integrator
-from pymor_lsmm.fitting.nonlinear.search import Candidate, Search, Snapshots
-from pymor_lsmm.models.dynamics import PolynomialField
-from pymor_lsmm.models.polynomial import PolynomialDynamics, PolynomialOperator
+from pymor_lsmm.fitting.nonlinear.search import Search, Snapshots
 from pymor_lsmm.models.records import Run
-from pymor_lsmm.moments.nonlinear.dynamics import Dynamics
 from pymor_lsmm.moments.nonlinear.experiments import Experiments
 from pymor_lsmm.moments.nonlinear.integrators import Integrators, classified, moving
 from pymor_lsmm.moments.nonlinear.signals import RESOLUTION
-from pymor_lsmm.pipelines.nonlinear.results import USUAL_DEGREE, FitOptions, Lift, Reduced, center_of, figures
+from pymor_lsmm.pipelines.nonlinear.results import USUAL_DEGREE, FitOptions, Reduced
 from pymor_lsmm.pipelines.nonlinear.starts import Projection, galerkin, linear_start, useful_order
+from pymor_lsmm.pipelines.nonlinear.units import in_model_units
 from pymor_lsmm.solvers.threads import serial_blas
 
 
@@ -45,7 +41,7 @@ class Observed(NamedTuple):
 def observe(experiments: Experiments, runs: list[Run]) -> Observed:
     """Scale the runs, split the integrators off their states, and test the equations for symmetry at these."""
     dynamics = experiments.dynamics
-    search = Search(runs, dynamics.u0, dynamics.y0, RESOLUTION / experiments.high)
+    search = Search(runs, dynamics.u0, dynamics.y0, RESOLUTION / experiments.high, experiments.parameters)
     snapshots, lowest = search.snapshots(), 1 / max(run.t[-1] for run in runs)
     states = snapshots.X - dynamics.x0[:, None]
     X, U = states[:, ::37], snapshots.U[:, ::37] * search.units[:, None]
@@ -72,7 +68,7 @@ def fit_runs(experiments: Experiments, observed: Observed, options: FitOptions) 
     if poles is None:
         order = min(order, len(kinds) + useful_order(snapshots.X, order))
     form = Form(order, dynamics.inputs, odd, dynamics.feedthrough or options.feedthrough, kinds,
-                not experiments.impulse.size, poles is not None)
+                not experiments.impulse.size, poles is not None, False, experiments.parameters, experiments.pinned)
     decay = min(experiments.decay / 2, frequencies[0])
     degree = options.degree or (USUAL_DEGREE if linear_output else MAX_DEGREE)
 
@@ -88,7 +84,7 @@ def fit_runs(experiments: Experiments, observed: Observed, options: FitOptions) 
         best, steps = search.fit(search.target(form, degree, decay, options.regularization),
                                  _linear_field(experiments, observed, form, decay, poles), starts, snapshots,
                                  options.dynamics_degree, linear_output)
-    return _in_model_units(dynamics, observed, best, steps, options.order)
+    return in_model_units(search, best, steps, options.order, frequencies[1], dynamics.x0)
 
 
 def _linear_field(experiments: Experiments, observed: Observed, form: Form, decay: float, poles: np.ndarray | None,
@@ -101,39 +97,4 @@ def _linear_field(experiments: Experiments, observed: Observed, form: Form, deca
     G, start = G[:, :inputs] * search.units, G[:, inputs:].sum(axis=1)
     idle = ~G.any(axis=1) & (np.arange(form.order) >= len(form.integrators))
     G[idle] = np.abs(G).max() or 1
-    return Field(form.dynamics(1), np.hstack([F, G]), start)
-
-
-def _in_model_units(dynamics: Dynamics, observed: Observed, best: Candidate, steps: int, order: int) -> Reduced:
-    """Further states up to `order` decay fast, and nothing excites them."""
-    (target, (field, X, kappa, error, *_)), search, u0 = best, observed.search, dynamics.u0
-    have, count, rate = target.form.order, len(observed.kinds), observed.frequencies[1]
-
-    def unscaled(monomials: Monomials, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return (np.insert(monomials.exponents, [have] * (order - have), 0, axis=1),
-                coefficients / monomials(np.r_[np.ones(have), search.units]))
-
-    exponents, coefficients = unscaled(field.monomials, field.coefficients)
-    exponents = np.insert(exponents, [have] * (order - have), np.eye(order + len(u0), dtype=int)[have:order], axis=0)
-    coefficients = np.insert(np.pad(coefficients, ((0, order - have), (0, 0))), [have] * (order - have),
-                             -rate * np.eye(order)[:, have:], axis=1)
-    states, inputs = target.points(X)[:have], dynamics.inputs * target.form.feedthrough
-    result: PolynomialDynamics = coefficients[:, :order], coefficients[:, order:]
-    center = np.zeros(order)
-    if best.degrees[0] > 1 or count or inputs:
-        reach = max(np.linalg.norm(X[..., count:], axis=-1).max(), np.linalg.norm(field.start[count:]),
-                    2 * np.linalg.norm(target.visited(field, X)[count:have], axis=0).max())
-        ranges = np.array([(-1 / SMALL, 1 / SMALL) if kind.cyclic and not kind.curved else (z.min(), z.max())
-                           for kind, z in zip(observed.kinds, states, strict=False)]).reshape(-1, 2)
-        result = PolynomialField(exponents, coefficients, u0, rate, 1.5 * reach or 1, integrator_range=ranges)
-    else:
-        center = center_of(coefficients[:, :order], coefficients[:, order:], u0)
-    powers, kappa = unscaled(target.outputs, search.sizes[:, None] * kappa)
-    output = PolynomialOperator(powers[:, :order + inputs], kappa, np.r_[center, u0[:inputs]], dynamics.y0.copy(),
-                                dim_input=inputs)
-    report = figures(order, error, None, steps, 'converged' if best.iterate.converged else 'step limit',
-                     np.pad(states, ((0, order - have), (0, 0))) + center[:, None], best.degrees,
-                     scaled_condition(states))
-    lift = Lift.fitted(search.at_snapshots(X[:, :, 2]), search.snapshots().X - dynamics.x0[:, None], center,
-                       target.form._replace(feedthrough=False).outputs(USUAL_DEGREE))
-    return Reduced(result, output, report, lift, center + np.pad(field.start, (0, order - have)))
+    return Field(monomials := form.dynamics(1), np.hstack([F, G]) @ monomials.exponents.T, start)

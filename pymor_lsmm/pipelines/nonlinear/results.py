@@ -12,6 +12,7 @@ from pymor_lsmm.algebra.rounding import SMALL, SQUARED
 from pymor_lsmm.algebra.samples import principal, regression
 from pymor_lsmm.errors import LSMMError
 from pymor_lsmm.models.dynamics import PolynomialField
+from pymor_lsmm.models.parametric import Box
 from pymor_lsmm.models.polynomial import PolynomialDynamics, PolynomialOperator, polynomial_model
 
 USUAL_DEGREE = 3
@@ -37,7 +38,7 @@ class FitOptions(NamedTuple):
 class Reduced(NamedTuple):
     """The parts of a reduced model, the fields of its report, and a map from its states to full deviations.
 
-    It starts at `start`, or else at its equilibrium.
+    It starts at `start`, or else at its equilibrium. With a `box`, its last inputs stand for parameters.
     """
 
     dynamics: PolynomialDynamics
@@ -45,10 +46,11 @@ class Reduced(NamedTuple):
     report: dict[str, Any]
     lift: Callable[[np.ndarray], np.ndarray]
     start: np.ndarray | None = None
+    box: Box | None = None
 
     def model(self, **options: Any) -> InstationaryModel:
         """With `T`, `time_stepper` and further `options` of `InstationaryModel`."""
-        return polynomial_model(self.dynamics, self.output, self.start, **options)
+        return polynomial_model(self.dynamics, self.output, self.start, self.box, **options)
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from pymor.parallel.interface import WorkerPool
 
 from pymor_lsmm.algebra.rounding import SQUARED
 from pymor_lsmm.aliases import Equilibrium, MuLike
-from pymor_lsmm.audit.nonlinear import USELESS, validation
+from pymor_lsmm.audit.nonlinear import USELESS, check_stable_over, validation
 from pymor_lsmm.errors import LSMMError, collected_warnings, warn
 from pymor_lsmm.moments.linear.system import System
 from pymor_lsmm.moments.nonlinear.dynamics import Dynamics, EquilibriumError
@@ -17,6 +17,8 @@ from pymor_lsmm.moments.nonlinear.equations import Equations
 from pymor_lsmm.moments.nonlinear.experiments import Experiments, Trials, UnstableError
 from pymor_lsmm.moments.nonlinear.integrators import check_room
 from pymor_lsmm.moments.nonlinear.operating import consistent_start, operating_points
+from pymor_lsmm.moments.nonlinear.signals import SETTLED
+from pymor_lsmm.moments.nonlinear.spaces import SpaceExperiments
 from pymor_lsmm.pipelines.linear.poles import dominant_poles, fixed_poles, orders_of
 from pymor_lsmm.pipelines.nonlinear.dynamic_fit import Observed, fit_runs, observe
 from pymor_lsmm.pipelines.nonlinear.results import FitOptions, Reduced, validation_figures
@@ -47,6 +49,14 @@ def from_initial_state(model: InstationaryModel, mu: MuLike, equilibrium: Equili
     raise unstable[0] if unstable else LSMMError(
         'The model neither rests at its initial state, nor settles from there under a constant input in its range. '
         'Check its initial_data, or pass a stable steady state as equilibrium=(x0, u0).') from faults[-1]
+
+
+def from_equilibrium(model: InstationaryModel, mu: MuLike, equilibrium: Equilibrium, peaks: np.ndarray, high: float,
+                     pool: WorkerPool | None) -> Experiments:
+    """Experiments that start at rest at the `equilibrium`."""
+    dynamics = Dynamics(model, mu, equilibrium)
+    dynamics.polish()
+    return Experiments(dynamics, System(dynamics.linearization, None, pool), dynamics.x0, high, pool, peaks)
 
 
 class Route:
@@ -80,7 +90,11 @@ class Route:
     def reduce(self, trials: Trials, time_options: dict[str, Any], options: FitOptions) -> Reduced:
         """The model for the fitted runs, with its error on the held-out ones."""
         reduced = fit_runs(self.experiments, self.observed(trials), options)
-        errors = validation(reduced.model(**time_options), trials.held, self.experiments.rest, reduced.report['misfit'])
+        rom, experiments = reduced.model(**time_options), self.experiments
+        errors = validation(rom, trials.held, experiments.rest, reduced.report['misfit'])
+        if isinstance(experiments, SpaceExperiments):
+            check_stable_over(experiments.box, rom, experiments.dynamics.u0, 2 * SETTLED / experiments.decay)
+            reduced = reduced._replace(box=experiments.box)
         return reduced._replace(report=reduced.report | validation_figures(errors))
 
 

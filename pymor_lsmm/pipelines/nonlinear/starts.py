@@ -92,10 +92,11 @@ class Projection(NamedTuple):
         monomials = form.dynamics(degree, MAX_TERMS)
         curved = monomials.degrees > 1
         features, rest = monomials(self.points)[curved] * self.weights, self.rest * self.weights
+        linear = self.linear @ monomials.exponents[~curved].T
         for ridge, shares in RESTRAINTS.items() if curved.any() else ():
             terms = regression(features, rest, ridge) * form.free(monomials)[:, curved]
             for share in shares:
-                yield Field(monomials, np.hstack([self.linear, share * terms]), self.start)
+                yield Field(monomials, np.hstack([linear, share * terms]), self.start)
 
 
 def galerkin(dynamics: Dynamics, integrators: Integrators, start: np.ndarray, snapshots: Snapshots, units: np.ndarray,

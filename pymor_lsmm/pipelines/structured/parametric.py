@@ -4,14 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 from pymor.parallel.interface import WorkerPool
-from pymor.parameters.base import Mu, ParameterSpace
+from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
-from scipy.stats import qmc
 
 from pymor_lsmm.aliases import StateSpaceModel
 from pymor_lsmm.errors import LSMMError, warn
 from pymor_lsmm.fitting.structured.descent import Descent, descend, evaluated
 from pymor_lsmm.fitting.structured.terms import Data, Evaluator, Term, first_order
+from pymor_lsmm.models.parametric import Box
 from pymor_lsmm.moments.linear.adapters import response_of
 from pymor_lsmm.moments.linear.basis import GROWTH, Basis, extended
 from pymor_lsmm.moments.linear.modal import MAX_SPARSE_ORDER
@@ -47,15 +47,14 @@ def _instance_at(mu: Mu, fom: StateSpaceModel, options: PointOptions) -> Instanc
 
 
 class OverASpace:
-    """Fits over `space`. Each parameter value counts by its relative error. Those that were solved for are kept.
+    """Fits over a `box`. Each parameter value counts by its relative error. Those that were solved for are kept.
 
     A large model is first projected on one basis for all values. That `model` then stands for it.
     """
 
-    def __init__(self, fom: StateSpaceModel, space: ParameterSpace, options: PointOptions,
-                 pool: WorkerPool | None) -> None:
-        self.fom, self.space, self.options, self.pool, self.parts = fom, space, options, pool, affine_parts(fom, None)
-        self.dim, self.model, self.basis = sum(space.parameters.values()), fom, Basis()
+    def __init__(self, fom: StateSpaceModel, box: Box, options: PointOptions, pool: WorkerPool | None) -> None:
+        self.fom, self.box, self.options, self.pool, self.parts = fom, box, options, pool, affine_parts(fom, None)
+        self.dim, self.model, self.basis = len(box.low), fom, Basis()
         self.projects = fom.order > MAX_SPARSE_ORDER
         self.instances: list[Instance] = []
 
@@ -71,7 +70,7 @@ class OverASpace:
             return
         (points, weights, count), done = self._center, self.basis.factorizations
         basis = self.basis._replace(factorizations=max(done, count))
-        mus = self.values(done + 2 * MAX_SPARSE_ORDER // GROWTH, seed=1)[done:]
+        mus = self.box.spread(done + 2 * MAX_SPARSE_ORDER // GROWTH, seed=1)[done:]
         with serial_blas():
             self.basis = extended(basis, self.fom, mus, points, weights, tolerance, 2 * order)
         self.projects = self.basis.error <= tolerance and len(self.basis.V or ()) >= order
@@ -81,7 +80,7 @@ class OverASpace:
     @cached_property
     def _center(self) -> tuple[np.ndarray, np.ndarray, int]:
         """The points and the weights at the center of the space, and the factorizations that they took."""
-        _, matching, response, _ = _problem_at(self.values(1)[0], self.fom, self.options)
+        _, matching, response, _ = _problem_at(self.box.spread(1)[0], self.fom, self.options)
         matching.check_plain('A structured fit')
         return matching.jets.points, matching.weights, response.factorizations
 
@@ -92,17 +91,8 @@ class OverASpace:
         assert V is not None
         return V if V in space else space.from_numpy(V.to_numpy())
 
-    def values(self, count: int, seed: int = 0) -> list[Mu]:
-        """The center and a Halton sequence, logarithmic on positive ranges. A tenth of it lies on each boundary."""
-        shares = np.vstack([np.full(self.dim, 0.5), qmc.Halton(self.dim, seed=seed).random(count - 1)])
-        low, high = np.array([self.space.ranges[name] for name, size in self.space.parameters.items()
-                              for _ in range(size)], dtype=float).T
-        shares, ratio = (1.25 * shares - 0.125).clip(0, 1), np.where(low > 0, high / np.where(low > 0, low, 1), 1)
-        return [self.space.parameters.parse(row.clip(low, high)) for row in
-                np.where(low > 0, low * ratio**shares, low + shares * (high - low))]
-
     def _first(self, count: int) -> list[Instance]:
-        if mus := self.values(count)[len(self.instances):]:
+        if mus := self.box.spread(count)[len(self.instances):]:
             log(f'Solving at {len(mus)} more parameter values')
             if self.pool:
                 remote = push(self.pool, self.model)
@@ -158,7 +148,7 @@ class OverASpace:
         return Outcome(best._replace(steps=taken), validation, fitted, held)
 
     def _check_stability(self, terms: Sequence[Term], order: int) -> None:
-        mus, dynamic = self.values(500), [term for term in terms if term.role[0] not in 'BC']
+        mus, dynamic = self.box.spread(500), [term for term in terms if term.role[0] not in 'BC']
         thetas = np.column_stack([term.thetas(mus) for term in dynamic])
         growth = np.linalg.eigvals(first_order(dynamic, order, thetas)).real.max(axis=1)
         if growth.max() >= 0:
