@@ -31,7 +31,7 @@ def pod_deim(fom: InstationaryModel, order: int, t: np.ndarray) -> InstationaryM
     states = fom.with_(output_functional=nonlinear_model(np.add, np.eye(n), n).output_functional)
     U = np.array([tones(t, BAND, RANGE, seed) for seed in range(100, 110)])
     X = np.hstack([simulate(states, t, u, np.geomspace(*VISCOSITIES, 5)[k // 2]) for k, u in enumerate(U)])
-    V = pod(space.from_numpy(X), modes=order, method='qr_svd')[0].to_numpy()
+    V = pod(space.from_numpy(X[:, ::3]), modes=order)[0].to_numpy()
     rows, basis, _ = deim(space.from_numpy(convection(X, U.reshape(1, -1))[:, ::3]), modes=3 * order)
     lift = V.T @ basis.to_numpy() @ np.linalg.inv(basis.to_numpy()[rows])
     first, second = (nonlinear_model(f, V.mean(axis=0, keepdims=True), order, vectorized=True) for f in (

@@ -40,15 +40,16 @@ def tones(t: np.ndarray, band: tuple[float, float], limits: tuple[float, float],
 
 
 def noisy(name: str, plant: Any, order: int) -> None:
-    """1,000 samples with 2% noise. Errors are on the last two thirds of three fresh signals, relative to the motion."""
+    """1,000 samples with 2% noise. The errors are on three fresh signals, from rest at the record's mean input."""
     t, fom = np.arange(1000) * 0.5 / plant.band[1], model_of(plant)
-    (u, y), *tests = ((u, simulate(fom, t, u)[0]) for seed in range(4)
-                      for u in [tones(t, plant.band, plant.limits, seed)])
+    u, *fresh = (tones(t, plant.band, plant.limits, seed) for seed in range(4))
+    y, longer = simulate(fom, t, u)[0], np.r_[-10 * t[-1], -t[1], t]
+    tests = [(signal, simulate(fom, longer, signal)[0, 2:]) for signal in np.c_[np.full((3, 2), u.mean()), fresh]]
     records = Records(t, u, y + 0.02 * y.std() * np.random.default_rng(0).normal(size=len(t)))
     reductor, start = NonlinearLSMMReductor(records), time.perf_counter()
     rom, report, seconds = reductor.reduce(order), reductor.report, time.perf_counter() - start
     linear = [reductor.reduce(r, degree=1, dynamics_degree=1) for r in range(1, order + 1)]
-    ours, *theirs = (np.sqrt(np.mean([np.mean((simulate(model, t, u)[0] - y)[333:] ** 2) / y[333:].var()
+    ours, *theirs = (np.sqrt(np.mean([np.mean((simulate(model, longer, u)[0, 2:] - y) ** 2) / y.var()
                                       for u, y in tests])) for model in (rom, *linear))
     print(f'{name}: error {ours:.4f}, best linear {min(theirs):.4f}, validation {report.validation:.4f}, of which '
           f'noise {report.noise or np.nan:.4f}, degrees {report.degrees}, {seconds:.0f} s', flush=True)

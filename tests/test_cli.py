@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 from helpers import distance, modal_model, random_model, response, same_poles
-from pymor.models.iosys import LTIModel
+from pymor.models.iosys import LTIModel, SecondOrderModel
 
-from pymor_lsmm import LSMMReductor, SignalGenerator, save_model
+from pymor_lsmm import LSMMReductor, SignalGenerator, load_model, save_model, simulate
 from pymor_lsmm.cli import main
 
 PROBES = [0.2j, 1j, 5j]
@@ -48,6 +48,38 @@ def test_a_measured_response_is_fitted_and_drawn():
                  '--plot', 'fit.png']) == 0
     assert distance(LTIModel.from_mat_file('rom.mat'), fom, PROBES) < 1e-10
     assert Path('fit.png').read_bytes().startswith(b'\x89PNG')
+
+
+def test_a_network_is_fitted_by_its_ports_its_kind_and_a_band_with_a_unit():
+    f = np.geomspace(0.1, 10, 30)
+    Z = 20 / (1 + 1j * f) + 5 * (f > 5)
+    S = np.zeros((30, 2, 2), dtype=complex)
+    S[:, 1, 1] = (Z - 75) / (Z + 75)
+    np.savetxt('network.s2p', np.c_[f, S.reshape(30, -1).view(float)], header='MHz S RI R 75')
+    command = 'reduce network.s2p --order 1 --ports 2 --kind Z --band 0 4MHz --passive --output z.mat'
+    assert main(command.split()) == 0
+    rom = load_model('z.mat')
+    assert (rom.ports, response(rom, [2e6j * np.pi]).item()) == ('Z', pytest.approx(20 / (1 + 1j)))
+
+
+def test_a_second_order_file_can_keep_its_structure():
+    K = 2 * np.eye(6) - np.eye(6, k=1) - np.eye(6, k=-1)
+    save_model('chain.mat', SecondOrderModel.from_matrices(np.eye(6), K, K, np.eye(6, 1), np.eye(2, 6)))
+    command = 'reduce chain.mat --order 3 --keep-structure --output rom.mat --plot rom.png'
+    assert main(command.split()) == 0
+    rom = load_model('rom.mat')
+    assert type(rom) is SecondOrderModel
+    assert distance(rom, load_model('chain.mat'), PROBES) < 0.01
+
+
+@pytest.mark.parametrize('flags', [[], ['--nonlinear']])
+def test_a_time_record_is_fitted_and_drawn(flags):
+    t = np.linspace(0, 60, 200)
+    u = np.sin(t) + np.sin(0.3 * t) + np.sin(2.2 * t)
+    np.savetxt('rig.csv', np.c_[t, u, simulate(modal_model([-2]), t, u)[0]], delimiter=',', header='time (s),u,y')
+    assert main(['reduce', 'rig.csv', '--order', '1', '--output', 'rom.mat', '--plot', 'fit.png', *flags]) == 0
+    assert simulate(load_model('rom.mat'), [0, 9], 1)[0, 1] == pytest.approx(0.5, rel=1e-3)
+    assert Path('fit.png').stat().st_size
 
 
 def test_compare(capsys):

@@ -2,6 +2,7 @@
 
 import csv
 import re
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -15,8 +16,9 @@ _PLAIN = r'[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[+-]?[0-9]+)?'
 _POINTED = r'[+-]?[0-9]*\.[0-9]+(?:e[+-]?[0-9]+)?'
 _COMPLEX = {('real', 'imag'): rf'\(?({_PLAIN}) ?([+-] ?{_PLAIN[5:]})[ij]\)?|({_POINTED}),({_POINTED})',
             ('magnitude (dB)', 'phase (deg)'): rf'\(?({_PLAIN}) ?dB, ?({_PLAIN}) ?(?:°|deg)\)?'}
+_BRACKETED = re.compile(r'["(\[]')
 _OVERLOAD = 9.9e37, 9.91e37  # Infinity and NaN in the SCPI standard.
-_COMMENT = ('#', '%', '!', '//')
+_COMMENT = ('#', '%', '!', '//', '*')
 
 
 class Row(NamedTuple):
@@ -60,10 +62,14 @@ def not_a_number(line: int, cell: str) -> LSMMError:
 
 
 def _cells(line: str, delimiter: str) -> list[str]:
+    if delimiter == ' ' and not _BRACKETED.search(line):
+        return line.split()
     if delimiter == ' ':  # A unit in brackets belongs to the name before it.
         return [cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+(?:\s+[(\[][^)\]]*[)\]])?', line)]
     try:
-        cells = [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])]
+        parts = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), []) if '"' in line else (
+            line.split(delimiter))
+        cells = list(map(str.strip, parts))
     except csv.Error:
         cells = [line]
     while cells and not cells[-1]:
@@ -95,12 +101,12 @@ def split_table(text: str) -> Table:
         cause = ('It is empty.' if not lines else 'It holds text, such as a header, but no row of numbers.' if not any(
             is_number(cell) for cells in rows for cell in cells) else 'A column is empty or missing.')
         raise LSMMError(f'{cause} No line holds three numbers. Each needs a frequency with a real and an imaginary '
-                        'part, or with a magnitude and a phase.')
+                        'part or with a magnitude and a phase, or else a time with an input and an output.')
     heading: list[Row] = []
     body: list[Row] = []
     for number, line in lines:
         comment = line.lstrip(' \t"').startswith(_COMMENT) and not re.match(r'\W*#(N/A|[A-Z/0]+[!?])', line)
-        row = Row(number, _cells(line.lstrip('#%!/ ') if comment else line, delimiter), line)
+        row = Row(number, _cells(line.lstrip('#%!/* ') if comment else line, delimiter), line)
         if not comment and (body or _is_data(row.cells)):
             body.append(row)
         elif not body:
@@ -108,25 +114,38 @@ def split_table(text: str) -> Table:
     return Table(heading, body, delimiter, ends_with_line_break(text))
 
 
+def _value(cell: str) -> float:
+    return float(cell.lstrip("'").lower().replace('d', 'e').replace(',', '.')) if is_number(cell) else np.nan
+
+
+def _values(cells: list[str]) -> np.ndarray:
+    """With NaN for a cell that is no number. Plain numbers are converted all at once."""
+    text = '\n'.join(cells)
+    with suppress(ValueError):
+        if not re.search(r'[^-+0-9eE.,\n]', text):
+            return np.array(text.replace(',', '.').split('\n'), dtype=float)
+    return np.array(list(map(_value, cells)))
+
+
 def numbers(table: Table, columns: list[int], width: int) -> np.ndarray:
     """The numbers in `columns`, from rows that must have at most `width` cells."""
+    least, body = max(columns) + 1, table.body
+    whole = next((k for k, row in enumerate(body) if not least <= len(row.cells) <= width), len(body))
+    cells = [row.cells[column] for row in body[:whole] for column in columns]
+    values = _values(cells) if cells else np.zeros(0)
+    if (bad := np.flatnonzero(~np.isfinite(values) | np.isin(np.abs(values), _OVERLOAD))).size:
+        line, cell = body[bad[0] // len(columns)].line, cells[bad[0]]
+        raise not_a_number(line, cell) if not np.isfinite(values[bad[0]]) else LSMMError(
+            f'Line {line} holds {cell}, which instruments write for an overload or a missing value; remove the line.')
+    if whole < len(body):
+        raise LSMMError(f'Line {body[whole].line} has {len(body[whole].cells)} cells where {width} are expected; '
+                        'complete or remove it. If commas are both delimiter and decimal mark, save with semicolons.')
     marks: dict[str, tuple[int, str]] = {}
-    values = np.empty((len(table.body), len(columns)))
-    for i, (line, cells, _) in enumerate(table.body):
-        if not max(columns) < len(cells) <= width:
-            raise LSMMError(f'Line {line} has {len(cells)} cells where {width} are expected; complete or remove it. If '
-                            'commas are both delimiter and decimal mark, save with semicolons.')
-        for j, cell in enumerate(cells[column] for column in columns):
-            value = float(cell.lstrip("'").lower().replace('d', 'e').replace(',', '.')) if is_number(cell) else np.nan
-            if not np.isfinite(value):
-                raise not_a_number(line, cell)
-            if abs(value) in _OVERLOAD:
-                raise LSMMError(f'Line {line} holds {cell}, which instruments write for an overload or a missing '
-                                'value; remove the line.')
-            values[i, j] = value
-            for mark in '.,':
-                if mark in cell and (mark not in marks or _GROUPED.fullmatch(marks[mark][1])):
-                    marks[mark] = line, cell
+    for mark in '.,':  # The first cell in which it cannot group thousands, or else the last that has it.
+        for k in (k for k, cell in enumerate(cells) if mark in cell):
+            marks[mark] = body[k // len(columns)].line, cells[k]
+            if not _GROUPED.fullmatch(cells[k]):
+                break
     doubtful = ',' in marks and table.delimiter != ';' and _GROUPED.fullmatch(marks[','][1])
     if len(marks) == 2 or doubtful:
         line, cell = marks[',' if ',' in marks and (doubtful or not _GROUPED.fullmatch(marks['.'][1])) else '.']
@@ -135,4 +154,4 @@ def numbers(table: Table, columns: list[int], width: int) -> np.ndarray:
     if not table.closed and len(table.body[-1].cells) == max(columns) + 1:
         column = [row.cells[max(columns)] for row in table.body]
         check_last_number(column if len(column) > 1 else [table.body[0].cells[k] for k in sorted(columns)[-2:]])
-    return values
+    return values.reshape(-1, len(columns))

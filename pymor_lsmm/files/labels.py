@@ -9,8 +9,9 @@ from pymor_lsmm.errors import LSMMError
 
 FREQUENCY_UNITS = {'rad/s': 1, 'mHz': 2e-3 * np.pi, 'Hz': 2 * np.pi, 'kHz': 2e3 * np.pi, 'MHz': 2e6 * np.pi,
                    'GHz': 2e9 * np.pi, 'THz': 2e12 * np.pi}
+TIME_UNITS = {'s': 1, 'ms': 1e-3, 'us': 1e-6, 'ns': 1e-9, 'ps': 1e-12, 'min': 60, 'h': 3600}
 OPTIONS = {'frequency_unit': tuple(FREQUENCY_UNITS), 'form': ('real-imag', 'linear', 'dB'),
-           'phase_unit': ('deg', 'rad')}
+           'phase_unit': ('deg', 'rad'), 'time_unit': tuple(TIME_UNITS)}
 
 _UNITS = {
     'frequency_unit': {'rad/s': r'rad(ian)?s? ?(/|per|_) ?s(ec(ond)?s?)?|rad[ .*]s\^?-1', 'Hz': 'hz|hertz',
@@ -18,6 +19,8 @@ _UNITS = {
     'form': {'dB': r'db|decibels?|20[ *]*log', 'linear': r'lin(ear)?|abs|v/v'},
     'phase_unit': {'deg': 'deg(rees?)?', 'rad': 'rad(ians?)?'},
 }
+_TIME_UNITS = {'s': 's|secs?|seconds?', 'ms': 'ms|msec|milliseconds?', 'us': 'us|usec|microseconds?',
+               'ns': 'ns|nanoseconds?', 'ps': 'ps', 'min': 'min|minutes?', 'h': 'h|hr|hours?'}
 _NAMES = {'real': '[zy]?(re|real)', 'imag': '[zy]?(im|imag|imaginary)', 'phase': '[zy]?(phase|pha|phz)|ang|angle|arg',
           'magnitude': '[zy]?(mag|mod)|magnitude|amp|amplitude|gain|modulus|abs',
           'frequency': 'freq|frequency|frequencies|omega'}
@@ -57,6 +60,18 @@ def role(label: str) -> str | None:
     return 'frequency' if re.fullmatch(r'\W*[fw](\W.*)?', _words(label)) else None
 
 
+def time_units(label: str) -> list[str]:
+    """The unit that the label of a time states, if it does."""
+    plain = re.sub('[\xb5\u03bc\u039c]', 'u', label)
+    return [unit for unit, pattern in _TIME_UNITS.items() if _has(pattern, plain)]
+
+
+def is_time(label: str) -> bool:
+    """Whether a column holds the time: by that word, by a t that is no temperature, or by its unit alone."""
+    return _has('time|timestamp|seconds?', label) or bool(re.fullmatch(
+        r'\W*t\W*|\W*([tx]|x.axis)?[\W_]*(s|sec|ms|us|\u03bcs|ns|min)\W*', _words(label)))
+
+
 def factor(label: str) -> float:
     """What the numbers must be multiplied by: -1 for a label like -Im(Z), and pi for a phase in multiples of it."""
     spelt = rf'(minus|neg|negative)[\W_]*([a-z][\W_]+)?({"|".join(_NAMES.values())})'
@@ -82,7 +97,7 @@ def is_derived(label: str) -> bool:
 def prefixed_unit(label: str) -> str | None:
     """A unit like kOhm or mV, with its prefix in its own letter case."""
     label = unicodedata.normalize('NFKC', label).replace('\u03a9', 'ohm').replace('\u03bc', 'u')
-    found = re.search(r'[(\[/] ?([numkKMG]?) ?((?i:ohm)|V\b|S\b)', label)
+    found = re.search(r'[(\[/] ?([numkKMG]?) ?((?i:ohm)|V\b|S\b|A\b)', label)
     return found and found[1].replace('K', 'k') + found[2].lower()
 
 

@@ -6,10 +6,12 @@ from pymor_lsmm.errors import LSMMError
 from pymor_lsmm.files.cells import Row, Table, complex_parts, is_number, not_a_number, resembles_data
 from pymor_lsmm.files.labels import role
 
+_DIGIT = re.compile(r'\W*\d')
+
 
 def _splits(row: Row) -> list[list[str]]:
     """A header may be aligned by spaces, whatever separates the numbers."""
-    return [row.cells, re.split(r'\s{2,}', row.text.lstrip('#%!/').strip().strip('"').strip())]
+    return [row.cells, re.split(r'\s{2,}', row.text.lstrip('#%!/*').strip().strip('"').strip())]
 
 
 def _is_header(cells: list[str], least: int) -> bool:
@@ -18,27 +20,50 @@ def _is_header(cells: list[str], least: int) -> bool:
 
 
 def _is_text(row: Row) -> bool:
-    return not any(re.match(r'\W*\d', cell) for cell in row.cells)
+    return not any(map(_DIGIT.match, row.cells))
+
+
+def one_block(table: Table) -> Table:
+    """Without its trailer, and without page breaks that repeat the heading. Any other text in between is refused."""
+    repeated = {row.text.strip() for row in table.heading}
+    texts = [k for k, row in enumerate(table.body) if _is_text(row)]
+    end = len(table.body)
+    while texts and texts[-1] == end - 1 > 0:
+        end = texts.pop()
+    for row in (table.body[k] for k in texts):
+        if row.text.strip() not in repeated:
+            raise LSMMError(f'Line {row.line} ({row.text.strip()[:50]!r}) begins another block of numbers, such as a '
+                            'further step or sweep; keep one block to a file.')
+    breaks = set(texts)
+    return table._replace(body=[row for k, row in enumerate(table.body[:end]) if k not in breaks],
+                          closed=table.closed or end < len(table.body))
+
+
+def _least(table: Table) -> int:
+    """The cells in a row of a response."""
+    return 2 if any(map(complex_parts, table.body[-1].cells)) else 3
+
+
+def _names_response(row: Row, least: int) -> bool:
+    return any(_is_header(cells, least) for cells in _splits(row))
+
+
+def from_header(table: Table) -> Table:
+    """From the header of a response on, if numbers in the preamble or a block of something else come before it."""
+    body, least = table.body, _least(table)
+    late = None if any(_names_response(row, least) for row in table.heading) else next(
+        (k for k, row in enumerate(body[:-1]) if _is_text(row) and _names_response(row, least)), None)
+    if late is None:
+        return table
+    first = next((k for k in range(late, len(body)) if not _is_text(body[k])), len(body) - 1)
+    return table._replace(heading=body[late:first], body=body[first:])
 
 
 def labelled(table: Table) -> tuple[Table, list[str] | None]:
-    """The table cut to its block, with two columns for each complex one, and their labels if there are any."""
-    heading, body, least = table.heading, table.body, 2 if any(map(complex_parts, table.body[-1].cells)) else 3
-
-    def is_header(row: Row) -> bool:
-        return any(_is_header(cells, least) for cells in _splits(row))
-
-    late = next((k for k, row in enumerate(body[:100]) if _is_text(row) and is_header(row)), None)
-    if late is not None and late + 1 < len(body) and not any(map(is_header, heading)):  # Numbers in the preamble.
-        first = next((k for k in range(late, len(body)) if not _is_text(body[k])), len(body) - 1)
-        heading, body = body[late:first], body[first:]
-    end = max((k for k, row in enumerate(body) if not _is_text(row)), default=0) + 1
-    for row in body[:end]:
-        if _is_text(row):
-            raise LSMMError(f'Line {row.line} ({row.text.strip()[:50]!r}) begins another block of numbers, such as a '
-                            'further step or sweep; keep one block to a file.')
-    table = table._replace(heading=heading, body=body[:end], closed=table.closed or end < len(body))
-    return _expanded(table, _labels(table, [k for k, row in enumerate(heading) if is_header(row)], least))
+    """Its one block, with two columns for each complex one, and their labels if there are any."""
+    least = _least(table := one_block(table))
+    headers = [k for k, row in enumerate(table.heading) if _names_response(row, least)]
+    return _expanded(table, _labels(table, headers, least))
 
 
 def _labels(table: Table, headers: list[int], least: int) -> list[str] | None:
@@ -65,6 +90,8 @@ def _labels(table: Table, headers: list[int], least: int) -> list[str] | None:
 def _expanded(table: Table, labels: list[str] | None) -> tuple[Table, list[str] | None]:
     body = table.body
     for k in reversed(range(len(body[0].cells))):
+        if not any(complex_parts(cell) for row in body[::1 + len(body) // 100] for cell in row.cells[k:k + 1]):
+            continue
         parts = [complex_parts(row.cells[k]) if k < len(row.cells) else None for row in body]
         if 2 * sum(map(bool, parts)) <= len(body):
             continue

@@ -4,11 +4,12 @@
 import numpy as np
 import scipy.sparse as sps
 from pymor.algorithms.to_matrix import to_matrix
-from pymor.models.iosys import LTIModel, SecondOrderModel
+from pymor.models.iosys import LTIModel, PHLTIModel, SecondOrderModel
 
 from pymor_lsmm.aliases import MatrixLike, Variables
 from pymor_lsmm.errors import LSMMError, check_size, checked_matrix, finite_array, shaped_array, warn
 from pymor_lsmm.files.labels import FREQUENCY_UNITS, settle
+from pymor_lsmm.models.networks import parse_ports, tagged
 from pymor_lsmm.moments.linear.responses import Samples
 from pymor_lsmm.process import log
 from pymor_lsmm.solvers.matrices import dense
@@ -17,6 +18,9 @@ MODEL = ('A', 'B', 'C', 'D', 'E', 'Ts', 'ABCD', 'nx', 'K', 'M', 'Cp', 'Cv')
 LOOKALIKES = {'Ts': ('dt', 'Fs', 'sampling_time'), 'C': ('C1', 'C2', 'Cy'),
               'delay': ('delay', 'InputDelay', 'OutputDelay', 'ioDelay')}
 """Names that are not read, as their meaning is not certain, but that may hold a part of the model."""
+
+HAMILTONIAN = tuple(f'lsmm_{name}' for name in 'JRGPSNEQ')
+OWN = (*HAMILTONIAN, 'lsmm_ports', 'lsmm_reference')
 
 FREQUENCIES, VALUES = ('f', 'freq', 'frequency', 'w', 'omega', 's'), ('H', 'G', 'Z', 'resp', 'response')
 
@@ -31,7 +35,8 @@ def model_from(stored: Variables, name: str) -> LTIModel | SecondOrderModel:
     second = 'A' not in stored and {'M', 'K'} <= set(stored)
     if not (second or 'A' in stored) or 'B' not in stored:
         raise LSMMError(f'It holds no matrix {"B" if second or "A" in stored else "A"}; a model needs A and B, or M, K '
-                        'and B. In MATLAB, save the results of ssdata or dssdata, not the ss object.')
+                        'and B, and a time record needs t, u and y. In MATLAB, save the results of ssdata or dssdata, '
+                        'not the ss object.')
     square = np.shape(stored['K' if second else 'A'])
     if second:  # The damping goes by three names, two of which may also stand for other matrices.
         damping = next((key for key in 'EDC' if np.shape(stored.get(key, ())) == square
@@ -121,9 +126,23 @@ def samples_from(stored: Variables, frequency_unit: str | None) -> Samples | Non
     return Samples(1j * FREQUENCY_UNITS[unit] * w.real, H)
 
 
-def variables_of(model: LTIModel | SecondOrderModel) -> dict[str, object]:
-    """What is saved of a model. `None` stands for a matrix that is left out."""
-    if isinstance(model, LTIModel):
-        return dict(zip(MODEL, (*model.to_abcde_matrices(), model.sampling_time or None), strict=False))
-    return {name: to_matrix(getattr(model, name)) for name in ('M', 'E', 'K', 'B', 'Cp', 'Cv', 'D')} | {
-        'Ts': model.sampling_time or None}
+def variables_of(model: LTIModel | SecondOrderModel, kind: str | None, reference: np.ndarray | None,
+                 ) -> dict[str, object]:
+    """What is saved of a model whose ports are of this `kind`. `None` stands for a variable that is left out."""
+    common = {'Ts': model.sampling_time or None, 'lsmm_ports': kind, 'lsmm_reference': reference}
+    if isinstance(model, SecondOrderModel):
+        return {name: to_matrix(getattr(model, name)) for name in ('M', 'E', 'K', 'B', 'Cp', 'Cv', 'D')} | common
+    own = dict(zip(HAMILTONIAN, model.to_matrices(), strict=True)) if isinstance(model, PHLTIModel) else {}
+    return dict(zip('ABCDE', model.to_abcde_matrices(), strict=True)) | own | common
+
+
+def restored(model: LTIModel | SecondOrderModel, stored: Variables) -> LTIModel | SecondOrderModel:
+    """`model` with the class and the ports that :func:`variables_of` has added to its matrices."""
+    if set(HAMILTONIAN[:3]) <= set(stored):
+        matrices = {name[-1]: checked_matrix(stored[name], name) for name in HAMILTONIAN if name in stored}
+        try:
+            model = PHLTIModel.from_matrices(**matrices, name=model.name)
+        except AssertionError as error:
+            raise LSMMError(f'The shapes of {", ".join(HAMILTONIAN)} do not agree; save the model again.') from error
+    kind = str(np.ravel(stored['lsmm_ports'])[0]) if 'lsmm_ports' in stored else None
+    return tagged(model, *parse_ports(kind, stored.get('lsmm_reference'), model.dim_output, model.dim_input))

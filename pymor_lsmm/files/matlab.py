@@ -1,5 +1,6 @@
 """Numeric variables of MATLAB files, from version 4 to 7.3."""
 
+import io
 import struct
 import zlib
 from collections.abc import Collection
@@ -16,6 +17,7 @@ from pymor_lsmm.errors import LSMMError, check_size, warn
 from pymor_lsmm.files.storage import MAX_STATES
 
 _DAMAGED = 'It is cut off, damaged or not a MATLAB file ({}); copy or save it again.'
+_COMPRESSED, _OBJECTS = 15, (3, 16, 17)
 _OCTAVE = "It is in one of Octave's own formats; write it with save -v7."
 
 
@@ -32,7 +34,7 @@ def read_variables(path: Path, wanted: Collection[str]) -> Variables:
         if b'\x89HDF\r\n\x1a\n' in (head[:8], head[512:]):
             return _read_hdf5(path, wanted)
         byte_order = {b'IM': '<', b'MI': '>'}.get(head[126:128])
-        return _read_classic(path, wanted, _check_complete(path, byte_order) if byte_order else [])
+        return _read_classic(*(_without_objects(path, byte_order) if byte_order else (path, [])), wanted)
     except LSMMError:
         raise
     except (OSError, ValueError, TypeError, LookupError, ArithmeticError, NotImplementedError, MemoryError, zlib.error,
@@ -83,22 +85,30 @@ def _check_shape(name: str, shape: tuple[int, ...], entries: int) -> None:
     check_size(entries, f'{name}, of shape {shape},', 'check the file, or store the matrix as sparse')
 
 
-def _check_complete(path: Path, byte_order: str) -> list[int]:
-    """The unpacked bytes of each variable. SciPy would skip over a cut unnoticed, and lose the variables behind it."""
-    size, position, lengths = path.stat().st_size, 128, []
+def _without_objects(path: Path, byte_order: str) -> tuple[Path | io.BytesIO, list[int]]:
+    """The file without MATLAB's objects, which SciPy cannot list, and the unpacked bytes of each other variable.
+
+    It must be complete. SciPy would skip over a cut unnoticed, and lose the variables behind it.
+    """
+    size, position, plain, objects = path.stat().st_size, 128, [], False
     with path.open('rb') as file:
         while position + 8 <= size:
             file.seek(position)
-            kind, length = struct.unpack(f'{byte_order}II', file.read(8))
-            tag = zlib.decompressobj().decompress(file.read(min(length, 1024)), 8) if kind == 15 else b''
-            lengths.append(struct.unpack(f'{byte_order}II', tag)[1] if len(tag) == 8 else length)
+            kind, length = struct.unpack(f'{byte_order}II', tag := file.read(8))
+            start = file.read(min(length, 1024))
+            start = zlib.decompressobj().decompress(start, 20) if kind == _COMPRESSED else tag + start
+            _, unpacked, _, _, flags = struct.unpack(f'{byte_order}5I', start[:20].ljust(20, b'\0'))
+            objects |= flags % 256 in _OBJECTS
+            plain += [(position, 8 + length, unpacked)] * (flags % 256 not in _OBJECTS)
             position += 8 + length
     if position != size:
         raise LSMMError(_DAMAGED.format('its last variable is incomplete'))
-    return lengths
+    data = path.read_bytes() if objects else b''
+    kept = io.BytesIO(b''.join([data[:128], *(data[first:first + length] for first, length, _ in plain)]))
+    return kept if objects else path, [unpacked for _, _, unpacked in plain]
 
 
-def _read_classic(path: Path, wanted: Collection[str], lengths: list[int]) -> Variables:
+def _read_classic(path: Path | io.BytesIO, lengths: list[int], wanted: Collection[str]) -> Variables:
     listing = {name: (shape, kind) for name, shape, kind in scipy.io.whosmat(path, appendmat=False)}
     structs = {name: length for (name, (shape, kind)), length in zip(listing.items(), lengths, strict=False)
                if kind == 'struct' and prod(shape) == 1 and not _holds_model(listing)}
@@ -132,8 +142,11 @@ def _read_hdf5(path: Path, wanted: Collection[str]) -> Variables:
         name = node.attrs.get('MATLAB_class', '')
         return name.decode() if isinstance(name, bytes) else name
 
+    def is_struct(node: h5py.Dataset | h5py.Group) -> bool:
+        return kind(node) == 'struct' and isinstance(node, h5py.Group)  # An empty one is a dataset.
+
     def fields(group: h5py.Group) -> dict[str, h5py.Dataset | h5py.Group]:
-        inner = [dict(node) for node in group.values() if kind(node) == 'struct']
+        inner = [dict(node) for node in group.values() if is_struct(node)]
         return {name: node for part in [*inner, dict(group)] for name, node in part.items()}
 
     def matrix(node: h5py.Dataset | h5py.Group) -> Matrix:
@@ -153,5 +166,5 @@ def _read_hdf5(path: Path, wanted: Collection[str]) -> Variables:
     with h5py.File(path, 'r') as file:
         if any('OCTAVE_NEW_FORMAT' in node.attrs for node in file.values()):
             raise LSMMError(_OCTAVE)
-        known = _merged(dict(file), [fields(node) for node in file.values() if kind(node) == 'struct'])
+        known = _merged(dict(file), [fields(node) for node in file.values() if is_struct(node)])
         return {name: matrix(known[stored]) for name, stored in spellings(known, wanted).items()}

@@ -1,4 +1,4 @@
-"""Frequency responses in tables: which columns hold them, and in which units."""
+"""What a table holds, and for a frequency response: which columns hold it, and in which units."""
 
 from collections.abc import Sequence
 
@@ -7,6 +7,7 @@ import numpy as np
 from pymor_lsmm.algebra.rounding import TINY
 from pymor_lsmm.errors import LSMMError, warn
 from pymor_lsmm.files.cells import Table, numbers, split_table
+from pymor_lsmm.files.channels import Contents, Options, listed, one_sweep, positions
 from pymor_lsmm.files.labels import (
     FREQUENCY_UNITS,
     channel,
@@ -20,19 +21,20 @@ from pymor_lsmm.files.labels import (
     settle,
     units,
 )
-from pymor_lsmm.files.layout import labelled
-from pymor_lsmm.moments.linear.responses import Samples
+from pymor_lsmm.files.layout import from_header, labelled
+from pymor_lsmm.files.records import read_record, record_labels
 
 MAX_BYTES = 2**26
+
+_QUANTITIES = ('z', 'y', 'e', 'u', 'v', 'i', 'c', 'ewe', 'impedance', 'admittance', 'voltage', 'current')
 
 Columns = tuple[list[int], list[int], list[int]]
 """Those of the frequency, of real parts or magnitudes, and of imaginary parts or phases."""
 
 
 def _choice(cause: str, labels: Sequence[str]) -> str:
-    listed = ', '.join(f'{k}: {label!r}' for k, label in enumerate(labels) if label)
-    return (f'{cause} The columns are {listed or f"0 to {len(labels) - 1}"}; rename them, or pass columns= (--columns) '
-            'with the frequency and a pair for each channel.')
+    return (f'{cause} The columns are {listed(labels)}; rename them, or pass columns= (--columns) with the frequency '
+            'and a pair for each channel.')
 
 
 def _pair_names(form: str | None) -> list[str]:
@@ -40,16 +42,21 @@ def _pair_names(form: str | None) -> list[str]:
     return ['real', 'imag'] if cartesian else ['magnitude', 'phase']
 
 
+def _check_upright(data: np.ndarray) -> None:
+    width = data.shape[1]
+    if width > max(len(data), 3) and len(data) > 1 and data[0].min() > 0 and abs(np.sign(np.diff(data[0])).sum()) == (
+            width - 1):
+        raise LSMMError('The frequencies seem to run along the first row; transpose the table.')
+
+
 def _by_position(table: Table, form: str | None) -> list[str]:
     """Labels for a table without a known header. The frequency comes first, and may be repeated."""
     width, above = len(table.body[0].cells), table.heading[-1].cells if table.heading else []
     data = numbers(table, list(range(width)), width)
-    if width > max(len(data), 3) and len(data) > 1 and data[0].min() > 0 and abs(np.sign(np.diff(data[0])).sum()) == (
-            width - 1):
-        raise LSMMError('The frequencies seem to run along the first row; transpose the table.')
+    _check_upright(data)
     repeated = (data == data[:, :1]).all(axis=0) & ((np.arange(width) == 0) | (width > 3 and len(data) > 1))
-    if np.count_nonzero(~repeated) % 2:
-        raise LSMMError(_choice(f'There are {width} columns and no header that names them.',
+    if np.count_nonzero(~repeated) % 2 or (len(above) == width and np.count_nonzero(~repeated) > 2):
+        raise LSMMError(_choice(f'There are {width} columns, and no header that says what each holds.',
                                 above if len(above) == width else [''] * width))
     names = iter(_pair_names(form) * width)
     if len(above) == width:
@@ -59,15 +66,7 @@ def _by_position(table: Table, form: str | None) -> list[str]:
 
 def _as_chosen(labels: list[str], chosen: Sequence[str | int] | None, form: str | None) -> tuple[list[str], Columns]:
     """The user's columns. Their labels get a role where they state none."""
-    def position(name: str | int) -> int:
-        found = [k for k, label in enumerate(labels) if label.strip().lower() == str(name).strip().lower()]
-        found = found or [k for k, label in enumerate(labels) if str(name) == str(k)] or [
-            k for k, label in enumerate(labels) if label.lower().lstrip('-').startswith(str(name).lower())]
-        if len(found) != 1:
-            raise LSMMError(_choice(f'{name!r} names {len(found)} columns.', labels))
-        return found[0]
-
-    used = [position(name) for name in chosen] if isinstance(chosen, Sequence) and not isinstance(chosen, str) else []
+    used = positions(chosen, labels) if isinstance(chosen, Sequence) and not isinstance(chosen, str) else []
     if len(used) < 3 or len(used) % 2 == 0 or len(set(used)) < len(used):
         raise LSMMError(_choice(f'columns={chosen!r} is not a frequency and pairs of other columns.', labels))
     labels, pairs = list(labels), []
@@ -114,14 +113,20 @@ def _by_label(table: Table, labels: list[str], form: str | None) -> Columns:
 
 
 def _distinct(values: np.ndarray, labels: list[str]) -> list[int]:
-    """The channels that repeat no other, as a second trace does, or an admittance beside its impedance."""
+    """The channels that repeat no other, under the same name, or as an admittance does its impedance."""
     def repeats(k: int, j: int) -> bool:
         if (channel(labels[k]), channel(labels[j])) == ('y', 'z'):
             return np.allclose(values[:, k] * values[:, j], 1, rtol=0, atol=0.01)
-        ports = len(entry(labels[k])) == 2 and entry(labels[k]) != entry(labels[j])
-        return j < k and not ports and np.array_equal(values[:, k], values[:, j])
+        return j < k and channel(labels[k]) == channel(labels[j]) and np.array_equal(values[:, k], values[:, j])
 
     return [k for k in range(len(labels)) if not any(repeats(k, j) for j in range(len(labels)))]
+
+
+def _check_alike(names: list[str], labels: list[str]) -> None:
+    """Refuse channels with these `names` if they are different quantities, as an impedance and its current are."""
+    symbols = {symbol for name in names if (symbol := channel(name).rstrip('0123456789')) in _QUANTITIES}
+    if len({prefixed_unit(name) for name in names} - {None}) > 1 or len(symbols) > 1:
+        raise LSMMError(_choice('The channels are different quantities, so they are not one response.', labels))
 
 
 def _arrange(values: np.ndarray, labels: list[str]) -> np.ndarray:
@@ -149,11 +154,27 @@ def _scaled(data: np.ndarray, labels: list[str]) -> np.ndarray:
     return data
 
 
-def read_table(text: str, frequency_unit: str | None, form: str | None, phase_unit: str | None,
-               chosen: Sequence[str | int] | None,
-               ) -> tuple[Samples, list[str]]:
-    """The response in a table with a frequency and a pair of columns for each channel, and the labels of these."""
-    table, labels = labelled(split_table(text))
+def read_table(text: str, options: Options) -> Contents:
+    """The time record or the frequency response in a table."""
+    table = from_header(split_table(text))
+    if (labels := record_labels(table)) is not None:
+        return read_record(table, labels, options)
+    block, labels = labelled(table)
+    above, width = block.heading[-1].cells if block.heading else [], len(block.body[0].cells)
+    if labels is None and (options.time_unit or options.inputs or options.outputs):
+        return read_record(block, above if len(above) == width else [''] * width, options)
+    if labels is None and not (block.heading or any(options)):
+        _check_upright(numbers(block, list(range(width)), width))
+        raise LSMMError('It has no header that says whether its first column is time or frequency. For a time record, '
+                        'pass time_unit= (--time-unit); for a response, frequency_unit= (--frequency-unit) and form= '
+                        '(--form).')
+    options.allow('a frequency response', 'frequency_unit', 'form', 'phase_unit', 'columns', 'sweep')
+    return _response(block, labels, options)
+
+
+def _response(table: Table, labels: list[str] | None, options: Options) -> Contents:
+    """From a frequency and a pair of columns for each channel."""
+    (frequency_unit, form, phase_unit), chosen = options[:3], options.columns
     named, width = labels is not None, len(table.body[0].cells)
     if chosen is not None:
         above = table.heading[-1].cells if table.heading else []
@@ -189,8 +210,11 @@ def read_table(text: str, frequency_unit: str | None, form: str | None, phase_un
         angle = settle('phase_unit', phase_unit, stated('phase_unit', second), 'the unit of phase')
         values = (10 ** (a / 20) if form == 'dB' else a) * np.exp(1j * (np.deg2rad(b) if angle == 'deg' else b))
     kept = _distinct(values, [labels[k] for k in first]) if named and chosen is None else list(range(len(first)))
+    names = [labels[first[k]] for k in kept]
+    if chosen is None:
+        _check_alike(names, labels)
     # Beside other quantities, a row with no frequency and no value is a record of those alone.
-    rows = data.any(axis=1) | (len(labels) == len(used)) | ~data.any()
-    return (Samples(1j * FREQUENCY_UNITS[unit] * frequencies[rows, 0],
-                    _arrange(values[rows][:, kept], [labels[first[k]] for k in kept])),
-            [labels[frequency[0]], *(labels[side[k]] for k in kept for side in (first, second))])
+    rows = data.any(axis=1) | (sum(map(bool, labels)) <= len(used)) | ~data.any()
+    return Contents(one_sweep(FREQUENCY_UNITS[unit] * frequencies[rows, 0], _arrange(values[rows][:, kept], names),
+                              options.sweep),
+                    [labels[frequency[0]], *(labels[side[k]] for k in kept for side in (first, second))])

@@ -8,14 +8,17 @@ scikit-rf 2.3 is not used, as it misreads version 1 Y, H and G, triangular two-p
 """
 
 import re
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from pymor_lsmm.errors import LSMMError, finite_array, warn
+from pymor_lsmm.files.channels import one_sweep
 from pymor_lsmm.files.storage import check_last_number, ends_with_line_break, read_text
-from pymor_lsmm.moments.linear.responses import Samples
+from pymor_lsmm.models.networks import tagged
+from pymor_lsmm.moments.linear.responses import NetworkSamples, Samples
 
 MAX_BYTES = 2**28
 
@@ -39,7 +42,7 @@ class Options(NamedTuple):
     reference: list[str]
 
 
-def read_touchstone(path: Path) -> Samples:
+def read_touchstone(path: Path, sweep: int | None) -> Samples:
     """The scattering parameters at s = 2 pi i f, for the file's own reference resistances."""
     text = read_text(path, MAX_BYTES).lower()
     bare = re.sub(r'!.*', '', text)
@@ -67,14 +70,28 @@ def read_touchstone(path: Path) -> Samples:
         values[:, rows, columns] = entries
 
     modes = _modes(keywords.get('mixed mode order', [f's{k + 1}' for k in range(ports)]), ports)
+    reference = _reference(keywords.get('reference', options.reference * (ports if len(options.reference) == 1 else 1)),
+                           modes)
     if options.kind != 's':
-        words = keywords.get('reference', options.reference * (ports if len(options.reference) == 1 else 1))
-        values = _scattering(values, options.kind, np.ones(ports) if first_version else _reference(words, modes))
+        values = _scattering(values, options.kind, np.ones(ports) if first_version else reference)
+    else:
+        _warn_of_other_impedances(text, reference)
     if 'mixed mode order' in keywords:
         warn('The mixed-mode ports are not in the order of the file: each pair has its differential mode at its lower '
              'port number, and its common mode at the higher one.')
     order = np.argsort([port for _, port in modes])
-    return Samples(2j * np.pi * _HERTZ[options.unit] * records[:, 0], values[:, order][:, :, order])
+    samples = one_sweep(2 * np.pi * _HERTZ[options.unit] * records[:, 0], values[:, order][:, :, order], sweep)
+    return tagged(NetworkSamples(*samples), 'S', reference[order])
+
+
+def _warn_of_other_impedances(text: str, reference: np.ndarray) -> None:
+    """Field solvers list the true reference of each frequency in comments, if they have not renormalized."""
+    listed = [word for line in re.findall(r'!\s*port impedance([-+.\de \t]+)', text) for word in line.split()[::2]]
+    with suppress(ValueError):
+        if listed and np.abs(np.array(listed, dtype=float)[:, None] / reference - 1).min(axis=1).max() > 0.001:
+            warn(f'Its comments give port impedances that vary or differ from the reference of {reference[0]:g} ohms, '
+                 'so the data are not renormalized, and a model of them is not one for that reference; export them '
+                 'renormalized.')
 
 
 def _sections(text: str) -> tuple[Options, dict[str, list[str]], list[Line]]:
@@ -96,6 +113,9 @@ def _sections(text: str) -> tuple[Options, dict[str, list[str]], list[Line]]:
             keywords[name] += line.split()
         elif line and name != 'noise data':
             lines.append((number, line.split()))
+    if options is None and lines:
+        warn('It has no option line, so the defaults of the format hold: GHz, S parameters as magnitude and angle, and '
+             '50 ohms. If they do not, add a line like "# Hz S RI R 50".')
     return options or _options('#'), keywords, lines
 
 

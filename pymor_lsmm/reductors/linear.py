@@ -23,6 +23,7 @@ from pymor_lsmm.errors import LSMMError, check_size, finite_array, positive_inte
 from pymor_lsmm.fitting.linear import bounds, family
 from pymor_lsmm.fitting.linear.matching import Matching
 from pymor_lsmm.generators import SignalGenerator
+from pymor_lsmm.models.networks import ports_of, tagged
 from pymor_lsmm.models.records import Records
 from pymor_lsmm.moments.linear.adapters import response_of
 from pymor_lsmm.moments.linear.responses import MOMENT_TOL, Response
@@ -221,7 +222,7 @@ class LSMMReductor(BasicObject):
         if isinstance(self.fom, InstationaryModel) and not self.fom.dim_input:
             warn("The model's fixed right-hand side has become the reduced model's input; pass input=1 to its solve "
                  'and output.')
-        return rom
+        return tagged(rom, *ports_of(self.fom))
 
     def _record(self, P: np.ndarray, **figures: Any) -> None:
         """Make the report, and remember what :meth:`reconstruct` needs."""

@@ -19,7 +19,7 @@ from pymor_lsmm.pipelines.structured.fits import Outcome, lifting
 from pymor_lsmm.pipelines.structured.parametric import OverASpace
 from pymor_lsmm.pipelines.structured.route import reduce_structured
 from pymor_lsmm.pipelines.structured.single import AtOneValue
-from pymor_lsmm.process import obeys_disable_logging
+from pymor_lsmm.process import log, obeys_disable_logging
 from pymor_lsmm.reductors.inputs import generator_or_mu
 from pymor_lsmm.reductors.report import Report
 from pymor_lsmm.solvers.pool import check_pool
@@ -87,7 +87,7 @@ class StructuredLSMMReductor(BasicObject):
         rom, self._latest, figures = reduce_structured(self._fitter, order, tol, r is not None)
         self.report = Report(**figures)
         warn_of_initial_state(self.fom, self._outcome.instances[0].data.mus[0])
-        self.logger.info(f'Order {rom.order}: misfit {self.report.misfit:.3e}')
+        log(f'Order {rom.order}: misfit {self.report.misfit:.3e}')
         return rom
 
     @property

@@ -10,6 +10,7 @@ from scipy.sparse.linalg import SuperLU, splu
 
 from pymor_lsmm.algebra.rounding import ROUNDING
 from pymor_lsmm.aliases import Matrix
+from pymor_lsmm.solvers.memory import check_memory, out_of_memory
 from pymor_lsmm.solvers.threads import thread_count
 
 try:
@@ -28,6 +29,9 @@ MIN_SUPERNODAL_FILL = 20
 MIN_DISSECTION_FILL = 300
 """Above this, as on 3D meshes, nested dissection saves more than it takes."""
 
+WORKSPACE = 1.5
+"""The least memory of a supernodal factorization, over that of its factors."""
+
 _first_user: list[int] = []
 
 
@@ -42,7 +46,10 @@ def sparse_lu(matrix: sps.csc_array, symmetric: bool, *, ordered: bool = False) 
     """SuperLU's decomposition, with the ordering and the pivots for a `symmetric` pattern or for any."""
     options = {'permc_spec': 'MMD_AT_PLUS_A', 'diag_pivot_thresh': 0, 'options': {'SymmetricMode': True}}
     options = (options if symmetric else {}) | ({'permc_spec': 'NATURAL'} if ordered else {})
-    return splu(matrix, panel_size=4, relax=4, **options)
+    try:
+        return splu(matrix, panel_size=4, relax=4, **options)
+    except MemoryError as error:
+        raise out_of_memory(f'A factorization of order {matrix.shape[0]} needs more memory than there is') from error
 
 
 class Pattern:
@@ -84,6 +91,7 @@ class Pattern:
         analysis = self._analyze(matrix) if self.size >= MIN_ANALYSED_ORDER and _supernodal_works() else None
         if analysis is None:
             return self._superlu(matrix)
+        check_memory(WORKSPACE * analysis.factor_nnz * matrix.dtype.itemsize, f'A factorization of order {self.size}')
         factor = analysis.factor(matrix, threads=thread_count())
 
         def solve(b: np.ndarray) -> np.ndarray:

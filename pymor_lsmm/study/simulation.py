@@ -119,14 +119,14 @@ def _integrated(equations: Equations, t: np.ndarray, u: Callable[[float], ArrayL
                        tolerance=TOLERANCE, effort=EFFORT)
     else:
         runs = run_in_pieces(equations, start, Course(times, signal), TOLERANCE, EFFORT)
-    outputs = []
+    outputs: list[np.ndarray] = []
     for run in runs:
         if isinstance(run, Failure):
             remedy = ', or ask for more times' * (run.cause is Cause.EXHAUSTED)
             raise LSMMError(f'The simulation fails: {run}. Check the model and the input there{remedy}.')
         if isinstance(operator, PolynomialField) and run.states is not None:
             operator.check_range(run.states)
-        outputs.append(run.y[:, bool(outputs):])
+        outputs.append(run.y[:, 1:] if outputs else run.y)
     return np.hstack(outputs)[:, ::parts]
 
 

@@ -55,7 +55,7 @@ LAYOUTS = {
                      F),
     'primes': table("f/Hz,Z',-Z''", F, H.real, -H.imag),
     'admittance too': table('f/Hz,Zre,Yre,Yim,Zim', F, H.real, Y.real, Y.imag, H.imag),
-    'two traces': table('f/Hz,A real,A imag,B real,B imag', F, *[H.real, H.imag] * 2),
+    'a trace twice': table('f/Hz,A real,A imag,A real,A imag', F, *[H.real, H.imag] * 2),
     'a setting': table('f/Hz,Amplitude (Vpp),Gain (dB),Phase (deg)', F, 0 * F + 2, DB, DEG),
     'a reference': table('f/Hz,In 1 Mag (dB),In 2 Mag (dB),In 2 Phase (deg)', F, DB / 99, DB, DEG),
     'a record at rest': table('U (V),f (Hz),Zre,Zim', *np.c_[[1, 0, 0, 0], [F, F, H.real, H.imag]]),

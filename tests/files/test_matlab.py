@@ -172,7 +172,7 @@ def test_the_stored_file_of_format_1_opens(path):
     first, second = 2 - 2 * np.exp(-t), 2 - 3 * np.exp(-2 * t)
     assert relative(model.output(input=3)[0], 5 + 2 * first - first * second**2) < 1e-4
     variables = {name: value for name, value in scipy.io.loadmat(stored).items() if name[0] != '_'}
-    for change, message in (({'lsmm_format': 4}, 'upgrade'), ({'exponents': [[0.5, 0], [1, 2]]}, 'integers'),
+    for change, message in (({'lsmm_format': 5}, 'upgrade'), ({'exponents': [[0.5, 0], [1, 2]]}, 'integers'),
                             ({'F': np.eye(3)}, 'F has shape')):
         scipy.io.savemat(path, variables | change)
         with pytest.raises(LSMMError, match=message):

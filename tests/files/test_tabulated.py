@@ -90,7 +90,8 @@ def test_any_numbers_are_read_right_or_refused(read, rows, layout, style):
     else:
         assert np.array_equal(np.c_[s.imag, values[:, 0].real, values[:, 0].imag], np.array(cells, dtype=float))
         return
-    assert 'may group thousands' in refusal
+    rising = np.all(np.diff(np.array(cells, dtype=float)[:, 0]) > 0)
+    assert 'may group thousands' in refusal or ('different sweeps' in refusal and not rising)
 
 
 @settings(max_examples=300)

@@ -50,7 +50,7 @@ def test_a_series_resistor_has_hybrid_but_no_impedance_parameters(read):
 
 
 @pytest.mark.parametrize(('line', 'hertz', 'value'), [
-    ('#\n1 .5 90', 1e9, 0.5j), ('1 .5 90', 1e9, 0.5j), ('#kHz DB\n1 -20 180', 1e3, -0.1), ('# DB\n1 -inf 0', 1e9, 0),
+    ('#\n1 .5 90', 1e9, 0.5j), ('#kHz DB\n1 -20 180', 1e3, -0.1), ('# DB\n1 -inf 0', 1e9, 0),
     ('# r 75 ri mhz z\n1 3 0', 1e6, 0.5), ('# Hz RI\n# GHz Z\n1 3 4', 1, 3 + 4j),
     ('# RI R (50+0j)\n1\n3 4', 1e9, 3 + 4j)])
 def test_the_option_line(read, line, hertz, value):

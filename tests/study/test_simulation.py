@@ -69,3 +69,10 @@ def test_empty_tanks_fill_from_a_smooth_start():
     t = np.linspace(0, 5000, 101)
     exact = solve_ivp(lambda s, x: f(x, inflow(s)), (0, 5000), [0, 0], 'LSODA', t, rtol=1e-10, atol=1e-12).y
     assert relative(simulate(nonlinear_model(f, np.eye(2), 2), t, inflow), exact) < 1e-5
+
+
+@pytest.mark.parametrize('rate', [0.0, 0.002, 1.0])
+def test_a_long_record_is_run_in_pieces_that_join(rate):
+    t = 0.1 * np.arange(1300)
+    y = simulate(nonlinear_model(lambda x, u: u - rate * x, [[1]], 1, vectorized=True, initial_data=[2]), t, np.sin(t))
+    assert np.abs(y[0] - scipy.signal.lsim((-rate, 1, 1, 0), np.sin(t), t, X0=[2])[1]).max() < 1e-6

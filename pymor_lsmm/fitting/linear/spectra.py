@@ -4,7 +4,8 @@ The Fourier transforms of any stretch of samples obey Y = W U + T exactly, where
 (Pintelon, Schoukens and Vandersteen, 1997). So each stretch gets a numerator of its own for T, and no window is needed.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ import scipy.linalg as spla
 import scipy.sparse as sps
 
 from pymor_lsmm.algebra.jets import Jets, split
-from pymor_lsmm.algebra.rounding import ROUNDING, SAME
+from pymor_lsmm.algebra.rounding import ROUNDING, SAME, SQUARED
 from pymor_lsmm.fitting.linear.conditions import Conditions
 from pymor_lsmm.fitting.linear.starts import relocated, scalar_cascade, spread_poles
 
@@ -36,12 +37,23 @@ class Spectrum(NamedTuple):
 
 
 class Model(NamedTuple):
-    """W = sum_k residues[k] / (z - poles[k]) + D, and the norm of what it leaves of the outputs."""
+    """W = sum_k residues[k] / (z - poles[k]) + D, and the norm of what it leaves of the outputs.
+
+    `doubts` gives the error that noise of size 1 on each line makes in W, at points z - 1.
+    """
 
     poles: np.ndarray
     residues: np.ndarray
     D: np.ndarray
     error: float
+    doubts: Callable[[np.ndarray], np.ndarray]
+
+
+def _doubts(F: np.ndarray, g: np.ndarray, R: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """From the triangular factor `R` of the numerator's columns, of which the last is for the offset."""
+    basis = np.column_stack([Jets(points).states(F, g)[:, 0], np.ones(len(points))])
+    inverse = np.linalg.inv(R)[:-1].reshape(-1, len(F) + 1, len(R))
+    return np.linalg.norm(basis @ inverse, axis=(0, 2))
 
 
 def _sweep(grid: Conditions, spectra: Sequence[Spectrum], poles: np.ndarray) -> tuple[Model, np.ndarray]:
@@ -63,7 +75,8 @@ def _sweep(grid: Conditions, spectra: Sequence[Spectrum], poles: np.ndarray) -> 
     H = (np.linalg.lstsq(R / sizes, Q.T @ target, rcond=SAME)[0] / sizes[:, None])[:-1].reshape(inputs, -1, outputs)
     roots, V = np.linalg.eig(F)
     residues = np.einsum('ino,nk,k->koi', H[:, :-1], V, np.linalg.solve(V, g)[:, 0])
-    return (Model(roots + 1 + 0j, residues, H[:, -1].T, float(np.linalg.norm(residual))),
+    doubts = partial(_doubts, F, g, R + SAME * np.diag(sizes * np.copysign(1, R.diagonal())))
+    return (Model(roots + 1 + 0j, residues, H[:, -1].T, float(np.linalg.norm(residual)), doubts),
             relocated(grid, F, g, mean, products, Q, residual, True))
 
 
@@ -85,6 +98,6 @@ def fit_spectra(spectra: Sequence[Spectrum], most: int) -> Model:
             models.append(model)
         best = min(models, key=lambda model: model.error)
         found.append((best.error**2 / max(free, 1) * np.exp(PRICE * parameters / max(free, 1)), count, best))
-        if best.error < SAME * size or count > 2 * min(found)[1] + 4:
+        if best.error < SQUARED * size or count > 2 * min(found)[1] + 4:
             break
     return min(found)[2]

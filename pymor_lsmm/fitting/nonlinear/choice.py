@@ -5,6 +5,7 @@ import numpy as np
 from pymor_lsmm.errors import LSMMError
 from pymor_lsmm.fitting.nonlinear.collocation import BLOCK
 from pymor_lsmm.fitting.nonlinear.descent import Target, fit_output
+from pymor_lsmm.fitting.nonlinear.jumps import survives
 from pymor_lsmm.fitting.nonlinear.search import Candidate, Search, descended, other_outputs, widened
 from pymor_lsmm.process import log
 
@@ -29,6 +30,7 @@ def choose(search: Search, linear: Candidate, judging: np.ndarray, degrees: tupl
     Models are compared by their errors under the weights `judging`. At last, the best is fitted to those samples too.
     """
     found: list[Candidate] = []
+    duration = min(3 / -linear.target.form.abscissa(linear.iterate.field.F), max(run.t[-1] for run in search.runs))
 
     def score(candidate: Candidate) -> float:
         """The error, with the price of the degrees on the part that third differences do not show as white noise."""
@@ -38,6 +40,11 @@ def choose(search: Search, linear: Candidate, judging: np.ndarray, degrees: tupl
         rough = np.diff(errors, 3, axis=0) * np.minimum(judging[3:], judging[:-3])[..., None]
         noise = min(np.linalg.norm(rough) * np.sqrt(BLOCK / (BLOCK - 3) / 20), 0.99 * total)
         return float(np.sqrt(noise**2 + candidate.price**2 * (total**2 - noise**2)))
+
+    def holds(candidate: Candidate) -> bool:
+        """Whether it stays tame if an input is held at the end of its range, where a record may only pass by."""
+        target, (field, X, *_) = candidate
+        return candidate.degrees[0] == 1 or survives(field, target.points(X), target.jumps._replace(length=duration))
 
     def relaxed(candidate: Candidate, dynamics: int, output: int) -> None:
         """Add the models of these degrees, for ever smaller ridges."""
@@ -53,15 +60,16 @@ def choose(search: Search, linear: Candidate, judging: np.ndarray, degrees: tupl
     with np.errstate(all='ignore'):
         found.append(first := linear._replace(target=linear.target._replace(ridge=RIDGES[0])))
         usual = min(degrees[0], 3), min(degrees[1], 3)
-        for pair in dict.fromkeys([(usual[0], 1), (min(usual[0], 2), min(usual[1], 2)), usual]):
+        for pair in dict.fromkeys([(usual[0], 1), (min(usual[0], 2), min(usual[1], 2)), usual, (1, usual[1])]):
             relaxed(first, *pair)
-        if degrees[0] > (best := min(found, key=score)).degrees[0] > 1 or degrees[1] > best.degrees[1] > 1:
+        best = next(filter(holds, sorted(found, key=score)))
+        if degrees[0] > best.degrees[0] > 1 or degrees[1] > best.degrees[1] > 1:
             relaxed(best, degrees[0], degrees[1] if best.degrees[1] > 1 else 1)
         steps = sum(candidate.iterate.steps for candidate in found)
-        for candidate in sorted(found, key=score):
+        for candidate in filter(holds, sorted(found, key=score)):
             best = min(other_outputs(candidate, degrees[1]), key=score)
-            both = best.target._replace(weights=np.hypot(best.target.weights, judging))
-            best = search.checked(descended(_with(best, both), STEPS))
+            best = _with(best, best.target._replace(weights=np.hypot(best.target.weights, judging)))
+            best = search.checked(refitted if holds(refitted := descended(best, STEPS)) else best)
             if best.iterate.error < np.inf:
                 return best, steps + best.iterate.steps
     raise LSMMError('Every model that was found diverges on the records; lower the order.')

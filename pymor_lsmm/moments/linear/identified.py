@@ -20,6 +20,9 @@ UNEXCITED = 1e-3
 Each point also counts by this share at least, so that a fit cannot go wild where the input is faint.
 """
 
+DOUBTFUL, LEAST_NOISE = 0.3, 0.01
+"""A moment is dropped if the noise, or this least one, may change it by that share of the typical gain."""
+
 POINTS = 100
 """The moments on each of an even and a logarithmic grid."""
 
@@ -92,8 +95,8 @@ def _continuous(model: Model, step: float) -> tuple[np.ndarray, np.ndarray, np.n
     return poles, residues, model.D - np.tensordot(slopes - 1 / poles, residues, 1).real
 
 
-def _nodes(spectra: list[Spectrum], poles: np.ndarray, error: float) -> tuple[np.ndarray, np.ndarray]:
-    """Angles that resolve the `poles` and at which the input stands out from the `error`, and their weights."""
+def _nodes(spectra: list[Spectrum], model: Model, poles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Angles that resolve the `poles` and at which the inputs determine `model`, and their weights."""
     (lines, energy), ringing = _excitation(spectra), poles[poles.imag > -2 * poles.real, None]
     low, high = lines[lines > 0].min(), lines.max()
     near = ringing.imag + np.minimum(ringing.real, -low / 20) * np.array([-2, -0.7, 0, 0.7, 2])
@@ -102,7 +105,8 @@ def _nodes(spectra: list[Spectrum], poles: np.ndarray, error: float) -> tuple[np
     edges = np.r_[0, (w[1:] + w[:-1]) / 2, high + low / 2]
     below = np.mean([np.interp(edges + shift * low, np.r_[-low, lines], np.r_[0, energy]) for shift in (-0.5, 0.5)], 0)
     density = np.diff(below) / np.diff(edges) * high
-    shown = (density >= min(error**2, density.max() / 10)) | (w == 0)
+    doubts = model.doubts(np.expm1(1j * w)) * max(model.error / np.sqrt(len(lines)), LEAST_NOISE)
+    shown = doubts <= max(DOUBTFUL, np.sort(doubts)[:POINTS // 5].max())
     return w[shown], np.sqrt((density / energy[-1] + UNEXCITED) * np.diff(edges) / high)[shown]
 
 
@@ -117,7 +121,7 @@ def identified(records: list[Stretch], most: int = SIZES[-1]) -> Identified:
     with serial_blas():
         model, step = fit_spectra(spectra, most), stretches[0].t[1] - stretches[0].t[0]
     poles, residues, D = _continuous(model, step)
-    w, weights = _nodes(spectra, poles * step, model.error)
+    w, weights = _nodes(spectra, model, poles * step)
     upper, lower = (np.tensordot(1 / (sign * 1j * w[:, None] / step - poles), residues, 1) for sign in (1, -1))
     H = (upper + lower.conj()) / 2 + D  # A pole on the negative axis has no conjugate.
     heights = np.linalg.norm(residues, axis=(1, 2)) / -poles.real / np.linalg.norm(H, axis=(1, 2)).max()

@@ -41,6 +41,10 @@ class Samples(NamedTuple):
     sampling_time: float = 0
 
 
+class NetworkSamples(Samples):
+    """Samples that can carry the attributes `ports` and `reference`."""
+
+
 class Moments(NamedTuple):
     """Taylor coefficients without D, in shape (coefficients, outputs, inputs).
 
