@@ -113,10 +113,11 @@ def _differ(w: np.ndarray, H: np.ndarray, first: np.ndarray, second: np.ndarray)
 def one_sweep(w: np.ndarray, H: np.ndarray, sweep: int | None) -> Samples:
     """The samples at the frequencies `w`, if they are one sweep or repetitions of it; else the chosen `sweep`."""
     sweeps = _sweeps(w)
-    if sweep is None and not any(_differ(w, H, *pair) for pair in pairwise([*sweeps[:50], sweeps[0]])):
+    neighbours = pairwise([*sweeps[:50], sweeps[0]]) if len(sweeps) > 1 else []
+    if sweep is None and not any(_differ(w, H, *pair) for pair in neighbours):
         return Samples(1j * w, H)
     if sweep not in range(len(sweeps)):
-        raise LSMMError(f'It holds {len(sweeps)} different sweep{"s" * (len(sweeps) > 1)} of the frequency; pick one '
+        raise LSMMError(f'It holds {len(sweeps)} {"different sweeps" if sweeps[1:] else "sweep"}; pick one '
                         f'with sweep= (--sweep), from 0 to {len(sweeps) - 1}.')
     rows = sweeps[sweep or 0]
     return Samples(1j * w[rows], H[rows])
