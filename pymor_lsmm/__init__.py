@@ -13,6 +13,8 @@ from pymor_lsmm.reductors.structured import StructuredLSMMReductor
 from pymor_lsmm.study.comparison import compare
 from pymor_lsmm.study.simulation import simulate
 
+__version__ = '0.2.0'
+
 __all__ = [
     'LSMMError',
     'LSMMReductor',

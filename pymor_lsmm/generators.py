@@ -33,6 +33,12 @@ class SignalGenerator:
         or triangular form.
     L
         Real matrix of shape (1, nu) or (inputs, nu), such that (S, L) is observable.
+
+    Examples
+    --------
+    >>> generator = SignalGenerator([[0, 2], [-2, 0]], [[1, 0]])
+    >>> generator.points.imag.round()
+    array([ 2., -2.])
     """
 
     def __init__(self, S: ArrayLike, L: ArrayLike) -> None:
@@ -63,6 +69,23 @@ class SignalGenerator:
         """The generator of complex `points`, with the derivatives up to `orders[i]` at `points[i]`.
 
         Missing conjugates are added. Points that agree up to rounding are merged, and keep their highest order.
+
+        Parameters
+        ----------
+        points
+            Complex numbers, in shape (points,).
+        orders
+            The highest derivative: one for all points, or one for each.
+
+        Returns
+        -------
+        generator
+            A :class:`SignalGenerator`.
+
+        Examples
+        --------
+        >>> SignalGenerator.from_points([0, 1j], orders=[2, 0]).dim
+        5
         """
         points = _vector(points, 'points', real=False)
         orders = finite_array(orders, 'orders')
@@ -84,6 +107,21 @@ class SignalGenerator:
 
         S has the blocks [[0, w], [-w, 0]] in the order given, and the block [[0]] for frequency 0. All entries of L
         are 1 / sqrt(nu). For a discrete-time model the frequencies stand for the points exp(i w sampling_time).
+
+        Parameters
+        ----------
+        w
+            In shape (frequencies,).
+
+        Returns
+        -------
+        generator
+            A :class:`SignalGenerator`.
+
+        Examples
+        --------
+        >>> SignalGenerator.from_frequencies([0, 1, 5]).dim
+        5
         """
         if np.iscomplexobj(w):
             raise LSMMError('w is complex; give real frequencies in rad/s, or use SignalGenerator.from_points.')
@@ -120,7 +158,25 @@ class SignalGenerator:
         return self._form.jets.orders[self._group]
 
     def trajectory(self, omega0: ArrayLike, t: ArrayLike) -> np.ndarray:
-        """The state exp(S t) omega0, in shape (nu, len(t))."""
+        """Return the state exp(S t) omega0.
+
+        Parameters
+        ----------
+        omega0
+            The generator's initial state, in shape (nu,).
+        t
+            The times, in shape (times,).
+
+        Returns
+        -------
+        omega
+            In shape (nu, times).
+
+        Examples
+        --------
+        >>> generator.trajectory([1, 0], [np.pi / 2])[0].round(6)
+        array([-1.])
+        """
         return self._form.trajectory(shaped_array(omega0, 'omega0', (self.dim,)), _vector(t, 't', real=True))
 
     def __repr__(self) -> str:
@@ -154,6 +210,12 @@ class NonlinearSignalGenerator:
     ----------
     linearization
         The :class:`SignalGenerator` of the Jacobians at 0, which must be observable.
+
+    Examples
+    --------
+    >>> pendulum = NonlinearSignalGenerator(lambda w: [w[1], -np.sin(w[0])], lambda w: w[0], 2)
+    >>> pendulum.linearization.points.imag.round(6)
+    array([ 1., -1.])
     """
 
     def __init__(self, s: Callable[[np.ndarray], ArrayLike], l: Callable[[np.ndarray], ArrayLike], dim: int) -> None:
@@ -170,7 +232,25 @@ class NonlinearSignalGenerator:
         self.linearization = SignalGenerator(*matrices)
 
     def trajectory(self, omega0: ArrayLike, t: ArrayLike) -> np.ndarray:
-        """The state from `omega0` at time 0, by integration, in shape (nu, len(t))."""
+        """Return the state that is `omega0` at time 0, by integration.
+
+        Parameters
+        ----------
+        omega0
+            The generator's initial state, in shape (nu,).
+        t
+            The times, in shape (times,).
+
+        Returns
+        -------
+        omega
+            In shape (nu, times).
+
+        Examples
+        --------
+        >>> pendulum.trajectory([1, 0], [0, 1, 2]).shape
+        (2, 3)
+        """
         omega0, times = shaped_array(omega0, 'omega0', (self.dim,)), _vector(t, 't', real=True)
         states = np.repeat(omega0[:, None], len(times), axis=1)
         for side in (times < 0, times > 0):

@@ -15,7 +15,7 @@ OWN_PROCESS = 'fss.py', 'outside.py', 'scale.py', 'benchmarks/structured.py'
 
 
 @pytest.mark.parametrize(('command', 'expected', 'files'), [
-    ('fss.py', '0.5876246686', ['fss_rom.png', 'fss_surrogate.png']),
+    ('fss.py', '0.5876246686', ['fss_rom.png', 'fss_surrogate.png', 'fss_default.png']),
     ('inverter.py --signals 1 --parameters figure', '1.395413e-10', ['inverter.png']),
     ('comparison.py model.mat --orders 2', 'loewner', ['model_comparison.png', 'model_comparison.csv']),
     ('nonlinear_study.py --models rod --order 1 --methods linearized --signals 1', 'series', ['nonlinear_study.png']),

@@ -17,6 +17,16 @@ def space_structure() -> LTIModel:
     """The paper's flexible space structure: 30 very lightly damped modes below 100 rad/s.
 
     The random numbers are those of MATLAB's old generator, a Lehmer sequence, at the paper's seed.
+
+    Returns
+    -------
+    model
+        With 60 states, one input and one output.
+
+    Examples
+    --------
+    >>> space_structure().order
+    60
     """
     modulus = 2**31 - 1
     draws = np.array([1009 * 2**16 * pow(16807, k, modulus) % modulus for k in range(1, 151)]) / modulus
@@ -30,6 +40,25 @@ def convection_diffusion(cells: int = 100, *, dim: int = 2, velocity: float = 10
     """u_t = Laplace u - velocity (u_x + u_y + ...) on the unit cube, by central differences on `cells`^`dim` nodes.
 
     The input heats the box from 0.1 to 0.4, and the output is the mean over the box from 0.5 to 0.9.
+
+    Parameters
+    ----------
+    cells
+        The inner nodes along each edge.
+    dim
+        The dimension of space.
+    velocity
+        Along each axis.
+
+    Returns
+    -------
+    model
+        With sparse matrices, one input and one output.
+
+    Examples
+    --------
+    >>> convection_diffusion(10, dim=3).order
+    1000
     """
     h = 1 / (positive_integer(cells, 'cells') + 1)
     x = h * np.arange(1, cells + 1)
@@ -43,7 +72,22 @@ def convection_diffusion(cells: int = 100, *, dim: int = 2, velocity: float = 10
 def inverter_chain(n: int = 12, *, parameters: Literal['figure', 'printed'] = 'figure') -> InstationaryModel:
     """The paper's chain x_1' = -a_1 x_1 + b u, x_i' = -a_i (x_i + V_i tanh(x_{i-1} / V_T)), y = x_n.
 
-    The `parameters` behind the paper's figure differ from those printed in its text.
+    Parameters
+    ----------
+    n
+        The number of inverters.
+    parameters
+        'figure' for those behind the paper's figure, or 'printed' for those in its text.
+
+    Returns
+    -------
+    model
+        With `n` states, one input and one output.
+
+    Examples
+    --------
+    >>> inverter_chain().order
+    12
     """
     if parameters not in ('figure', 'printed'):
         raise LSMMError(f"parameters must be 'figure' or 'printed', not {parameters!r}.")
@@ -62,6 +106,21 @@ def rc_ladder(n: int = 100) -> InstationaryModel:
     """A ladder of unit capacitors, joined by branches with the current g(v) = exp(40 v) - 1 + v.
 
     One more such branch grounds the first node, where the input current enters and the voltage is measured.
+
+    Parameters
+    ----------
+    n
+        The number of nodes.
+
+    Returns
+    -------
+    model
+        With `n` states, one input and one output.
+
+    Examples
+    --------
+    >>> rc_ladder(20).order
+    20
     """
     return nonlinear_model(_ladder_field, np.eye(1, positive_integer(n, 'n')), n, jacobian=_ladder_jacobian,
                            vectorized=True, name='rc_ladder')
@@ -90,7 +149,25 @@ def _ladder_jacobian(x: np.ndarray, u: np.ndarray) -> sps.sparray:
 
 
 def burgers(n: int = 100, *, viscosity: float = 0.1) -> InstationaryModel:
-    """v_t + v v_x = viscosity v_xx on the unit interval, with v(0) = u and v_x(1) = 0. The output is the mean of v."""
+    """v_t + v v_x = viscosity v_xx on the unit interval, with v(0) = u and v_x(1) = 0. The output is the mean of v.
+
+    Parameters
+    ----------
+    n
+        The number of cells.
+    viscosity
+        Above 1 / (2 n), central differences resolve the fronts of inputs up to 1.
+
+    Returns
+    -------
+    model
+        With `n` states, one input and one output.
+
+    Examples
+    --------
+    >>> burgers(50, viscosity=0.05).order
+    50
+    """
     return nonlinear_model(partial(_burgers_field, viscosity), np.full((1, positive_integer(n, 'n')), 1 / n), n,
                            sparsity=sps.diags_array([1.0] * 3, offsets=[-1, 0, 1], shape=(n, n)), vectorized=True,
                            name='burgers')

@@ -151,6 +151,17 @@ def nonlinear_model(f: Callable[[np.ndarray, np.ndarray], ArrayLike], h: Callabl
         Whether `f` and `h` take many states and inputs at once, one to a column. That is much faster for small `dim`.
     T, initial_data, time_stepper, num_values
         As for `InstationaryModel`. The defaults are the zero state and 1000 implicit Euler steps.
+
+    Returns
+    -------
+    model
+        With the parameter 'input', which :func:`simulate` and `model.output` set.
+
+    Examples
+    --------
+    >>> pendulum = nonlinear_model(lambda x, u: [x[1], u[0] - np.sin(x[0]) - x[1]], lambda x: x[0], 2)
+    >>> pendulum.order, pendulum.dim_input, pendulum.dim_output
+    (2, 1, 1)
     """
     dim, dim_input = positive_integer(dim, 'dim'), positive_integer(dim_input, 'dim_input')
     if not callable(f) or not (jacobian is None or callable(jacobian)):

@@ -23,7 +23,7 @@ class Records(NamedTuple):
     >>> t = np.linspace(0, 50, 501)
     >>> u = np.sin(t) + np.sin(t / 3)
     >>> records = Records(t, u, simulate(nonlinear_model(lambda x, u: u - x, [[1]], 1), t, u))
-    >>> LSMMReductor(records).reduce(1).poles().round(3)
+    >>> LSMMReductor(records).reduce(1).poles().real.round(3)
     array([-1.])
     """
 

@@ -11,6 +11,14 @@ from pymor_lsmm.errors import LSMMError, finite_array
 from pymor_lsmm.generators import NonlinearSignalGenerator, SignalGenerator
 
 
+class UnstatedInt(int):
+    """A default value that can be told from the same number when the caller states it."""
+
+
+class UnstatedFloat(float):
+    """The same for a float."""
+
+
 def generator_or_mu(fom: object, second: Any, mu: MuLike) -> tuple[Any, MuLike]:
     """The generator and the parameter values. These may come `second`, as they do in pyMOR's reductors."""
     values = isinstance(second, Mu) or (getattr(fom, 'parametric', False) and not isinstance(second, SignalGenerator))

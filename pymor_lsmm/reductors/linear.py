@@ -14,9 +14,7 @@ from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lsmm.algebra.dense import scaled_condition
 from pymor_lsmm.algebra.jordan import group_points
-from pymor_lsmm.algebra.rounding import (
-    SQUARED,
-)
+from pymor_lsmm.algebra.rounding import SQUARED
 from pymor_lsmm.aliases import LinearModel, MuLike, Weights
 from pymor_lsmm.audit.linear import Audit, Promises
 from pymor_lsmm.errors import LSMMError, check_size, finite_array, positive_integer, positive_number, shaped_array, warn
@@ -34,26 +32,17 @@ from pymor_lsmm.pipelines.linear import constructions, orders
 from pymor_lsmm.pipelines.linear.assessment import error_moments, standard_form, steady_error_map
 from pymor_lsmm.pipelines.linear.planning import Planner, Result, audited
 from pymor_lsmm.pipelines.linear.points import points_for
-from pymor_lsmm.pipelines.linear.poles import (
-    Poles,
-    orders_of,
-    parse_poles,
-)
+from pymor_lsmm.pipelines.linear.poles import Poles, orders_of, parse_poles
 from pymor_lsmm.pipelines.linear.problems import Problem, Request, zero_error
 from pymor_lsmm.pipelines.linear.properties import parse_limit
 from pymor_lsmm.pipelines.linear.recorded import RecordPlanner
 from pymor_lsmm.pipelines.linear.reference import table_of
 from pymor_lsmm.process import cached_property, obeys_disable_logging
-from pymor_lsmm.reductors.inputs import generator_or_mu
+from pymor_lsmm.reductors.inputs import UnstatedFloat, generator_or_mu
 from pymor_lsmm.reductors.report import Report
 from pymor_lsmm.solvers.pool import check_pool
 
-
-class _Unstated(float):
-    """A default value that can be told from the same number when the caller states it."""
-
-
-_MOMENT_TOL = _Unstated(MOMENT_TOL)
+_MOMENT_TOL = UnstatedFloat(MOMENT_TOL)
 
 
 @obeys_disable_logging
@@ -92,6 +81,16 @@ class LSMMReductor(BasicObject):
     ----------
     report
         The :class:`Report` of the latest reduction.
+
+    Examples
+    --------
+    The examples of the methods continue this one.
+
+    >>> fom = LTIModel.from_matrices(np.diag([-1.0, -2, -4, -8, -16]), np.ones((5, 1)), np.ones((1, 5)))
+    >>> reductor = LSMMReductor(fom, SignalGenerator.from_frequencies([1, 3, 9]))
+    >>> rom = reductor.reduce(2)
+    >>> reductor.report.misfit < 0.02
+    True
     """
 
     @defaults('moment_tol')
@@ -106,7 +105,7 @@ class LSMMReductor(BasicObject):
         self._planner: Planner | RecordPlanner
         if not are_records(fom):
             self._planner = Planner(points_for(response_of(fom, mu, check_pool(pool), tolerance), generator, weights,
-                                               band, None if isinstance(moment_tol, _Unstated) else tolerance), weights)
+                                               band, None if isinstance(moment_tol, UnstatedFloat) else tolerance), weights)
         elif generator is mu is None:
             self._planner = RecordPlanner(parse_records(fom), weights, band)
         else:
@@ -191,6 +190,17 @@ class LSMMReductor(BasicObject):
             the largest weighted response.
         atol
             As `tol`, for the absolute error in that norm.
+
+        Returns
+        -------
+        rom
+            An `LTIModel`, which :attr:`report` then describes.
+
+        Examples
+        --------
+        >>> rom = LSMMReductor(fom).reduce(tol=0.01, exact=[0])
+        >>> rom.order, rom.transfer_function.eval_tf(0).real.round(6)
+        (3, array([[1.9375]]))
         """
         r = None if r is None else positive_integer(r, 'The order r')
         choice = parse_poles(poles, r)
@@ -244,7 +254,23 @@ class LSMMReductor(BasicObject):
         return grows
 
     def reconstruct(self, u: VectorArray) -> VectorArray:
-        """Return Pi Q u, the full states that the states `u` of the latest reduced model stand for."""
+        """Return Pi Q u, the full states that the states `u` of the latest reduced model stand for.
+
+        Parameters
+        ----------
+        u
+            A `VectorArray` of reduced states.
+
+        Returns
+        -------
+        states
+            A `VectorArray` with as many full states; positions for a `SecondOrderModel`.
+
+        Examples
+        --------
+        >>> reductor.reconstruct(rom.solution_space.ones()).dim
+        5
+        """
         self._system('reconstruct')
         states = parse_reduced_states(u, self.report.order if self.report else None)
         full = self._lift(states.real)
@@ -260,26 +286,96 @@ class LSMMReductor(BasicObject):
         return states.blocks[0].copy() if isinstance(self.fom, SecondOrderModel) else states
 
     def index(self, rom: LinearModel) -> float:
-        """Return J for any linear model `rom`: the weighted sum over all points, conjugates included."""
+        """Return the index of `rom`, over all points, conjugates included.
+
+        Parameters
+        ----------
+        rom
+            Any linear model with the inputs and outputs of the full one.
+
+        Returns
+        -------
+        J
+            The sum of the squared weighted errors.
+
+        Examples
+        --------
+        >>> reductor.index(fom) < 1e-20 < reductor.index(rom)
+        True
+        """
         return self._matching.index(error_moments(self._response, self._matching, rom, self.mu)[0])
 
     def error_bound(self, rom: LinearModel) -> float:
-        """Return ||C Pi - H P||_2 for any linear model `rom`. It bounds :meth:`rms_gain` wherever that exists."""
+        """Return ||C Pi - H P||_2, the bound of the paper.
+
+        Parameters
+        ----------
+        rom
+            Any linear model with the inputs and outputs of the full one.
+
+        Returns
+        -------
+        bound
+            The spectral norm. It bounds :meth:`rms_gain` wherever that exists.
+
+        Examples
+        --------
+        >>> reductor.error_bound(rom) < 0.1
+        True
+        """
         error = error_moments(self._response, self._matching, rom, self.mu)[0]
         return float(np.linalg.norm(self._matching.form.assemble(error), 2))
 
     def rms_gain(self, rom: LinearModel, *, assume_stable: bool = False) -> float:
         """Return the exact supremum of rms(steady-state error) / rms(omega) over the generator's signals.
 
-        It is refused unless both models are stable and the signals neither decay nor grow. Where poles are not
-        available, as for a `TransferFunction`, the caller vouches for stability by `assume_stable`.
+        It is refused unless both models are stable and the signals neither decay nor grow.
+
+        Parameters
+        ----------
+        rom
+            Any linear model with the inputs and outputs of the full one.
+        assume_stable
+            Vouches for a model whose poles cannot be computed, such as a `TransferFunction`.
+
+        Returns
+        -------
+        gain
+            The worst-case ratio.
+
+        Examples
+        --------
+        >>> reductor.rms_gain(rom) <= reductor.error_bound(rom)
+        True
         """
         error = steady_error_map(self._response, self._matching, rom, self.mu, assume_stable)
         return bounds.rms_gain(self._matching.form, error)
 
     def steady_state_error(self, rom: LinearModel, omega0: ArrayLike, t: ArrayLike, *,
                            assume_stable: bool = False) -> np.ndarray:
-        """Return (C Pi - H P) omega(t) for omega(0) = `omega0`, in shape (outputs, len(t))."""
+        """Return (C Pi - H P) omega(t), the output of the full model less that of `rom` once transients have died.
+
+        Parameters
+        ----------
+        rom
+            Any linear model with the inputs and outputs of the full one.
+        omega0
+            The generator's initial state, in shape (nu,).
+        t
+            The times, in shape (times,).
+        assume_stable
+            Vouches for a model whose poles cannot be computed, such as a `TransferFunction`.
+
+        Returns
+        -------
+        error
+            In shape (outputs, times).
+
+        Examples
+        --------
+        >>> reductor.steady_state_error(rom, np.ones(6), [0, 1, 2]).shape
+        (1, 3)
+        """
         form, step = self._matching.form, self._response.sampling_time
         omega0, times = shaped_array(omega0, 'omega0', (form.dim,)), finite_array(t, 't').ravel()
         if step:
@@ -290,29 +386,96 @@ class LSMMReductor(BasicObject):
         return error @ form.trajectory(omega0, times, step > 0)
 
     def steady_state_rms(self, rom: LinearModel, omega0: ArrayLike, *, assume_stable: bool = False) -> float:
-        """Return the r.m.s. value, over all time, of :meth:`steady_state_error`."""
+        """Return the r.m.s. value, over all time, of :meth:`steady_state_error`.
+
+        Parameters
+        ----------
+        rom
+            Any linear model with the inputs and outputs of the full one.
+        omega0
+            The generator's initial state, in shape (nu,).
+        assume_stable
+            Vouches for a model whose poles cannot be computed, such as a `TransferFunction`.
+
+        Returns
+        -------
+        rms
+            Over all outputs together.
+
+        Examples
+        --------
+        >>> reductor.steady_state_rms(rom, np.eye(6)[0]) <= reductor.rms_gain(rom)
+        True
+        """
         form = self._matching.form
         error = steady_error_map(self._response, self._matching, rom, self.mu, assume_stable)
         return bounds.rms_value(form, error, shaped_array(omega0, 'omega0', (form.dim,)))
 
     def parameters(self, rom: LTIModel) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return admissible (P, Q, Delta) for which the paper's family has the dynamics (F, G) of `rom`."""
+        """Return admissible (P, Q, Delta) for which the paper's family has the dynamics (F, G) of `rom`.
+
+        Parameters
+        ----------
+        rom
+            An `LTIModel` of order r.
+
+        Returns
+        -------
+        P, Q, Delta
+            In shapes (r, nu), (nu, r) and (nu, inputs).
+
+        Examples
+        --------
+        >>> P, Q, Delta = reductor.parameters(rom)
+        >>> np.allclose(P @ Q, np.eye(2))
+        True
+        """
         F, G = standard_form(rom, self._response, self.mu)
         P = family.solve_P(self._matching, F, G)
         Q = self._matching.right_inverse(P)
         return P, Q, Q @ G
 
     def placement(self, poles: Poles) -> np.ndarray:
-        """Return the Delta that gives S - Delta L the nu `poles`, which may be 'dominant'.
+        """Return the Delta that gives S - Delta L these `poles`.
 
         Rounding can move the eigenvalues of that matrix far; :meth:`surrogate` with `poles=` keeps them.
+
+        Parameters
+        ----------
+        poles
+            A list of nu poles, conjugates included, or 'dominant'.
+
+        Returns
+        -------
+        Delta
+            In shape (nu, inputs).
+
+        Examples
+        --------
+        >>> reductor.placement(-np.arange(1.0, 7)).shape
+        (6, 1)
         """
         return constructions.placement(self._problem, poles)
 
     def surrogate(self, *, Delta: ArrayLike | None = None, poles: Poles | None = None) -> LTIModel:
-        """Return the model (S - Delta L, Delta, C Pi) of order nu, which matches all moments exactly.
+        """Return the model (S - Delta L, Delta, C Pi), which matches all moments exactly.
 
-        Give either `Delta` or its nu `poles`. From poles, the model comes in coordinates that keep them.
+        Parameters
+        ----------
+        Delta
+            In shape (nu, inputs).
+        poles
+            In place of `Delta`, as for :meth:`placement`. The model then comes in coordinates that keep them.
+
+        Returns
+        -------
+        surrogate
+            An `LTIModel` of order nu.
+
+        Examples
+        --------
+        >>> reductor.index(reductor.surrogate(poles=-np.arange(1.0, 7))) < 1e-20
+        True
         """
         if (Delta is None) == (poles is None):
             raise LSMMError('Give either Delta or poles.')
@@ -327,12 +490,46 @@ class LSMMReductor(BasicObject):
         """Return the paper's model (P (S - Delta L) Q, P Delta, C Pi Q), a projection of the surrogate.
 
         Q is the weighted right inverse of P. An admissibility condition that fails is named in the error.
+
+        Parameters
+        ----------
+        P
+            In shape (r, nu), of full row rank.
+        Delta
+            In shape (nu, inputs).
+
+        Returns
+        -------
+        rom
+            An `LTIModel` of order r.
+
+        Examples
+        --------
+        >>> P, _, Delta = reductor.parameters(rom)
+        >>> np.allclose(reductor.index(reductor.reduce_family(P, Delta)), reductor.index(rom))
+        True
         """
         P = self._parse_P(P)
         return self._accept_member(constructions.member(self._problem, P, self._parse_Delta(Delta)), P)
 
     def reduce_relaxed(self, P: ArrayLike) -> LTIModel:
-        """Return the minimizer of J subject to F P + G L = P S for the given P, by linear least squares."""
+        """Return the minimizer of J subject to F P + G L = P S for the given P, by linear least squares.
+
+        Parameters
+        ----------
+        P
+            In shape (r, nu), of full row rank.
+
+        Returns
+        -------
+        rom
+            An `LTIModel` of order r.
+
+        Examples
+        --------
+        >>> reductor.reduce_relaxed(reductor.parameters(rom)[0]).order
+        2
+        """
         P = self._parse_P(P)
         return self._accept_member(constructions.relaxed(self._problem, P), P)
 
@@ -340,6 +537,24 @@ class LSMMReductor(BasicObject):
         """Return the model that matches the moments at the reduced generator (P S Q, L Q) exactly.
 
         It has the F and G of :meth:`reduce_family`, but another H unless the image of Q is invariant under S.
+
+        Parameters
+        ----------
+        P
+            In shape (r, nu), of full row rank.
+        Delta
+            In shape (nu, inputs).
+
+        Returns
+        -------
+        rom
+            An `LTIModel` of order r.
+
+        Examples
+        --------
+        >>> P, _, Delta = reductor.parameters(rom)
+        >>> reductor.index(reductor.reduce_generator(P, Delta)) > reductor.index(rom)
+        True
         """
         P, Delta, system = self._parse_P(P), self._parse_Delta(Delta), self._system('reduce_generator')
         rom, Pi = constructions.on_reduced_generator(self._problem, system, P, Delta)

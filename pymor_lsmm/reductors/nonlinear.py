@@ -68,7 +68,14 @@ from pymor_lsmm.pipelines.nonlinear.route import Route, from_equilibrium, from_i
 from pymor_lsmm.pipelines.nonlinear.series_model import expand
 from pymor_lsmm.pipelines.options import parse_band, weight_array, weight_rule
 from pymor_lsmm.process import cached_property, obeys_disable_logging
-from pymor_lsmm.reductors.inputs import parse_amplitude, parse_range, parse_signals, range_of, refuse_options
+from pymor_lsmm.reductors.inputs import (
+    UnstatedInt,
+    parse_amplitude,
+    parse_range,
+    parse_signals,
+    range_of,
+    refuse_options,
+)
 from pymor_lsmm.reductors.report import Report
 from pymor_lsmm.solvers.pool import check_pool
 
@@ -79,12 +86,7 @@ SAMPLES = 64
 MAX_SEARCHED_ORDER = 12
 """The largest order that a tolerance alone can pick."""
 
-
-class _Unstated(int):
-    """A default value that can be told from the same number when the caller states it."""
-
-
-_DEGREE = _Unstated(USUAL_DEGREE)
+_DEGREE = UnstatedInt(USUAL_DEGREE)
 
 
 class GradientBound(NamedTuple):
@@ -133,6 +135,14 @@ class NonlinearLSMMReductor(BasicObject):
     ----------
     report
         The :class:`Report` of the latest :meth:`reduce`.
+
+    Examples
+    --------
+    The examples of the methods continue this one.
+
+    >>> fom = nonlinear_model(lambda x, u: u - [1, 5] * x - x**3, [[1, 1]], 2)
+    >>> reductor = NonlinearLSMMReductor(fom, SignalGenerator.from_frequencies([1, 2]))
+    >>> rom = reductor.reduce(1)
     """
 
     def __init__(self, fom: InstationaryModel | BilinearModel | Simulator | Records | Sequence[Records] | SteadyStates,
@@ -243,7 +253,23 @@ class NonlinearLSMMReductor(BasicObject):
         return degree
 
     def moment(self, degree: int) -> Moment:
-        """Return the power series of h(pi(omega)) up to `degree`, a function from shape (nu, k) to (outputs, k)."""
+        """Return the power series of the moment h(pi(omega)).
+
+        Parameters
+        ----------
+        degree
+            The highest degree of the series.
+
+        Returns
+        -------
+        moment
+            A function from omega in shape (nu, k) to the outputs in shape (outputs, k).
+
+        Examples
+        --------
+        >>> reductor.moment(3)(np.zeros((4, 2)))
+        array([[0., 0.]])
+        """
         return self._full.moment(self._degree(degree))
 
     def residual(self, degree: int, omega: ArrayLike) -> np.ndarray:
@@ -251,6 +277,23 @@ class NonlinearLSMMReductor(BasicObject):
 
         It is solved for with the linearization and taken relative to the linear part of pi. So it estimates the
         relative error of the states, and nears 1 where the series has lost its meaning.
+
+        Parameters
+        ----------
+        degree
+            The highest degree of the series.
+        omega
+            The generator's states, in shape (nu, k).
+
+        Returns
+        -------
+        residual
+            In shape (k,).
+
+        Examples
+        --------
+        >>> reductor.residual(3, np.full((4, 1), 0.1)) < 1e-3
+        array([ True])
         """
         degree, omega = self._degree(degree), parse_states(omega, self._full.exosystem.dim)
         return self._full.series.residual(degree, omega)
@@ -259,6 +302,23 @@ class NonlinearLSMMReductor(BasicObject):
         """Return the amplitude ||omega|| up to which the series errs by less than about `tol`, in sampled directions.
 
         Both :meth:`residual` and the error that it implies for the outputs count. The order r plays no part.
+
+        Parameters
+        ----------
+        degree
+            The highest degree of the series.
+        tol
+            The relative error that is allowed.
+
+        Returns
+        -------
+        radius
+            The largest norm of omega.
+
+        Examples
+        --------
+        >>> reductor.reach(1) < reductor.reach(3)
+        True
         """
         degree, tol = self._degree(degree), positive_number(tol, 'tol')
         self._warn_if_unstable('the series describes an orbit that the model leaves')
@@ -271,7 +331,26 @@ class NonlinearLSMMReductor(BasicObject):
         return pole is not None
 
     def steady_state(self, omega0: ArrayLike, t: ArrayLike) -> np.ndarray:
-        """Return the model's true steady-state output for omega(0) = `omega0`, in shape (outputs, len(t))."""
+        """Return the model's true steady-state output under one of the generator's signals.
+
+        Parameters
+        ----------
+        omega0
+            The generator's initial state, in shape (nu,).
+        t
+            The times, in shape (times,).
+
+        Returns
+        -------
+        y
+            In shape (outputs, times).
+
+        Examples
+        --------
+        >>> y = reductor.steady_state([1, 0, 0, 0], [0, 2 * np.pi])
+        >>> np.allclose(y[:, 0], y[:, 1])
+        True
+        """
         return self._steady_state(self._full, omega0, t)
 
     def _steady_state(self, response: NonlinearResponse, omega0: ArrayLike, t: ArrayLike) -> np.ndarray:
@@ -305,10 +384,22 @@ class NonlinearLSMMReductor(BasicObject):
             The highest degree of phi that the fit may pick. By default 5 on a `band`, and 1 with a generator.
         tol
             For a fit, take the least order found whose validation is at most `tol`. `r` is then the largest order.
+
+        Returns
+        -------
+        rom
+            An `InstationaryModel`, which :attr:`report` then describes.
+
+        Examples
+        --------
+        >>> reductor = NonlinearLSMMReductor(fom, band=(0, 1), input_range=(-1, 1))
+        >>> rom = reductor.reduce(1, samples=8, dynamics_degree=3)
+        >>> reductor.report.validation < 0.05
+        True
         """
         r = None if r is None else positive_integer(r, 'The order r')
         designed = bool(self.band or self._outside)
-        free_degree, degree = isinstance(degree, _Unstated) and designed, positive_integer(degree, 'degree')
+        free_degree, degree = isinstance(degree, UnstatedInt) and designed, positive_integer(degree, 'degree')
         choice, tol = parse_poles(poles, r), None if tol is None else positive_number(tol, 'tol')
         if tol is not None and not (isinstance(choice, str) and choice == 'optimal'):
             raise LSMMError("tol= searches the order with poles='optimal'; drop one of the two.")
@@ -400,6 +491,16 @@ class NonlinearLSMMReductor(BasicObject):
             Of the series that stands for h(pi).
         radius
             The amplitude ||omega|| at which admissibility is checked. By default the series' reach, or 1 if less.
+
+        Returns
+        -------
+        rom
+            An `InstationaryModel` that holds these functions.
+
+        Examples
+        --------
+        >>> reductor.reduce_family(None, np.ones((4, 1))).order
+        4
         """
         full, moment = self._full, self.moment(degree)
         family, order = admissible_family(full, p, q, delta, degree, radius,
@@ -413,6 +514,21 @@ class NonlinearLSMMReductor(BasicObject):
         """Return the full states for the states `u` of the latest reduced model.
 
         They are the series pi(q(xi)), or after a fit the polynomial in xi that fits the states of the runs.
+
+        Parameters
+        ----------
+        u
+            A `VectorArray` of reduced states.
+
+        Returns
+        -------
+        states
+            A `VectorArray` with as many full states.
+
+        Examples
+        --------
+        >>> reductor.reconstruct(rom.solution_space.zeros()).dim
+        2
         """
         dynamics, (order, lift) = self._full.dynamics, self._lift or (None, np.asarray)
         return dynamics.space.from_numpy(lift(parse_reduced_states(u, order)) + dynamics.x0[:, None])
@@ -427,16 +543,55 @@ class NonlinearLSMMReductor(BasicObject):
         return reduced
 
     def steady_state_error(self, rom: InstationaryModel, omega0: ArrayLike, t: ArrayLike) -> np.ndarray:
-        """Return the true steady-state output of the model less that of `rom`, in shape (outputs, len(t))."""
+        """Return the true steady-state output of the model less that of `rom`.
+
+        Parameters
+        ----------
+        rom
+            An `InstationaryModel` with the inputs and outputs of the full one.
+        omega0
+            The generator's initial state, in shape (nu,).
+        t
+            The times, in shape (times,).
+
+        Returns
+        -------
+        error
+            In shape (outputs, times).
+
+        Examples
+        --------
+        >>> reductor.steady_state_error(rom, [0.1, 0, 0, 0], [0, 1, 2]).shape
+        (1, 3)
+        """
         reduced = self._comparable(rom)
         return self.steady_state(omega0, t) - self._steady_state(reduced, omega0, t)
 
     def error_bound(self, rom: InstationaryModel, radius: float, *, degree: int | None = None) -> GradientBound:
         """Bound the norm of the Jacobian of the difference of both moments, on the ball ||omega|| <= radius.
 
-        The bound is certain for the series up to `degree`, by default that of the output of `rom`, and on a band at
-        most 5. As far as these stand for the moments, it bounds rms(steady-state error) / rms(omega) for signals that
+        As far as the series stand for the moments, this bounds rms(steady-state error) / rms(omega) for signals that
         stay in the ball.
+
+        Parameters
+        ----------
+        rom
+            An `InstationaryModel` with the inputs and outputs of the full one.
+        radius
+            Of the ball.
+        degree
+            Of both series. By default that of the output of `rom`, and on a band at most 5.
+
+        Returns
+        -------
+        bound, estimate
+            A true upper bound of the supremum for the series, and a lower one from samples.
+
+        Examples
+        --------
+        >>> bound, estimate = reductor.error_bound(rom, 0.1)
+        >>> estimate <= bound
+        True
         """
         reduced, radius = self._comparable(rom), positive_number(radius, 'radius')
         own = getattr(rom.output_functional, 'degree', USUAL_DEGREE)

@@ -47,6 +47,15 @@ class StructuredLSMMReductor(BasicObject):
     ----------
     report
         The :class:`Report` of the latest reduction.
+
+    Examples
+    --------
+    The examples of the methods continue this one.
+
+    >>> K = np.diag([1.0, 4, 9, 16])
+    >>> fom = SecondOrderModel.from_matrices(np.eye(4), 0.2 * K, K, np.ones((4, 1)), np.ones((1, 4)))
+    >>> reductor = StructuredLSMMReductor(fom)
+    >>> rom = reductor.reduce(2)
     """
 
     def __init__(self, fom: LTIModel | SecondOrderModel, generator: SignalGenerator | MuLike = None, *,
@@ -76,7 +85,25 @@ class StructuredLSMMReductor(BasicObject):
         return f'<StructuredLSMMReductor of {self.fom.name}>'
 
     def reduce(self, r: int | None = None, tol: float | None = None) -> LTIModel | SecondOrderModel:
-        """Return the model of order `r`, or with `tol` the smallest found, up to `r`, with this relative misfit."""
+        """Return the stable model with the structure of `fom` that minimizes the index.
+
+        Parameters
+        ----------
+        r
+            The order, counted as that of `fom` is. With `tol`, the largest order.
+        tol
+            Take the smallest order found with this relative misfit.
+
+        Returns
+        -------
+        rom
+            A model of the class of `fom`, which :attr:`report` then describes.
+
+        Examples
+        --------
+        >>> type(reductor.reduce(tol=0.1))
+        <class 'pymor.models.iosys.SecondOrderModel'>
+        """
         if r is None and tol is None:
             raise LSMMError('Give the order r or a tolerance tol.')
         largest = min(MAX_ORDER, self.fom.order)
@@ -97,9 +124,22 @@ class StructuredLSMMReductor(BasicObject):
         return self._latest
 
     def index(self, rom: LinearModel) -> float:
-        """Return J for any linear model, on the points of the latest reduction.
+        """Return the index of `rom`, on the points of the latest reduction.
 
-        Over a parameter space, it is the mean of J / J of the zero model at the parameter values that were fitted.
+        Parameters
+        ----------
+        rom
+            Any linear model with the inputs and outputs of the full one.
+
+        Returns
+        -------
+        J
+            Over a parameter space, the mean of J / J of the zero model at the values that were fitted.
+
+        Examples
+        --------
+        >>> reductor.index(fom) < 1e-20 < reductor.index(rom)
+        True
         """
         indices = []
         for matching, data, _, D, *_ in self._outcome.instances:
@@ -111,6 +151,22 @@ class StructuredLSMMReductor(BasicObject):
         return float(np.mean(indices))
 
     def reconstruct(self, u: VectorArray) -> VectorArray:
-        """Return the full states for the states `u` of the latest reduced model; positions if it is second-order."""
+        """Return the full states that the states `u` of the latest reduced model stand for.
+
+        Parameters
+        ----------
+        u
+            A `VectorArray` of reduced states.
+
+        Returns
+        -------
+        states
+            A `VectorArray` with as many full states; positions for a `SecondOrderModel`.
+
+        Examples
+        --------
+        >>> reductor.reconstruct(rom.solution_space.ones()).dim
+        4
+        """
         states = parse_reduced_states(u, self.report.order if self.report else None)
         return lifting(self._outcome, len(states))(states)

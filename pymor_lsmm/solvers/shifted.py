@@ -16,10 +16,7 @@ from pymor.tools.random import new_rng
 from pymor.vectorarrays.interface import VectorArray
 from scipy.sparse.linalg import LinearOperator, gcrotmk
 
-from pymor_lsmm.algebra.rounding import (
-    CHAINED,
-    SOLVED,
-)
+from pymor_lsmm.algebra.rounding import CHAINED, SOLVED
 from pymor_lsmm.aliases import Matrix
 from pymor_lsmm.errors import LSMMError, format_point
 from pymor_lsmm.process import cached_property, without_warnings

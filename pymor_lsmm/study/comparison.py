@@ -51,6 +51,12 @@ def compare(fom: LinearModel, *, orders: int | Iterable[int],
     -------
     table
         A :class:`Comparison`, or for a nonlinear model a :class:`NonlinearComparison`.
+
+    Examples
+    --------
+    >>> table = compare(space_structure(), orders=[4], methods=['optimal', 'bt'])
+    >>> [row.method for row in sorted(table, key=lambda row: row.h2)]
+    ['optimal', 'bt']
     """
     import slycot  # noqa: F401  The first method to need it would otherwise pay for the import.
 

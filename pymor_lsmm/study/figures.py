@@ -38,6 +38,7 @@ def draw_responses(table: Comparison, shape: tuple[int, int], kind: str | None, 
         for (i, j), ax in np.ndenumerate(upper.subplots(rows, columns, sharex=True, squeeze=False)):
             table.plot_bode(channel=(i, j), ax=ax)
             ax.get_legend().remove()
+            ax.tick_params(axis='x', which='minor', labelbottom=False)
             ax.set(title=f'{kind or "H"}({i + 1},{j + 1})', ylabel='' if j else 'magnitude',
                    xlabel='' if i < rows - 1 else 'frequency (rad/s)')
     axes = lower.subplots(1 + several, squeeze=False)[:, 0]

@@ -28,6 +28,13 @@ class NonlinearComparison(Table):
     ----------
     signals
         The names of the inputs on which the models are judged.
+
+    Examples
+    --------
+    The examples of the methods continue this one.
+
+    >>> fom = nonlinear_model(lambda x, u: u - x - x**3, [[1]], 1, vectorized=True)
+    >>> table = compare(fom, orders=[1], band=(0, 1), input_range=(0, 1), methods=['linearized'])
     """
 
     columns = ('method', 'order', 'error', 'stable', 'time', 'note')
@@ -37,14 +44,49 @@ class NonlinearComparison(Table):
         self._runs, self._rest, self.signals = runs, rest, [getattr(run.u, 'name', '') for run in runs]
 
     def plot_orders(self, measure: str | None = None, *, ax: 'Axes | None' = None) -> 'Axes':
-        """Draw the column 'error', or 'time', against the order. Returns the axes."""
+        """Draw one column against the order.
+
+        Parameters
+        ----------
+        measure
+            The column: 'error', which is the default, or 'time'.
+        ax
+            Matplotlib's axes to draw on; by default new ones.
+
+        Returns
+        -------
+        ax
+            The axes.
+
+        Examples
+        --------
+        >>> ax = table.plot_orders()
+        """
         return plots.error_against_order(*self._curves(measure), ax)
 
     def plot_time(self, order: int | None = None, *, signal: int | None = None, output: int = 0,
                   ax: 'Axes | None' = None) -> 'Axes':
-        """Draw one `output` of all models over time at one order, by default the highest. Returns the axes.
+        """Draw one output of all models over time, at one order.
 
-        `signal` is a number in `signals`. The default is the one on which the first method does worst.
+        Parameters
+        ----------
+        order
+            One of those compared; by default the highest.
+        signal
+            A number in `signals`; by default that on which the first method does worst.
+        output
+            Counted from 0.
+        ax
+            Matplotlib's axes to draw on; by default new ones.
+
+        Returns
+        -------
+        ax
+            The axes.
+
+        Examples
+        --------
+        >>> ax = table.plot_time(signal=0)
         """
         models, order = self._models(order)
         for name, number, count in (('signal', signal or 0, len(self._runs)), ('output', output, len(self._rest))):

@@ -123,7 +123,17 @@ class Table:
         return f'<table>{"".join(rows)}</table><p>{"<br>".join(map(html.escape, below))}</p>'
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
-        """Write all columns at full precision. Text that a spreadsheet would evaluate gets a leading apostrophe."""
+        """Write all columns at full precision. Text that a spreadsheet would evaluate gets a leading apostrophe.
+
+        Parameters
+        ----------
+        path
+            The file. An existing one is replaced only by a whole one.
+
+        Examples
+        --------
+        >>> table.to_csv('table.csv')
+        """
         def cell(value: object) -> object:
             return f"'{value}" if isinstance(value, str) and value and not value[0].isalpha() else value
 
@@ -155,7 +165,14 @@ class Table:
 
 
 class Comparison(Table):
-    """The rows of :func:`compare` for a linear model."""
+    """The rows of :func:`compare` for a linear model.
+
+    Examples
+    --------
+    The examples of the methods continue this one.
+
+    >>> table = compare(space_structure(), orders=[2, 4], methods=['dominant', 'bt'])
+    """
 
     columns = tuple(name for name in COLUMNS if name != 'error')
 
@@ -165,22 +182,70 @@ class Comparison(Table):
 
     def plot_bode(self, order: int | None = None, *, channel: tuple[int, int] = (0, 0),
                   ax: 'Axes | Sequence[Axes] | None' = None) -> 'Axes | Sequence[Axes]':
-        """Draw the responses at one order, by default the highest, with the points marked.
+        """Draw the responses of all models at one order, with the points marked.
 
-        `channel` is (output, input). `ax` is a pair of axes for magnitude and phase, or one for the magnitude alone.
-        Returns the axes.
+        Parameters
+        ----------
+        order
+            One of those compared; by default the highest.
+        channel
+            (output, input), counted from 0.
+        ax
+            A pair of axes for magnitude and phase, or one for the magnitude alone; by default a new pair.
+
+        Returns
+        -------
+        ax
+            The axes.
+
+        Examples
+        --------
+        >>> magnitude, phase = table.plot_bode(2)
         """
         models, order = self._models(order)
         return plots.bode(self._judge.curve, self._judge.frequencies, self._judge.marked, models, order, channel, ax)
 
     def plot_error(self, order: int | None = None, *, ax: 'Axes | None' = None) -> 'Axes':
-        """Draw the norm of the error against frequency at one order, by default the highest. Returns the axes."""
+        """Draw the norm of the error against frequency, at one order.
+
+        Parameters
+        ----------
+        order
+            One of those compared; by default the highest.
+        ax
+            Matplotlib's axes to draw on; by default new ones.
+
+        Returns
+        -------
+        ax
+            The axes.
+
+        Examples
+        --------
+        >>> table.plot_error().figure.savefig('error.png')
+        """
         return plots.error_against_frequency(self._judge.curve, self._judge.frequencies, *self._models(order), ax)
 
     def plot_orders(self, measure: str | None = None, *, ax: 'Axes | None' = None, limit: bool = False) -> 'Axes':
-        """Draw a column against the order: by default 'band_error', 'h2' or 'index', the first that there is.
+        """Draw one column against the order.
 
-        With `limit` it is 'hinf', above the Hankel singular values that no model can beat.
+        Parameters
+        ----------
+        measure
+            The column: by default 'band_error', 'h2' or 'index', the first that there is.
+        ax
+            Matplotlib's axes to draw on; by default new ones.
+        limit
+            Draw 'hinf', above the Hankel singular values that no model can beat.
+
+        Returns
+        -------
+        ax
+            The axes.
+
+        Examples
+        --------
+        >>> ax = table.plot_orders('time')
         """
         if limit and measure not in (None, 'hinf'):
             raise LSMMError("The Hankel singular values bound only the column 'hinf'; drop limit=True.")

@@ -10,10 +10,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sps
 
-from pymor_lsmm.algebra.rounding import (
-    CHAINED,
-    SQUARED,
-)
+from pymor_lsmm.algebra.rounding import CHAINED, SQUARED
 from pymor_lsmm.fitting.linear.cascade import Realization, cascade, realized
 from pymor_lsmm.fitting.linear.conditions import Conditions
 from pymor_lsmm.fitting.linear.exchange import resize

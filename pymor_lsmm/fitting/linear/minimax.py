@@ -16,9 +16,7 @@ import scipy.sparse as sps
 
 from pymor_lsmm.algebra.jets import Jets
 from pymor_lsmm.algebra.peaks import Grid, Sweep, gains
-from pymor_lsmm.algebra.rounding import (
-    SOLVED,
-)
+from pymor_lsmm.algebra.rounding import SOLVED
 from pymor_lsmm.fitting.linear.cascade import Realization, cascade, fit_output, realized
 from pymor_lsmm.fitting.linear.conditions import Conditions
 from pymor_lsmm.fitting.linear.limits import Cuts, Limit, keeps

@@ -11,10 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg as spla
 
-from pymor_lsmm.algebra.rounding import (
-    ROUNDING,
-    SPLIT,
-)
+from pymor_lsmm.algebra.rounding import ROUNDING, SPLIT
 from pymor_lsmm.errors import check_size
 from pymor_lsmm.fitting.linear.cascade import Realization, cascade, fit_output
 from pymor_lsmm.fitting.linear.conditions import Conditions

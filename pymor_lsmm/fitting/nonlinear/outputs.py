@@ -15,12 +15,7 @@ from scipy.special import factorial
 from pymor_lsmm.algebra.dense import triangular_factor
 from pymor_lsmm.algebra.jordan import JordanForm
 from pymor_lsmm.algebra.polynomials import Polynomial, exponents, power_products
-from pymor_lsmm.algebra.rounding import (
-    CHAINED,
-    SPLIT,
-    STEP,
-    TINY,
-)
+from pymor_lsmm.algebra.rounding import CHAINED, SPLIT, STEP, TINY
 from pymor_lsmm.fitting.linear.conditions import Conditions
 from pymor_lsmm.fitting.linear.modes import Modes, confined
 from pymor_lsmm.fitting.linear.varpro import FINAL, ROUGH, Coordinates

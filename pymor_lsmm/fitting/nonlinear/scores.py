@@ -21,7 +21,7 @@ def output_sizes(outputs: Sequence[np.ndarray]) -> np.ndarray:
     return np.where(sizes > 0, sizes, 1)
 
 
-def relative_errors(errors: Sequence[np.ndarray], outputs: Sequence[np.ndarray], sizes: np.ndarray) -> np.ndarray:
+def errors_by_output(errors: Sequence[np.ndarray], outputs: Sequence[np.ndarray], sizes: np.ndarray) -> np.ndarray:
     """For each output, the r.m.s. value over the runs of their relative r.m.s. errors."""
     return np.sqrt(np.mean([(error**2).mean(axis=1) / np.maximum((y**2).mean(axis=1), (FLOOR * sizes) ** 2)
                             for error, y in zip(errors, outputs, strict=True)], axis=0))

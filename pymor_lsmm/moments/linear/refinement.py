@@ -12,12 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymor_lsmm.algebra.rounding import (
-    EPS,
-    SQRT_TINY,
-    SQUARED,
-    TINY,
-)
+from pymor_lsmm.algebra.rounding import EPS, SQRT_TINY, SQUARED, TINY
 from pymor_lsmm.errors import MAX_ENTRIES
 from pymor_lsmm.moments.linear.responses import Weigh
 from pymor_lsmm.moments.linear.surrogate import Estimate, Piece, Surrogate, mixtures

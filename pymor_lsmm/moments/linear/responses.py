@@ -31,9 +31,22 @@ def unit_weights(points: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 
 class Samples(NamedTuple):
-    """Values `H[i]` of a transfer function at complex points `s[i]`. A plain pair `(s, H)` does as well.
+    """Values of a transfer function at complex points. A plain pair `(s, H)` does as well.
 
-    `H` has shape (points,) or (points, outputs, inputs). If `sampling_time` is positive, the points are values of z.
+    Parameters
+    ----------
+    s
+        The points, in shape (points,); i w for the frequencies w in rad/s.
+    H
+        In shape (points,) or (points, outputs, inputs).
+    sampling_time
+        If it is positive, the points are values of z.
+
+    Examples
+    --------
+    >>> s = 1j * np.linspace(0, 10, 20)
+    >>> LSMMReductor(Samples(s, 1 / (s + 2))).reduce(1).poles().real.round(6)
+    array([-2.])
     """
 
     s: ArrayLike

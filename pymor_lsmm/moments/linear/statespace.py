@@ -8,9 +8,7 @@ from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lsmm.algebra.jets import Jets
 from pymor_lsmm.algebra.jordan import JordanForm
-from pymor_lsmm.algebra.rounding import (
-    TINY,
-)
+from pymor_lsmm.algebra.rounding import TINY
 from pymor_lsmm.errors import LSMMError, collected_warnings
 from pymor_lsmm.moments.linear.modal import ModalBasis
 from pymor_lsmm.moments.linear.projection import Equations

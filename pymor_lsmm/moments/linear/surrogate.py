@@ -11,11 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_lsmm.algebra.rounding import (
-    EPS,
-    SMALL,
-    TINY,
-)
+from pymor_lsmm.algebra.rounding import EPS, SMALL, TINY
 from pymor_lsmm.moments.linear.projection import Equations, Projected
 from pymor_lsmm.process import cached_property
 from pymor_lsmm.solvers.orthogonal import extend_basis

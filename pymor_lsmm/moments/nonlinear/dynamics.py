@@ -5,22 +5,13 @@ import numpy as np
 import scipy.sparse as sps
 from pymor.models.basic import InstationaryModel
 from pymor.models.iosys import LTIModel
-from pymor.operators.constructions import (
-    IdentityOperator,
-    NumpyConversionOperator,
-    VectorArrayOperator,
-)
+from pymor.operators.constructions import IdentityOperator, NumpyConversionOperator, VectorArrayOperator
 from pymor.operators.interface import Operator
 from pymor.operators.numpy import NumpyGenericOperator, NumpyMatrixOperator
 from pymor.vectorarrays.interface import VectorArray
 from scipy.sparse.linalg import splu
 
-from pymor_lsmm.algebra.differences import (
-    DifferenceJacobian,
-    dense_jacobian,
-    directional_derivative,
-    magnitudes,
-)
+from pymor_lsmm.algebra.differences import DifferenceJacobian, dense_jacobian, directional_derivative, magnitudes
 from pymor_lsmm.algebra.rounding import HALF_DIGITS, RANK, ROUNDING, SAME
 from pymor_lsmm.aliases import Equilibrium, Matrix, MuLike
 from pymor_lsmm.errors import LSMMError, shaped_array

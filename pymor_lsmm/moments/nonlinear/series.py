@@ -9,11 +9,7 @@ import numpy as np
 from scipy.fft import irfft, rfft
 
 from pymor_lsmm.algebra.polynomials import Lattice, Polynomial, directional_monomials, monomials, substitution
-from pymor_lsmm.algebra.rounding import (
-    CHAINED,
-    SQUARED,
-    TINY,
-)
+from pymor_lsmm.algebra.rounding import CHAINED, SQUARED, TINY
 from pymor_lsmm.errors import LSMMError, format_point
 from pymor_lsmm.moments.linear.system import System
 from pymor_lsmm.moments.nonlinear.dynamics import Dynamics

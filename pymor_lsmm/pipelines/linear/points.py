@@ -6,11 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from pymor_lsmm.algebra.peaks import gains
-from pymor_lsmm.algebra.rounding import (
-    CHAINED,
-    HALF_DIGITS,
-    SQRT_TINY,
-)
+from pymor_lsmm.algebra.rounding import CHAINED, HALF_DIGITS, SQRT_TINY
 from pymor_lsmm.aliases import Weights
 from pymor_lsmm.errors import LSMMError, finite_array, format_point, warn
 from pymor_lsmm.fitting.linear.matching import Matching

@@ -6,9 +6,7 @@ import numpy as np
 
 from pymor_lsmm.algebra.jets import Jets
 from pymor_lsmm.algebra.peaks import gains
-from pymor_lsmm.algebra.rounding import (
-    SPLIT,
-)
+from pymor_lsmm.algebra.rounding import SPLIT
 from pymor_lsmm.errors import LSMMError, positive_number, warn
 from pymor_lsmm.fitting.linear.cascade import Realization
 from pymor_lsmm.fitting.linear.conditions import Conditions

@@ -16,7 +16,7 @@ from pymor_lsmm.fitting.linear.modes import Modes, confined, modes_of
 from pymor_lsmm.fitting.linear.search import fit_model
 from pymor_lsmm.fitting.linear.starts import spread_poles
 from pymor_lsmm.fitting.nonlinear.outputs import Data, OutputFit, fit_poles
-from pymor_lsmm.fitting.nonlinear.scores import ESCAPE, output_sizes, relative_errors
+from pymor_lsmm.fitting.nonlinear.scores import ESCAPE, errors_by_output, output_sizes
 from pymor_lsmm.models.records import Run
 from pymor_lsmm.moments.nonlinear.exosystem import Exosystem
 from pymor_lsmm.moments.nonlinear.steady import Orbit
@@ -120,7 +120,7 @@ def fit_steady_states(orbits: list[Orbit], runs: list[tuple[np.ndarray, Run]], e
 
     def errors(chosen: np.ndarray) -> np.ndarray:
         numbers = np.flatnonzero(chosen)
-        return relative_errors([kappa(states[k]) - pieces[k].y for k in numbers], [pieces[k].y for k in numbers], sizes)
+        return errors_by_output([kappa(states[k]) - pieces[k].y for k in numbers], [pieces[k].y for k in numbers], sizes)
 
     misfit, from_rest = float(errors(~held).max()), np.arange(len(pieces)) >= len(orbits)
     if linear is None and misfit > TOLERANCE and fit.share_of_constant() > 0.75:

@@ -8,9 +8,7 @@ from pymor.models.iosys import PHLTIModel, SecondOrderModel
 from pymor.parallel.interface import WorkerPool
 from pymor.parameters.base import Mu
 
-from pymor_lsmm.algebra.rounding import (
-    CHAINED,
-)
+from pymor_lsmm.algebra.rounding import CHAINED
 from pymor_lsmm.aliases import StateSpaceModel
 from pymor_lsmm.errors import LSMMError, collected_warnings
 from pymor_lsmm.fitting.linear.limits import Limit

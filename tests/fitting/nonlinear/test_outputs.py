@@ -3,7 +3,7 @@ import pytest
 from helpers import relative
 
 from pymor_lsmm.fitting.nonlinear.outputs import Data, OutputFit
-from pymor_lsmm.fitting.nonlinear.scores import output_sizes, relative_errors
+from pymor_lsmm.fitting.nonlinear.scores import errors_by_output, output_sizes
 
 XI = np.array([[1e-4, 1e-4], [0, 1e3]]) @ np.random.default_rng(0).normal(size=(2, 200))
 
@@ -33,5 +33,5 @@ def test_the_jacobian_gives_the_gradient_of_the_error():
 
 def test_each_run_counts_by_its_relative_error():
     outputs = [np.full((1, 4), 1e-9), np.full((1, 4), 3e-9)]
-    errors = relative_errors([0.1 * outputs[0], 0.7 * outputs[1]], outputs, output_sizes(outputs))
+    errors = errors_by_output([0.1 * outputs[0], 0.7 * outputs[1]], outputs, output_sizes(outputs))
     assert errors == pytest.approx(0.5)
