@@ -16,7 +16,7 @@ from scipy.special import binom, factorial
 
 from pymor_lsmm.algebra.dense import balance
 from pymor_lsmm.algebra.jets import Jets, real_coordinates
-from pymor_lsmm.algebra.rounding import CHAINED, EPS, HALF_DIGITS, RANK
+from pymor_lsmm.algebra.rounding import CHAINED, EPS, ILL_CONDITIONED, RANK
 from pymor_lsmm.aliases import Matrix
 from pymor_lsmm.errors import LSMMError, format_point
 from pymor_lsmm.process import cached_property
@@ -203,7 +203,7 @@ def form_of_matrices(S: np.ndarray, L: np.ndarray) -> JordanForm:
     parts = np.stack([listed.real.T, listed.imag.T], axis=1).reshape(-1, len(S))
     T = (real_coordinates(points[owner].imag != 0) @ parts).T
     norms = np.linalg.norm(T, axis=0)
-    if np.linalg.cond(T / norms) > 1 / HALF_DIGITS:
+    if np.linalg.cond(T / norms) > ILL_CONDITIONED:
         raise LSMMError(f'The eigenvectors of S are dependent up to rounding; {_USE_POINTS}.')
     inverse = np.linalg.inv(T / norms) / norms[:, None] / scale
     if chains:

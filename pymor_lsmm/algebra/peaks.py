@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymor_lsmm.algebra.rounding import RANK, SOLVED, TINY
+from pymor_lsmm.algebra.rounding import SOLVED, TINY, UNRESOLVED
 
 Curve = Callable[[np.ndarray], np.ndarray]
 
@@ -68,7 +68,7 @@ def gains(values: np.ndarray) -> np.ndarray:
 def grid_for(poles: np.ndarray, low: float = 0, high: float = np.inf) -> np.ndarray:
     """Frequencies that bracket the peaks of a response with these poles."""
     sizes = np.abs(poles[poles != 0]) if poles.any() else np.ones(1)
-    least, most = max(sizes.min(), RANK**2 * sizes.max()), sizes.max()
+    least, most = max(sizes.min(), UNRESOLVED * sizes.max()), sizes.max()
     ringing = poles[2 * poles.imag > np.abs(poles.real), None]
     near = ringing.imag + ringing.real * [-3, -1.5, -0.7, -0.3, 0, 0.3, 0.7, 1.5, 3]
     w = np.r_[0, np.geomspace(least / 30, 30 * most, int(10 * np.log10(900 * most / least))), near.ravel(),

@@ -1,4 +1,4 @@
-"""The tolerances that follow from double precision. All but the last three are relative.
+"""The tolerances that follow from double precision. Those down to `ILL_CONDITIONED` are relative.
 
 A tolerance in this package is one of these, or follows from the user's tolerance or the misfit, or has a name and a
 reason at the top of its module.
@@ -36,6 +36,18 @@ SQUARED = CHAINED**0.5
 STEP = RANK ** (1 / 3)
 """1e-5, the best step of a central difference."""
 
+NO_SCALE = SAME**2
+"""1e-20. An entry below this share of the largest has no scale of its own."""
+
+UNRESOLVED = RANK**2
+"""1e-30, the least share of the largest entry that is told from zero where nothing cancels."""
+
+SINGULAR = 1 / SAME
+"""1e10. A matrix with a higher condition number is not inverted."""
+
+ILL_CONDITIONED = 1 / HALF_DIGITS
+"""1e8. Eigenvectors with a higher condition number do not serve as a basis."""
+
 TINY = sys.float_info.min / HALF_DIGITS
 """1e-300. Added to a divisor, it leaves 0 / 0 = 0."""
 
@@ -44,3 +56,6 @@ SQRT_TINY = TINY**0.5
 
 SMALL = TINY ** (1 / 3)
 """1e-100, the same with room for further factors."""
+
+HUGE = 1 / SMALL
+"""1e100. It stands for infinity where that would give NaN, and a state beyond it has diverged."""

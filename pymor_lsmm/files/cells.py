@@ -17,6 +17,7 @@ _POINTED = r'[+-]?[0-9]*\.[0-9]+(?:e[+-]?[0-9]+)?'
 _COMPLEX = {('real', 'imag'): rf'\(?({_PLAIN}) ?([+-] ?{_PLAIN[5:]})[ij]\)?|({_POINTED}),({_POINTED})',
             ('magnitude (dB)', 'phase (deg)'): rf'\(?({_PLAIN}) ?dB, ?({_PLAIN}) ?(?:°|deg)\)?'}
 _BRACKETED = re.compile(r'["(\[]')
+_HASH_IN_CELL = re.compile(r'\W*#(N/A|[A-Z/0]+[!?])|\t#\t')  # An error of a spreadsheet, or the unit of a counter.
 _OVERLOAD = 9.9e37, 9.91e37  # Infinity and NaN in the SCPI standard.
 _COMMENT = ('#', '%', '!', '//', '*')
 
@@ -105,7 +106,7 @@ def split_table(text: str) -> Table:
     heading: list[Row] = []
     body: list[Row] = []
     for number, line in lines:
-        comment = line.lstrip(' \t"').startswith(_COMMENT) and not re.match(r'\W*#(N/A|[A-Z/0]+[!?])', line)
+        comment = line.lstrip(' \t"').startswith(_COMMENT) and not _HASH_IN_CELL.match(line)
         row = Row(number, _cells(line.lstrip('#%!/* ') if comment else line, delimiter), line)
         if not comment and (body or _is_data(row.cells)):
             body.append(row)

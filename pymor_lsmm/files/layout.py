@@ -66,18 +66,23 @@ def labelled(table: Table) -> tuple[Table, list[str] | None]:
     return _expanded(table, _labels(table, headers, least))
 
 
+def check_no_data(heading: list[Row]) -> None:
+    """Refuse a row that has only been taken for a part of the `heading` because one of its numbers is faulty."""
+    for line, cells, _ in heading:
+        if (resembles_data(cells) or (len(cells) >= 2 and is_number(cells[0]))
+                or (len(cells) >= 3 and sum(map(is_number, cells)) >= 2)):
+            if wrong := [cell for cell in cells if not is_number(cell)]:
+                raise not_a_number(line, wrong[0])
+            raise LSMMError(f'Line {line} is neither a header nor a complete row of numbers; complete or remove it.')
+
+
 def _labels(table: Table, headers: list[int], least: int) -> list[str] | None:
     """With a row of units below them merged in."""
     rows, width = table.heading, len(table.body[0].cells)
     first = len(rows) if not headers else headers[-1] - (len(headers) > 1 and headers[-2] == headers[-1] - 1)
     labels = min(_splits(rows[first]), key=lambda cells: (not _is_header(cells, least), len(cells) != width)
                  ) if headers else []
-    for line, cells, _ in [rows[first]._replace(cells=labels), *rows[first + 1:]] if headers else rows[-1:]:
-        if (resembles_data(cells) or (len(cells) >= 2 and is_number(cells[0]))
-                or (len(cells) >= 3 and sum(map(is_number, cells)) >= 2)):
-            if wrong := [cell for cell in cells if not is_number(cell)]:
-                raise not_a_number(line, wrong[0])
-            raise LSMMError(f'Line {line} is neither a header nor a complete row of numbers; complete or remove it.')
+    check_no_data([rows[first]._replace(cells=labels), *rows[first + 1:]] if headers else rows[-1:])
     if not headers:
         return None
     for _, cells, text in rows[first + 1:]:
@@ -88,6 +93,7 @@ def _labels(table: Table, headers: list[int], least: int) -> list[str] | None:
 
 
 def _expanded(table: Table, labels: list[str] | None) -> tuple[Table, list[str] | None]:
+    """With each column of complex cells split into two, which are labelled by what they hold."""
     body = table.body
     for k in reversed(range(len(body[0].cells))):
         if not any(complex_parts(cell) for row in body[::1 + len(body) // 100] for cell in row.cells[k:k + 1]):

@@ -109,6 +109,7 @@ def _without_objects(path: Path, byte_order: str) -> tuple[Path | io.BytesIO, li
 
 
 def _read_classic(path: Path | io.BytesIO, lengths: list[int], wanted: Collection[str]) -> Variables:
+    """The `wanted` variables of a file of version 4 to 7."""
     listing = {name: (shape, kind) for name, shape, kind in scipy.io.whosmat(path, appendmat=False)}
     structs = {name: length for (name, (shape, kind)), length in zip(listing.items(), lengths, strict=False)
                if kind == 'struct' and prod(shape) == 1 and not _holds_model(listing)}
@@ -131,6 +132,7 @@ def _read_classic(path: Path | io.BytesIO, lengths: list[int], wanted: Collectio
 
 
 def _read_hdf5(path: Path, wanted: Collection[str]) -> Variables:
+    """The `wanted` variables of a file of version 7.3."""
     import h5py
 
     def entries(dataset: h5py.Dataset) -> np.ndarray:

@@ -16,7 +16,7 @@ from pymor.models.iosys import LTIModel, SecondOrderModel
 from slycot import mb03rd
 
 from pymor_lsmm.algebra.dense import balance, equilibrate
-from pymor_lsmm.algebra.rounding import CHAINED, ROUNDING, SMALL
+from pymor_lsmm.algebra.rounding import CHAINED, HUGE, ROUNDING
 from pymor_lsmm.errors import LSMMError, finite_array
 from pymor_lsmm.models.dynamics import WALL, PolynomialField
 from pymor_lsmm.models.polynomial import PolynomialDynamics, PolynomialOperator
@@ -143,13 +143,13 @@ def polynomial_netlist(path: Path, model: InstationaryModel, dynamics: Polynomia
     """With behavioural sources. Its transients begin at the model's initial state."""
     order, count = model.order, model.dim_input
     if not isinstance(dynamics, PolynomialField):
-        dynamics = PolynomialField(np.eye(order + count, dtype=int), np.hstack(dynamics), np.zeros(count), 1, 1 / SMALL)
+        dynamics = PolynomialField(np.eye(order + count, dtype=int), np.hstack(dynamics), np.zeros(count), 1, HUGE)
     states, outputs = _names('x', order), _names('y', model.dim_output)
     inputs, shifted = _names('u', count), _names('d', count)
     start = model.initial_data.as_range_array().to_numpy()[:, 0]
     rates = np.abs(dynamics.linearize(output.center[:order], dynamics.input_offset)[1]).max(axis=1)
     rates = np.where(rates > 0, rates, rates[rates > 0].min(initial=dynamics.rate))
-    walled = states[len(dynamics.integrator_range):] * (dynamics.radius < SMALL**-0.5)
+    walled = states[len(dynamics.integrator_range):] * (dynamics.radius < np.sqrt(HUGE))
     elements = [f'R{u} {u} 0 {OPEN:g}' for u in inputs]
     elements += [f'B{d} {d} 0 V = V({u}) - ({_number(u0)})'
                  for d, u, u0 in zip(shifted, inputs, dynamics.input_offset, strict=True)]

@@ -31,6 +31,7 @@ _STEPPERS = (ImplicitEulerTimeStepper, ImplicitMidpointTimeStepper, ExplicitEule
 
 
 def polynomial_from(stored: Variables, name: str) -> InstationaryModel:
+    """The model in the variables of any format version, after their shapes have been checked."""
     def array(key: str, *shape: int) -> np.ndarray:
         if key not in stored:
             raise LSMMError(f'The variable {key} is missing; save the model again.')
@@ -98,6 +99,7 @@ def box_variables(box: Box) -> dict[str, object]:
 
 def polynomial_variables(model: InstationaryModel, dynamics: PolynomialDynamics,
                          output: PolynomialOperator) -> dict[str, object]:
+    """The variables of the lowest format version that can hold the model."""
     stepper, order, powers = model.time_stepper, model.order, output.exponents
     kind = ImplicitEulerTimeStepper if type(stepper) is PolynomialEulerTimeStepper else type(stepper)
     if kind not in _STEPPERS:

@@ -6,10 +6,10 @@ import numpy as np
 
 from pymor_lsmm.aliases import Variables
 from pymor_lsmm.errors import LSMMError, finite_array, positive_number, warn
-from pymor_lsmm.files.cells import Table, numbers
+from pymor_lsmm.files.cells import Table, is_number, numbers
 from pymor_lsmm.files.channels import Contents, Options, position, sides
 from pymor_lsmm.files.labels import TIME_UNITS, is_time, role, settle, time_units
-from pymor_lsmm.files.layout import one_block
+from pymor_lsmm.files.layout import check_no_data, one_block
 from pymor_lsmm.models.records import Records
 
 SIGNALS = ('u', 'input', 'y', 'output', 't', 'time', 'Ts', 'dt', 'fs')
@@ -30,12 +30,14 @@ def read_record(table: Table, labels: list[str], options: Options) -> Contents:
     """Each column must be the time, a counter, an input or an output, unless the user picks them."""
     options.allow('a time record', 'time_unit', 'columns', 'inputs', 'outputs')
     table = one_block(table)
+    check_no_data(table.heading[-1:])
     time = next((k for k, label in enumerate(labels) if is_time(label)), next(
         k for k, cell in enumerate(table.body[0].cells) if cell))
     if options.columns:
         time, *chosen = (position(name, labels) for name in options.columns)
         options = options._replace(inputs=options.inputs or chosen[:1], outputs=options.outputs or chosen[1:])
-    free = [k for k, label in enumerate(labels) if k != time and (label or table.body[0].cells[k])
+    free = [k for k, label in enumerate(labels) if k != time and any(is_number(cell) for row in table.body[:50]
+                                                                       for cell in row.cells[k:k + 1])
             and not re.fullmatch(r'(?i)\W*(index|sample|pt|n|no|nr)?\W*', label or 'unnamed')]
     inputs, outputs = sides(labels, free, options)
     stated = time_units(labels[time])

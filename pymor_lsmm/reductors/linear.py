@@ -104,8 +104,9 @@ class LSMMReductor(BasicObject):
         tolerance = positive_number(moment_tol, 'moment_tol', zero=True)
         self._planner: Planner | RecordPlanner
         if not are_records(fom):
-            self._planner = Planner(points_for(response_of(fom, mu, check_pool(pool), tolerance), generator, weights,
-                                               band, None if isinstance(moment_tol, UnstatedFloat) else tolerance), weights)
+            response = response_of(fom, mu, check_pool(pool), tolerance)
+            stated = None if isinstance(moment_tol, UnstatedFloat) else tolerance
+            self._planner = Planner(points_for(response, generator, weights, band, stated), weights)
         elif generator is mu is None:
             self._planner = RecordPlanner(parse_records(fom), weights, band)
         else:

@@ -186,6 +186,7 @@ class NonlinearLSMMReductor(BasicObject):
 
     def _take_model(self, fom: InstationaryModel, mu: MuLike, generator: SignalGenerator | NonlinearSignalGenerator,
                     ) -> None:
+        """Find the operating point of `fom`, or one for each parameter value, and set up what its runs need."""
         pool, box = check_pool(self.pool), None
         if self.parameter_space is not None:
             if mu is not None or self.band is None or not isinstance(fom, InstationaryModel):

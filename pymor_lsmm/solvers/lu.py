@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sps
 from scipy.linalg import get_lapack_funcs
 
-from pymor_lsmm.algebra.rounding import CHAINED, EPS, SAME, SMALL, SOLVED, SQUARED, TINY
+from pymor_lsmm.algebra.rounding import CHAINED, EPS, NO_SCALE, SMALL, SOLVED, SQUARED, TINY
 from pymor_lsmm.aliases import Matrix
 from pymor_lsmm.errors import LSMMError, format_point, warn
 from pymor_lsmm.solvers.matrices import dense
@@ -99,6 +99,7 @@ class LU:
         return x
 
     def _first_solve(self, b: np.ndarray) -> np.ndarray:
+        """Solve, and check the result. If it is poor, factorize again with scaled rows; refuse a shift on a pole."""
         magnitudes = self.matrices.combine(np.abs(self.powers), magnitudes=True)
         x, scale, error = self._refine(b, magnitudes)
 
@@ -135,7 +136,7 @@ class LU:
             scale = magnitudes @ (np.abs(x) @ mixture)
             residual, previous = b @ mixture - self.matrix @ (x @ mixture), error
             # Equations whose terms all cancel to rounding errors of the others cannot be met to any relative accuracy.
-            error = float((np.abs(residual) / (scale + SAME**2 * scale.max() + TINY)).max())
+            error = float((np.abs(residual) / (scale + NO_SCALE * scale.max() + TINY)).max())
             if error <= SOLVED or error > previous / 2 or self.refinements == 2:
                 break
             x += self._inverse(b - self.matrix @ x)

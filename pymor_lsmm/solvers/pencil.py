@@ -9,7 +9,7 @@ from pymor.operators.mpi import MPIOperator
 from pymor.solvers.interface import Solver
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_lsmm.algebra.rounding import SMALL
+from pymor_lsmm.algebra.rounding import HUGE
 from pymor_lsmm.aliases import Matrix
 from pymor_lsmm.process import cached_property
 from pymor_lsmm.solvers.matrices import apply_real, matrix_of
@@ -117,7 +117,7 @@ class Pencil:
         for sums in rows:
             rates = np.sort(sums[kept] / masses[kept])[int(MAJORITY * np.count_nonzero(kept)):]
             rates = rates[rates > 0]
-            cap = rates[:-1][rates[1:] > GAP * rates[:-1]].min(initial=1 / SMALL)
+            cap = rates[:-1][rates[1:] > GAP * rates[:-1]].min(initial=HUGE)
             kept &= sums <= 2 * masses * cap
         mass = np.linalg.norm(masses[kept]) or 1
         speed = max(float(np.linalg.norm(sums[kept]) / mass) ** (1 / (len(rows) - k)) for k, sums in enumerate(rows))

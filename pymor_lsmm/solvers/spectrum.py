@@ -15,7 +15,7 @@ from pymor.operators.interface import Operator
 from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_lsmm.algebra.rounding import CHAINED, EPS, HALF_DIGITS, SAME, SPLIT, SQUARED
+from pymor_lsmm.algebra.rounding import CHAINED, EPS, HALF_DIGITS, SAME, SINGULAR, SPLIT, SQUARED
 from pymor_lsmm.errors import LSMMError, collected_warnings
 from pymor_lsmm.process import muted
 from pymor_lsmm.solvers.matrices import dense
@@ -35,6 +35,9 @@ PEAK_WIDTH = 1e-3
 
 IRREGULAR = np.sin(1)
 """A factor for shifts that is no round number, as a pole might be."""
+
+ASIDE = 1e-3
+"""How far a shift that hits a pole is moved, relative to the speed of the pencil."""
 
 
 def all_poles(pencil: Pencil) -> np.ndarray | None:
@@ -59,7 +62,7 @@ def _finite_poles(A: np.ndarray, E: np.ndarray, speed: float) -> np.ndarray:
             sizes = np.linalg.norm(np.abs(A) / speed + np.abs(E), axis=axis, keepdims=True)
             scale = 2.0 ** -np.frexp(sizes)[1]
             A, E = A * scale, E * scale
-    if np.linalg.cond(E) < 1 / SAME:
+    if np.linalg.cond(E) < SINGULAR:
         return spla.eigvals(np.linalg.solve(E, A))
     alpha, beta = spla.eigvals(A / speed, E, homogeneous_eigvals=True)
     finite = np.abs(beta) > SPLIT * np.abs(alpha)  # Rounding brings infinite poles of index two this close.
@@ -73,7 +76,7 @@ def at_or_beside(solve: Callable[[complex], Result], s: complex, rate: float) ->
             result = solve(s + offset * rate)
             if not (offset and doubts):
                 return result
-    return solve(s + SQUARED**0.5 * rate)
+    return solve(s + ASIDE * rate)
 
 
 class ShiftInvert(Operator):

@@ -25,7 +25,7 @@ from pymor_lsmm.algebra.radau import (
     TO_REAL,
     interpolation,
 )
-from pymor_lsmm.algebra.rounding import CHAINED, EPS, HALF_DIGITS, SMALL
+from pymor_lsmm.algebra.rounding import CHAINED, EPS, HALF_DIGITS, HUGE, SMALL
 from pymor_lsmm.solvers.stages import Factors, System
 
 NEWTON_STEPS = 8
@@ -280,7 +280,7 @@ class _Batch:
         """Why `run` cannot go on. `settled` is its state at the latest sample."""
         (left,), (right,) = self.interval(np.array([run]))
         now, before = (np.abs(x - self.start[run]).max() for x in (self.x[run], settled))
-        cause = (Cause.DIVERGES if now > 1000 * before > 0 or now > 1 / SMALL else Cause.UNDEFINED
+        cause = (Cause.DIVERGES if now > 1000 * before > 0 or now > HUGE else Cause.UNDEFINED
                  if self.undefined[run] else Cause.EXHAUSTED if exhausted else Cause.SINGULAR)
         return Failure(cause, float(left + (right - left) * self.done[run]))
 
@@ -305,7 +305,7 @@ def integrate(system: System, start: np.ndarray, courses: Sequence[Course], tole
         attempts[runs] += 1
         settled[arrived], attempts[arrived] = batch.x[arrived], (attempts[arrived] - USUAL_STEPS).clip(0)
         failed = ((batch.share[runs] < 2.0**-MAX_HALVINGS) | (attempts[runs] > effort)
-                  | (batch.sizes[runs].max(axis=1) > 1 / SMALL))
+                  | (batch.sizes[runs].max(axis=1) > HUGE))
         if len(arrived) or failed.any():
             yield Samples(arrived, batch.sample[arrived], batch.x[arrived],
                           {run: batch.failure(run, attempts[run] > effort, settled[run])

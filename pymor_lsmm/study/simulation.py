@@ -111,6 +111,7 @@ def _called(u: Callable[[float], ArrayLike], inputs: int, times: np.ndarray) -> 
 
 
 def _integrated(equations: Equations, t: np.ndarray, u: Callable[[float], ArrayLike] | ArrayLike) -> np.ndarray:
+    """The outputs at `t`. A long record of a small model is run in pieces side by side."""
     signal, parts = _parse_input(u, t, equations.inputs), -(-LEAST_STEPS // len(t)) if callable(u) else 1
     times = np.append((t[:-1, None] + np.diff(t)[:, None] * np.arange(parts) / parts).ravel(), t[-1])
     operator, start = equations.model.operator, equations.initial_state(signal(t[:1])[:, 0])

@@ -111,10 +111,20 @@ def test_time_records_in_tables(read, text, options):
     (table('', T, U, Y), {}, 'time or frequency'), (table('time (s),a,b,c', T, U, Y, Y), {}, 'inputs='),
     (table('time (s),u,y', T, U, Y), {'frequency_unit': 'Hz', 'form': 'real-imag'}, 'a time record'),
     (table('time (s),u,y', T % 0.01, U, Y), {}, 'line 7'), ('1,1, 1,1, 2.0e+03\n2,1, 1,1, -1.0e+03\n', {}, 'Abaqus'),
-    (b'TDSm\0\1', {}, 'TDMS.*CSV')], ids=range(6))
+    (b'TDSm\0\1', {}, 'TDMS.*CSV'),
+    (table('time (s),u,y\n-1,NaN,0', T, U, Y), {}, "Line 2 holds 'NaN'")], ids=range(7))
 def test_what_a_reader_would_have_to_guess_is_asked(read, text, options, message):
     with pytest.raises(LSMMError, match=message):
         read(text, **options)
+
+
+def test_a_column_of_remarks_is_no_channel(read):
+    assert is_record(read(table('time (s),u,y,remark', T, U, Y).replace('\n', ',ok\n').replace('remark,ok', 'remark')))
+
+
+def test_a_late_block_keeps_its_row_of_units(read):
+    text = '\tPt\tT\tV\n\t0\t0\t1\nZ\n\tPt\tFreq\tZreal\tZimag\n\t#\tkHz\tohm\tohm\n\t0\t1\t2\t3\n\t1\t2\t4\t5\n'
+    assert read(text).s == pytest.approx([2e3j * np.pi, 4e3j * np.pi])
 
 
 @pytest.mark.parametrize('clock', [{'t': T}, {'Ts': 0.002}, {'fs': 500}])

@@ -144,6 +144,7 @@ class Minimax:
         return best
 
     def _level(self, best: Peaks, damping: float) -> tuple[Peaks | None, float]:
+        """One damped step that lowers the highest peak, or `None` if there is none; and the next damping."""
         model, grid = best.model, best.grid.extend(self.grid)
         errors = self.errors(model, grid) / best.error
         conditions, tangent = self.weighted(grid, errors**4 + 0.03), Tangent.at(self.conditions, model)

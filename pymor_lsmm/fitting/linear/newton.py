@@ -37,6 +37,7 @@ class Tangent(NamedTuple):
 
     @classmethod
     def at(cls, conditions: Conditions, model: Realization, *, move_poles: bool = True) -> 'Tangent':
+        """The tangent space at `model`, from its poles and residues. The largest entry of each b is held."""
         poles, V = np.linalg.eig(model.F)
         upper, (outputs, inputs) = poles.imag >= 0, model.D.shape
         poles, b, c = poles[upper].astype(complex), np.linalg.solve(V, model.G)[upper], (model.H @ V).T[upper]

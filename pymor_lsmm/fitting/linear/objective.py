@@ -144,6 +144,7 @@ class Objective:
         return trial
 
     def _step(self, trial: Trial) -> Trial | None:
+        """One Levenberg-Marquardt step within the linearized limit, or `None` if no damping lowers the cost."""
         conditions, model, cuts = self.conditions, trial.model, None
         tangent = Tangent.at(conditions, model)
         hessian, gradient = normal_equations(self.local(model.F, trial.weight), tangent, model)

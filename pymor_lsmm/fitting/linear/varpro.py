@@ -22,6 +22,9 @@ MAX_STEPS = 400
 ROUGH, FINE, FINAL = 1e-3, 1e-4, 1e-5
 """The part of the index that further steps must gain: to rank starts, to follow the best, and to end a search."""
 
+REJECTED = 1e10
+"""The misfit that MINPACK is told where a step has none, so that it takes a shorter one."""
+
 
 class Iterate(NamedTuple):
     """Modes with their relative misfit, the steps that led to them, and whether these had converged."""
@@ -234,7 +237,7 @@ def descend(conditions: Conditions, start: Iterate, stable: bool, steps: int, to
 
     def residual(x: np.ndarray) -> np.ndarray:
         vector = np.zeros(coords.size + 1)
-        vector[0] = at(x).misfit if np.isfinite(at(x).misfit) else 1 / SAME
+        vector[0] = at(x).misfit if np.isfinite(at(x).misfit) else REJECTED
         return vector
 
     with np.errstate(all='ignore'):  # A trial step may land on a point; it is then rejected.

@@ -15,7 +15,7 @@ from scipy.sparse.linalg import splu
 
 from pymor_lsmm.algebra.monomials import Monomials
 from pymor_lsmm.algebra.radau import BUTCHER, NODES, amplification, interpolation
-from pymor_lsmm.algebra.rounding import CHAINED, SPLIT
+from pymor_lsmm.algebra.rounding import SPLIT
 from pymor_lsmm.models.records import Run
 
 STAGES = 1e-4
@@ -23,6 +23,9 @@ STAGES = 1e-4
 
 BLOCK = 16
 """The steps in a block."""
+
+DIVERGED = 1e12
+"""A defect of this size ends Newton's method, as the states have sizes near 1."""
 
 
 class Drive(NamedTuple):
@@ -201,7 +204,7 @@ def newton(field: Field, drive: Drive, X: np.ndarray, tolerance: float, lineariz
     previous, renewals = np.inf, 0
     for _ in range(25):
         defects = _defects(field, drive.inputs, drive.lengths, _starts(field, drive, X), X)
-        if not np.abs(defects).max() < 1 / CHAINED:
+        if not np.abs(defects).max() < DIVERGED:
             return None
         if linearization is None:
             try:
@@ -228,7 +231,7 @@ def march(field: Field, inputs: np.ndarray, lengths: np.ndarray, state: np.ndarr
         X[k], inverse, previous = state[:, None], None, np.inf
         for _ in range(25):
             defects = _defects(field, u, h, state, X[k])
-            if not np.abs(defects).max() < 1 / CHAINED:
+            if not np.abs(defects).max() < DIVERGED:
                 return None
             try:
                 inverse = _inverses(field, u, h, X[k]) if inverse is None else inverse

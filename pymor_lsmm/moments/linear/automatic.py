@@ -15,7 +15,7 @@ from scipy.integrate import cumulative_trapezoid
 from pymor_lsmm.algebra.jets import Jets
 from pymor_lsmm.algebra.jordan import group_points
 from pymor_lsmm.algebra.peaks import local_maxima
-from pymor_lsmm.algebra.rounding import CHAINED, HALF_DIGITS, SAME, SOLVED, TINY
+from pymor_lsmm.algebra.rounding import CHAINED, HALF_DIGITS, HUGE, SAME, SOLVED
 from pymor_lsmm.errors import LSMMError, collected_warnings, format_point
 from pymor_lsmm.moments.linear.axis import Axis, decades, settle_at_infinity, varying_span
 from pymor_lsmm.moments.linear.goals import Accuracy, goal_on, visible_poles
@@ -197,7 +197,7 @@ def _span(axis: Axis, scales: np.ndarray) -> Span:
     """The range of the band's variable u that covers the band and, where that is open, these `scales`."""
     band, scales = axis.band, scales[scales > 0]
     scales = np.r_[scales.clip(HALF_DIGITS, 1e4), 2] if axis.discrete else scales
-    low, high = scales.min(initial=min(band.high, max(band.low, 1 / TINY))), scales.max(initial=band.low)
+    low, high = scales.min(initial=min(band.high, max(band.low, HUGE))), scales.max(initial=band.low)
     return band.low / 30 if band.low else low / 10, band.high * 30 if band.high < np.inf else max(high, low) * 10
 
 
@@ -247,6 +247,7 @@ def _on_poles(axis: Axis, response: StateSpaceResponse, poles: np.ndarray, prope
 
 
 def _on_surrogate(axis: Axis, response: StateSpaceResponse, span: Span, accuracy: Accuracy) -> Sampler:
+    """For a large model, from the poles of its surrogate. If no surrogate reaches the `accuracy`, from samples."""
     goal = goal_on(axis, span, response, accuracy)
     refined = response.refined(goal, np.array(span))
     assert refined.surrogate is not None

@@ -12,7 +12,7 @@ import numpy as np
 from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_lsmm.algebra.rounding import SQRT_TINY
+from pymor_lsmm.algebra.rounding import HUGE, SQRT_TINY
 from pymor_lsmm.aliases import StateSpaceModel
 from pymor_lsmm.moments.linear.modal import MAX_SPARSE_ORDER
 from pymor_lsmm.moments.linear.projection import Equations, Projected
@@ -62,7 +62,7 @@ def extended(basis: Basis, fom: StateSpaceModel, mus: Iterable[Mu], points: np.n
 def _worst(model: Projected, points: np.ndarray, weights: np.ndarray, inputs: int) -> tuple[complex, np.ndarray, float]:
     """Among `points` and the resonances between them: the point, the projection's value, and its relative weight."""
     if not len(model):
-        return complex(points[weights.argmax()]), np.ones(1), 1 / SQRT_TINY
+        return complex(points[weights.argmax()]), np.ones(1), HUGE
     w, poles = points.imag, model.poles
     peaks = poles.imag[(poles.imag > 3 * np.abs(poles.real)) & (poles.imag > w.min()) & (poles.imag < w.max())]
     nearest = np.abs(peaks[:, None] - w).argmin(axis=1)

@@ -10,7 +10,7 @@ from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lsmm.algebra.dense import balance
 from pymor_lsmm.algebra.jets import join, split
-from pymor_lsmm.algebra.rounding import EPS, HALF_DIGITS
+from pymor_lsmm.algebra.rounding import EPS, HALF_DIGITS, ILL_CONDITIONED
 from pymor_lsmm.solvers.matrices import dense
 from pymor_lsmm.solvers.pencil import Pencil
 
@@ -50,7 +50,7 @@ class ModalBasis:
                 basis = cls(pencil, C)
         except (np.linalg.LinAlgError, FloatingPointError):
             return None
-        return basis if basis.condition * basis.sensitivity.max() < 1 / HALF_DIGITS else None
+        return basis if basis.condition * basis.sensitivity.max() < ILL_CONDITIONED else None
 
     def states(self, points: np.ndarray, coefficients: np.ndarray) -> VectorArray:
         """Re sum_i (s_i E - A)^-1 B coefficients[i]."""

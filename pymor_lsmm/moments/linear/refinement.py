@@ -146,6 +146,7 @@ class _Refinement:
         return View(points, weights, estimate, excess, (excess > 1) & fresh & ~estimate.exact)
 
     def _grow(self, piece: Piece) -> tuple[Piece, View]:
+        """Add Krylov vectors to `piece` until it meets the goal or is full. The shift moves where that pays."""
         view, center = self._view(piece), self.surrogate.center
         if piece.confirmed and not view.lacking.any():
             return piece, view

@@ -11,7 +11,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.interpolate import AAA
 
-from pymor_lsmm.algebra.rounding import RANK, SAME, SOLVED
+from pymor_lsmm.algebra.rounding import NO_SCALE, RANK, SOLVED
 from pymor_lsmm.process import without_warnings
 
 CORE, MARGIN = 20, 8
@@ -59,7 +59,7 @@ def find_resonances(sample: Callable[[np.ndarray], np.ndarray], w: np.ndarray,
         for low, high in cores:
             start, stop = np.searchsorted(w, [low, high])
             window = slice(max(start - MARGIN, 0), stop + MARGIN)
-            if measure[window] @ np.abs(f[window]) ** 2 <= SAME**2 * total:
+            if measure[window] @ np.abs(f[window]) ** 2 <= NO_SCALE * total:
                 continue
             noise = accuracy * max(np.abs(f[window]).max(), np.sqrt(total / measure[window].sum()) / 10)
             poles, residues, error = _local_poles(w[window], f[window], 10 * noise)

@@ -64,6 +64,7 @@ class StateSpaceResponse(Response):
         return values - self.moved, errors
 
     def moments(self, jets: Jets, weigh: Weigh) -> Moments:
+        """The Taylor coefficients at `jets`: from shared work where that is accurate enough, else by direct solves."""
         plain = jets.orders == 0
         if not ((self.modal or self.surrogate) and plain.any()):
             return super().moments(jets, weigh)
@@ -83,6 +84,7 @@ class StateSpaceResponse(Response):
         return Moments(values, float(errors[good].max(initial=noise * good.any())), shared)
 
     def prepared(self, points: np.ndarray, weigh: Weigh) -> 'StateSpaceResponse':
+        """This response with the eigendecomposition or the surrogate that serves `points`, if one pays."""
         system, tolerance = self.system, self.tolerance
         if tolerance and len(points) >= MIN_MODAL_POINTS and system.modal is not None:
             return replace(self, modal=system.modal)

@@ -95,6 +95,7 @@ def _turns(count: int, center: complex) -> np.ndarray:
 
 
 def _integrate(system: System, center: complex, radius: float, depth: int, speed: float) -> Cluster:
+    """Realize the poles within a circle, of multiplicity up to `depth`, from contour integrals of the response."""
     count, real = 10 + 2 * depth, not center.imag
     turns = _turns(count, center)
     values, total = [], system.pencil.space.zeros(system.D.shape[1])

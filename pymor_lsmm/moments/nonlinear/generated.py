@@ -11,6 +11,9 @@ from pymor_lsmm.moments.nonlinear.signals import RESOLUTION, SETTLED, Scales
 
 MAX_STEPS = 400
 
+GRADED = 3
+"""The first steps of a run, which are shorter."""
+
 
 @dataclass(frozen=True)
 class Generated:
@@ -67,6 +70,6 @@ def generated(form: JordanForm, u0: np.ndarray, radius: float, count: int, scale
         lengths[steps_only] *= np.geomspace(1, stretch, len(steps_only) + 1)[:-1]
     # The first steps are shorter, and differ between runs, so that no spike can fall between the samples of them all.
     grading, numbers = 1.1 - 0.6 * (GOLDEN * np.arange(total) % 1), np.arange(steps + 1)
-    clocks = numbers + 2.7 * np.expm1(-numbers / 3) * grading[:, None]
+    clocks = numbers + 0.9 * GRADED * np.expm1(-numbers / GRADED) * grading[:, None]  # Its slope stays positive.
     return [replace(of_start(form, start, u0, length * clock), overdriven=bool(peak > 1))
             for start, length, clock, peak in zip(starts, lengths, clocks, peaks, strict=True)]

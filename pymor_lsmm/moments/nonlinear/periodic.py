@@ -15,7 +15,7 @@ from scipy.fft import irfft, rfft
 from scipy.optimize import NoConvergence, newton_krylov
 from scipy.sparse.linalg import splu
 
-from pymor_lsmm.algebra.rounding import HALF_DIGITS, RANK, ROUNDING, SAME, SQUARED, TINY
+from pymor_lsmm.algebra.rounding import HALF_DIGITS, ROUNDING, SAME, SINGULAR, SQUARED, TINY, UNRESOLVED
 from pymor_lsmm.moments.nonlinear.dynamics import Dynamics
 from pymor_lsmm.moments.nonlinear.exosystem import Exosystem
 from pymor_lsmm.process import without_warnings
@@ -104,7 +104,7 @@ class HarmonicBalance:
 
     def _newton(self, X: np.ndarray, U: np.ndarray, tolerance: float) -> np.ndarray | None:
         """Converge relative to the size of each state, down to states so small that the output does not feel them."""
-        for floor in (1e-2, HALF_DIGITS, ROUNDING, RANK**2):
+        for floor in (1e-2, HALF_DIGITS, ROUNDING, UNRESOLVED):
             sizes = np.abs(X).max(axis=0)
             scale = np.maximum(sizes, floor * sizes.max()) + TINY
             try:
@@ -182,7 +182,7 @@ class HarmonicBalance:
         sizes, step = np.abs(X).max(axis=1), 2 * np.pi / self.base / X.shape[1]
         jacobians = self.dynamics.jacobians(X + self.dynamics.x0[:, None], U[:, ::stride] + self.dynamics.u0[:, None],
                                             np.where(sizes > 0, sizes, sizes.max() or 1)[:, None])
-        if self.small and np.linalg.cond(dense(M)) < 1 / SAME:
+        if self.small and np.linalg.cond(dense(M)) < SINGULAR:
             flows = spla.expm(step * np.linalg.solve(dense(M), np.array([dense(J) for J in jacobians])))
             monodromy = reduce(np.matmul, flows[::-1])
             return not (np.isfinite(monodromy).all() and np.abs(np.linalg.eigvals(monodromy)).max() < 1 + SQUARED)

@@ -98,6 +98,7 @@ def run_in_pieces(equations: Equations, start: np.ndarray, course: Course, toler
 
 
 def _run_batch(task: _Task, equations: Equations, progress: Progress | None = None) -> list[Run | Failure]:
+    """Integrate the courses of `task` side by side, and collect their outputs and states."""
     start, courses, stride = task[:3]
     inputs = [course.u(course.t) for course in courses]
     outputs = [np.empty((equations.outputs, len(course.t))) for course in courses]

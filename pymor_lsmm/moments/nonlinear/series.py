@@ -189,6 +189,7 @@ class Series:
         return lattice.interpolate(values)
 
     def _next_degree(self) -> np.ndarray:
+        """Add the terms of the next degree, with one shifted solve for each monomial."""
         exosystem, pencil, degree = self.exosystem, self.response.pencil, len(self._states) + 1
         loads = self._sample_loads(degree).T
         to_complex = substitution(np.linalg.inv(exosystem.to_complex), degree)[-1].tocsc()

@@ -84,6 +84,7 @@ class SpaceExperiments(Experiments):
         return self.members[0][0].rest
 
     def on_band(self, low: float, lower: np.ndarray, upper: np.ndarray, samples: int, *, overdrive: bool) -> Trials:
+        """The runs for this band and range, which are dealt out among the parameter values."""
         count = self.count(samples * (1 + (self.parameters > 1)))
         if (count, 'held') not in self._runs:
             parts: list[list[Run]] = [[], []]

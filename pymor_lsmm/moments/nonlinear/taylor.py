@@ -11,14 +11,14 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from numpy.typing import ArrayLike
 
-from pymor_lsmm.algebra.rounding import CHAINED, EPS, RANK, SAME, SMALL, SOLVED, TINY
+from pymor_lsmm.algebra.rounding import CHAINED, EPS, NO_SCALE, SMALL, SOLVED, TINY, UNRESOLVED
 from pymor_lsmm.errors import LSMMError
 from pymor_lsmm.process import Progress, cached_property
 
 Ray = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """Gives a function at the times t on the curve that belongs to a direction, one time to a column."""
 
-UNDERFLOW = TINY / SAME**2
+UNDERFLOW = TINY / NO_SCALE
 """The least size of a component, which leaves room for the smallest radius."""
 
 RADII = 4.0 ** np.arange(-34, 16)
@@ -72,12 +72,12 @@ class RaySampler:
     def _terms(self) -> np.ndarray:
         """The size of each component for a unit step. The floor keeps components that underflow from counting."""
         terms = np.max([self.slopes(probe)[1] for probe in self.probes], axis=0)
-        return terms + SAME**4 * terms.max() + UNDERFLOW
+        return terms + NO_SCALE**2 * terms.max() + UNDERFLOW
 
     @cached_property
     def _has_slope(self) -> np.ndarray:
         """Which components have a linear part. The floor of the terms is none, even where it is all there is."""
-        return self._terms > max(RANK**2 * self._terms.max(), 2 * UNDERFLOW)
+        return self._terms > max(UNRESOLVED * self._terms.max(), 2 * UNDERFLOW)
 
     @staticmethod
     def _sample(ray: Ray, direction: np.ndarray, radius: float, degree: int,

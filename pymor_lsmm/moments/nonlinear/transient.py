@@ -10,7 +10,7 @@ import scipy.sparse as sps
 from scipy.integrate import solve_ivp
 from scipy.sparse.linalg import splu
 
-from pymor_lsmm.algebra.rounding import SAME, TINY
+from pymor_lsmm.algebra.rounding import NO_SCALE, TINY
 from pymor_lsmm.aliases import Matrix
 from pymor_lsmm.errors import LSMMError
 from pymor_lsmm.moments.nonlinear.dynamics import Dynamics
@@ -49,7 +49,7 @@ class Integrator:
 
     def __init__(self, dynamics: Dynamics, exosystem: Exosystem, amplitudes: np.ndarray, decay: float) -> None:
         self.dynamics, self.exosystem, self.decay = dynamics, exosystem, decay
-        self.amplitudes = np.where(amplitudes > SAME**2 * amplitudes.max(), amplitudes, amplitudes.max() or 1)
+        self.amplitudes = np.where(amplitudes > NO_SCALE * amplitudes.max(), amplitudes, amplitudes.max() or 1)
         mass = None if dynamics.mass_matrix is None else sps.csc_array(dynamics.mass_matrix)
         self.diagonal = mass.diagonal() if mass is not None and mass.nnz == np.count_nonzero(mass.diagonal()) else None
         try:
@@ -83,6 +83,7 @@ class Integrator:
         return None
 
     def _run(self, omega0: np.ndarray, start: float, times: np.ndarray) -> np.ndarray | None:
+        """The output at `times` of a run from rest at the time `start`; `None` if it diverges."""
         dynamics, exosystem = self.dynamics, self.exosystem
         signal = exosystem.signal(omega0, start, times.max())
         scale = self.amplitudes * (np.linalg.norm(omega0) or 1)

@@ -160,8 +160,8 @@ class Planner:
         return result
 
     def _search(self, split: SplitPlant | None, request: Request, choice: str | np.ndarray, peak: bool,
-                tolerances: Tolerances,
-                ) -> Solution:
+                tolerances: Tolerances) -> Solution:
+        """The solution of the smallest order found that meets the `tolerances`. Each fit starts from a near one."""
         largest, response = request.order or orders.MAX_SEARCHED_ORDER, self.points.response
         if isinstance(self.points, GivenPoints):
             largest = min(largest, orders.largest_order(self.points.problem.matching.conditions) - request.feedthrough)
@@ -205,6 +205,7 @@ class Planner:
                                            costly=peak or response.samples is not None))
 
     def _warn(self, request: Request, solution: Solution, may_lose_poles: bool) -> None:
+        """Warn of all that the points cannot show: false peaks, lost poles, outliers and too few conditions."""
         (_, matching, response, _), model = solution.problem, solution.fitted
         if self.points.unbounded and solution.peak is None and self.weights is None:
             warn_of_lost_gain(matching.conditions, model, response.D)

@@ -179,6 +179,7 @@ class ChosenPoints:
                 _size(problem, self.axis.weigh(matching.jets.points, values + response.D), peak))
 
     def solve(self, request: Request) -> Solution:
+        """As `_solve`, repeated with a better surrogate if the fit is more accurate than the moments were made."""
         if self.band is None and not request.stable:
             raise LSMMError("Without a band, stable=False needs a state-space model and poles='optimal'; pass band= or "
                             'a generator.')
@@ -199,6 +200,7 @@ class ChosenPoints:
 
     def _solve(self, sampler: Sampler, request: Request) -> Solution:
         # Up to infinity, any other D than the full model's makes the error infinite.
+        """Fit, add nodes at the fit's own resonances, and fit again, until the nodes in between confirm its error."""
         request = request._replace(feedthrough=request.feedthrough and not self.unbounded)
         rule = sampler.for_notches(sampler.rule) if self.relative else sampler.rule
         while len(rule) * min(self.response.D.shape) < 3 * request.order:

@@ -8,7 +8,7 @@ import numpy as np
 from pymor.models.basic import InstationaryModel
 
 from pymor_lsmm.algebra.monomials import Monomials
-from pymor_lsmm.algebra.rounding import SMALL, SQUARED
+from pymor_lsmm.algebra.rounding import CHAINED, HUGE, SMALL, SQUARED
 from pymor_lsmm.algebra.samples import principal, regression
 from pymor_lsmm.errors import LSMMError
 from pymor_lsmm.models.dynamics import PolynomialField
@@ -67,7 +67,7 @@ class Lift:
         """To the full states `X` at the leading reduced ones `xi`, both measured from their equilibria."""
         terms = Monomials(terms.exponents[:, :len(xi)])
         scale = np.abs(X).max(axis=1, keepdims=True)
-        scale = np.maximum(scale, SQUARED**2 * scale.max()) + SMALL
+        scale = np.maximum(scale, CHAINED * scale.max()) + SMALL
         basis = principal(X / scale, 8 * len(xi))
         return cls(scale * basis, regression(terms(xi), basis.T @ (X / scale), SQUARED), terms, center)
 
@@ -88,7 +88,7 @@ def center_of(F: np.ndarray, G: np.ndarray, u0: np.ndarray) -> np.ndarray:
 def as_field(F: np.ndarray, G: np.ndarray, u0: np.ndarray) -> PolynomialField:
     """Linear dynamics about the origin, for an output that depends on the input."""
     rate = float(np.abs(F).max()) or 1
-    return PolynomialField(np.eye(len(F) + len(u0), dtype=int), np.hstack([F, G]), u0, rate, 1 / SMALL)
+    return PolynomialField(np.eye(len(F) + len(u0), dtype=int), np.hstack([F, G]), u0, rate, HUGE)
 
 
 def figures(order: int, misfit: float, validation: np.ndarray | None, steps: int, stop: str, states: np.ndarray,

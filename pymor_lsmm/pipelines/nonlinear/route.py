@@ -7,7 +7,7 @@ import numpy as np
 from pymor.models.basic import InstationaryModel
 from pymor.parallel.interface import WorkerPool
 
-from pymor_lsmm.algebra.rounding import SQUARED
+from pymor_lsmm.algebra.rounding import CHAINED, SQUARED
 from pymor_lsmm.aliases import Equilibrium, MuLike
 from pymor_lsmm.audit.nonlinear import USELESS, check_stable_over, validation
 from pymor_lsmm.errors import LSMMError, collected_warnings, warn
@@ -38,7 +38,7 @@ def from_initial_state(model: InstationaryModel, mu: MuLike, equilibrium: Equili
             dynamics = Dynamics(model, mu, point)
             dynamics.polish()
             start = consistent_start(dynamics, dynamics.u0, high)
-            resting = (np.abs(start - dynamics.x0) <= SQUARED * np.abs(start) + SQUARED**2 * np.abs(start).max()).all()
+            resting = (np.abs(start - dynamics.x0) <= SQUARED * np.abs(start) + CHAINED * np.abs(start).max()).all()
             return Experiments(dynamics, System(dynamics.linearization, None, pool), dynamics.x0 if resting else start,
                                high, pool, np.maximum(upper - dynamics.u0, dynamics.u0 - lower))
         except LSMMError as error:

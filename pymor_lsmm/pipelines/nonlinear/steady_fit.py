@@ -120,7 +120,8 @@ def fit_steady_states(orbits: list[Orbit], runs: list[tuple[np.ndarray, Run]], e
 
     def errors(chosen: np.ndarray) -> np.ndarray:
         numbers = np.flatnonzero(chosen)
-        return errors_by_output([kappa(states[k]) - pieces[k].y for k in numbers], [pieces[k].y for k in numbers], sizes)
+        return errors_by_output([kappa(states[k]) - pieces[k].y for k in numbers], [pieces[k].y for k in numbers],
+                                sizes)
 
     misfit, from_rest = float(errors(~held).max()), np.arange(len(pieces)) >= len(orbits)
     if linear is None and misfit > TOLERANCE and fit.share_of_constant() > 0.75:

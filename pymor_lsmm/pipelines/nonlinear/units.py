@@ -6,7 +6,7 @@ import numpy as np
 
 from pymor_lsmm.algebra.dense import scaled_condition
 from pymor_lsmm.algebra.monomials import Monomials
-from pymor_lsmm.algebra.rounding import SMALL
+from pymor_lsmm.algebra.rounding import HUGE
 from pymor_lsmm.fitting.nonlinear.search import Candidate, Search
 from pymor_lsmm.models.dynamics import PolynomialField
 from pymor_lsmm.models.polynomial import PolynomialDynamics, PolynomialOperator
@@ -36,7 +36,7 @@ def in_model_units(search: Search, best: Candidate, steps: int, order: int, rate
     if best.degrees[0] > 1 or count or inputs or target.form.parameters:
         reach = max(np.linalg.norm(X[..., count:], axis=-1).max(), np.linalg.norm(field.start[count:]),
                     2 * np.linalg.norm(target.visited(field, X)[count:have], axis=0).max())
-        ranges = np.array([(-1 / SMALL, 1 / SMALL) if kind.cyclic and not kind.curved else (z.min(), z.max())
+        ranges = np.array([(-HUGE, HUGE) if kind.cyclic and not kind.curved else (z.min(), z.max())
                            for kind, z in zip(kinds, states, strict=False)]).reshape(-1, 2)
         result = PolynomialField(exponents, coefficients, u0, rate, 1.5 * reach or 1, integrator_range=ranges)
     else:

@@ -123,6 +123,7 @@ class OverASpace:
         return self._fit(order)
 
     def _fit(self, order: int) -> Outcome:
+        """Fit at some parameter values, and add the worst of the others while they validate badly."""
         batch = min(4 + 2 * self.dim, 20)
         fitted, count = self._first(2 * batch), 2 * batch
         snapshots = fitted[0].snapshots.vectors.empty()

@@ -69,6 +69,7 @@ class AtOneValue:
         return points.foreseen(states * order, False, False, Tolerances(tol))[0][states::states]
 
     def fit(self, order: int) -> Outcome:
+        """The best model found of this `order`, with no false peak beyond a band."""
         points = self.points
         if isinstance(points, ChosenPoints) and is_undamped(self.fom, self.mu, points, 2 * order):
             return self._projection(order)
@@ -95,6 +96,7 @@ class AtOneValue:
         return Outcome(Descent(terms, error, converged=True), None, [instance])
 
     def _descent(self, order: int) -> Outcome:
+        """Descend from a projection and from the unstructured optimum, on more points until others confirm it."""
         fom, mu, points, hamiltonian = self.fom, self.mu, self.points, isinstance(self.fom, PHLTIModel)
         with collected_warnings():  # It is only a start.
             free = points.solve(Request(order, limit=Limit(True, np.inf, points.response.D)) if hamiltonian
