@@ -26,6 +26,9 @@ BROKEN = 1e-5
 UNDERSTATED = 1.1
 """An error that is this many times the expected one gets a warning."""
 
+ROUNDED = 1e-3
+"""The largest relative error of a solve that comes without a warning of its own."""
+
 
 class Promises(NamedTuple):
     """What the request says of the model. `exact` lists points."""
@@ -142,6 +145,18 @@ class Audit:
                 return complex(point[0])
         return None
 
+    def _rounding(self, full: Response, point: np.ndarray, true: np.ndarray) -> float:
+        """How much of the error at `point` is the rounding of the solve that gave `true`, as near a free body's pole.
+
+        Rounding of the relative size e comes out anew if the point moves by a few e. A true error does not.
+        """
+        error = true - self.at(point)
+        if not gains(error)[0] < ROUNDED * gains(true)[0]:
+            return 0
+        with collected_warnings():
+            beside = point * (1 + gains(error) / gains(true) * [3, 7])
+            return float(gains(full.at(beside) + full.D - self.at(beside) - error).max())
+
     def confirmed(self, full: Response, axis: Axis, points: np.ndarray, peak: float) -> float:
         """The `peak` of the weighted error, or a larger one that direct solves of the `full` model show at `points`."""
         for point in points[:, None]:
@@ -152,7 +167,8 @@ class Audit:
                 continue
             weight, size = axis.weigh(point, true)[0], gains(true)[0]
             error = weight * gains(true - self.at(point))[0]
-            if not doubts and error > UNDERSTATED * peak + 100 * SQUARED * weight * size:
+            allowed = UNDERSTATED * peak + 100 * SQUARED * weight * size
+            if not doubts and error > allowed and error > allowed + 2 * weight * self._rounding(full, point, true):
                 warn(f'The error at the point {format_point(point[0])} is {error:.3g}, though the sweep shows at '
                      f'most {peak:.3g}, so the misfit is too low as well. The poles that are not stable could not be '
                      'parted from the others; pass a generator.')

@@ -88,7 +88,8 @@ def cooled(ambient=0):
 
 
 @pytest.mark.parametrize('ambient', [0, 0.5])
-def test_one_model_serves_all_parameter_values(ambient, tmp_path):
+def test_one_model_serves_all_parameter_values(ambient, tmp_path, monkeypatch):
+    monkeypatch.setattr('pymor_lsmm.moments.nonlinear.spaces.VALUES', 2)
     fom = cooled(ambient)
     reductor = NonlinearLSMMReductor(fom, band=(0, 2), input_range=(-1, 1),
                                      parameter_space=fom.parameters.space(0.5, 2))

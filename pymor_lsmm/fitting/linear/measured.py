@@ -23,7 +23,7 @@ from pymor_lsmm.fitting.linear.starts import balanced, spacing_weights, spread_p
 from pymor_lsmm.fitting.linear.varpro import ROUGH
 
 THOROUGH = 50
-"""Up to this many parameters in the poles and directions, the search for the least index gives a further start."""
+"""Up to this many parameters in the poles and directions, the descent goes on to a finer tolerance."""
 
 FOLDS = 5
 
@@ -42,14 +42,15 @@ def fit_samples(conditions: Conditions, order: int, start: Realization | None = 
     elif conditions.target.any() and (conditions.inputs > 1 or not thorough):
         wider = objective.local(np.zeros((0, 0)), 1e-3 * conditions.values[0].size / conditions.target.size)
         candidates = _truncations(conditions, wider, order)
-    if (thorough and start is None) or min((model.misfit for model in candidates), default=0) < SQUARED:
+    if min((model.misfit for model in candidates), default=0) < SQUARED:
         plain = fit_model(conditions, order)
         if plain.model.misfit <= NEARLY_EXACT:
             return plain, conditions, cross_validation(conditions, plain.model, True, PRIOR)
         candidates, steps = [*candidates, plain.model], plain.steps
     noise = 1 / conditions.target.size  # What a parameter gains from noise alone.
     tol, most = (min(noise, ROUGH) / 10, 200) if thorough else (max(order * noise / 3, ROUGH), 60)
-    best = widened(objective, _race(objective, candidates, 20 if thorough else 4, most, tol))
+    first = min(filter(None, map(objective.start, candidates)), key=lambda trial: trial.cost)
+    best = widened(objective, objective.descend(first, most, tol))
     validation = cross_validation(conditions, best.model, True, PRIOR)
 
     cautious, modes = Objective(replace(conditions, margin=0.5), PRIOR), modes_of(conditions, *best.model[:2])
@@ -77,13 +78,6 @@ def _truncations(conditions: Conditions, wider: Conditions, order: int) -> list[
             if len((pair := balanced(problem, pool, order, weights))[0]) == order:
                 models.append(realized(conditions, modes_of(conditions, *pair)))
     return models
-
-
-def _race(objective: Objective, models: list[Realization], heat: int, steps: int, tol: float) -> Trial:
-    """Descend `heat` steps from the best two `models`, and then from the better."""
-    trials = sorted(filter(None, map(objective.start, models)), key=lambda trial: trial.cost)
-    best = min((objective.descend(trial, heat, tol) for trial in trials[:2]), key=lambda trial: trial.cost)
-    return objective.descend(best, 0 if best.converged else steps, tol)
 
 
 def widened(objective: Objective, trial: Trial) -> Trial:

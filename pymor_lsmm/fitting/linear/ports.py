@@ -48,12 +48,10 @@ def fit_ports(conditions: Conditions, order: int, start: Modes | None) -> tuple[
     """The best stable model found with at most `order` states, the steps, and whether they converged."""
     steps = int(np.clip(WORK // (conditions.target.size * order), 2, 100))
     if start is None:
-        trials = sorted(_starts(conditions, order), key=lambda trial: trial.misfit)
-        rivals = [trial for trial in trials[:2] if trial.misfit < 2 * trials[0].misfit]
-        best = min((descend(conditions, trial, steps // 10, ROUGH) for trial in rivals), key=lambda trial: trial.misfit)
+        best = min(_starts(conditions, order), key=lambda trial: trial.misfit)
     else:
         best = trial_of(conditions, resize(conditions, start, order, start.poles[:0], True))
-    best = best if best.converged else descend(conditions, best, steps, ROUGH)
+    best = descend(conditions, best, steps, ROUGH)
     while start is None and best.steps + 20 < steps and best.misfit > CHAINED:
         other = _exchanged(conditions, best, order)
         if other.misfit > (1 - ROUGH) * best.misfit:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg as spla
+import scipy.linalg as spla
 
 from pymor_lsmm.algebra.rounding import ROUNDING, SPLIT
 from pymor_lsmm.errors import check_size
@@ -19,14 +20,11 @@ from pymor_lsmm.fitting.linear.exchange import grow, resize
 from pymor_lsmm.fitting.linear.modes import Modes, confine, confined, fitted_modes, modes_of
 from pymor_lsmm.fitting.linear.ports import MANY, fit_ports
 from pymor_lsmm.fitting.linear.prescribed import fit_directions
-from pymor_lsmm.fitting.linear.starts import balanced, spacing_weights, spread_poles, vector_fit
+from pymor_lsmm.fitting.linear.starts import balanced, spread_poles, vector_fit
 from pymor_lsmm.fitting.linear.varpro import FINE, ROUGH, Iterate, converge, descend, misfit_of
 
 EXACT, NEARLY_EXACT = 2 * ROUNDING, 1000 * ROUNDING
 """The relative misfit that counts as an exact fit, and that below which further states may fit only rounding."""
-
-CLUSTERED = 1e-4
-"""Below this misfit, only a cascade resolves clustered poles well enough to rank the starts."""
 
 UNNOTICED = 1e-6
 """A part of the misfit that no report shows."""
@@ -107,10 +105,9 @@ def padded(conditions: Conditions, model: Realization, order: int) -> Realizatio
 def _search(conditions: Conditions, order: int, stable: bool, give_up: float = np.inf) -> Fit:
     """Descend a little from each start, exchange modes while that helps, and converge from the best."""
     starts, direct, pool = _starts(conditions, order, stable)
-    iterates = sorted((Iterate(modes, misfit_of(conditions, modes)) for modes in starts), key=_by_misfit)
-    ranked = iterates if iterates[0].misfit < CLUSTERED else iterates[:1]
-    direct += [fit_output(conditions, *cascade(conditions, iterate.modes)) for iterate in ranked]
-    first = min(direct, key=lambda model: model.misfit)
+    iterates = [Iterate(modes, misfit_of(conditions, modes)) for modes in starts]
+    first = fit_output(conditions, *cascade(conditions, min(iterates, key=_by_misfit).modes))
+    first = min([*direct, first], key=lambda model: model.misfit)
     if first.misfit <= EXACT or first.misfit > give_up:
         return Fit(first, 0, 'exact fit' if first.misfit <= EXACT else 'gave up')
 
@@ -122,8 +119,7 @@ def _search(conditions: Conditions, order: int, stable: bool, give_up: float = n
         steps += result.steps
         return result
 
-    iterates = sorted((improve(iterate, 12, ROUGH) for iterate in iterates), key=_by_misfit)
-    best = min((improve(iterate, 30, FINE) for iterate in iterates[:2]), key=_by_misfit)
+    best = improve(min((improve(iterate, 12, ROUGH) for iterate in iterates), key=_by_misfit), 30, FINE)
     for _ in range(order + 2):
         if best.misfit <= NEARLY_EXACT or order + 2 > len(conditions.target):
             break
@@ -168,7 +164,10 @@ def _exchanges(conditions: Conditions, modes: Modes, pool: np.ndarray, stable: b
 
 
 def _starts(conditions: Conditions, order: int, stable: bool) -> tuple[list[Modes], list[Realization], np.ndarray]:
-    """Modes to start from, models that may already be exact, and the poles of a surrogate of higher order."""
+    """Modes to start from, models that may already be exact, and the poles of a vector fit of higher order.
+
+    The starts are that fit less its least useful modes, a vector fit of this order, and the first one truncated.
+    """
     rows, entries = conditions.weight.shape[0], min(conditions.values[0].size, 3)
     size = max(min(2 * order + 4, rows * entries // (entries + 1) - 1), min(order, rows))
     pool = vector_fit(conditions, spread_poles(conditions, size, emphasis=0.5), stable, 8)
@@ -176,14 +175,11 @@ def _starts(conditions: Conditions, order: int, stable: bool) -> tuple[list[Mode
     direct = []
     if order <= rows:
         starts.append(fitted_modes(conditions, vector_fit(conditions, spread_poles(conditions, order), stable, 12)))
-    for weights in (conditions.point_weights, spacing_weights(conditions)):
-        pair = balanced(conditions, pool, order, weights)
-        if len(pair[0]) == order:
-            modes = modes_of(conditions, *pair)
-            starts.append(confined(conditions, modes, stable))
-            if conditions.inputs > 1 and np.array_equal(starts[-1].poles, modes.poles):
-                F, Z = spla.schur(pair[0])
-                direct.append(fit_output(conditions, F, Z.T @ pair[1]))
+    if len((pair := balanced(conditions, pool, order, conditions.point_weights))[0]) == order:
+        starts.append(confined(conditions, modes := modes_of(conditions, *pair), stable))
+        if conditions.inputs > 1 and np.array_equal(starts[-1].poles, modes.poles):  # Repeated poles have no modes.
+            F, Z = spla.schur(pair[0])
+            direct.append(fit_output(conditions, F, Z.T @ pair[1]))
     return starts, direct, pool
 
 

@@ -18,6 +18,9 @@ from pymor_lsmm.moments.nonlinear.dynamics import Dynamics
 from pymor_lsmm.moments.nonlinear.experiments import Experiments, Trials, check_failures
 from pymor_lsmm.process import log
 
+VALUES, MAX_VALUES = 4, 24
+"""The fitted values that each parameter adds to twice as many, and the most in all."""
+
 
 class _Extended:
     """The `Dynamics` of the first of the `members`, but f and h are those of the member with the nearest `values`."""
@@ -68,7 +71,7 @@ class SpaceExperiments(Experiments):
             except LSMMError as error:
                 raise LSMMError(f'At the parameter value {mu}: {error}') from error
 
-        count = min(8 + 4 * len(box.low), 24)
+        count = min(VALUES * (2 + len(box.low)), MAX_VALUES)
         self.box, self.mus = box, (box.spread(count), box.spread(count // 2 + 1, seed=1)[1:])
         self.members = [[member(mu) for mu in mus] for mus in self.mus]
         center, all_dynamics = self.members[0][0], [one.dynamics for one in self.members[0]]
