@@ -40,6 +40,7 @@ def test_prescribed_poles(poles):
     assert same_poles(LTIModel.from_mat_file('rom.mat').poles(), [-1, -2 + 3j, -2 - 3j])
 
 
+@pytest.mark.slow
 def test_a_measured_response_is_fitted_and_drawn():
     fom, w = modal_model([-1, -0.2 + 2j]), np.geomspace(0.1, 10, 30)
     H = response(fom, 1j * w).ravel()
@@ -62,6 +63,7 @@ def test_a_network_is_fitted_by_its_ports_its_kind_and_a_band_with_a_unit():
     assert (rom.ports, response(rom, [2e6j * np.pi]).item()) == ('Z', pytest.approx(20 / (1 + 1j)))
 
 
+@pytest.mark.slow
 def test_a_second_order_file_can_keep_its_structure():
     K = 2 * np.eye(6) - np.eye(6, k=1) - np.eye(6, k=-1)
     save_model('chain.mat', SecondOrderModel.from_matrices(np.eye(6), K, K, np.eye(6, 1), np.eye(2, 6)))
@@ -72,6 +74,7 @@ def test_a_second_order_file_can_keep_its_structure():
     assert distance(rom, load_model('chain.mat'), PROBES) < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('flags', [[], ['--nonlinear']])
 def test_a_time_record_is_fitted_and_drawn(flags):
     t = np.linspace(0, 60, 200)
@@ -82,6 +85,7 @@ def test_a_time_record_is_fitted_and_drawn(flags):
     assert Path('fit.png').stat().st_size
 
 
+@pytest.mark.slow
 def test_compare(capsys):
     assert main(['compare', 'model.mat', '--orders', '2', '4', '--methods', 'optimal', 'bt', '--output', 'table.csv',
                  '--plot', 'all.svg']) == 0
@@ -108,6 +112,7 @@ def test_errors_take_one_line_and_change_no_file(capsys, command, status, messag
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
 
 
+@pytest.mark.slow
 def test_the_installed_command():
     result = subprocess.run([Path(sys.executable).with_name('pymor-lsmm'), 'reduce', 'model.mat', '--order', '0'],
                             capture_output=True, text=True, timeout=100)

@@ -14,6 +14,7 @@ OWN_PROCESS = 'fss.py', 'outside.py', 'scale.py', 'benchmarks/structured.py'
 """The command of the README, and the demos that start processes or set alarms."""
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(('command', 'expected', 'files'), [
     ('fss.py', '0.5876246686', ['fss_rom.png', 'fss_surrogate.png', 'fss_default.png']),
     ('inverter.py --signals 1 --parameters figure', '1.395413e-10', ['inverter.png']),

@@ -35,6 +35,7 @@ def test_each_argument_and_the_result_are_described(function):
     assert 'Examples' in headings
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('owner', OWNERS, ids=lambda owner: owner.__name__)
 def test_the_examples_print_what_they_say(owner, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -20,6 +20,7 @@ def read(page):
     return page.read_text(encoding='utf-8')
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('page', [page for page in PAGES if '```python' in read(page)], ids=lambda page: page.name)
 def test_the_examples_run_and_print_what_their_comments_say(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

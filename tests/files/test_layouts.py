@@ -76,6 +76,7 @@ COLUMNS = {'f (Hz)': F, 'Re(Z)': H.real, 'Im(Z)': H.imag, '|Z|': np.abs(H), 'Pha
            'Im(Y)': Y.imag, 'time/s': np.arange(4.0), 'Bias': 0 * F}
 
 
+@pytest.mark.slow
 @settings(max_examples=200)
 @given(st.lists(st.sampled_from(list(COLUMNS)), max_size=6), st.randoms(use_true_random=False))
 def test_columns_may_be_added_reordered_negated_and_repeated(read, extra, random):
@@ -188,6 +189,7 @@ def test_too_many_poles_on_too_many_samples_are_refused_at_once():
         LSMMReductor((s, 1 / (s + 1))).reduce(poles=-np.arange(1.0, 3001))
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == 'win32', reason='It has no pseudo-terminals.')
 @pytest.mark.parametrize('terminal', [True, False])
 def test_redirected_output_is_the_plain_summary(terminal, tmp_path):

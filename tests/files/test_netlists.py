@@ -111,6 +111,7 @@ def test_a_polynomial_model_runs_as_simulate_runs_it(name):
     assert np.abs(y[0, ::20] - wanted).max() < 1e-4 * np.ptp(wanted)
 
 
+@pytest.mark.slow
 @needs_ngspice
 def test_one_command_gives_a_passive_network_that_stays_bounded():
     f = np.linspace(0.05, 2, 60)

@@ -68,6 +68,7 @@ def test_each_ordinary_way_of_saving(read, way):
     assert is_right(read((LAYOUTS | HABITS)[way](CLEAN)))
 
 
+@pytest.mark.slow
 @settings(max_examples=200)
 @given(st.sampled_from(list(LAYOUTS)), st.sets(st.sampled_from(list(HABITS))), st.sampled_from(ENCODINGS))
 def test_combined_ways_of_saving(read, layout, habits, encoding):
@@ -94,6 +95,7 @@ def test_any_numbers_are_read_right_or_refused(read, rows, layout, style):
     assert 'may group thousands' in refusal or ('different sweeps' in refusal and not rising)
 
 
+@pytest.mark.slow
 @settings(max_examples=300)
 @given(st.sampled_from(list(LAYOUTS)), st.sampled_from(ENCODINGS), st.floats(0, 1))
 def test_a_cut_file_gives_its_complete_rows_or_is_refused(read, layout, encoding, fraction):
@@ -105,6 +107,7 @@ def test_a_cut_file_gives_its_complete_rows_or_is_refused(read, layout, encoding
     assert is_right(samples, len(samples.s))
 
 
+@pytest.mark.slow
 @settings(max_examples=200)
 @given(st.sampled_from(list(LAYOUTS)), st.integers(1, 5), st.integers(0, 2),
        st.sampled_from(['', 'NaN', 'inf', '#N/A', '#DIV/0!', '1e999', '3 dB', '1,234.5', '1.2.3', '--', '1+2j']))
@@ -124,6 +127,7 @@ def test_numbers_in_a_display_format_are_named(read, rows, cell):
     assert f'holds {cell!r}' in str(refusal.value)
 
 
+@pytest.mark.slow
 @settings(max_examples=100)
 @given(st.binary(max_size=60), st.integers(0, len(CLEAN)))
 def test_noise_raises_nothing_else(read, noise, where):

@@ -31,6 +31,7 @@ def discrete_model(order=14, channels=(2, 2)):
     return LTIModel.from_matrices(0.97 * A / np.abs(np.linalg.eigvals(A)).max(), B, C, sampling_time=0.1)
 
 
+@pytest.mark.slow
 @given(st.integers(0, 1000), st.integers(1, 10), st.sampled_from([(1, 1), (2, 3)]), st.booleans())
 def test_the_index_is_the_h2_error_and_beats_balanced_truncation(seed, order, channels, hide_states):
     fom = random_model(24, *channels, seed=seed)
@@ -117,6 +118,7 @@ def delayed():
     return LinearDelayModel(A, (NumpyMatrixOperator(-0.2 * np.eye(3)),), (0.5,), B, C, NumpyMatrixOperator(np.eye(1)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('options', [{}, {'band': (0.1, 10)}, {'generator': grid(0.1, 10)}])
 @pytest.mark.parametrize('build', [second_order, lambda: msd_example(40), delayed,
                                    lambda: function(lambda s: np.exp(-np.sqrt(s)) / (s + 1))])
@@ -232,6 +234,7 @@ def test_a_slowly_decaying_response_has_an_h2_norm():
     assert reductor.report.misfit == pytest.approx(np.sqrt(squares[0] / squares[1]), rel=1e-2)
 
 
+@pytest.mark.slow
 def test_a_stable_fit_to_an_unstable_plant_hides_no_resonance_between_the_points():
     fom, w = modal_model([0.1 + 1j]), np.linspace(0, 10, 20_001)
     with pytest.warns(LSMMWarning, match='stable=False'):

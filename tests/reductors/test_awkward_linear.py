@@ -40,6 +40,7 @@ def test_small_number_types_give_the_result_of_doubles(types, convert):
     assert distance(*(LSMMReductor(fom, grid()).reduce(3) for fom in (typed, plain)), PROBES) < 1e-12
 
 
+@pytest.mark.slow
 @given(st.sampled_from([1e-8, 1, 1e10]), st.sampled_from([1e-20, 1e15]), st.sampled_from([0, 9]),
        st.sampled_from(['given', 'chosen', 'band']), st.sampled_from([1, 2]))
 def test_units_do_not_matter(speed, gain, decades, mode, channels):
@@ -233,6 +234,7 @@ def cantilever(elements, held=2):
     return SecondOrderModel.from_matrices(M, 1e-3 * K, K, tip.T, tip)
 
 
+@pytest.mark.slow
 def test_no_dominant_pole_of_a_fine_beam_is_skipped():
     poles = LSMMReductor(cantilever(600), grid(10, 100, 8)).reduce(6, poles='dominant').poles()
     assert np.sort(np.abs(poles))[::2] == pytest.approx(np.array([1.8751, 4.6941, 7.8548]) ** 2, rel=1e-3)
@@ -252,6 +254,7 @@ def test_an_ill_conditioned_beam_is_not_taken_for_a_pole():
     assert relative(moments[0], cantilever(20).transfer_function.eval_tf(3.4j)) < 0.05
 
 
+@pytest.mark.slow
 def test_a_long_sweep_takes_no_quadratic_memory():
     s = 1j * np.linspace(0.01, 100, 20_001)
     tracemalloc.start()

@@ -25,6 +25,7 @@ def diode(x, u):
     return np.array([-x[0] - (np.exp(3 * x[0]) - 1) + np.tanh(u[0]), -2 * x[1] + np.sin(x[0]) + x[0] * x[1]])
 
 
+@pytest.mark.slow
 @given(*[st.sampled_from([1e-9, 1, 1e7])] * 5)
 def test_units_do_not_matter(first, second, drive, gain, speed):
     scale = np.array([first, second])
@@ -70,6 +71,7 @@ def test_a_model_that_is_not_at_rest_points_to_equilibrium(f, residual):
         NonlinearLSMMReductor(scalar(f), TONES).moment(1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('radius', [None, 0.05])
 def test_an_operating_point_with_an_input(radius):
     fom = scalar(lambda x, u: u - np.sqrt(x), lambda x: x[0] ** 2, initial_data=[4], T=5).with_time_stepper(nt=50)

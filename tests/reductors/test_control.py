@@ -28,6 +28,7 @@ def peak(fom, rom):
     return (fom - rom).hinf_norm(tol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(('ports', 'step'), [(1, 0), (2, 0), (1, 0.2)])
 def test_the_least_peak_error_lies_between_the_hankel_limit_and_balanced_truncation(ports, step):
     fom = random_model(14, ports, ports)
@@ -45,6 +46,7 @@ def test_one_state_less_reaches_the_hankel_limit():
     assert peak(fom, rom) == pytest.approx(fom.hsv()[2], rel=0.01)
 
 
+@pytest.mark.slow
 def test_the_peak_error_of_a_large_model_counts_its_surrogate():
     n = 600
     A = n**2 * sps.diags_array([1.0, -2, 1], offsets=[-1, 0, 1], shape=(n, n), format='csc')
@@ -57,6 +59,7 @@ def test_the_peak_error_of_a_large_model_counts_its_surrogate():
     assert row.hinf == pytest.approx(error / np.abs(full).max(), rel=0.03)
 
 
+@pytest.mark.slow
 def test_a_comparison_has_the_peak_norm_and_the_hankel_limit():
     fom = random_model(10)
     table = compare(fom, orders=[2, 4], methods=['hinf', 'bt'])
@@ -65,6 +68,7 @@ def test_a_comparison_has_the_peak_norm_and_the_hankel_limit():
     assert limit.get_ydata()[1] < table.rows[2].hinf < table.rows[3].hinf
 
 
+@pytest.mark.slow
 def test_the_peak_norm_goes_with_weights_exact_points_limits_and_samples():
     A, B, _ = random_matrices(10, seed=3)
     fom, s = LTIModel.from_matrices(A, B, B.T), 1j * np.linspace(0, 8, 400)
@@ -79,6 +83,7 @@ def test_the_peak_norm_goes_with_weights_exact_points_limits_and_samples():
         assert response(rom, 1j * np.geomspace(0.01, 1e4, 500)).real.min() >= 0
 
 
+@pytest.mark.slow
 def test_an_absolute_tolerance_is_met_in_either_norm():
     fom = modal_model(-np.geomspace(1, 1e3, 12), 50 * np.ones(12))
     rom = LSMMReductor(fom).reduce(atol=0.01, norm='hinf')
@@ -153,6 +158,7 @@ def test_a_pole_that_is_not_seen_is_no_obstacle(hidden, side):
     assert distance(rom, modal_model([-1, -2]), AXIS) < 1e-10
 
 
+@pytest.mark.slow
 def test_a_controller_for_the_reduced_model_stabilizes_a_large_unstable_rod():
     n = 2100
     A = sps.diags_array([np.ones(n - 1), np.r_[-1, np.full(n - 2, -2), -1], np.ones(n - 1)], offsets=[-1, 0, 1]) * n**2
@@ -236,6 +242,7 @@ def test_the_cache_of_a_transfer_function_is_used():
     assert len(calls) == count
 
 
+@pytest.mark.slow
 def test_a_filter_in_companion_form_with_entries_up_to_1e60():
     filters = [scipy.signal.ZerosPolesGain(*scipy.signal.cheby1(10, 1, edge, analog=True, output='zpk'))
                for edge in (1, 1e6)]
@@ -254,6 +261,7 @@ def test_zeros_and_poles_in_small_units_and_response_data_of_python_control():
     assert distance(LSMMReductor(data).reduce(2), fom, AXIS) < 1e-10
 
 
+@pytest.mark.slow
 def test_a_poor_fit_to_an_unstable_or_conjugated_response_says_why():
     delayed = TransferFunction(1, 1, lambda s: np.array([[np.exp(-0.2 * s) / (s - 1)]]))
     conjugated = AXIS, response(modal_model([-0.3 + 3j]), AXIS).conj()

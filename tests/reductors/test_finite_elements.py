@@ -27,6 +27,7 @@ def held(nodes, penalty):
     return sps.csc_matrix(([penalty], ([0], [0])), shape=(nodes, nodes))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(('nodes', 'drag'), [(40, 0), (40, 3), (50, 3), (250, 3)])
 def test_a_free_steel_rod_keeps_its_rigid_body_mode(nodes, drag):
     (K, M), tip, mass = rod(nodes), np.eye(nodes, 1), 0.785
@@ -71,6 +72,7 @@ def test_a_gain_that_the_h2_norm_does_not_see_is_named():
     assert moment(LSMMReductor(fom, band=(0, 10)).reduce(1), 0) == pytest.approx(1.1, rel=0.2)
 
 
+@pytest.mark.slow
 def test_a_penalty_term_does_not_stall_a_parametric_fit():
     (K, M), k = rod(40), ProjectionParameterFunctional('k')
     B, C, misfits = np.eye(40, 1, -39), np.eye(1, 40, 20), []
@@ -95,6 +97,7 @@ def test_the_trapezoidal_rule_has_resonances_next_to_the_nyquist_frequency():
     assert reductor.report.misfit == pytest.approx(np.sqrt(error / size), rel=0.05)
 
 
+@pytest.mark.slow
 def test_the_least_peak_of_a_line_with_too_many_resonances_for_a_surrogate():
     sections, w = 200, np.linspace(0, 2.2, 1500)
     steps = sps.diags_array([-1.0, 1], offsets=[-1, 1], shape=(2 * sections + 1,) * 2)

@@ -48,6 +48,7 @@ def run(model, u):
                       for t, x in zip(TIMES, X.T, strict=True)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(('tones', 'u'), [(range(1, 4), lambda t: 0.8 * np.sin(t)), (range(4), lambda t: 0.7)],
                          ids=['sine', 'step'])
 def test_the_error_from_rest_is_near_the_validation(tones, u):
@@ -56,6 +57,7 @@ def test_the_error_from_rest_is_near_the_validation(tones, u):
     assert relative(run(rom, u), run(rod(), u)) < 3 * reductor.report.validation < 0.3
 
 
+@pytest.mark.slow
 def test_the_fit_has_no_spike_under_euler_steps_and_reconstructs_its_states():
     fom = rod(50).with_(T=3).with_time_stepper(nt=300)
     reductor = NonlinearLSMMReductor(fom, SignalGenerator.from_frequencies(1.25 * np.arange(5)))
@@ -64,6 +66,7 @@ def test_the_fit_has_no_spike_under_euler_steps_and_reconstructs_its_states():
     assert relative(reductor.reconstruct(rom.solve(input='0.5')).to_numpy(), states) < reductor.report.validation
 
 
+@pytest.mark.slow
 def test_a_model_with_fast_states_follows_a_square_wave():
     def output(model):
         states = [np.zeros((model.order, 1))]
@@ -76,6 +79,7 @@ def test_a_model_with_fast_states_follows_a_square_wave():
     assert relative(output(rom), output(rod(50))) < 0.01
 
 
+@pytest.mark.slow
 def test_a_series_with_a_wild_transient_says_so():
     with pytest.warns(LSMMWarning, match='transient.*radius='):
         NonlinearLSMMReductor(rod(50), SignalGenerator.from_frequencies(range(5))).reduce(4, degree=3)
@@ -89,6 +93,7 @@ def fitted():
 
 
 class TestPolynomialDynamics:
+    @pytest.mark.slow
     def test_they_beat_linear_ones_and_keep_their_validation(self, fitted):
         reductor, rom, report = fitted
         for u in (lambda t: -0.9, lambda t: 0.5 * np.sin(0.7 * t) + 0.4 * np.cos(4 * t)):
@@ -134,6 +139,7 @@ def test_a_file_of_version_2_runs_as_the_manual_says():
     assert relative(run(load_model(path), np.sin), m['output_offset'] + np.transpose(y)) < 1e-5
 
 
+@pytest.mark.slow
 def test_each_input_and_output_counts_in_its_own_units():
     fom = nonlinear_model(lambda x, u: np.array([u[0] / 1e3 - x[0] - x[0] ** 3, 1e2 * u[1] - 3 * x[1] + x[0] * x[1]]),
                           np.diag([1e5, 1]), 2, dim_input=2, vectorized=True)
@@ -144,6 +150,7 @@ def test_each_input_and_output_counts_in_its_own_units():
     assert max(*reductor.report.output_validation, *map(relative, reduced, full)) < 1e-3
 
 
+@pytest.mark.slow
 def test_an_output_may_depend_on_the_input_and_spare_states_are_idle():
     fom = nonlinear_model(lambda x, u: u - x, lambda x, u: x[0] + x[0] * u[0] + 2 * u[0], 1, vectorized=True)
     rom = NonlinearLSMMReductor(fom, band=(0, 2), amplitude=1).reduce(2, samples=8, degree=2)
@@ -180,6 +187,7 @@ def test_the_reach_holds_where_harmonics_meet_a_resonance():
     assert relative(reductor.moment(3)(generator.trajectory(start, t)), reductor.steady_state(start, t)) < 0.03
 
 
+@pytest.mark.slow
 def test_a_model_from_records_does_not_damp_its_resonance():
     def oscillator(x, u):
         return np.array([x[1], u[0] - 0.1 * x[1] - x[0]])
@@ -210,6 +218,7 @@ def test_the_users_own_error_is_shown():
         NonlinearLSMMReductor(nonlinear_model(broken, [[1]], 1), TONES).reduce(1)
 
 
+@pytest.mark.slow
 def test_a_load_that_is_linear_in_the_input_is_not_assembled_for_each_sample():
     class Load(Operator):
         linear, source, range = True, NumpyVectorSpace(1), NumpyVectorSpace(1)
@@ -230,6 +239,7 @@ def test_a_load_that_is_linear_in_the_input_is_not_assembled_for_each_sample():
     assert len(calls) - count < 8
 
 
+@pytest.mark.slow
 def test_tones_over_two_decades_cost_little_more_than_close_ones():
     def evaluations(tones):
         calls = []

@@ -61,6 +61,7 @@ def heated():
     return reductor, reductor.reduce(2, samples=16, dynamics_degree=3), reductor.report
 
 
+@pytest.mark.slow
 def test_a_band_from_zero_includes_the_steady_states_however_fast_its_top(heated):
     _, rom, report = heated
     assert np.abs(simulate(rom, [0, 1e4], 0) - 300).max() < 1e-9
@@ -74,12 +75,14 @@ def test_the_states_are_reconstructed(heated):
     assert relative(reductor.reconstruct(reduced).to_numpy() - 300, full.to_numpy() - 300) < 0.01
 
 
+@pytest.mark.slow
 def test_a_model_that_starts_hot_cools_down():
     rom = NonlinearLSMMReductor(radiator(450), band=(0, 0.05), input_range=(0, 100)).reduce(2, samples=16,
                                                                                             dynamics_degree=3)
     assert max(error(rom, radiator(450), 1000, u) for u in (lambda t: 0, lambda t: 50 + 45 * np.sin(t / 70))) < 0.01
 
 
+@pytest.mark.slow
 def test_the_input_at_rest_is_found_and_algebraic_states_are_taken():
     fom = model(lambda x, u: np.array([x[1] - u[0], 4 - x[0] - x[1] * np.abs(x[1])]), lambda x: x[0], [4 - 1.1**2, 1.1],
                 mass=np.diag([3.0, 0]))
@@ -88,6 +91,7 @@ def test_the_input_at_rest_is_found_and_algebraic_states_are_taken():
     assert simulate(rom, [0, 300], 1.5)[0, -1] == pytest.approx(4 - 1.5**2, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_an_algebraic_state_that_starts_wrong_is_put_right():
     fom = model(lambda x, u: np.array([x[1] - x[0], u[0] - x[0] - x[1]]), lambda x: x[1], [0.5, 3],
                 mass=np.diag([1, 0]))
@@ -96,6 +100,7 @@ def test_an_algebraic_state_that_starts_wrong_is_put_right():
         assert relative(simulate(each, t, 2), [1 + np.exp(-2 * t) / 2]) < 1e-4
 
 
+@pytest.mark.slow
 def test_an_input_that_acts_through_its_square_on_a_resonance():
     fom = model(lambda x, u: np.array([x[1], u[0] ** 2 * 1e3 - 1e12 * x[0] - 2e5 * x[1] - 1e25 * x[0] ** 3]),
                 lambda x: 1e6 * x[0], [0, 0])
@@ -105,6 +110,7 @@ def test_an_input_that_acts_through_its_square_on_a_resonance():
 
 
 class TestIntegrators:
+    @pytest.mark.slow
     def test_a_store_keeps_its_charge_and_is_saved_whole(self, tmp_path):
         rom = NonlinearLSMMReductor(store(), band=(0.02, 1), input_range=(-1, 1)).reduce(2, samples=16,
                                                                                         dynamics_degree=2)
@@ -120,6 +126,7 @@ class TestIntegrators:
             assert np.array_equal(copy.operator.integrator_range, rom.operator.integrator_range)
             assert np.array_equal(copy.output(input='sin(t)'), rom.output(input='sin(t)'))
 
+    @pytest.mark.slow
     def test_a_free_body_travels_without_bound(self):
         fom = model(lambda x, u: np.array([x[1], u[0] - x[1] - x[1] ** 3]), lambda x: x[0], [7, 0])
         reductor = NonlinearLSMMReductor(fom, band=(0, 3), input_range=(-2, 2))
@@ -127,12 +134,14 @@ class TestIntegrators:
         assert simulate(rom, [0, 1e5], 2)[0, -1] == pytest.approx(1e5, rel=1e-3)
         assert np.allclose(sorted(poles(reductor.reduce(poles=[0, -1.2], samples=12, dynamics_degree=3))), [-1.2, 0])
 
+    @pytest.mark.slow
     @pytest.mark.parametrize('speed', [0, 20])
     def test_a_car_that_only_air_drag_checks(self, speed):
         fom = model(lambda x, u: np.array([x[1], (u[0] - 0.4 * x[1] * np.abs(x[1])) / 1200]), np.eye(1, 2), [0, speed])
         rom = NonlinearLSMMReductor(fom, band=(0, 0.5), input_range=(0, 2000)).reduce(2, samples=8, dynamics_degree=2)
         assert error(rom, fom, 200, lambda t: 2000 * (t < 100)) < 1e-3
 
+    @pytest.mark.slow
     def test_a_double_integrator_takes_two_states(self):
         def f(x, u):
             force = 40 * (x[0] - x[1]) + 9e3 * (x[0] - x[1]) ** 3 + 5 * (x[2] - x[3])
@@ -146,6 +155,7 @@ class TestIntegrators:
         with pytest.raises(LSMMError, match='2 integrating states'):
             reductor.reduce(1, samples=8)
 
+    @pytest.mark.slow
     @pytest.mark.parametrize('fom', [
         model(lambda x, u: np.array([[-1], [1]]) * ((1 + u) * x[0] - x[1]), lambda x: x[1], [1, 1]),
         model(lambda x, u: np.array([x[1], u[0] - x[1] - x[1] ** 3]), lambda x: x[1], [0, 0])],
@@ -155,6 +165,7 @@ class TestIntegrators:
         assert error(rom, fom, 20, lambda t: 0.3 + 0.6 * np.sin(t)) < 1e-3
 
 
+@pytest.mark.slow
 def test_each_input_has_its_own_range():
     fom = model(lambda x, u: np.array([u[0] / 1e3 - x[0], 1e2 * u[1] - 3 * x[1] + x[0] * x[1]]), np.eye(2), [0, 0],
                 dim_input=2)
@@ -163,6 +174,7 @@ def test_each_input_has_its_own_range():
     assert error(rom, fom, 10, lambda t: [500 + 400 * np.sin(t), 0.018]) < 1e-3
 
 
+@pytest.mark.slow
 def test_a_tolerance_gives_the_least_order_that_meets_it():
     fom = model(lambda x, u: u - np.array([[1], [4], [30]]) * x, np.ones((1, 3)), np.zeros(3))
     reductor = NonlinearLSMMReductor(fom, band=(0, 5), input_range=(0, 1))
@@ -173,6 +185,7 @@ def test_a_tolerance_gives_the_least_order_that_meets_it():
     assert reductor.report.validation > 0.005
 
 
+@pytest.mark.slow
 def test_a_model_of_no_use_says_what_to_raise():
     def chain(x, u):
         stretch = np.diff(x[:4], axis=0, prepend=0)
@@ -183,6 +196,7 @@ def test_a_model_of_no_use_says_what_to_raise():
         reductor.reduce(2, samples=8, dynamics_degree=1)
 
 
+@pytest.mark.slow
 def test_the_held_out_runs_choose_nothing():
     reductor = NonlinearLSMMReductor(model(lambda x, u: u - x - x**3, [[1]], [0]), band=(0, 3), input_range=(-1, 2))
     rom = reductor.reduce(1, samples=8)
@@ -192,6 +206,7 @@ def test_the_held_out_runs_choose_nothing():
     assert reductor.report.validation == pytest.approx(0.2, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_runs_that_fail_are_named_and_the_others_are_kept():
     fom = model(lambda x, u: u - x + 0 * np.sqrt(0.97 - x), [[1]], [0])
     with pytest.warns(LSMMWarning, match="runs of the full model fail: under steps, at t = 3.5.*leaves the model's"):
@@ -201,12 +216,14 @@ def test_runs_that_fail_are_named_and_the_others_are_kept():
         NonlinearLSMMReductor(fom, band=(0, 3), input_range=(-9, 9)).reduce(1, samples=8)
 
 
+@pytest.mark.slow
 def test_only_the_overdriven_runs_that_fail_are_dropped():
     fom = model(lambda x, u: u - x + 0 * np.sqrt(1.2 - x), [[1]], [0])
     fitted = NonlinearLSMMReductor(fom, band=(0, 3), amplitude=1)._trials(np.inf, 64).fitted
     assert 0 < sum(run.overdriven for run in fitted) < 8
 
 
+@pytest.mark.slow
 def test_a_pool_makes_the_runs():
     pool, fom = CountingPool(), model(lambda x, u: u - x - x**3, [[1]], [0])
     first, second = (NonlinearLSMMReductor(fom, band=(0, 3), input_range=(0, 1), pool=workers)._trials(np.inf, 8).fitted
@@ -226,6 +243,7 @@ def test_a_pattern_from_one_operating_point_does_not_stay_on_the_model():
     assert gain == pytest.approx(-np.linalg.solve(A + N, N @ x0 + b).sum(), rel=1e-8)
 
 
+@pytest.mark.slow
 def test_a_comparison_has_a_table_and_plots(tmp_path):
     fom = model(lambda x, u: np.array([u[0] - x[0] - x[0] ** 3, 3 * (x[0] - x[1])]), lambda x: x[1], [0, 0])
     table = compare(fom, orders=[1, 2], band=(0, 2), input_range=(0, 2),

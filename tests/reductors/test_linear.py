@@ -39,6 +39,7 @@ def test_no_small_change_of_the_model_lowers_the_index(channels, generator):
         assert reductor.index(LTIModel.from_matrices(*moved)) > index * (1 - 1e-8)
 
 
+@pytest.mark.slow
 @given(st.integers(0, 1000), st.integers(1, 9), st.sampled_from([(1, 1), (2, 2), (2, 1)]))
 def test_the_model_is_real_stable_and_no_worse_than_its_peers(seed, order, channels):
     fom = random_model(24, *channels, seed=seed)
@@ -51,6 +52,7 @@ def test_the_model_is_real_stable_and_no_worse_than_its_peers(seed, order, chann
         assert peer.poles().real.max() >= 0 or reductor.index(rom) <= 1.001 * reductor.index(peer)
 
 
+@pytest.mark.slow
 @given(st.integers(0, 1000), st.permutations(range(20)))
 def test_coordinates_and_the_order_of_the_points_do_not_matter(seed, permutation):
     (A, B, C), w = random_matrices(), np.geomspace(0.1, 30, 20)

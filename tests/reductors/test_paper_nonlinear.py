@@ -82,6 +82,7 @@ def black_box_inverter():
                              output_functional=NumpyMatrixOperator(np.eye(1, 12, 11)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('build', [inverter_chain, black_box_inverter])
 def test_the_inverter_chain(build):
     reductor, start, window = NonlinearLSMMReductor(build(), FIVE), FIVE.L[0], np.linspace(0, 20, 500)
@@ -112,6 +113,7 @@ def test_the_printed_parameters():
     assert rms(reductor.steady_state(FIVE.L, PERIOD)) == pytest.approx(1.9e-13, abs=5e-15)
 
 
+@pytest.mark.slow
 def test_the_fit_holds_at_the_inverters_real_amplitude():
     reductor = NonlinearLSMMReductor(inverter_chain(), FIVE)
     roms = reductor.reduce(4, degree=3, poles='dominant'), reductor.reduce(4, degree=3, radius=1)
@@ -126,6 +128,7 @@ def test_the_fit_holds_at_the_inverters_real_amplitude():
     assert error(roms[1], fresh) <= error(roms[0], fresh) / 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(('generator', 'inputs'), [
     (TONES, 1), (BENT, 1), (SignalGenerator(TONES.S, np.random.default_rng(0).normal(size=(2, 6)) / 2), 2)],
     ids=['linear', 'nonlinear', 'two inputs'])
@@ -183,6 +186,7 @@ def test_the_reduced_model_matches_along_its_manifold_and_stands_alone():
     assert np.array_equal(pickle.loads(pickle.dumps(rom)).output(input='sin(t)'), rom.output(input='sin(t)'))
 
 
+@pytest.mark.slow
 def test_the_gradient_bound_holds_against_a_simulation():
     reductor = NonlinearLSMMReductor(nonlinear_model(field, output, 3, mass=MASS), FIVE)
     rom, start = reductor.reduce(2, degree=3), 0.2 * FIVE.L[0]
@@ -215,6 +219,7 @@ def bent_design():
             'delta': lambda v: bend_jacobian(unbend(v)) @ Delta}
 
 
+@pytest.mark.slow
 def test_the_general_family_is_the_linear_design_in_other_coordinates():
     fom, (P, Q, Delta) = nonlinear_model(field, output, 3, mass=MASS), linear_design()
     straight, bent = NonlinearLSMMReductor(fom, TONES), NonlinearLSMMReductor(fom, BENT)
@@ -232,6 +237,7 @@ def test_the_general_family_is_the_linear_design_in_other_coordinates():
     assert relative(*outputs) < 1e-3
 
 
+@pytest.mark.slow
 def test_a_polynomial_model_under_a_nonlinear_generator_matches_along_q():
     reductor = NonlinearLSMMReductor(nonlinear_model(field, output, 3, mass=MASS), BENT)
     rom = reductor.reduce(2, degree=3, poles=[-1, -2])
@@ -243,6 +249,7 @@ def test_a_polynomial_model_under_a_nonlinear_generator_matches_along_q():
     assert np.log2(errors[0] / errors[1]) == pytest.approx(4, abs=0.2)
 
 
+@pytest.mark.slow
 def test_the_exact_matching_family_has_the_whole_moment():
     reductor = NonlinearLSMMReductor(nonlinear_model(field, output, 3, mass=MASS), BENT)
     rom = reductor.reduce_family(None, lambda v: 2 * TONES.L.T + v[0], degree=2)
@@ -251,6 +258,7 @@ def test_the_exact_matching_family_has_the_whole_moment():
     assert bound < 1e-8
 
 
+@pytest.mark.slow
 def test_a_linear_tau_sets_q():
     (P, _, Delta), T = linear_design(), np.diag(np.arange(1.0, 7))
     reductor = NonlinearLSMMReductor(nonlinear_model(field, output, 3), TONES, weights=T)
@@ -265,6 +273,7 @@ def bent_reductor():
     return NonlinearLSMMReductor(nonlinear_model(field, output, 3), BENT)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(('change', 'message'), [
     ({'p': lambda v: [v[0], v[0] + v[1] ** 2]}, 'A_p.*submersion'), ({'p': lambda v: v[:2] + 1}, r'A_p.*p\(0\)'),
     ({'p': lambda v: v[[0, 3]], 'q': lambda xi: [xi[0], 0, 0, xi[1], 0, 0]}, 'A_p.*invariant'),

@@ -57,6 +57,7 @@ def test_a_sharp_resonance_that_the_samples_determine_is_recovered(noise, tolera
     assert rom.hinf_norm() == pytest.approx(fom.hinf_norm(), rel=tolerance)
 
 
+@pytest.mark.slow
 def test_an_inductance_gets_little_gain_and_a_word():
     s = 2j * np.pi * np.geomspace(3e-3, 1e4, 66)
     Z = 0.015 + 2e-7 * s + 0.01 / (1 + (0.002 * s) ** 0.8) + 0.01 / (1 + 0.05 * s) + 0.003 / np.sqrt(s)
@@ -65,11 +66,13 @@ def test_an_inductance_gets_little_gain_and_a_word():
     assert rom.hinf_norm() < 100 * np.abs(Z).max()
 
 
+@pytest.mark.slow
 def test_a_tolerance_does_not_chase_noise():
     with pytest.warns(LSMMWarning, match='below the noise'):
         assert LSMMReductor((S, noisy(TWO_MODES, 0))).reduce(tol=1e-3).order == 4
 
 
+@pytest.mark.slow
 def test_many_ports_are_fitted_down_to_the_noise():
     fom, s = random_model(30, 4, 4), 1j * np.linspace(0.1, 20, 120)
     rom = LSMMReductor((s, noisy(response(fom, s), 0, 1e-3))).reduce(tol=3e-3)
@@ -77,6 +80,7 @@ def test_many_ports_are_fitted_down_to_the_noise():
     assert relative(response(rom, s + 0.08j), response(fom, s + 0.08j)) < 3e-3
 
 
+@pytest.mark.slow
 def test_a_model_with_many_ports_is_reduced_better_than_by_balanced_truncation():
     table = compare(random_model(60, 5, 5), orders=36, methods=['optimal', 'bt'])
     assert table.rows[0].h2 < table.rows[1].h2
@@ -89,6 +93,7 @@ def test_a_false_resonance_between_given_points_is_warned_of():
     assert rom.hinf_norm() > 3 * space_structure().hinf_norm()
 
 
+@pytest.mark.slow
 def test_a_delayed_scattering_matrix_is_made_passive():
     s = 1j * np.linspace(0, 3, 60)
     z, unit = (0.02 + s)[:, None, None], np.eye(2)
@@ -101,6 +106,7 @@ def test_a_delayed_scattering_matrix_is_made_passive():
     assert reductor.report.misfit < 1.1 * free.misfit
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings('ignore:The given response')
 @settings(max_examples=8)
 @given(st.integers(0, 99), st.integers(1, 3), st.booleans(), st.sampled_from(['passive', 'gain', 'both']))
@@ -116,6 +122,7 @@ def test_the_limits_hold_everywhere(seed, ports, discrete, kind):
     assert reductor.report.misfit < 1
 
 
+@pytest.mark.slow
 def test_the_nearest_model_is_found_and_the_violation_is_named():
     fom, generator = modal_model([-1], [2]), SignalGenerator.from_frequencies(np.linspace(0, 5, 40))
     reductor = LSMMReductor(fom, generator)

@@ -54,6 +54,7 @@ def test_held_out_samples_take_no_part_in_the_fit():
     assert distance(other, LSMMReductor(Records(t, u, y)).reduce(5), AXIS) < 1e-6
 
 
+@pytest.mark.slow
 def test_channels_in_different_units_count_alike():
     B, C = np.array([[1e-6, 0], [1e-6, 1e3]]), np.array([[1e8, 0], [0, 1e-3]])
     fom = LTIModel.from_matrices(-np.diag([0.5, 2]), B, C)
@@ -64,6 +65,7 @@ def test_channels_in_different_units_count_alike():
     assert np.abs((response(rom, [0.5j]) - response(fom, [0.5j]))[0] * [1e6, 1e-3] / [[1e8], [1e-3]]).max() < 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('options', [{'passive': True}, {'norm': 'hinf'}, {'exact': [0]}, {'max_gain': 5},
                                      {'fit_feedthrough': True}, {'poles': [-1, -3]}])
 def test_each_option_works_on_an_uneven_record(options):
@@ -85,6 +87,7 @@ def spring(x, u):
     return np.array([x[1], u[0] - 3 - 0.4 * x[1] - x[0] - 0.5 * x[0] ** 3])
 
 
+@pytest.mark.slow
 def test_a_short_noisy_record_of_a_nonlinear_plant():
     fom = nonlinear_model(spring, lambda x: 300 + x[0], 2, vectorized=True, initial_data=[1, -1])
     t, u = 2 * T, 3 + tones(2 * T, 0, top=2.5)

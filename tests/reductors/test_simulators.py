@@ -23,6 +23,7 @@ def bench(t, u):
     return 5 + x + 0.1 * x**2
 
 
+@pytest.mark.slow
 def test_a_simulator_is_reduced_from_its_own_runs():
     reductor = NonlinearLSMMReductor(bench, band=(0, 2), input_range=(-1, 1))
     rom = reductor.reduce(2, **QUICK)
@@ -48,6 +49,7 @@ class Counting(DummyPool):
         return super().map(function, *arguments, **shared)
 
 
+@pytest.mark.slow
 def test_no_run_is_lost_to_an_interrupt_or_to_a_failure():
     calls = []
 
@@ -66,6 +68,7 @@ def test_no_run_is_lost_to_an_interrupt_or_to_a_failure():
     assert len(set(calls)) == len(calls) - 1 == len(reductor.records) + 1
 
 
+@pytest.mark.slow
 def test_runs_are_spread_over_a_pool():
     reductor = NonlinearLSMMReductor(bench, band=(0, 2), amplitude=1, pool=(pool := Counting()))
     reductor.reduce(2, **QUICK)
@@ -87,6 +90,7 @@ def cooled(ambient=0):
     return fixed.with_(operator=fixed.operator + loss.operator * ProjectionParameterFunctional('k'))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('ambient', [0, 0.5])
 def test_one_model_serves_all_parameter_values(ambient, tmp_path, monkeypatch):
     monkeypatch.setattr('pymor_lsmm.moments.nonlinear.spaces.VALUES', 2)

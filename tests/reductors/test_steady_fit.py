@@ -39,6 +39,7 @@ def test_steady_states_against_a_simulation(field, tolerance, frequencies):
     assert relative(reductor.steady_state(generator.L, TIMES), x) < tolerance
 
 
+@pytest.mark.slow
 def test_a_large_model_far_from_its_linearization():
     fom, generator = burgers(70, viscosity=0.2), SignalGenerator.from_frequencies([2])
     stepped = fom.with_(T=4 * np.pi, num_values=17).with_time_stepper(nt=800).output(input='3 * sin(2 * t)')
@@ -47,6 +48,7 @@ def test_a_large_model_far_from_its_linearization():
     assert relative(steady[:, 12:], stepped[:, 12:]) < 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('frequencies', [[0.1], [0.1, 0.1 * np.pi]])
 def test_a_missing_steady_state_names_the_amplitude(frequencies):
     reductor = NonlinearLSMMReductor(nonlinear_model(lambda x, u: -x + x**3 + u, np.eye(1), 1, vectorized=True),
@@ -66,6 +68,7 @@ def test_an_unstable_orbit_is_not_taken_for_a_steady_state():
         NonlinearLSMMReductor(nonlinear_model(lambda x, u: x + u, np.eye(1), 1), TONES).reduce(1, radius=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('generator', [TONES, SignalGenerator(TONES.S, np.random.default_rng(0).normal(size=(2, 6)))])
 def test_a_model_of_the_fitted_form_is_recovered(generator):
     fom = wiener(len(generator.L))
@@ -76,6 +79,7 @@ def test_a_model_of_the_fitted_form_is_recovered(generator):
     assert relative(rom.output(input=signal), fom.output(input=signal)) < 1e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(('fom', 'radius'), [(rc_ladder(20), 2), (burgers(20), 2)], ids=['ladder', 'burgers'])
 def test_the_fit_beats_the_series_on_fresh_signals(fom, radius):
     reductor = NonlinearLSMMReductor(fom, TONES)
@@ -84,6 +88,7 @@ def test_the_fit_beats_the_series_on_fresh_signals(fom, radius):
     assert fresh_error(reductor, fit, radius) < fresh_error(reductor, series, radius)
 
 
+@pytest.mark.slow
 def test_a_saturation_reduces_and_its_samples_are_kept():
     calls = []
     reductor = NonlinearLSMMReductor(nonlinear_model(lambda x, u: calls.append(0) or saturating(x, u), np.eye(1, 2), 2,
@@ -104,6 +109,7 @@ def records(count, noise=0.0):
     return omegas, [moment(omega) + noise * random.normal(size=len(TIMES)) for omega in omegas]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('layout', [list, np.array, np.hstack])
 def test_recorded_trajectories_stand_in_for_the_model(layout):
     reductor = NonlinearLSMMReductor(tuple(map(layout, records(12))), TONES)
@@ -130,6 +136,7 @@ def test_a_brief_crossing_of_a_threshold_is_not_missed(phase):
     assert y.mean() == pytest.approx((np.sqrt(1 - 0.95**2) - 0.95 * np.arccos(0.95)) / np.pi, rel=2e-3)
 
 
+@pytest.mark.slow
 def test_a_subharmonic_is_no_steady_state():
     fom = nonlinear_model(lambda x, u: [x[1], 0.01 * u[0] - 0.1 * x[1] - (1 + u[0]) * x[0] - x[0] ** 3], [[1, 0]], 2)
     generator = SignalGenerator.from_frequencies([2])
@@ -154,6 +161,7 @@ def test_an_offset_in_records_is_noticed_and_a_sample_at_rest_removes_it():
     assert relative(rom.output(input='1') - 300, wiener().output(input='1')) < 1e-5
 
 
+@pytest.mark.slow
 def test_a_large_smooth_model_needs_few_harmonics():
     reductor = NonlinearLSMMReductor(rc_ladder(10_000), SignalGenerator.from_frequencies([1, 5]))
     reductor.steady_state([0.01, 0, 0, 0.01], TIMES)

@@ -45,6 +45,7 @@ def test_a_second_order_model_keeps_its_matrices_and_its_outputs(outputs, tmp_pa
     assert distance(load_model(tmp_path / 'rom.mat'), rom, AXIS) < 1e-14
 
 
+@pytest.mark.slow
 def test_it_beats_second_order_balanced_truncation_and_reconstructs():
     fom = SecondOrderModel.from_matrices(M, DAMPING, K, B, B.T)
     ours, *peers = compare(fom, orders=4, methods=['structured', 'sobtp', 'sobtv'])
@@ -93,6 +94,7 @@ def rod(sign=1):
     return LTIModel(parts[0] + parts[1], NumpyMatrixOperator(B), NumpyMatrixOperator(np.eye(1, N, 8)))
 
 
+@pytest.mark.slow
 def test_one_model_serves_a_parameter_space():
     fom = rod()
     reductor = StructuredLSMMReductor(fom, parameter_space=fom.parameters.space(0.3, 3), pool=DummyPool())
@@ -106,6 +108,7 @@ def test_one_model_serves_a_parameter_space():
     assert relative(static.to_numpy(), fom.A.apply_inverse(fom.B.as_range_array(), mu).to_numpy()) < 0.1
 
 
+@pytest.mark.slow
 def test_a_parametric_second_order_model_without_a_proof_of_stability_says_so():
     mass, damping, stiffness, load = map(NumpyMatrixOperator, (M, DAMPING, K, B))
     fom = SecondOrderModel(mass, damping, stiffness + mass * ProjectionParameterFunctional('k'), load, load.H)
@@ -134,6 +137,7 @@ def long_rod(n=600):
             for left in (True, False)], np.linspace(0, 1, n)[:, None] ** 4, np.ones((1, n)) / n
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('second_order', [False, True])
 def test_one_basis_serves_all_parameter_values_of_a_large_model(second_order):
     parts, B, C = long_rod()

@@ -122,6 +122,7 @@ def test_a_tiny_feedthrough_does_not_spoil_passivity(loss):
     assert errors[1] == pytest.approx(errors[0], rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_nearly_lossless_circuit_is_passive_at_next_to_no_cost():
     rates = np.linspace(1, 3, 12)
     A = (np.eye(12, k=1) - np.eye(12, k=-1)) * np.add.outer(rates, rates) - 1e-7 * np.diag(np.arange(12) % 2)
@@ -130,6 +131,7 @@ def test_a_nearly_lossless_circuit_is_passive_at_next_to_no_cost():
     assert reductor.report.misfit < 10 * reductor.report.unconstrained_misfit < 1e-7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('order', [4, 5, 7])
 def test_an_exact_point_may_lie_on_the_edge_of_passivity(order):
     w = np.linspace(0, 6, 201)
@@ -165,6 +167,7 @@ def chain(stiffness=1):
     return SecondOrderModel.from_matrices(np.eye(60), np.zeros((60, 60)), K, np.eye(60, 1), np.eye(1, 60, 20))
 
 
+@pytest.mark.slow
 def test_an_undamped_chain_keeps_its_frequencies_on_the_band():
     frequencies, reductor = 2 * np.sin(np.arange(1, 6) * np.pi / 122), LSMMReductor(chain(), band=(0, 0.3))
     with pytest.raises(LSMMError, match='10 undamped poles on the band'):
@@ -178,6 +181,7 @@ def test_an_undamped_chain_keeps_its_frequencies_on_the_band():
         assert distance(rom, chain(), 1j * np.linspace(0, 0.3, 20)) < 0.02
 
 
+@pytest.mark.slow
 def test_barely_damped_modes_count_as_undamped():
     fom = chain().with_(E=NumpyMatrixOperator(np.diag(1e-11 * np.eye(60)[0])))
     with pytest.warns(LSMMWarning, match='lacks the pole'):
@@ -219,6 +223,7 @@ class RealOperator(NumpyListVectorArrayMatrixOperator):
         return RealOperator(sum(float(c) * op.matrix for c, op in zip(coefficients, operators, strict=True)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('options', [{}, {'band': (0.1, 10), 'moment_tol': 0}])
 def test_a_back_end_with_only_real_solves(options):
     A, B, C = -np.diag(np.geomspace(0.5, 50, 12)), *random_model().to_abcde_matrices()[1:3]

@@ -7,8 +7,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 from helpers import CountingPool, grid, random_model, relative
+from pymor.models.examples import msd_example
 
-from pymor_lsmm import LSMMError, LSMMReductor
+from pymor_lsmm import LSMMError, LSMMReductor, NonlinearLSMMReductor, SignalGenerator, StructuredLSMMReductor
+from pymor_lsmm.models.examples import rc_ladder
+
+TONES = SignalGenerator.from_frequencies([1, 2])
 
 
 def test_the_model_is_sent_once():
@@ -18,11 +22,24 @@ def test_the_model_is_sent_once():
     assert (pool.pushed, pool.tasks) == (1, 40)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize('work', [
+    lambda pool: StructuredLSMMReductor(msd_example(8, 1), grid(count=12), pool=pool).reduce(2),
+    lambda pool: NonlinearLSMMReductor(rc_ladder(5), TONES, pool=pool).moment(2),
+    lambda pool: NonlinearLSMMReductor(rc_ladder(3), TONES, pool=pool).reduce(1, radius=0.01, samples=8, degree=2),
+    lambda pool: NonlinearLSMMReductor(rc_ladder(2), band=(0, 5), amplitude=0.01, pool=pool)._trials(np.inf, 4),
+], ids=['structured', 'series', 'steady states', 'runs'])
+def test_each_kind_of_work_goes_to_the_pool(work):
+    work(pool := CountingPool())
+    assert pool.tasks > 0
+
+
 def test_a_number_is_no_pool():
     with pytest.raises(LSMMError, match='WorkerPool'):
         LSMMReductor(random_model(), grid(), pool=4)
 
 
+@pytest.mark.slow
 def test_two_mpi_ranks_give_the_serial_results(tmp_path):
     launcher = shutil.which('mpiexec', path=Path(sys.executable).parent)
     if launcher is None and not os.environ.get('CI'):

@@ -32,6 +32,7 @@ def test_the_error_is_below_the_tolerance(A, tolerance):
     assert relative(run.y, exact) < tolerance
 
 
+@pytest.mark.slow
 @given(*[st.sampled_from([1e-12, 1, 1e9])] * 3, st.sampled_from([0, 1e4]))
 def test_units_and_offsets_do_not_matter(first, second, speed, offset):
     scale = np.array([[first], [second]])

@@ -19,6 +19,7 @@ def table():
     return compare(random_model(14), orders=[4, 6], generator=grid(), band=(0.5, 3))
 
 
+@pytest.mark.slow
 def test_the_columns_equal_their_definitions(table):
     fom = random_model(14)
     reductor = LSMMReductor(fom, grid())
@@ -46,6 +47,7 @@ def test_it_prints_in_a_terminal_and_a_notebook(table):
     assert table._repr_html_().count('<tr>') == 13
 
 
+@pytest.mark.slow
 def test_plots_draw_on_given_axes(table):
     figure, axes = plt.subplots(4)
     table.plot_bode(4, ax=axes[:2])

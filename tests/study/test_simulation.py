@@ -59,6 +59,7 @@ def test_a_blow_up_is_named_with_its_time():
         simulate(nonlinear_model(lambda x, u: u + x**2, [[1]], 1), TIMES, 1)
 
 
+@pytest.mark.slow
 def test_empty_tanks_fill_from_a_smooth_start():
     def f(x, u):
         return -np.diff(np.r_[u, 0.01 * np.sqrt(np.maximum(x, 0))]) / 0.5
@@ -71,6 +72,7 @@ def test_empty_tanks_fill_from_a_smooth_start():
     assert relative(simulate(nonlinear_model(f, np.eye(2), 2), t, inflow), exact) < 1e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('rate', [0.0, 0.002, 1.0])
 def test_a_long_record_is_run_in_pieces_that_join(rate):
     t = 0.1 * np.arange(1300)

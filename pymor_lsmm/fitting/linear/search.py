@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg as spla
-import scipy.linalg as spla
 
 from pymor_lsmm.algebra.rounding import ROUNDING, SPLIT
 from pymor_lsmm.errors import check_size

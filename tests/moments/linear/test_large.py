@@ -69,6 +69,7 @@ def test_the_tolerance_is_an_option():
     assert (direct.report.factorizations, direct.report.moment_error) == (20, 0)
 
 
+@pytest.mark.slow
 def test_a_lightly_damped_model_keeps_its_accuracy():
     assert moment_error(LSMMReductor(spring_chain(1500), grid(1e-3, 20, 100)), 2) < 1e-10
 
@@ -91,6 +92,7 @@ def test_a_pole_among_many_points_is_found():
         LSMMReductor(fom, SignalGenerator.from_frequencies(np.arange(1, 200))).reduce(4)
 
 
+@pytest.mark.slow
 def test_chosen_points_use_the_same_basis():
     fom = finite_elements()
     reductor = LSMMReductor(fom)

@@ -91,6 +91,7 @@ def test_chosen_points_take_few_factorizations_and_report_the_true_error(kind):
     assert true_misfit(reductor, rom) == pytest.approx(reductor.report.validation, rel=0.02)
 
 
+@pytest.mark.slow
 @settings(max_examples=4)
 @given(st.integers(0, 100), st.sampled_from([1e-6, 1e9]))
 def test_the_units_of_states_equations_and_time_do_not_matter(seed, speed):
@@ -103,6 +104,7 @@ def test_the_units_of_states_equations_and_time_do_not_matter(seed, speed):
     assert relative(reductor.moments[::20], solved(model(A, B, C), reductor.generator.points[::20] / speed)) < 1e-9
 
 
+@pytest.mark.slow
 def test_a_second_order_model_is_solved_at_its_own_size_and_stays_symmetric_and_definite(monkeypatch):
     sizes, decompose = set(), lu.LU.__init__
 
@@ -120,6 +122,7 @@ def test_a_second_order_model_is_solved_at_its_own_size_and_stays_symmetric_and_
         assert np.linalg.eigvalsh(term).min() > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('build', [membrane, lambda: model(A, RANDOM[:, :3], C)], ids=['second order', 'transposed'])
 def test_the_states_are_as_accurate_as_the_moments(build):
     fom, generator = build(), grid(1, 12, 80)
@@ -130,6 +133,7 @@ def test_the_states_are_as_accurate_as_the_moments(build):
     assert relative(*(U.to_numpy() for U in states)) < 1e-4
 
 
+@pytest.mark.slow
 def test_a_later_order_extends_the_surrogate_and_a_stated_tolerance_holds():
     fom = model(A, B, C)
     reductor = LSMMReductor(fom)
@@ -143,6 +147,7 @@ def test_a_later_order_extends_the_surrogate_and_a_stated_tolerance_holds():
     assert relative(weights * stated.moments, weights * solved(fom, stated.generator.points)) < 1e-10
 
 
+@pytest.mark.slow
 def test_a_rich_response_is_shared_among_several_bases(monkeypatch):
     monkeypatch.setattr(refinement, 'CAPACITY', 80)
     reductor = LSMMReductor(spring_chain(1200, 0.004), band=(0, 1))
@@ -177,6 +182,7 @@ def test_a_weak_unstable_pair_of_a_descriptor_model_is_named():
         LSMMReductor(fom).reduce(4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('band', [None, (0.1, 100)])
 @pytest.mark.parametrize('order', [30, 450])
 def test_a_sharp_resonance_beside_very_fast_poles_is_not_taken_for_undamped(order, band):

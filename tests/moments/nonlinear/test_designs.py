@@ -14,6 +14,7 @@ def scales(low=0, resonances=(), speed=1):
     return Scales(low * speed, 10 * speed, 0.01 * speed, speed * np.array(resonances, dtype=complex))
 
 
+@pytest.mark.slow
 @given(st.sampled_from([0, 0.1, 8]), st.sampled_from([(), (-0.2 + 9j, -0.5 + 3j)]), st.sampled_from([1e-6, 1, 1e9]))
 def test_signals_span_the_range_and_stay_in_it(low, resonances, speed):
     arguments = scales(low, resonances, speed), INPUTS, 12
