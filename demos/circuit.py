@@ -51,10 +51,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument('--order', type=int, default=3)
     parser.add_argument('--samples', type=int, default=64)
+    parser.add_argument('--degree', type=int, default=5, help='of the dynamics, at most')
     arguments = parser.parse_args()
     set_log_levels({'pymor': 'ERROR'})
     reductor, start = NonlinearLSMMReductor(amplifier, band=BAND, input_range=RANGE), time.perf_counter()
-    rom = reductor.reduce(arguments.order, samples=arguments.samples)
+    rom = reductor.reduce(arguments.order, samples=arguments.samples, dynamics_degree=arguments.degree)
     print(f'{len(reductor.records)} runs and the fit took {time.perf_counter() - start:.0f} s\n{reductor.report}')
     t, peak = np.linspace(0, 1e-3, 4001), 0.9 * RANGE[1]
     signals = {'tones': 0.9 * tones(t, BAND, RANGE, 0) * -np.expm1(-1e5 * t),

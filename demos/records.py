@@ -55,7 +55,7 @@ def noisy(name: str, plant: Any, order: int) -> None:
           f'noise {report.noise or np.nan:.4f}, degrees {report.degrees}, {seconds:.0f} s', flush=True)
 
 
-def linear(path: Path, order: int = 16) -> None:
+def linear(path: Path, order: int) -> None:
     """4,000 samples under white noise, with 5% noise on the output."""
     fom, random = load_model(path), np.random.default_rng(0)
     t = np.arange(4000) / np.abs(fom.poles()).max()
@@ -73,13 +73,14 @@ def main() -> None:
     parser.add_argument('--order', type=int, default=4, help='for the plants')
     parser.add_argument('--silverbox', type=Path, help='SNLS80mV.mat')
     parser.add_argument('--linear', type=Path, help='a small stable model')
+    parser.add_argument('--linear-order', type=int, default=16)
     arguments = parser.parse_args()
     set_log_levels({'pymor': 'ERROR'})
     warnings.simplefilter('ignore')
     if arguments.silverbox:
         silverbox(arguments.silverbox)
     if arguments.linear:
-        linear(arguments.linear)
+        linear(arguments.linear, arguments.linear_order)
     for build in runpy.run_path(str(arguments.plants))['PLANTS']:
         if build.__name__ in arguments.names:
             noisy(build.__name__, build(), arguments.order)

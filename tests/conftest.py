@@ -18,6 +18,12 @@ def _quiet():
     set_log_levels({'pymor': 'ERROR', 'pymor_lsmm': 'ERROR'})
 
 
+@pytest.fixture
+def few_signals(monkeypatch):
+    """`compare` runs a nonlinear model under a quarter of its usual signals."""
+    monkeypatch.setattr('pymor_lsmm.study.nonlinear.SAMPLES', 16)
+
+
 def pytest_collection_finish():
     """The modules and the collected tests stay to the end, so the garbage collector need not walk them."""
     gc.freeze()

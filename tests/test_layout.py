@@ -17,7 +17,6 @@ def test_imports_point_down():
                 and LAYERS.index(node.module.split('.')[1]) < LAYERS.index(path.parts[0].removesuffix('.py'))]
 
 
-@pytest.mark.slow
 def test_no_function_holds_a_bare_tolerance():
     assert not [f'{path}:{node.lineno}' for path, tree in TREES.items() for function in ast.walk(tree)
                 if isinstance(function, ast.FunctionDef) for node in ast.walk(function)

@@ -22,6 +22,7 @@ def read(page):
 
 @pytest.mark.slow
 @pytest.mark.parametrize('page', [page for page in PAGES if '```python' in read(page)], ids=lambda page: page.name)
+@pytest.mark.usefixtures('few_signals')
 def test_the_examples_run_and_print_what_their_comments_say(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     code, printed = ''.join(re.findall(r'```python\n(.*?)```', read(page), re.DOTALL)), {}

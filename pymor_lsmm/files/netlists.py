@@ -149,7 +149,7 @@ def polynomial_netlist(path: Path, model: InstationaryModel, dynamics: Polynomia
     start = model.initial_data.as_range_array().to_numpy()[:, 0]
     rates = np.abs(dynamics.linearize(output.center[:order], dynamics.input_offset)[1]).max(axis=1)
     rates = np.where(rates > 0, rates, rates[rates > 0].min(initial=dynamics.rate))
-    walled = states[len(dynamics.integrator_range):] * (dynamics.radius < np.sqrt(HUGE))
+    walled = states[len(dynamics.integrator_range):] if dynamics.radius < np.sqrt(HUGE) else []
     elements = [f'R{u} {u} 0 {OPEN:g}' for u in inputs]
     elements += [f'B{d} {d} 0 V = V({u}) - ({_number(u0)})'
                  for d, u, u0 in zip(shifted, inputs, dynamics.input_offset, strict=True)]

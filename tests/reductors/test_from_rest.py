@@ -61,7 +61,7 @@ def test_the_error_from_rest_is_near_the_validation(tones, u):
 def test_the_fit_has_no_spike_under_euler_steps_and_reconstructs_its_states():
     fom = rod(50).with_(T=3).with_time_stepper(nt=300)
     reductor = NonlinearLSMMReductor(fom, SignalGenerator.from_frequencies(1.25 * np.arange(5)))
-    rom, states = reductor.reduce(6, radius=2), fom.solve(input='0.5').to_numpy()
+    rom, states = reductor.reduce(6, radius=2, samples=24), fom.solve(input='0.5').to_numpy()
     assert relative(rom.output(input='0.5'), states[-1:]) < 3 * reductor.report.validation < 0.3
     assert relative(reductor.reconstruct(rom.solve(input='0.5')).to_numpy(), states) < reductor.report.validation
 

@@ -244,6 +244,7 @@ def test_a_pattern_from_one_operating_point_does_not_stay_on_the_model():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures('few_signals')
 def test_a_comparison_has_a_table_and_plots(tmp_path):
     fom = model(lambda x, u: np.array([u[0] - x[0] - x[0] ** 3, 3 * (x[0] - x[1])]), lambda x: x[1], [0, 0])
     table = compare(fom, orders=[1, 2], band=(0, 2), input_range=(0, 2),

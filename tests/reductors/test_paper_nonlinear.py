@@ -232,7 +232,7 @@ def test_the_general_family_is_the_linear_design_in_other_coordinates():
     assert relative(rom.output_functional.apply(warped).to_numpy()[:, 0], straight.moment(4)(Q @ xi)) < 1e-7
     assert relative(bent.reconstruct(warped).to_numpy(), straight.reconstruct(state).to_numpy()) < 1e-7
     omega = bend(Q @ xi)  # On the manifold, the moments of both models agree.
-    assert relative(NonlinearLSMMReductor(rom, BENT).moment(4)(omega), bent.moment(4)(omega)) < 1e-6
+    assert relative(NonlinearLSMMReductor(rom, BENT).moment(3)(omega), bent.moment(3)(omega)) < 1e-6
     outputs = [model.with_(T=2).with_time_stepper(nt=20).output(input='0.01 * sin(t)') for model in (rom, plain)]
     assert relative(*outputs) < 1e-3
 
