@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from helpers import distance, modal_model, relative, response
 from pymor.models.iosys import LTIModel
-from scipy.signal import lsim
+from scipy.signal import butter, lfilter, lsim
 
 from pymor_lsmm import LSMMError, LSMMReductor, LSMMWarning, NonlinearLSMMReductor, Records, nonlinear_model, simulate
 
@@ -81,6 +81,13 @@ def test_a_long_and_finely_sampled_record_is_thinned(monkeypatch):
     reductor = LSMMReductor(recorded(PLANT, t, tones(t, 0, top=5), 0.01))
     assert distance(reductor.reduce(5), PLANT, AXIS) < 0.03
     assert sum(len(stretch.t) for stretch in reductor._planner.found.stretches) <= 3000
+
+
+def test_nonlinear_distortion_is_not_taken_for_resonances():
+    rig = nonlinear_model(lambda x, u: np.array([x[1], u[0] - x[0] - x[0]**3 - x[1]]), [[1, 0]], 2, vectorized=True)
+    t, u = 0.25 * np.arange(1000), lfilter(*butter(4, 0.2), np.random.default_rng(0).normal(size=1000))
+    rom = LSMMReductor(Records(t, u, simulate(rig, t, u))).reduce(2)
+    assert np.abs(rom.poles() - (-0.5 + 1j)).min() < 0.15
 
 
 def spring(x, u):

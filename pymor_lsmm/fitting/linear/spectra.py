@@ -13,7 +13,7 @@ import scipy.linalg as spla
 import scipy.sparse as sps
 
 from pymor_lsmm.algebra.jets import Jets, split
-from pymor_lsmm.algebra.rounding import ROUNDING, SAME, SQUARED
+from pymor_lsmm.algebra.rounding import ROUNDING, SAME, SQUARED, TINY
 from pymor_lsmm.fitting.linear.conditions import Conditions
 from pymor_lsmm.fitting.linear.starts import relocated, scalar_cascade, spread_poles
 
@@ -22,6 +22,9 @@ SIZES = 1, 2, 4, 6, 9, 14, 20, 28, 40, 56, 80
 
 PRICE = 3
 """What a parameter must gain, in units of the variance of the noise."""
+
+BAND_LINES, MAX_BANDS = 40, 16
+"""That variance is taken in bands of at least this many lines, as disturbances and distortions are not white."""
 
 
 class Spectrum(NamedTuple):
@@ -39,6 +42,7 @@ class Spectrum(NamedTuple):
 class Model(NamedTuple):
     """W = sum_k residues[k] / (z - poles[k]) + D, and the norm of what it leaves of the outputs.
 
+    `level` is the geometric mean of that error's variance over bands of frequency.
     `doubts` gives the error that noise of size 1 on each line makes in W, at points z - 1.
     """
 
@@ -46,6 +50,7 @@ class Model(NamedTuple):
     residues: np.ndarray
     D: np.ndarray
     error: float
+    level: float
     doubts: Callable[[np.ndarray], np.ndarray]
 
 
@@ -75,9 +80,22 @@ def _sweep(grid: Conditions, spectra: Sequence[Spectrum], poles: np.ndarray) -> 
     H = (np.linalg.lstsq(R / sizes, Q.T @ target, rcond=SAME)[0] / sizes[:, None])[:-1].reshape(inputs, -1, outputs)
     roots, V = np.linalg.eig(F)
     residues = np.einsum('ino,nk,k->koi', H[:, :-1], V, np.linalg.solve(V, g)[:, 0])
+    angles = np.concatenate([np.angle(1 + spectrum.points) for spectrum in spectra])
+    squares = (residual**2).reshape(len(angles), -1).sum(axis=1)[np.argsort(angles)]
+    bands = np.array_split(squares, np.clip(len(angles) // BAND_LINES, 1, MAX_BANDS))
+    level = float(np.exp(np.mean([np.log(band.mean() + TINY) for band in bands])))
     doubts = partial(_doubts, F, g, R + SAME * np.diag(sizes * np.copysign(1, R.diagonal())))
-    return (Model(roots + 1 + 0j, residues, H[:, -1].T, float(np.linalg.norm(residual)), doubts),
+    return (Model(roots + 1 + 0j, residues, H[:, -1].T, float(np.linalg.norm(residual)), level, doubts),
             relocated(grid, F, g, mean, products, Q, residual, True))
+
+
+def _strong_lines(spectra: Sequence[Spectrum]) -> tuple[np.ndarray, np.ndarray]:
+    """The points of the lines that hold nine tenths of the inputs' energy, and the mean energy of an input at each."""
+    points = np.concatenate([spectrum.points for spectrum in spectra])
+    energies = np.concatenate([(np.abs(spectrum.U) ** 2).mean(axis=1) for spectrum in spectra])
+    ranking = np.argsort(-energies)
+    strong = ranking[:1 + np.searchsorted(np.cumsum(energies[ranking]), 0.9 * energies.sum())]
+    return points[strong], energies[strong]
 
 
 def fit_spectra(spectra: Sequence[Spectrum], most: int) -> Model:
@@ -86,6 +104,7 @@ def fit_spectra(spectra: Sequence[Spectrum], most: int) -> Model:
     grid = Conditions(Jets(points), Y[:, :, None], sps.eye_array(2 * len(points), format='csr'), discrete=True)
     rows = np.array([2 * len(spectrum.points) - 1 for spectrum in spectra])
     size = np.sqrt(sum(np.linalg.norm(spectrum.Y) ** 2 for spectrum in spectra))
+    strong, energies = _strong_lines(spectra)
     found: list[tuple[float, int, Model]] = []
     for count in SIZES:
         free, parameters = (rows - count - 1).clip(0).sum(), (count + 1) * U.shape[1] + count / Y.shape[1]
@@ -97,7 +116,9 @@ def fit_spectra(spectra: Sequence[Spectrum], most: int) -> Model:
             model, poles = _sweep(grid, spectra, poles)
             models.append(model)
         best = min(models, key=lambda model: model.error)
-        found.append((best.error**2 / max(free, 1) * np.exp(PRICE * parameters / max(free, 1)), count, best))
+        # Where the transients can stand in for W, its variance is far more than its parameters account for.
+        parameters = max(parameters, energies @ best.doubts(strong) ** 2)
+        found.append((np.log(best.level / max(free, 1)) + PRICE * parameters / max(free, 1), count, best))
         if best.error < SQUARED * size or count > 2 * min(found)[1] + 4:
             break
     return min(found)[2]

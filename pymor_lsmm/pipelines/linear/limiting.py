@@ -23,7 +23,7 @@ COSTLY = 10
 
 
 class LimitError(LSMMError):
-    """No model of one order was found that keeps the limit."""
+    """No model of one order was found that keeps the limit and the exact points. Another order may have one."""
 
 
 def needs_feedthrough(limit: Limit, discrete: bool) -> bool:

@@ -20,7 +20,7 @@ from pymor_lsmm.fitting.linear.peaks import values_of
 from pymor_lsmm.fitting.linear.search import fit_model
 from pymor_lsmm.generators import SignalGenerator
 from pymor_lsmm.moments.linear.responses import Moments, Response
-from pymor_lsmm.pipelines.linear.limiting import limited, needs_feedthrough
+from pymor_lsmm.pipelines.linear.limiting import LimitError, limited, needs_feedthrough
 from pymor_lsmm.pipelines.linear.orders import check_order
 from pymor_lsmm.pipelines.linear.poles import check_placed
 from pymor_lsmm.pipelines.linear.properties import on_axis
@@ -157,8 +157,8 @@ def solve_problem(problem: Problem, request: Request, *, strict: bool = False) -
 def _check_exact(conditions: Conditions, model: Realization, points: np.ndarray) -> None:
     missed = np.abs(values_of(model, conditions.jets) - conditions.values)[:len(points)].max(axis=(1, 2))
     if missed.max() > HALF_DIGITS * np.abs(conditions.values).max():
-        raise LSMMError(f'The point {format_point(points[missed.argmax()])} cannot be matched exactly at order '
-                        f'{len(model.F)}; raise the order, or drop points from exact=.')
+        raise LimitError(f'The point {format_point(points[missed.argmax()])} cannot be matched exactly at order '
+                         f'{len(model.F)}; raise the order, or drop points from exact=.')
 
 
 def zero_error(response: Response, matching: Matching, *, strict: bool = False) -> float:
