@@ -49,8 +49,7 @@ def fit_samples(conditions: Conditions, order: int, start: Realization | None = 
         candidates, steps = [*candidates, plain.model], plain.steps
     noise = 1 / conditions.target.size  # What a parameter gains from noise alone.
     tol, most = (min(noise, ROUGH) / 10, 200) if thorough else (max(order * noise / 3, ROUGH), 60)
-    first = min(filter(None, map(objective.start, candidates)), key=lambda trial: trial.cost)
-    best = widened(objective, objective.descend(first, most, tol))
+    best = widened(objective, _race(objective, candidates, 20 if thorough else 4, most, tol))
     validation = cross_validation(conditions, best.model, True, PRIOR)
 
     cautious, modes = Objective(replace(conditions, margin=0.5), PRIOR), modes_of(conditions, *best.model[:2])
@@ -78,6 +77,13 @@ def _truncations(conditions: Conditions, wider: Conditions, order: int) -> list[
             if len((pair := balanced(problem, pool, order, weights))[0]) == order:
                 models.append(realized(conditions, modes_of(conditions, *pair)))
     return models
+
+
+def _race(objective: Objective, models: list[Realization], heat: int, steps: int, tol: float) -> Trial:
+    """Descend `heat` steps from the best two `models`, and then from the better."""
+    trials = sorted(filter(None, map(objective.start, models)), key=lambda trial: trial.cost)
+    best = min((objective.descend(trial, heat, tol) for trial in trials[:2]), key=lambda trial: trial.cost)
+    return objective.descend(best, 0 if best.converged else steps, tol)
 
 
 def widened(objective: Objective, trial: Trial) -> Trial:
