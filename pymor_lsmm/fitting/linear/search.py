@@ -19,7 +19,7 @@ from pymor_lsmm.fitting.linear.exchange import grow, resize
 from pymor_lsmm.fitting.linear.modes import Modes, confine, confined, fitted_modes, modes_of
 from pymor_lsmm.fitting.linear.ports import MANY, fit_ports
 from pymor_lsmm.fitting.linear.prescribed import fit_directions
-from pymor_lsmm.fitting.linear.starts import balanced, spread_poles, vector_fit
+from pymor_lsmm.fitting.linear.starts import balanced, spacing_weights, spread_poles, vector_fit
 from pymor_lsmm.fitting.linear.varpro import FINE, ROUGH, Iterate, converge, descend, misfit_of
 
 EXACT, NEARLY_EXACT = 2 * ROUNDING, 1000 * ROUNDING
@@ -165,7 +165,8 @@ def _exchanges(conditions: Conditions, modes: Modes, pool: np.ndarray, stable: b
 def _starts(conditions: Conditions, order: int, stable: bool) -> tuple[list[Modes], list[Realization], np.ndarray]:
     """Modes to start from, models that may already be exact, and the poles of a vector fit of higher order.
 
-    The starts are that fit less its least useful modes, a vector fit of this order, and the first one truncated.
+    The starts are that fit less its least useful modes, a vector fit of this order, and the first one truncated,
+    with Gramians that sum over the points and with ones that integrate over frequency.
     """
     rows, entries = conditions.weight.shape[0], min(conditions.values[0].size, 3)
     size = max(min(2 * order + 4, rows * entries // (entries + 1) - 1), min(order, rows))
@@ -174,11 +175,12 @@ def _starts(conditions: Conditions, order: int, stable: bool) -> tuple[list[Mode
     direct = []
     if order <= rows:
         starts.append(fitted_modes(conditions, vector_fit(conditions, spread_poles(conditions, order), stable, 12)))
-    if len((pair := balanced(conditions, pool, order, conditions.point_weights))[0]) == order:
-        starts.append(confined(conditions, modes := modes_of(conditions, *pair), stable))
-        if conditions.inputs > 1 and np.array_equal(starts[-1].poles, modes.poles):  # Repeated poles have no modes.
-            F, Z = spla.schur(pair[0])
-            direct.append(fit_output(conditions, F, Z.T @ pair[1]))
+    for weights in (conditions.point_weights, spacing_weights(conditions)):
+        if len((pair := balanced(conditions, pool, order, weights))[0]) == order:
+            starts.append(confined(conditions, modes := modes_of(conditions, *pair), stable))
+            if conditions.inputs > 1 and np.array_equal(starts[-1].poles, modes.poles):  # Repeated poles have no modes.
+                F, Z = spla.schur(pair[0])
+                direct.append(fit_output(conditions, F, Z.T @ pair[1]))
     return starts, direct, pool
 
 
