@@ -141,6 +141,8 @@ def nonlinear_model(f: Callable[[np.ndarray, np.ndarray], ArrayLike], h: Callabl
         Takes arrays of length `dim` and `dim_input`, and returns `dim` numbers.
     h
         Takes `x` or `(x, u)`, and returns the outputs. Or the matrix of a linear output.
+    dim, dim_input
+        The numbers of states and of inputs.
     jacobian
         Takes `(x, u)` and returns the dense or sparse derivative of `f` by x. If `None`, differences are used.
     sparsity
@@ -149,7 +151,7 @@ def nonlinear_model(f: Callable[[np.ndarray, np.ndarray], ArrayLike], h: Callabl
         The dense or sparse matrix M.
     vectorized
         Whether `f` and `h` take many states and inputs at once, one to a column. That is much faster for small `dim`.
-    T, initial_data, time_stepper, num_values
+    T, initial_data, time_stepper, num_values, name
         As for `InstationaryModel`. The defaults are the zero state and 1000 implicit Euler steps.
 
     Returns
