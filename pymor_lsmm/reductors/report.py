@@ -18,7 +18,7 @@ class Report:
     iterations
         The optimizer's steps, over all starts.
     stop
-        Why it stopped: 'converged', 'exact fit', 'step limit' or 'poles given'.
+        Why it stopped: 'converged', 'exact fit', 'step limit', 'tolerance met' or 'poles given'.
     condition
         The condition number of P T with its rows scaled to norm 1.
     factorizations

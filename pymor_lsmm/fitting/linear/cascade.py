@@ -84,7 +84,7 @@ def _sections(poles: np.ndarray, widths: np.ndarray, directions: np.ndarray) -> 
     directions = np.where(directions.any(axis=1, keepdims=True), directions, 1)
     real, turn, inputs = poles.imag == 0, np.hypot(widths, poles.imag), directions.shape[1]
     G = np.zeros((len(poles), 2, inputs))
-    if inputs == 1:
+    if inputs == 1 or real.all():
         G[:, 0, 0] = 2 * np.sqrt(widths)
     else:
         # The columns [radius G, adj(F) G] are a factor of the Gramian of a pair of order two.

@@ -44,7 +44,10 @@ class Peaks(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Minimax:
-    """The largest weighted error on a `sweep`. The options and the exact points of the `conditions` carry over."""
+    """The largest weighted error on a `sweep`. The options and the exact points of the `conditions` carry over.
+
+    If there is a `goal`, the steps end once the error is below it, or once it is out of reach.
+    """
 
     conditions: Conditions
     sweep: Sweep
@@ -52,6 +55,7 @@ class Minimax:
     prior: float = 0
     move_poles: bool = True
     stable: bool = True
+    goal: float = 0
 
     @property
     def grid(self) -> Grid:
@@ -114,6 +118,8 @@ class Minimax:
         grid = grid.extend(start.grid) if self.sweep.sample else grid
         shares = np.ones(len(grid.sites))
         for k in range(rounds):
+            if best.error < self.goal:
+                break
             errors = self.errors(model, grid)
             shares = np.maximum(shares / shares.max() * (errors / errors.max()) ** 1.4, LEAST_SHARE)
             if (fitted := self._refit(self.weighted(grid, shares), model, int(k > 1))) is None:
@@ -133,6 +139,8 @@ class Minimax:
         """Minimize the highest of the linearized peaks, within a distance that a least squares norm measures."""
         damping, idle = 1.0, 0
         for _ in range(steps):
+            if best.error < self.goal:
+                break
             better = None
             with np.errstate(all='ignore'), suppress(np.linalg.LinAlgError):
                 better, damping = self._level(best, damping)
@@ -173,21 +181,18 @@ class Minimax:
             damping *= 3 * 2**attempt
         return None, damping
 
-    def solve(self, starts: list[Realization], others: list[Realization], goal: float = np.inf) -> Peaks:
-        """The best model found. `starts` meet the exact conditions and the limit; `others` are made to.
-
-        If only an error below `goal` is of use, it gives up once that is out of reach.
-        """
+    def solve(self, starts: list[Realization], others: list[Realization]) -> Peaks:
+        """The best model found. `starts` meet the exact conditions and the limit; `others` are made to."""
         even = self.weighted(self.grid, np.ones(len(self.grid.sites)))
         adapted = filter(self._admissible, filter(None, (self._refit(even, model, 0) for model in others)))
         found = sorted(map(self.peaks, [*starts, *adapted]), key=lambda peaks: peaks.error)
-        if not found[0].error > SOLVED * (self.grid.weights * gains(self.grid.values)).max():
+        if not found[0].error > max(SOLVED * (self.grid.weights * gains(self.grid.values)).max(), self.goal):
             return found[0]
         if self.limit or self.prior or not self.move_poles or self.grid.sites.real.any():
             return self.reweigh(found[0], 30)
         rivals = [peaks for peaks in found[:2] if peaks.error < 3 * found[0].error]
         best = min((self.level(self.reweigh(peaks, 8), 6) for peaks in rivals), key=lambda peaks: peaks.error)
-        if best.error > REACH * goal:
+        if best.error > REACH * self.goal > 0:
             return best
         best = self.level(best, 30)
         again = self.reweigh(best, 20)  # In a curved valley, or near rounding, only this makes progress.

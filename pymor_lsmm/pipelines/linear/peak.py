@@ -23,6 +23,9 @@ from pymor_lsmm.solvers.threads import serial_blas
 SHARPNESS = 0.003
 """The error of a surrogate, as a part of the peak error that is minimized on it."""
 
+AT_GOAL = 'tolerance met'
+"""The `stop` of a fit that has met the goal of its request, and could go on."""
+
 
 def peak_error(points: GivenPoints | ChosenPoints, solution: Solution) -> float:
     """The largest weighted error of `solution`, that of a surrogate included."""
@@ -60,7 +63,9 @@ def least_peak(points: GivenPoints | ChosenPoints, request: Request, solution: S
                "lower the order, reduce fewer inputs at a time, or drop norm='hinf'")
     conditions, limit, prior = conditions_for(solution.problem, request, strict=False)
     others: list[Realization] = []
-    free = request.poles is None
+    free, start = request.poles is None, request.start
+    if resumed := start is not None and len(start.F) == request.order:
+        model = (solution := solution._replace(model=start)).fitted
     error = peak_error(points, solution)
     for _ in range(3):
         sweep = sweep_for(points, solution, response, True)
@@ -72,18 +77,19 @@ def least_peak(points: GivenPoints | ChosenPoints, request: Request, solution: S
             sweep = sweep_for(points, solution, response, True, 10 * SHARPNESS * error)
         if isinstance(points, ChosenPoints) and not sweep.sample:
             conditions = replace(conditions, margin=IN_SIGHT)
-        minimax = Minimax(conditions, sweep, limit, prior, free, request.stable)
+        minimax = Minimax(conditions, sweep, limit, prior, free, request.stable, request.goal * size)
         with serial_blas():
             starts = [model]
-            if free and not others:
+            if free and not (others or resumed):
                 others = minimax.truncated(request.order) if request.start is None else []
                 exact = _truncation(response, request.order)
                 (others if limit or conditions.exact else starts).extend(exact)
-            model, error, _ = minimax.solve(starts, others, request.goal * size)
+            model, error, _ = minimax.solve(starts, others)
         if sweep.doubts.max() <= 10 * SHARPNESS * error or not (
                 sweep.sample and response.system and response.system.large):
             break
     peak = minimax.bound(model)
     model = model._replace(F=model.F + matching.discrete * np.eye(request.order), misfit=peak / size)
     return solution._replace(problem=solution.problem._replace(response=response), model=model, peak=peak, sweep=sweep,
-                             size=size, validation=None, held=None, unconstrained=None)
+                             size=size, validation=None, held=None, unconstrained=None,
+                             stop=AT_GOAL if error < minimax.goal else solution.stop)

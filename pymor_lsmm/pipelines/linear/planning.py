@@ -17,7 +17,7 @@ from pymor_lsmm.pipelines.linear import orders
 from pymor_lsmm.pipelines.linear.limiting import LimitError
 from pymor_lsmm.pipelines.linear.orders import Tolerances
 from pymor_lsmm.pipelines.linear.outside import rings_outside
-from pymor_lsmm.pipelines.linear.peak import least_peak
+from pymor_lsmm.pipelines.linear.peak import AT_GOAL, least_peak
 from pymor_lsmm.pipelines.linear.points import ChosenPoints, GivenPoints
 from pymor_lsmm.pipelines.linear.poles import fixed_poles, orders_of, ranked_poles, with_conjugates
 from pymor_lsmm.pipelines.linear.problems import Request, Solution
@@ -176,33 +176,41 @@ class Planner:
         foreseen, size = points.foreseen(largest, peak, request.feedthrough, tolerances)
         foreseen = foreseen[np.array(candidates) - kept]
         relative, absolute = tolerances.relative or np.inf, tolerances.absolute or np.inf
+        name, tol, unit = ('tol', relative, 1) if tolerances.absolute is None else (
+            'atol', absolute, max(size, absolute / relative))
         found: dict[int, Solution] = {}
 
-        def solve(order: int) -> Solution:
-            if order not in found:
-                near = [known for known in found if abs(known - order) <= NEAR + order // 10 and known > kept]
-                start = found[min(near, key=lambda known: abs(known - order - 0.1))] if near else None
-                goal = np.inf if order == candidates[-1] or split else tolerances.relative_to(size)
-                found[order] = self._solve(split, request._replace(order=order, start=start and start.model, goal=goal),
-                                           choice if ranked is None else ranked[orders_of(ranked) <= order], peak)
-            return found[order]
-
-        def error(order: int) -> float:
+        def measure(solution: Solution) -> float:
             """In the units of the absolute tolerance, if there is one."""
-            try:
-                solution = solve(order)
-            except LimitError:  # A low order may have no room for both the limit and the exact points.
-                return np.inf
             misfit = max(solution.model.misfit, solution.validation or 0)
             if tolerances.absolute is None:
                 return misfit
             measured = solution.peak if peak else solution.error * misfit / (solution.model.misfit or 1)
             return max(measured or 0, misfit * absolute / relative)
 
-        name, tol, unit = ('tol', relative, 1) if tolerances.absolute is None else (
-            'atol', absolute, max(size, absolute / relative))
-        return solve(orders.smallest_order(error, candidates, unit * foreseen, name, tol, request.order > 0, solve,
-                                           costly=peak or response.samples is not None))
+        def solve(order: int, goal: float) -> Solution:
+            trial = request._replace(order=order, goal=goal)
+            if near := [known for known in found if abs(known - order) <= NEAR + order // 10 and known > kept]:
+                nearest = found[min(near, key=lambda known: abs(known - order - 0.1))]
+                trial = trial._replace(start=nearest.model, rule=nearest.rule)
+            return self._solve(split, trial, choice if ranked is None else ranked[orders_of(ranked) <= order], peak)
+
+        def finished(order: int) -> Solution:
+            if order not in found:
+                found[order] = solve(order, 0)
+            elif found[order].stop == AT_GOAL:
+                found[order] = min(solve(order, 0), found[order], key=measure)
+            return found[order]
+
+        def error(order: int) -> float:
+            try:
+                found[order] = solve(order, 0 if order == candidates[-1] or split else tolerances.relative_to(size))
+                return measure(found[order] if measure(found[order]) <= tol else finished(order))
+            except LimitError:  # A low order may have no room for both the limit and the exact points.
+                return np.inf
+
+        return finished(orders.smallest_order(error, candidates, unit * foreseen, name, tol, request.order > 0,
+                                              found.__getitem__, costly=peak or response.samples is not None))
 
     def _warn(self, request: Request, solution: Solution, may_lose_poles: bool) -> None:
         """Warn of all that the points cannot show: false peaks, lost poles, outliers and too few conditions."""

@@ -199,10 +199,11 @@ class ChosenPoints:
         return solution
 
     def _solve(self, sampler: Sampler, request: Request) -> Solution:
-        # Up to infinity, any other D than the full model's makes the error infinite.
         """Fit, add nodes at the fit's own resonances, and fit again, until the nodes in between confirm its error."""
+        # Up to infinity, any other D than the full model's makes the error infinite.
         request = request._replace(feedthrough=request.feedthrough and not self.unbounded)
         rule = sampler.for_notches(sampler.rule) if self.relative else sampler.rule
+        rule = max(rule, request.rule or rule, key=len)
         while len(rule) * min(self.response.D.shape) < 3 * request.order:
             rule = rule.denser(1.5)
         if request.poles is not None:
@@ -217,7 +218,7 @@ class ChosenPoints:
             validation = relative_misfit(check.response, check.matching, values_of(solution.model, check.matching.jets),
                                          strict=self.unbounded)
             steps += solution.steps
-            solutions.append(solution._replace(validation=validation, held=check))
+            solutions.append(solution._replace(validation=validation, rule=rule, held=check))
             room = max(10 * sampler.costly, 1 + (len(rule) / 300) ** 2)
             if abs(validation - misfit) <= AGREEMENT * room * misfit + min(_noise(check), HALF_DIGITS):
                 break

@@ -19,6 +19,7 @@ from pymor_lsmm.fitting.linear.objective import PRIOR
 from pymor_lsmm.fitting.linear.peaks import values_of
 from pymor_lsmm.fitting.linear.search import fit_model
 from pymor_lsmm.generators import SignalGenerator
+from pymor_lsmm.moments.linear.quadrature import Rule
 from pymor_lsmm.moments.linear.responses import Moments, Response
 from pymor_lsmm.pipelines.linear.limiting import LimitError, limited, needs_feedthrough
 from pymor_lsmm.pipelines.linear.orders import check_order
@@ -36,8 +37,11 @@ class Request(NamedTuple):
         The least damping of a pole, as a share of the spacing of the points.
     start
         A good model of this order or of one near it.
+    rule
+        The chosen points that sufficed for it.
     goal
-        In a search of the order, the misfit above which the model is of no use.
+        In a search of the order, the relative peak error that is asked for. Its fit ends once that is met or out of
+        reach.
     """
 
     order: int
@@ -48,7 +52,8 @@ class Request(NamedTuple):
     margin: float = 0
     start: Realization | None = None
     limit: Limit | None = None
-    goal: float = np.inf
+    goal: float = 0
+    rule: Rule | None = None
 
 
 class Problem(NamedTuple):
@@ -71,8 +76,8 @@ class Solution(NamedTuple):
         Whether the residuals at neighbouring samples are unrelated, so that further states would only fit noise.
     peak
         The largest weighted error, if that was minimized.
-    held
-        The problem on points between the fitted ones.
+    rule, held
+        The rule behind chosen points, and the problem on the points between them.
     sweep
         The response on which the peak was minimized.
     size
@@ -90,6 +95,7 @@ class Solution(NamedTuple):
     held: Problem | None = None
     sweep: Sweep | None = None
     size: float | None = None
+    rule: Rule | None = None
 
     @property
     def error(self) -> float:
