@@ -37,21 +37,32 @@ class Factors:
         self.jacobians.update(zip(runs.tolist(), self.system.jacobians(X.T, U, sizes.T), strict=True))
         self.lengths[runs] = np.nan
 
-    def factorize(self, runs: np.ndarray, lengths: np.ndarray) -> None:
-        self.lengths[runs], mass = lengths, self.system.stored_mass
-        shifts = REAL_SHIFT / lengths, COMPLEX_SHIFT / lengths
+    def _shifted(self, runs: np.ndarray, shifts: np.ndarray) -> np.ndarray | list[sps.csc_array]:
+        """shift M - J for each run."""
+        mass = self.system.stored_mass
         if sps.issparse(self.jacobians[runs[0]]):
             mass = sps.eye_array(self.order, format='csc') if mass is None else sps.csc_array(mass)
-            for solvers, values in zip(self.solvers, shifts, strict=True):
-                solvers.update({run: _sparse_solver(shift * mass - self.jacobians[run])
-                                for run, shift in zip(runs, values, strict=True)})
-            return
-        self.inverses = self.inverses or [np.empty((len(self.lengths), self.order, self.order), dtype=kind)
-                                          for kind in (float, complex)]
-        J = np.array([self.jacobians[run] for run in runs])
+            return [shift * mass - self.jacobians[run] for run, shift in zip(runs, shifts, strict=True)]
         mass = np.eye(self.order) if mass is None else mass @ np.eye(self.order)
-        for inverses, values in zip(self.inverses, shifts, strict=True):
-            inverses[runs] = _inverted(values[:, None, None] * mass - J)
+        return shifts[:, None, None] * mass - np.array([self.jacobians[run] for run in runs])
+
+    def factorize(self, runs: np.ndarray, lengths: np.ndarray) -> None:
+        self.lengths[runs] = lengths
+        for kind, shift in enumerate((REAL_SHIFT, COMPLEX_SHIFT)):
+            if isinstance(matrices := self._shifted(runs, shift / lengths), list):
+                self.solvers[kind].update(zip(runs.tolist(), map(_sparse_solver, matrices), strict=True))
+                continue
+            self.inverses = self.inverses or [np.empty((len(self.lengths), self.order, self.order), dtype=dtype)
+                                              for dtype in (float, complex)]
+            self.inverses[kind][runs] = _inverted(matrices)
+
+    def spread(self, runs: np.ndarray, lengths: np.ndarray, B: np.ndarray) -> np.ndarray:
+        """About how far states with M x = the rows of `B` move each state within these `lengths` of time."""
+        shifts = COMPLEX_SHIFT / lengths
+        matrices, B = self._shifted(runs, shifts), B * shifts[:, None]
+        if isinstance(matrices, list):
+            return np.abs([_sparse_solver(matrix)(b) for matrix, b in zip(matrices, B, strict=True)])
+        return np.abs(_inverted(matrices) @ B[:, :, None])[:, :, 0]
 
     def solve(self, runs: np.ndarray, B: np.ndarray) -> np.ndarray:
         """For the rows of `B`: by the real eigenvalue if they are real, and else by the complex one."""

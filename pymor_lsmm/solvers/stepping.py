@@ -5,7 +5,8 @@ stable for any stiffness, hardly damps the oscillations that it resolves, and ta
 share their calls of f and nothing else: each has its own steps, and fails alone.
 
 A step is the interval between two samples, halved some times, so one factorization serves many steps. The error of
-each state counts against the farthest that it has been from its start, so units and offsets do not matter.
+each state counts against the farthest that it has been from its start, or that the others will soon move it. So units
+and offsets do not matter, and no steps are spent on the tiny states ahead of a front.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -25,7 +26,7 @@ from pymor_lsmm.algebra.radau import (
     TO_REAL,
     interpolation,
 )
-from pymor_lsmm.algebra.rounding import CHAINED, EPS, HALF_DIGITS, HUGE, SMALL
+from pymor_lsmm.algebra.rounding import CHAINED, HALF_DIGITS, HUGE, SMALL
 from pymor_lsmm.solvers.stages import Factors, System
 
 NEWTON_STEPS = 8
@@ -38,8 +39,11 @@ SLOW = 0.1
 
 MAX_HALVINGS, USUAL_STEPS = 45, 500
 
-CRAMPED = 2.0**-6
-"""A share of the time between two samples at which a step that fails is looked into."""
+CRAMPED = 2.0**-18
+"""A share of the time to the first sample at which a step that fails gets more room."""
+
+AHEAD = 30
+"""The samples over which the linearized model foretells how far each state will move."""
 
 INSTANT = 2.0**-30
 """A share of the time between two samples in which only algebraic states move."""
@@ -96,8 +100,12 @@ class _Batch:
         The latest sample; how much of the interval after it is done, and how much of it the next step takes.
     increments, previous
         The stages of the latest step less its start, and its length. That is infinite if they are no guide.
-    sizes, floors, least
-        How far each state has been from its start, how far rounding moves it, and an error that any may have.
+    sizes, reach
+        How far each state has been from its start, and how far the others will soon move it.
+    floors, least
+        How far rounding moves each state, and an error that any may have.
+    short
+        How many steps have failed, or been shorter than their interval.
     stale, fresh
         Whether the next step needs a new Jacobian, and whether it has one from the present state.
     undefined, streak
@@ -111,7 +119,8 @@ class _Batch:
         self.factors, self.x = Factors(system, count, order), self.start.copy()
         self.sample, self.done, self.share = np.zeros(count, dtype=int), np.zeros(count), np.ones(count)
         self.increments, self.previous = np.zeros((count, 3, order)), np.full(count, np.inf)
-        self.sizes, self.floors = np.zeros((count, order)), np.zeros((count, order))
+        self.sizes, self.reach, self.floors = np.zeros((3, count, order))
+        self.short = np.zeros(count, dtype=int)
         self.stale, self.fresh = np.ones(count, dtype=bool), np.zeros(count, dtype=bool)
         self.undefined, self.streak = np.zeros(count, dtype=bool), np.zeros(count, dtype=int)
         counts = np.array([len(course.t) for course in courses])
@@ -126,19 +135,23 @@ class _Batch:
             self._leap(run, INSTANT * (right - left), self.courses[run[0]].u(left))
             self.stale[run] = True
 
-    def _give_room(self, run: int, length: float) -> None:
-        """Stop chasing states that have no size of their own yet.
+    def _look_ahead(self, runs: np.ndarray) -> None:
+        """Count a short step for each of `runs`, and renew their `reach` whenever that count has doubled."""
+        self.short[runs] += 1
+        if len(runs := runs[self.short[runs] & (self.short[runs] - 1) == 0]):
+            left, right = self.interval(runs)
+            lengths = np.minimum(AHEAD * (right - left), self._times[self._first[runs] + self.last[runs]] - left)
+            self.reach[runs] = np.nan_to_num(self.factors.spread(runs, lengths, self._mass(self.sizes[runs])), posinf=0)
 
-        Ahead of a front they are below the rounding error of the solves. And one that grows from zero under a root, as
-        the level of an empty tank does, is measured by what the strongest input does in a step of this `length`.
+    def _give_room(self, run: int, length: float) -> None:
+        """Allow an error that is small beside what the strongest input does in a step of this `length`.
+
+        A state that grows from zero under a root, as the level of an empty tank does, has no size of its own yet.
         """
-        least = EPS * self.sizes[run].max()
-        if self.sample[run] == 0 and self.share[run] < CRAMPED**3:
-            U, mass = self.courses[run].u(self.courses[run].t), self.system.stored_mass
-            U = U[:, np.r_[U.argmin(axis=1), U.argmax(axis=1)]]
-            rates = np.nan_to_num(self._field(np.tile(self.start[run], (U.shape[1], 1)), U), posinf=0, neginf=0)
-            least += HALF_DIGITS * length * np.abs(rates).max() / (1 if mass is None else abs(mass).max())
-        self.least[run] = max(self.least[run, 0], least)
+        U, mass = self.courses[run].u(self.courses[run].t), self.system.stored_mass
+        U = U[:, np.r_[U.argmin(axis=1), U.argmax(axis=1)]]
+        rates = np.nan_to_num(self._field(np.tile(self.start[run], (U.shape[1], 1)), U), posinf=0, neginf=0)
+        self.least[run] = SMALL + HALF_DIGITS * length * np.abs(rates).max() / (1 if mass is None else abs(mass).max())
 
     def interval(self, runs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The times of the samples before and after the present step."""
@@ -176,7 +189,8 @@ class _Batch:
         """The sizes with the stages `Z` included, and the error that each state may have."""
         x = self.x[runs]
         sizes = np.maximum(self.sizes[runs], np.abs(Z + (x - self.start[runs])[:, None]).max(axis=1))
-        return sizes, self.tolerance * sizes + self.floors[runs] + self.least[runs] + CHAINED * np.abs(x)
+        return sizes, (self.tolerance * np.maximum(sizes, self.reach[runs]) + self.floors[runs] + self.least[runs]
+                       + CHAINED * np.abs(x))
 
     def _stages(self, runs: np.ndarray, lengths: np.ndarray, U: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The increments at the nodes by Newton's method, and its rate of convergence; infinite where it fails."""
@@ -252,9 +266,10 @@ class _Batch:
         for k in np.flatnonzero(~solved & ((self.streak[runs] == 3) | brief) & (self.system.stored_mass is not None)):
             if self._leap(runs[k:k + 1], INSTANT * (right - left)[k:k + 1], U[:, k:k + 1, 3 * brief[k]]) and brief[k]:
                 Z[k], errors[k], solved[k] = 0, 0, True
-        for k in np.flatnonzero(~(errors <= 1) & (self.share[runs] < CRAMPED)):
-            self._give_room(runs[k], right[k] - left[k])
         passed = errors <= 1
+        for k in np.flatnonzero(~passed & (self.sample[runs] == 0) & (self.share[runs] < CRAMPED)):
+            self._give_room(runs[k], right[k] - left[k])
+        self._look_ahead(runs[~passed | (self.share[runs] < 1)])
         # If Newton's method fails with an old Jacobian, a new one comes before a shorter step.
         factors = np.where(solved, (0.9 / (errors + SMALL) ** 0.25).clip(np.where(passed, 1, 1 / 16), 4),
                            np.where(self.fresh[runs], 0.5, 1))

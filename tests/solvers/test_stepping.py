@@ -32,6 +32,24 @@ def test_the_error_is_below_the_tolerance(A, tolerance):
     assert relative(run.y, exact) < tolerance
 
 
+@pytest.mark.parametrize('delay', [0, 2])
+def test_the_tiny_states_ahead_of_a_front_cost_no_steps(delay):
+    def respond(order):
+        calls, A = [], sps.diags_array([40.0, -80, 40], offsets=[-1, 0, 1], shape=(order, order))
+
+        def f(x, u):
+            calls.append(x.shape[1])
+            return A @ x + np.eye(order, 1) * u
+
+        model = nonlinear_model(f, np.eye(1, order), order, sparsity=A, vectorized=True)
+        course = Course(np.linspace(0, 6, 61), lambda t: np.sin(3 * (t[None] - delay).clip(0)) ** 2)
+        return run_all(Equations(model), np.zeros(order), [course], tolerance=1e-4)[0].y, sum(calls)
+
+    (short, few), (long, many) = respond(60), respond(600)
+    assert relative(long, short) < 1e-4
+    assert many < 1.3 * few < 40 * 61
+
+
 @pytest.mark.slow
 @given(*[st.sampled_from([1e-12, 1, 1e9])] * 3, st.sampled_from([0, 1e4]))
 def test_units_and_offsets_do_not_matter(first, second, speed, offset):
