@@ -58,12 +58,12 @@ def test_a_missing_steady_state_names_the_amplitude(frequencies):
 
 
 def test_an_unstable_orbit_is_not_taken_for_a_steady_state():
-    pumped = nonlinear_model(lambda x, u: np.array([x[1], -(1 + u[0]) * x[0] - 0.1 * x[1] + u[0]]), np.eye(1, 2), 2,
+    pumped = nonlinear_model(lambda x, u: np.array([x[1], -(1 + u[0]) * x[0] - 0.8 * x[1] + u[0]]), np.eye(1, 2), 2,
                              vectorized=True)
     reductor = NonlinearLSMMReductor(pumped, SignalGenerator.from_frequencies([2]))
     assert np.isfinite(reductor.steady_state([0.1, 0], TIMES)).all()
     with pytest.raises(LSMMError, match='No steady state'):
-        reductor.steady_state([1, 0], TIMES)
+        reductor.steady_state([6, 0], TIMES)
     with pytest.raises(LSMMError, match='not stable'):
         NonlinearLSMMReductor(nonlinear_model(lambda x, u: x + u, np.eye(1), 1), TONES).reduce(1, radius=1)
 
@@ -138,10 +138,10 @@ def test_a_brief_crossing_of_a_threshold_is_not_missed(phase):
 
 @pytest.mark.slow
 def test_a_subharmonic_is_no_steady_state():
-    fom = nonlinear_model(lambda x, u: [x[1], 0.01 * u[0] - 0.1 * x[1] - (1 + u[0]) * x[0] - x[0] ** 3], [[1, 0]], 2)
+    fom = nonlinear_model(lambda x, u: [x[1], 0.01 * u[0] - 0.8 * x[1] - (1 + u[0]) * x[0] - x[0] ** 3], [[1, 0]], 2)
     generator = SignalGenerator.from_frequencies([2])
     with pytest.raises(LSMMError, match='depends on where it starts'):
-        NonlinearLSMMReductor(fom, generator).steady_state(0.3 * generator.L[0], [0, np.pi])
+        NonlinearLSMMReductor(fom, generator).steady_state(2.2 * generator.L[0], [0, np.pi])
 
 
 def test_one_recorded_signal_validates_nothing():
@@ -166,3 +166,12 @@ def test_a_large_smooth_model_needs_few_harmonics():
     reductor = NonlinearLSMMReductor(rc_ladder(10_000), SignalGenerator.from_frequencies([1, 5]))
     reductor.steady_state([0.01, 0, 0, 0.01], TIMES)
     assert reductor._response.steady.factorizations <= 64
+
+
+def test_a_model_with_an_algebraic_state_has_a_steady_state_under_tones_with_no_common_period():
+    fom = nonlinear_model(lambda x, u: np.array([u[0] - x[0], x[0] + x[0] ** 2 - x[1]]), [[0, 1]], 2,
+                          mass=np.diag([1.0, 0]), vectorized=True)
+    generator, t = SignalGenerator.from_frequencies([1, np.sqrt(2)]), np.linspace(0, 7, 9)
+    Pi = np.linalg.solve(generator.S.T + np.eye(4), generator.L.T).T
+    x = Pi @ generator.trajectory([1, 0, 0, 1], t)
+    assert NonlinearLSMMReductor(fom, generator).steady_state([1, 0, 0, 1], t) == pytest.approx(x + x**2, abs=1e-6)

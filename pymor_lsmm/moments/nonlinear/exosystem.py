@@ -68,14 +68,14 @@ class Exosystem:
     def trajectory(self, omega0: np.ndarray, times: np.ndarray) -> np.ndarray:
         return (self.nonlinear or self.form).trajectory(omega0, times)
 
-    def signal(self, omega0: np.ndarray, start: float, stop: float) -> Callable[[float], np.ndarray]:
-        """u as a quick function of a time between `start` and `stop`, if the generator has no Jordan chain."""
+    def signal(self, omega0: np.ndarray, start: float, stop: float) -> Callable[[np.ndarray], np.ndarray]:
+        """u as a quick function of times between `start` and `stop`, if the generator has no Jordan chain."""
         if self.nonlinear is None:
             tones = self.L @ self.basis @ np.linalg.inv(self.to_complex) * (self.to_complex @ self.to_basis @ omega0)
-            return lambda t: (tones @ np.exp(self.eigenvalues * t)).real
+            return lambda t: (tones @ np.exp(np.outer(self.eigenvalues, t))).real
         count = int(100 * (stop - start) * np.abs(self.eigenvalues).max() / (2 * np.pi)) + 100
         times = np.linspace(start, stop, count)
-        return make_interp_spline(times, self.l(self.trajectory(omega0, times)).T, k=9)
+        return make_interp_spline(times, self.l(self.trajectory(omega0, times)), k=9, axis=1)
 
     @cached_property
     def frequencies(self) -> np.ndarray:

@@ -1,6 +1,7 @@
 """True steady states of a nonlinear model under its generator, one at a time or sampled over a ball."""
 
 from collections.abc import Hashable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from pymor_lsmm.moments.linear.system import System
 from pymor_lsmm.moments.nonlinear.dynamics import Dynamics
 from pymor_lsmm.moments.nonlinear.exosystem import Exosystem
 from pymor_lsmm.moments.nonlinear.periodic import HarmonicBalance, fundamental
-from pymor_lsmm.moments.nonlinear.transient import Integrator
+from pymor_lsmm.moments.nonlinear.transient import settled_output
 from pymor_lsmm.process import Progress, cached_property
 from pymor_lsmm.solvers.pencil import Pencil
 from pymor_lsmm.solvers.pool import pool_map, push
@@ -42,10 +43,9 @@ class OrbitSolver:
     It holds no factorization until it is used, so that it can be sent to workers.
     """
 
-    def __init__(self, dynamics: Dynamics, exosystem: Exosystem, pencil: Pencil, amplitudes: np.ndarray, decay: float,
-                 ) -> None:
+    def __init__(self, dynamics: Dynamics, exosystem: Exosystem, pencil: Pencil, decay: float) -> None:
         self.dynamics, self.exosystem, self.pencil = dynamics, exosystem, pencil
-        self.amplitudes, self.decay, self.base = amplitudes, decay, fundamental(exosystem)
+        self.decay, self.base = decay, fundamental(exosystem)
 
     @cached_property
     def _balance(self) -> HarmonicBalance:
@@ -85,10 +85,10 @@ class OrbitSolver:
 
     def _integrate(self, omega0: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, float] | None:
         """The settled output and its error. Under a periodic generator it must have that period, and no multiple."""
-        integrator = Integrator(self.dynamics, self.exosystem, self.amplitudes, self.decay)
+        settle = partial(settled_output, self.dynamics, self.exosystem, self.decay, omega0)
         if not self.base:
-            return integrator.solve(omega0, times)
-        settled = integrator.solve(omega0, np.r_[times.min() + np.arange(14) * 2 * np.pi / self.base / 7, times])
+            return settle(times)
+        settled = settle(np.r_[times.min() + np.arange(14) * 2 * np.pi / self.base / 7, times])
         if settled is None:
             return None
         first, second, y = np.split(settled[0], [7, 14], axis=1)
@@ -125,9 +125,7 @@ class SteadyStates:
         form = exosystem.form
         check_persistent(form, False)
         self.decay = slowest_decay(response, name)
-        response.taylor(form.jets)
-        Pi = response.apply_Pi(form, np.eye(form.dim)).to_numpy()
-        self.solver = OrbitSolver(dynamics, exosystem, response.pencil, np.linalg.norm(Pi, axis=1), self.decay)
+        self.solver = OrbitSolver(dynamics, exosystem, response.pencil, self.decay)
         self.exosystem, self.pool, self.factorizations = exosystem, pool, 0
         self._samples: dict[Hashable, list[Orbit]] = {}
         self._remote = None
