@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from pymor.algorithms.timestepping import ImplicitMidpointTimeStepper
 from pymor.core.base import BasicObject
 from pymor.models.basic import InstationaryModel
 from pymor.models.iosys import BilinearModel
@@ -34,19 +33,14 @@ from pymor_lsmm.models.records import Records
 from pymor_lsmm.moments.linear.adapters import parse_mu
 from pymor_lsmm.moments.linear.statespace import StateSpaceResponse
 from pymor_lsmm.moments.nonlinear.bilinear import instationary_of
-from pymor_lsmm.moments.nonlinear.dynamics import Dynamics
 from pymor_lsmm.moments.nonlinear.equations import Equations
-from pymor_lsmm.moments.nonlinear.exosystem import Exosystem
-from pymor_lsmm.moments.nonlinear.experiments import Experiments, Trials
-from pymor_lsmm.moments.nonlinear.orbits import SteadyStates, orbits_for
+from pymor_lsmm.moments.nonlinear.orbits import SteadyStates
 from pymor_lsmm.moments.nonlinear.response import Moment, NonlinearResponse, parse_states
 from pymor_lsmm.moments.nonlinear.simulator import Simulations, Simulator
-from pymor_lsmm.moments.nonlinear.spaces import SpaceExperiments
-from pymor_lsmm.moments.nonlinear.steady import Orbit
 from pymor_lsmm.moments.stretches import are_records, parse_records
-from pymor_lsmm.pipelines.building import parse_reduced_states, time_options
+from pymor_lsmm.pipelines.building import parse_reduced_states
 from pymor_lsmm.pipelines.linear.points import GivenPoints
-from pymor_lsmm.pipelines.linear.poles import Poles, fixed_poles, orders_of, parse_poles
+from pymor_lsmm.pipelines.linear.poles import Poles, orders_of, parse_poles
 from pymor_lsmm.pipelines.nonlinear.constructions import (
     Map,
     admissible_family,
@@ -55,17 +49,11 @@ from pymor_lsmm.pipelines.nonlinear.constructions import (
     gradient_bound,
     response_at_rest,
 )
-from pymor_lsmm.pipelines.nonlinear.fits import (
-    check_generator,
-    fit_on_ball,
-    fit_orbits,
-    trials_at_amplitude,
-    trials_on_ball,
-)
-from pymor_lsmm.pipelines.nonlinear.recorded import RecordRoute, SimulatorRoute
+from pymor_lsmm.pipelines.nonlinear.recorded import RecordSource, SimulatorSource
 from pymor_lsmm.pipelines.nonlinear.results import USUAL_DEGREE, FitOptions, Reduced
-from pymor_lsmm.pipelines.nonlinear.route import Route, from_equilibrium, from_initial_state, least_order
+from pymor_lsmm.pipelines.nonlinear.route import least_order
 from pymor_lsmm.pipelines.nonlinear.series_model import expand
+from pymor_lsmm.pipelines.nonlinear.sources import ModelSource, OrbitSource
 from pymor_lsmm.pipelines.options import parse_band, weight_array, weight_rule
 from pymor_lsmm.process import cached_property, obeys_disable_logging
 from pymor_lsmm.reductors.inputs import (
@@ -155,64 +143,40 @@ class NonlinearLSMMReductor(BasicObject):
         self.parameter_space, self.generator, self._weights = parameter_space, generator, weights
         self.report: Report | None = None
         self._lift: tuple[int, Callable[[np.ndarray], np.ndarray]] | None = None
-        self._orbits: list[Orbit] | None = None
-        self._outside: RecordRoute | SimulatorRoute | None = None
-        self._response: NonlinearResponse | None = None
-        if are_records(fom):
-            refuse_options('Time records', generator=generator, band=band, amplitude=amplitude, input_range=input_range,
-                           mu=mu, equilibrium=equilibrium, weights=weights, parameter_space=parameter_space)
-            self._outside = RecordRoute(parse_records(fom))
-            return
-        if callable(fom):
-            refuse_options('The runs of a simulator', generator=generator, mu=mu, equilibrium=equilibrium,
-                           parameter_space=parameter_space)
-        self.generator = generator = parse_signals(generator, self.band, amplitude, input_range, weights)
-        if callable(fom):
-            assert self.band is not None
-            self._outside = SimulatorRoute(Simulations(fom, self.band, *range_of(input_range, amplitude),
-                                                       check_pool(pool)))
-            return
-        if isinstance(fom, tuple | list):
-            refuse_options('Recorded trajectories', band=band, amplitude=amplitude, input_range=input_range, mu=mu,
-                           equilibrium=equilibrium, parameter_space=parameter_space)
-            self._exosystem, self._orbits, self._y0 = orbits_for(fom, self.generator)
-            self._u0 = np.zeros(len(self._exosystem.L))
-        elif isinstance(fom, BilinearModel) and parameter_space is None:
-            self._take_model(instationary_of(fom, parse_mu(fom, mu)), None, generator)
-        else:
-            self._take_model(fom, mu, generator)
-        if weight_rule(weights) is None:
-            weight_array(weights, self._exosystem.linearization)
+        self._source = self._parse_source(fom)
+        self._response = self._source.response if isinstance(self._source, ModelSource) else None
+        if isinstance(self._source, ModelSource | OrbitSource) and weight_rule(weights) is None:
+            weight_array(weights, self._source.exosystem.linearization)
 
-    def _take_model(self, fom: InstationaryModel, mu: MuLike, generator: SignalGenerator | NonlinearSignalGenerator,
-                    ) -> None:
-        """Find the operating point of `fom`, or one for each parameter value, and set up what its runs need."""
+    def _parse_source(self, fom: Any) -> ModelSource | OrbitSource | RecordSource | SimulatorSource:
+        """What `fom` is, once the other arguments are found to suit it."""
+        band, amplitude, input_range, mu = self.band, self.amplitude, self.input_range, self.mu
+        of_models = {'mu': mu, 'equilibrium': self.equilibrium, 'parameter_space': self.parameter_space}
+        if are_records(fom):
+            refuse_options('Time records', generator=self.generator, band=band, amplitude=amplitude,
+                           input_range=input_range, weights=self._weights, **of_models)
+            return RecordSource(parse_records(fom))
+        if callable(fom):
+            refuse_options('The runs of a simulator', generator=self.generator, **of_models)
+        self.generator = generator = parse_signals(self.generator, band, amplitude, input_range, self._weights)
+        if isinstance(fom, tuple | list):
+            refuse_options('Recorded trajectories', band=band, amplitude=amplitude, input_range=input_range,
+                           **of_models)
+            return OrbitSource(fom, generator)
         pool, box = check_pool(self.pool), None
+        if callable(fom):
+            assert band is not None
+            return SimulatorSource(Simulations(fom, band, *range_of(input_range, amplitude), pool))
         if self.parameter_space is not None:
-            if mu is not None or self.band is None or not isinstance(fom, InstationaryModel):
+            if mu is not None or band is None or not isinstance(fom, InstationaryModel):
                 raise LSMMError('parameter_space= needs an InstationaryModel and a band, and takes no mu=.')
             mu = (box := Box.of(self.parameter_space, fom.parameters)).spread(2)[0]
+        elif isinstance(fom, BilinearModel):
+            fom, mu = instationary_of(fom, parse_mu(fom, mu)), None
         inputs = Equations(fom, mu).inputs
-        self._peaks = None if self.amplitude is None else parse_amplitude(self.amplitude, inputs)
-        if self.band is not None and self.input_range is not None:
-            self._range = lower, upper = parse_range(self.input_range, inputs)
-            experiments_at = partial(from_initial_state, fom, equilibrium=self.equilibrium, lower=lower, upper=upper,
-                                     high=self.band[1], pool=pool)
-        elif self.band is not None and self._peaks is not None:
-            experiments_at = partial(from_equilibrium, fom, equilibrium=self.equilibrium, peaks=self._peaks,
-                                     high=self.band[1], pool=pool)
-        if box is not None:
-            self._route = Route(space := SpaceExperiments(experiments_at, box))
-            dynamics = space.dynamics.center
-        elif self.input_range is not None:
-            self._route = Route(experiments_at(mu))
-            dynamics = self._route.experiments.dynamics
-        else:
-            dynamics = Dynamics(fom, mu, self.equilibrium)
-            dynamics.polish()
-        self._exosystem, self._u0, self._y0 = Exosystem(generator, inputs), dynamics.u0, dynamics.y0
-        self._model = dynamics.model
-        self._response = None if box else NonlinearResponse(dynamics, self._exosystem, pool)
+        return ModelSource(fom, mu, self.equilibrium, generator, pool, band=band, box=box,
+                           ends=None if input_range is None else parse_range(input_range, inputs),
+                           peaks=None if amplitude is None else parse_amplitude(amplitude, inputs))
 
     def __repr__(self) -> str:
         return f'<NonlinearLSMMReductor of {getattr(self.fom, "name", "records or a simulator")}>'
@@ -226,25 +190,12 @@ class NonlinearLSMMReductor(BasicObject):
     @property
     def records(self) -> list[Records]:
         """All runs that a simulator has finished so far; none for any other source."""
-        return list(self._outside.simulations.kept.values()) if isinstance(self._outside, SimulatorRoute) else []
-
-    @cached_property
-    def _route(self) -> Route:
-        full = self._full
-        return Route(full.experiments if self.band is None else
-                     Experiments(full.dynamics, full.linear, full.dynamics.x0, self.band[1], full.pool, self._peaks))
-
-    def _trials(self, radius: float, samples: int) -> Trials:
-        """The runs for polynomial dynamics."""
-        if self.band is None:
-            return (trials_on_ball(self._full, radius, samples) if self._peaks is None else
-                    trials_at_amplitude(self._full, self._peaks, samples))
-        lower, upper = self._range if self._peaks is None else (self._u0 - self._peaks, self._u0 + self._peaks)
-        return self._route.experiments.on_band(self.band[0], lower, upper, samples, overdrive=self._peaks is not None)
+        return list(self._source.simulations.kept.values()) if isinstance(self._source, SimulatorSource) else []
 
     @cached_property
     def _linear(self) -> GivenPoints:
-        return GivenPoints(StateSpaceResponse.of(self._full.linear), self._exosystem.linearization, self._weights, None)
+        full = self._full
+        return GivenPoints(StateSpaceResponse.of(full.linear), full.exosystem.linearization, self._weights, None)
 
     def _degree(self, degree: int) -> int:
         degree = positive_integer(degree, 'degree')
@@ -355,7 +306,7 @@ class NonlinearLSMMReductor(BasicObject):
         return self._steady_state(self._full, omega0, t)
 
     def _steady_state(self, response: NonlinearResponse, omega0: ArrayLike, t: ArrayLike) -> np.ndarray:
-        omega0, times = shaped_array(omega0, 'omega0', (self._exosystem.dim,)), finite_array(t, 't').ravel()
+        omega0, times = shaped_array(omega0, 'omega0', (response.exosystem.dim,)), finite_array(t, 't').ravel()
         if not len(times):
             raise LSMMError('t is empty; give at least one time.')
         return response.steady.orbit(omega0, times).y + response.dynamics.y0[:, None]
@@ -399,7 +350,7 @@ class NonlinearLSMMReductor(BasicObject):
         True
         """
         r = None if r is None else positive_integer(r, 'The order r')
-        designed = bool(self.band or self._outside)
+        designed = bool(self.band) or isinstance(self._source, RecordSource)
         free_degree, degree = isinstance(degree, UnstatedInt) and designed, positive_integer(degree, 'degree')
         choice, tol = parse_poles(poles, r), None if tol is None else positive_number(tol, 'tol')
         if tol is not None and not (isinstance(choice, str) and choice == 'optimal'):
@@ -411,7 +362,7 @@ class NonlinearLSMMReductor(BasicObject):
         regularization = positive_number(regularization, 'regularization', zero=True)
         dynamics_degree = positive_integer((5 if designed else 1) if dynamics_degree is None else dynamics_degree,
                                            'dynamics_degree')
-        if radius is None and self._orbits is self.amplitude is None and not designed:
+        if radius is self.amplitude is None and isinstance(self._source, ModelSource) and not designed:
             if regularization or dynamics_degree > 1 or tol:
                 raise LSMMError('regularization, dynamics_degree and tol act on a fit; pass radius= too, or drop them.')
             self._degree(degree)
@@ -422,37 +373,17 @@ class NonlinearLSMMReductor(BasicObject):
         if dynamics_degree > MAX_DYNAMICS_DEGREE or (dynamics_degree > 1 and order > MAX_DYNAMICS_ORDER):
             raise LSMMError(f'Polynomial dynamics are limited to degree {MAX_DYNAMICS_DEGREE} and order '
                             f'{MAX_DYNAMICS_ORDER}; lower them.')
-        if self._orbits is not None and dynamics_degree > 1:
-            raise LSMMError('Polynomial dynamics need runs from rest, and so the model; drop dynamics_degree=.')
         if self.parameter_space is not None and dynamics_degree == 1:
             raise LSMMError('The parameters count in the degree of the dynamics; raise dynamics_degree to 2 or more.')
-        if radius is not None and self._outside is not None:
-            raise LSMMError('radius= needs a generator; drop it.')
-        if radius is not None and not (self.band is self.amplitude is None):
+        if radius is not None and isinstance(self._source, ModelSource) and not (self.band is self.amplitude is None):
             raise LSMMError(f'{"input_range" if self.amplitude is None else "amplitude"}= and radius= both set the '
                             'size of the inputs; drop one of them.')
         options = FitOptions(order, None if free_degree else degree, dynamics_degree, None,
                              positive_integer(samples, 'samples'), regularization, self.input_range is not None)
-        fit, fixed, orders = self._fit(np.inf if radius is None else positive_number(radius, 'radius'), choice, options)
+        radius = np.inf if radius is None else positive_number(radius, 'radius')
+        fit, fixed, orders = self._source.fits(radius, choice, options)
         options = options._replace(poles=fixed)
         return self._accept(fit(options) if tol is None else least_order(fit, options, orders, tol, r is not None))
-
-    def _fit(self, radius: float, choice: str | np.ndarray, options: FitOptions,
-             ) -> tuple[Callable[[FitOptions], Reduced], np.ndarray | None, range]:
-        """The fit that the arguments ask for, its poles if they are fixed, and the orders that it can have."""
-        order = options.order
-        if self._outside is not None:
-            return self._outside.reduce, fixed_poles(None, choice, order, True), range(1, order + 1)
-        check_generator(exosystem := self._exosystem)
-        orders = range(1, min(order, exosystem.dim) + 1)
-        if self._orbits is not None:
-            return (partial(fit_orbits, self._orbits, self._y0, exosystem, radius),
-                    fixed_poles(None, choice, order, True), orders)
-        if self.band is self.amplitude is None and options.dynamics_degree == 1 and not self._full.dynamics.feedthrough:
-            return partial(fit_on_ball, self._full, radius), fixed_poles(self._full.linear, choice, order, True), orders
-        trials = self._trials(radius, options.samples)
-        return (partial(self._route.reduce, trials, self._time_options), self._route.fixed_poles(trials, choice, order),
-                range(len(self._route.observed(trials).kinds) or 1, order + 1))
 
     def _accept(self, reduced: Reduced) -> InstationaryModel:
         figures: dict[str, Any] = {'factorizations': self._response.factorizations if self._response else 0}
@@ -461,17 +392,7 @@ class NonlinearLSMMReductor(BasicObject):
         if self._response and self.input_range is None and self._response.dynamics.starts_elsewhere():
             warn('The model has an initial state other than the equilibrium, but the reduced model starts at rest; '
                  'drive it there by an input, make that state the equilibrium=, or pass band= and input_range=.')
-        return reduced.model(**self._time_options)
-
-    @property
-    def _time_options(self) -> dict[str, Any]:
-        if self._outside is not None:
-            return self._outside.time_options
-        if self._orbits is not None:
-            T = 20 * np.pi / self._exosystem.frequencies.min(initial=np.inf) or 10.0
-            steps = max(int(40 * T * self._exosystem.frequencies.max(initial=0)), 1000)
-            return {'T': T, 'time_stepper': ImplicitMidpointTimeStepper(steps)}  # Euler's steps would damp resonances.
-        return time_options(self._model)
+        return reduced.model(**self._source.time_options)
 
     def reduce_family(self, p: Map | None, delta: Map, *, q: Map | None = None, degree: int = 3,
                       radius: float | None = None) -> InstationaryModel:
@@ -508,8 +429,9 @@ class NonlinearLSMMReductor(BasicObject):
                                           lambda P: self._linear.problem.matching.right_inverse(P))
         self.report = None
         self._lift = order, lambda xi: full.states(degree, np.column_stack([family.q(x) for x in xi.T]))
-        return nonlinear_model(partial(family_field, family, self._u0), partial(family_output, family.q, moment),
-                               order, dim_input=len(self._u0), **self._time_options)
+        u0 = full.dynamics.u0
+        return nonlinear_model(partial(family_field, family, u0), partial(family_output, family.q, moment), order,
+                               dim_input=len(u0), **self._source.time_options)
 
     def reconstruct(self, u: VectorArray) -> VectorArray:
         """Return the full states for the states `u` of the latest reduced model.
@@ -534,13 +456,11 @@ class NonlinearLSMMReductor(BasicObject):
         dynamics, (order, lift) = self._full.dynamics, self._lift or (None, np.asarray)
         return dynamics.space.from_numpy(lift(parse_reduced_states(u, order)) + dynamics.x0[:, None])
 
-    def _reduced(self, rom: InstationaryModel) -> NonlinearResponse:
-        return response_at_rest(rom, self.mu, self._full.dynamics.u0, self._exosystem)
-
     def _comparable(self, rom: InstationaryModel) -> NonlinearResponse:
-        reduced = self._reduced(rom)
-        if rom.dim_output != len(self._y0):
-            raise LSMMError(f'rom has {rom.dim_output} outputs; it must have {len(self._y0)}, like the full model.')
+        dynamics = self._full.dynamics
+        reduced = response_at_rest(rom, self.mu, dynamics.u0, self._full.exosystem)
+        if rom.dim_output != dynamics.outputs:
+            raise LSMMError(f'rom has {rom.dim_output} outputs; it must have {dynamics.outputs}, like the full model.')
         return reduced
 
     def steady_state_error(self, rom: InstationaryModel, omega0: ArrayLike, t: ArrayLike) -> np.ndarray:

@@ -11,6 +11,7 @@ from pymor_lsmm.aliases import MuLike
 from pymor_lsmm.audit.nonlinear import relative_errors, responses
 from pymor_lsmm.errors import LSMMError
 from pymor_lsmm.models.records import Run
+from pymor_lsmm.pipelines.nonlinear.sources import ModelSource
 from pymor_lsmm.reductors.nonlinear import SAMPLES, NonlinearLSMMReductor
 from pymor_lsmm.study import plots
 from pymor_lsmm.study.methods import Methods, labelled
@@ -104,7 +105,9 @@ def compare_nonlinear(fom: InstationaryModel, orders: list[int], methods: Method
                       **inputs: Any) -> NonlinearComparison:
     """`inputs` are the arguments of the reductor that say what the model is for."""
     start, reductor = time.perf_counter(), NonlinearLSMMReductor(fom, mu=mu, **inputs)
-    route = reductor._route
+    if not isinstance(source := reductor._source, ModelSource):
+        raise LSMMError('The other methods need the equations; pass an InstationaryModel, or use the reductor alone.')
+    route = source.route
     known: dict[str, Callable[[Any, int], InstationaryModel]] = {
         'optimal': lambda _, order: reductor.reduce(order),
         'pod-deim': lambda _, order: pod_deim(route.experiments, observed, order),
@@ -114,7 +117,7 @@ def compare_nonlinear(fom: InstationaryModel, orders: list[int], methods: Method
         if not (callable(method) or method in known):
             raise LSMMError(f'{method!r} is no method for a nonlinear model; choose from {list(known)}, or pass a '
                             'function (fom, r) -> rom.')
-    trials = reductor._trials(np.inf, SAMPLES)
+    trials = source.trials(np.inf, SAMPLES)
     observed, held = route.observed(trials), [run for run in trials.held if not run.overdriven]
     notes = [f'The error is the relative r.m.s. error on the worst of {len(held)} held-out runs. The times leave out '
              f'the {time.perf_counter() - start:.1f} s for all runs of the full model.']

@@ -200,7 +200,7 @@ def test_a_model_of_no_use_says_what_to_raise():
 def test_the_held_out_runs_choose_nothing():
     reductor = NonlinearLSMMReductor(model(lambda x, u: u - x - x**3, [[1]], [0]), band=(0, 3), input_range=(-1, 2))
     rom = reductor.reduce(1, samples=8)
-    for run in reductor._trials(np.inf, 8).held:
+    for run in reductor._source.trials(np.inf, 8).held:
         run.y[:] *= 1.25
     assert np.array_equal(reductor.reduce(1, samples=8).operator.coefficients, rom.operator.coefficients)
     assert reductor.report.validation == pytest.approx(0.2, rel=1e-3)
@@ -219,15 +219,15 @@ def test_runs_that_fail_are_named_and_the_others_are_kept():
 @pytest.mark.slow
 def test_only_the_overdriven_runs_that_fail_are_dropped():
     fom = model(lambda x, u: u - x + 0 * np.sqrt(1.2 - x), [[1]], [0])
-    fitted = NonlinearLSMMReductor(fom, band=(0, 3), amplitude=1)._trials(np.inf, 64).fitted
+    fitted = NonlinearLSMMReductor(fom, band=(0, 3), amplitude=1)._source.trials(np.inf, 64).fitted
     assert 0 < sum(run.overdriven for run in fitted) < 8
 
 
 @pytest.mark.slow
 def test_a_pool_makes_the_runs():
     pool, fom = CountingPool(), model(lambda x, u: u - x - x**3, [[1]], [0])
-    first, second = (NonlinearLSMMReductor(fom, band=(0, 3), input_range=(0, 1), pool=workers)._trials(np.inf, 8).fitted
-                     for workers in (pool, None))
+    first, second = (NonlinearLSMMReductor(fom, band=(0, 3), input_range=(0, 1), pool=workers)
+                     ._source.trials(np.inf, 8).fitted for workers in (pool, None))
     assert pool.tasks > 0
     assert all(np.array_equal(a.y, b.y) for a, b in zip(first, second, strict=True))
 

@@ -28,7 +28,7 @@ def test_a_simulator_is_reduced_from_its_own_runs():
     reductor = NonlinearLSMMReductor(bench, band=(0, 2), input_range=(-1, 1))
     rom = reductor.reduce(2, **QUICK)
     assert relative(simulate(rom, T, FRESH)[0] - 5, bench(T, FRESH[None]) - 5) < 3 * reductor.report.validation < 0.01
-    assert reductor._outside.simulations.scales.resonances[0] == pytest.approx(-0.15 + 0.989j, abs=0.02)
+    assert reductor._source.simulations.scales.resonances[0] == pytest.approx(-0.15 + 0.989j, abs=0.02)
     assert all(np.abs(record.u).max() < 1.01 and np.array_equal(record.y[0], bench(*record[:2]))
                for record in reductor.records)
 

@@ -1,5 +1,6 @@
 """The nonlinear fit without equations: to time records, or to the runs of a simulator."""
 
+from abc import ABC, abstractmethod
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -9,6 +10,7 @@ from pymor.algorithms.timestepping import ImplicitMidpointTimeStepper
 
 from pymor_lsmm.audit.nonlinear import validation
 from pymor_lsmm.audit.records import nonlinear_validation
+from pymor_lsmm.errors import LSMMError
 from pymor_lsmm.fitting.linear.matching import Matching
 from pymor_lsmm.fitting.linear.search import fit_model
 from pymor_lsmm.fitting.nonlinear.choice import choose
@@ -22,7 +24,8 @@ from pymor_lsmm.moments.linear.identified import Identified, identified
 from pymor_lsmm.moments.nonlinear.signals import RESOLUTION
 from pymor_lsmm.moments.nonlinear.simulator import Simulations
 from pymor_lsmm.moments.stretches import CHOOSING, HELD, Stretch, affordable, places
-from pymor_lsmm.pipelines.nonlinear.results import FitOptions, Reduced, validation_figures
+from pymor_lsmm.pipelines.linear.poles import fixed_poles
+from pymor_lsmm.pipelines.nonlinear.results import FitOptions, Fits, Reduced, validation_figures
 from pymor_lsmm.pipelines.nonlinear.units import in_model_units
 from pymor_lsmm.solvers.threads import serial_blas
 
@@ -53,7 +56,21 @@ def _stepping(duration: float, step: float) -> dict[str, Any]:
     return {'T': min(duration, steps * step), 'time_stepper': ImplicitMidpointTimeStepper(steps)}
 
 
-class RecordRoute:
+class _Signals(ABC):
+    """A source that offers only inputs and outputs over time."""
+
+    @abstractmethod
+    def reduce(self, options: FitOptions) -> Reduced:
+        """The model, with its error on what was held out."""
+
+    def fits(self, radius: float, choice: str | np.ndarray, options: FitOptions) -> Fits:
+        """Polynomial dynamics of any order."""
+        if radius < np.inf:
+            raise LSMMError('radius= needs a generator; drop it.')
+        return Fits(self.reduce, fixed_poles(None, choice, options.order, True), range(1, options.order + 1))
+
+
+class RecordSource(_Signals):
     """Fits `records`. The model rests at their mean input, and each of their stretches has its own initial state."""
 
     def __init__(self, records: list[Stretch]) -> None:
@@ -87,7 +104,7 @@ class RecordRoute:
         return reduced._replace(report=reduced.report | figures)
 
 
-class SimulatorRoute:
+class SimulatorSource(_Signals):
     """Fits the runs of `simulations` as those of a model are, but from the linear start alone."""
 
     def __init__(self, simulations: Simulations) -> None:

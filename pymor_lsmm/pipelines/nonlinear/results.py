@@ -53,6 +53,14 @@ class Reduced(NamedTuple):
         return polynomial_model(self.dynamics, self.output, self.start, self.box, **options)
 
 
+class Fits(NamedTuple):
+    """The `fit` that a source offers, its `poles` if they are fixed, and the `orders` that it can have."""
+
+    fit: Callable[[FitOptions], Reduced]
+    poles: np.ndarray | None
+    orders: range
+
+
 @dataclass(frozen=True)
 class Lift:
     """The full state as `basis` @ `coefficients` @ `terms`(xi - `center`)."""
