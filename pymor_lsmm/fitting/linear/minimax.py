@@ -17,6 +17,7 @@ import scipy.sparse as sps
 from pymor_lsmm.algebra.jets import Jets
 from pymor_lsmm.algebra.peaks import Grid, Sweep, gains
 from pymor_lsmm.algebra.rounding import SOLVED
+from pymor_lsmm.fitting.damping import after_step, attempts
 from pymor_lsmm.fitting.linear.cascade import Realization, cascade, fit_output, realized
 from pymor_lsmm.fitting.linear.conditions import Conditions
 from pymor_lsmm.fitting.linear.limits import Cuts, Limit, keeps
@@ -151,7 +152,7 @@ class Minimax:
                 break
         return best
 
-    def _level(self, best: Peaks, damping: float) -> tuple[Peaks | None, float]:
+    def _level(self, best: Peaks, first: float) -> tuple[Peaks | None, float]:
         """One damped step that lowers the highest peak, or `None` if there is none; and the next damping."""
         model, grid = best.model, best.grid.extend(self.grid)
         errors = self.errors(model, grid) / best.error
@@ -165,7 +166,7 @@ class Minimax:
         cuts = Cuts(top.sites.imag[point], u, v, np.einsum('ko,koi,ki->k', u.conj(), top.values[point], v).real)
         A, b, _ = linearized_cuts(conditions, tangent, model, cuts, np.zeros(0))
         rows = np.column_stack([A, -np.ones(len(A))])  # The last unknown is the new peak.
-        for attempt in range(5):
+        for damping in attempts(first):
             x = damped_step(spla.block_diag(damping * hessian, 1), np.zeros(rows.shape[1]),
                             np.r_[0.03 * damping * tangent.metric(conditions), 0], (rows, b, rows[:0]))
             if x is not None:
@@ -176,10 +177,8 @@ class Minimax:
                 values[rest] = (values_of(model, conditions.jets) + tangent.change(conditions.jets, x[:-1]))[rest]
                 found = self.peaks(realized(replace(conditions, values=values), modes, self.stable), 0.4)
                 if found.error < best.error:
-                    ratio = min((1 - found.error / best.error) / (1 - x[-1]), 1)
-                    return found, damping * max(1 - (2 * ratio - 1) ** 3, 0.3)
-            damping *= 3 * 2**attempt
-        return None, damping
+                    return found, after_step(damping, (1 - found.error / best.error) / (1 - x[-1]))
+        return None, first
 
     def solve(self, starts: list[Realization], others: list[Realization]) -> Peaks:
         """The best model found. `starts` meet the exact conditions and the limit; `others` are made to."""

@@ -14,6 +14,7 @@ import scipy.sparse as sps
 
 from pymor_lsmm.algebra.jets import Jets
 from pymor_lsmm.algebra.peaks import gains
+from pymor_lsmm.fitting.damping import after_step, attempts
 from pymor_lsmm.fitting.linear.cascade import Realization, cascade, fit_output
 from pymor_lsmm.fitting.linear.conditions import Conditions
 from pymor_lsmm.fitting.linear.limits import Cuts, Limit, limited_output, symmetries, tangents
@@ -148,19 +149,17 @@ class Objective:
         conditions, model, cuts = self.conditions, trial.model, None
         tangent = Tangent.at(conditions, model)
         hessian, gradient = normal_equations(self.local(model.F, trial.weight), tangent, model)
-        index, damping = (model.misfit * conditions.norm) ** 2, trial.damping
+        index = (model.misfit * conditions.norm) ** 2
         if self.limit is not None:
             near = tangents(conditions, model, self.limit)[0]
             near = near.extend(trial.cuts) if trial.cuts else near
             cuts = linearized_cuts(conditions, tangent, model, near, symmetries(conditions, self.limit))
-        for attempt in range(5):
+        for damping in attempts(trial.damping):
             if (x := damped_step(hessian, gradient, damping * index * tangent.metric(conditions), cuts)) is not None:
                 modes, expected = tangent.modes(conditions, x), -(2 * gradient @ x + x @ hessian @ x) / index
                 if expected < NO_GAIN:
                     return None
                 modes = confined(conditions, modes, True, model.misfit)
                 if (better := self.settle(*cascade(conditions, modes), trial, better=True)) is not None:
-                    ratio = min((1 - better.cost / trial.cost) / expected, 1)
-                    return better._replace(damping=damping * max(1 - (2 * ratio - 1) ** 3, 0.2))
-            damping *= 4 * 2**attempt
+                    return better._replace(damping=after_step(damping, (1 - better.cost / trial.cost) / expected))
         return None

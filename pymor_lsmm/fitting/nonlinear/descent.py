@@ -13,6 +13,7 @@ import scipy.linalg as spla
 
 from pymor_lsmm.algebra.monomials import Monomials
 from pymor_lsmm.algebra.rounding import ROUNDING, SMALL
+from pymor_lsmm.fitting.damping import after_step, attempts
 from pymor_lsmm.fitting.nonlinear.collocation import Drive, Field, Linearization, follows, newton, variables
 from pymor_lsmm.fitting.nonlinear.forms import MIXED, Form
 from pymor_lsmm.fitting.nonlinear.jumps import Jumps, survives, with_spikes
@@ -161,7 +162,7 @@ def descend(target: Target, iterate: Iterate, adjustable: Monomials, steps: int)
     form = target.form
     free = np.flatnonzero(np.r_[form.free(monomials).ravel(), np.full(initial, not form.resting)])
     for _ in range(steps):
-        field, X, _, error, damping = iterate[:5]
+        field, X, _, error = iterate[:4]
         if error < EXACT or idle >= 3 or not len(free):
             return iterate._replace(converged=True)
         linearization, values = Linearization(field, target.drive, X), monomials(variables(target.drive.inputs, X))
@@ -170,7 +171,7 @@ def descend(target: Target, iterate: Iterate, adjustable: Monomials, steps: int)
         theta, ridge = np.r_[field.coefficients[:, columns].ravel(), field.start], target.ridge * error**2 * ridge
         gradient, hessian, cost = gradient + ridge @ theta, hessian + ridge, _cost(iterate, theta, ridge, output_ridge)
         rightmost = np.inf if form.hold else max(-target.decay, form.abscissa(field.F))
-        for attempt in range(7):
+        for attempt, damping in enumerate(attempts(iterate.damping)):
             change, gain = np.zeros(len(theta)), -np.inf
             with suppress(np.linalg.LinAlgError):
                 matrix = (hessian + damping * error * metric)[np.ix_(free, free)]
@@ -184,9 +185,8 @@ def descend(target: Target, iterate: Iterate, adjustable: Monomials, steps: int)
                     gain = gained / -(2 * gradient @ change + change @ hessian @ change)
             if gain > 0 and target.admits(trial.field, trial.X):
                 idle = idle + (1 if attempt == 0 and gain < 0.9 else 0.5) if gained < 0.01 * cost else 0
-                iterate = trial._replace(damping=damping * max(1 - (2 * gain - 1) ** 3, 0.2), steps=iterate.steps + 1)
+                iterate = trial._replace(damping=after_step(damping, gain), steps=iterate.steps + 1)
                 break
-            damping *= 4 * 2**attempt
         else:
             return iterate._replace(converged=True)
     return iterate

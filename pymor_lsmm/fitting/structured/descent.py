@@ -12,10 +12,8 @@ import numpy as np
 import scipy.linalg as spla
 
 from pymor_lsmm.algebra.rounding import CHAINED, RANK, ROUNDING
+from pymor_lsmm.fitting.damping import after_step, attempts
 from pymor_lsmm.fitting.structured.terms import Evaluator, Term, first_order, moved
-
-MAX_DAMPING = 1e6
-"""If a step this many times shorter than Gauss and Newton's gains nothing, none will."""
 
 
 class Descent(NamedTuple):
@@ -50,10 +48,8 @@ def descend(evaluator: Evaluator, state: Descent, steps: int) -> Descent:
         hessian = J @ J.T
         # A factor near zero has no slope, and would get a huge step. There its curvature sets the scale.
         scale = np.max([0.7 * scale, hessian.diagonal(), state.error * bends], axis=0)
-        damping, trial = state.damping, state
-        while not trial.error < state.error:
-            if damping > MAX_DAMPING or state.error < ROUNDING:
-                return state._replace(converged=True)
+        trial = state
+        for damping in attempts(state.damping) if state.error > ROUNDING else ():
             with np.errstate(all='ignore'), suppress(np.linalg.LinAlgError):
                 factor = spla.cho_factor(hessian + np.diag(damping * scale + (scale == 0)), check_finite=False)
                 velocity = -spla.cho_solve(factor, J @ residual, check_finite=False)
@@ -61,8 +57,12 @@ def descend(evaluator: Evaluator, state: Descent, steps: int) -> Descent:
                 acceleration = -spla.cho_solve(factor, J @ bend, check_finite=False)
                 if acceleration**2 @ scale < 2 * velocity**2 @ scale:
                     trial = evaluated(evaluator, moved(state.terms, velocity + acceleration / 2))
-            damping *= 4
-        state = trial._replace(steps=state.steps + 1, damping=max(damping / 16, RANK))
+            if trial.error < state.error:
+                ratio = (state.error**2 - trial.error**2) / (state.error**2 - np.sum((residual + velocity @ J) ** 2))
+                state = trial._replace(steps=state.steps + 1, damping=max(after_step(damping, ratio), RANK))
+                break
+        else:
+            return state._replace(converged=True)
         history.append(state.error)
         if len(history) > 10 and state.error > 0.995 * history[-11]:
             return state._replace(converged=True)
