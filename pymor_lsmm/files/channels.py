@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymor_lsmm.errors import LSMMError
+from pymor_lsmm.errors import LSMMError, warn
 from pymor_lsmm.models.records import Records
 from pymor_lsmm.moments.linear.responses import Samples
 
@@ -76,6 +76,10 @@ def sides(labels: Sequence[str], free: list[int], options: Options) -> tuple[lis
         inputs, outputs = named('inputs'), named('outputs')
         rest = [k for k in free if k not in inputs + outputs]
         if len(free) == 2:
+            if len(rest) == 2:
+                first, second = (repr(labels[k]) if labels[k] else f'column {k}' for k in rest)
+                warn(f'The labels do not tell which channel is the input, so {first} is taken for it, and {second} for '
+                     'the output; confirm or correct that with inputs= (--inputs).')
             inputs, outputs = inputs or rest[:1], outputs or rest[-1:]
         elif rest:
             inputs = []

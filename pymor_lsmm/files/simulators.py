@@ -7,6 +7,7 @@ import numpy as np
 
 from pymor_lsmm.errors import LSMMError, finite_array
 from pymor_lsmm.files.channels import Contents, Options, from_vectors, one_sweep
+from pymor_lsmm.files.storage import check_file_size
 
 MAX_BYTES = 2**28
 
@@ -14,11 +15,6 @@ PRINTED = re.compile(r'(?im)^Index[ \t]+(frequency|time)[ \t]+([^\n]*)\n-{20}')
 """The head of each page that ngspice prints."""
 
 _DAMAGED = 'It is a SPICE output that is cut off or damaged; write it again.'
-
-
-def _check_size(path: Path) -> None:
-    if path.stat().st_size > MAX_BYTES:
-        raise LSMMError(f'The file is larger than the limit of {MAX_BYTES >> 20} MiB; save fewer points.')
 
 
 def _floats(text: str) -> np.ndarray:
@@ -30,7 +26,7 @@ def _floats(text: str) -> np.ndarray:
 
 def read_raw(path: Path, options: Options) -> Contents:
     """The one AC or transient analysis in a raw file, as text or binary. LTspice writes its head in UTF-16."""
-    _check_size(path)
+    check_file_size(path, MAX_BYTES)
     data, plots = path.read_bytes(), []
     encoding = 'utf-16-le' if b'\0' in data[:8] else 'latin-1'
     marks = 'Binary:\n', 'Values:\n', 'Values:\r\n'
@@ -84,7 +80,7 @@ def read_universal(path: Path, options: Options) -> Contents:
     except ImportError as error:
         raise LSMMError('It is a Universal File, which needs pyuff; install this package with the extra [uff].'
                         ) from error
-    _check_size(path)
+    check_file_size(path, MAX_BYTES)
     try:
         file = pyuff.UFF(str(path))
         sets = [file.read_sets(int(k)) for k in np.flatnonzero(file.get_set_types() == 58)]

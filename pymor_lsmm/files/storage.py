@@ -20,11 +20,16 @@ _MARKS = ((codecs.BOM_UTF32_LE, 'utf-32'), (codecs.BOM_UTF32_BE, 'utf-32'), (cod
           (codecs.BOM_UTF16_LE, 'utf-16'), (codecs.BOM_UTF16_BE, 'utf-16'))
 
 
-def read_text(path: Path, limit: int) -> str:
-    """The text of a file of at most `limit` bytes, with plain line breaks, spaces and minus signs."""
+def check_file_size(path: Path, limit: int) -> None:
+    """Refuse a file of more than `limit` bytes."""
     if path.stat().st_size > limit:
         raise LSMMError(f'The file is larger than the limit of {limit // 2**20} MiB for its format; thin it out, or '
                         'save its arrays as .mat or .npz.')
+
+
+def read_text(path: Path, limit: int) -> str:
+    """The text of a file of at most `limit` bytes, with plain line breaks, spaces and minus signs."""
+    check_file_size(path, limit)
     data = path.read_bytes()
     encoding = next((encoding for mark, encoding in _MARKS if data.startswith(mark)), None)
     if encoding is None and b'\0' in data[:200]:

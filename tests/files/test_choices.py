@@ -100,11 +100,19 @@ def test_a_universal_file_fills_a_matrix(tmp_path):
 
 @pytest.mark.parametrize(('text', 'options'), [
     (table('Time (s),Input (V),Output (V)', T, U, Y), {}), (table('Y;TIME [MS];U', Y, 1000 * T, U, delimiter=';'), {}),
-    (table('Source,CH1,CH2\nSecond,Volt,Volt', T, U, Y), {}), (table('', T, U, Y), {'time_unit': 's'}),
-    (table('Rig 7\n\nindex,t/µs,force,deflection', range(30), 1e6 * T, U, Y).encode('cp1252'), {}),
-    (table('time (s),a,b,c', T, Y, 0 * T, U), {'inputs': ['c'], 'outputs': [1]})], ids=range(6))
+    (table('time (s),a,b,c', T, Y, 0 * T, U), {'inputs': ['c'], 'outputs': [1]})], ids=range(3))
 def test_time_records_in_tables(read, text, options):
     assert is_record(read(text, **options))
+
+
+@pytest.mark.parametrize(('text', 'options', 'first'), [
+    (table('Source,CH1,CH2\nSecond,Volt,Volt', T, U, Y), {}, 'CH1'), (table('', T, U, Y), {'time_unit': 's'}, '1'),
+    (table('Rig 7\n\nindex,t/µs,force,deflection', range(30), 1e6 * T, U, Y).encode('cp1252'), {}, 'force')],
+    ids=range(3))
+def test_of_two_channels_whose_labels_tell_nothing_the_first_is_the_input_with_a_warning(read, text, options, first):
+    with pytest.warns(LSMMWarning, match=f'{first}.* is taken for it'):
+        assert is_record(read(text, **options))
+    assert is_record(read(text, inputs=[first], **options))
 
 
 @pytest.mark.parametrize(('text', 'options', 'message'), [
