@@ -13,7 +13,7 @@ PAPER_FREQUENCIES = [0.01, 0.1, 1, 5.5, 10, 16, 20, 30, 50, 100, 1000, 10000]
 
 
 class CountingPool(DummyPool):
-    pushed = tasks = 0
+    pushed, tasks, batches = 0, 0, ()
 
     def __bool__(self):
         return True
@@ -24,6 +24,7 @@ class CountingPool(DummyPool):
 
     def map(self, function, *arguments, **options):
         self.tasks += len(arguments[0])
+        self.batches += (len(arguments[0]),)
         return super().map(function, *arguments, **options)
 
 

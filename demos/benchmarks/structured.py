@@ -2,6 +2,7 @@
 
 import argparse
 import signal
+import traceback
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -72,9 +73,10 @@ def modal(fom: SecondOrderModel, r: int) -> SecondOrderModel:
     return SOLTIPGReductor(fom, modes, modes).reduce()
 
 
-def give_up(*_: Any) -> None:
+def give_up(_: int, frame: Any) -> None:
     """Some of pyMOR's second-order reductors never return."""
-    raise TimeoutError
+    if any('pymor/reductors/' in caller.filename for caller in traceback.extract_stack(frame)):
+        raise TimeoutError
 
 
 def beside(name: str, fom: Any, orders: list[int], peers: list[Any], **options: Any) -> list[float]:

@@ -45,6 +45,8 @@ CRAMPED = 2.0**-18
 AHEAD = 30
 """The samples over which the linearized model foretells how far each state will move."""
 
+BUNDLE = 32
+
 INSTANT = 2.0**-30
 """A share of the time between two samples in which only algebraic states move."""
 
@@ -91,6 +93,12 @@ def _norms(values: np.ndarray) -> np.ndarray:
     return np.where(norms < np.inf, norms, np.inf)
 
 
+def _step_times(left: np.ndarray, right: np.ndarray, done: np.ndarray, share: np.ndarray) -> np.ndarray:
+    """The start and the nodes of steps between these samples, in rows. A jump at a sample lies between two steps."""
+    left, right, fractions = left[:, None], right[:, None], done[:, None] + share[:, None] * np.append(0, NODES)
+    return (left + (right - left) * fractions).clip(np.nextafter(left, right), np.nextafter(right, left))
+
+
 class _Batch:
     """Where each run stands. Arrays have one run to a row.
 
@@ -125,6 +133,7 @@ class _Batch:
         self.undefined, self.streak = np.zeros(count, dtype=bool), np.zeros(count, dtype=int)
         counts = np.array([len(course.t) for course in courses])
         self._times, self._first = np.concatenate([course.t for course in courses]), np.cumsum(counts) - counts
+        self._known: dict[int, tuple[int, np.ndarray]] = {}
         self.last, self.least = counts - 1, np.full((count, 1), SMALL)
 
     def make_consistent(self) -> None:
@@ -166,11 +175,19 @@ class _Batch:
         return self.system.field(X.reshape(-1, X.shape[-1]).T, U.reshape(len(U), -1)).T.reshape(X.shape)
 
     def _inputs(self, runs: np.ndarray) -> np.ndarray:
-        """At the start and the nodes, in shape (inputs, runs, 4). A jump at a sample lies between two steps."""
-        left, right = (ends[:, None] for ends in self.interval(runs))
-        fractions = self.done[runs, None] + self.share[runs, None] * np.append(0, NODES)
-        times = (left + (right - left) * fractions).clip(np.nextafter(left, right), np.nextafter(right, left))
-        return np.stack([self.courses[run].u(t) for run, t in zip(runs, times, strict=True)], axis=1)
+        """At the start and the nodes, in shape (inputs, runs, 4)."""
+        left, right = self.interval(runs)
+        times = _step_times(left, right, self.done[runs], self.share[runs])
+        return np.stack([self._whole_step(run) if whole else self.courses[run].u(t)
+                         for run, t, whole in zip(runs.tolist(), times, self.share[runs] == 1, strict=True)], axis=1)
+
+    def _whole_step(self, run: int) -> np.ndarray:
+        """The inputs of a step from sample to sample. One call of the input serves the next `BUNDLE` such steps."""
+        block, k = divmod(int(self.sample[run]), BUNDLE)
+        if self._known.get(run, (None,))[0] != block:
+            t = self.courses[run].t[block * BUNDLE:(block + 1) * BUNDLE + 1]
+            self._known[run] = block, self.courses[run].u(_step_times(t[:-1], t[1:], np.zeros(1), np.ones(1)).ravel())
+        return self._known[run][1][:, 4 * k:4 * k + 4]
 
     def _prepare(self, runs: np.ndarray, lengths: np.ndarray, U: np.ndarray) -> None:
         stale = self.stale[runs]

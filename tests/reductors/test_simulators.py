@@ -5,8 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import relative
-from pymor.parallel.dummy import DummyPool
+from helpers import CountingPool, relative
 from pymor.parameters.functionals import ProjectionParameterFunctional
 from scipy.signal import lsim
 
@@ -33,20 +32,9 @@ def test_a_simulator_is_reduced_from_its_own_runs():
                for record in reductor.records)
 
 
-class Counting(DummyPool):
-    """Pretends to have three workers."""
-
-    batches = ()
-
+class ThreeWorkers(CountingPool):
     def __len__(self):
         return 3
-
-    def __bool__(self):
-        return True
-
-    def map(self, function, *arguments, **shared):
-        self.batches += (len(arguments[0]),)
-        return super().map(function, *arguments, **shared)
 
 
 @pytest.mark.slow
@@ -70,7 +58,7 @@ def test_no_run_is_lost_to_an_interrupt_or_to_a_failure():
 
 @pytest.mark.slow
 def test_runs_are_spread_over_a_pool():
-    reductor = NonlinearLSMMReductor(bench, band=(0, 2), amplitude=1, pool=(pool := Counting()))
+    reductor = NonlinearLSMMReductor(bench, band=(0, 2), amplitude=1, pool=(pool := ThreeWorkers()))
     reductor.reduce(2, **QUICK)
     assert (sum(pool.batches), max(pool.batches)) == (len(reductor.records), 3)
 
