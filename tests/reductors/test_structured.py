@@ -24,6 +24,13 @@ def is_definite(matrix):
     return np.allclose(matrix, matrix.T, rtol=1e-13, atol=0) and np.linalg.eigvalsh(matrix)[0] > -1e-14 * matrix.max()
 
 
+def test_one_mode_is_not_taken_for_collocated_ports():
+    fom = SecondOrderModel.from_matrices(M, DAMPING, K, B, np.eye(1, N, 9), 0.3 * np.eye(1, N, 4))
+    errors = [(fom.to_lti() - rom).h2_norm() for rom in (StructuredLSMMReductor(fom).reduce(1).to_lti(),
+                                                         LSMMReductor(fom).reduce(2))]
+    assert errors[0] == pytest.approx(errors[1], rel=1e-3)
+
+
 @pytest.mark.parametrize('outputs', ['position', 'velocity', 'mixed'])
 def test_a_second_order_model_keeps_its_matrices_and_its_outputs(outputs, tmp_path):
     Cp, Cv = {'position': (B.T, None), 'velocity': (0 * B.T, 2 * B.T),

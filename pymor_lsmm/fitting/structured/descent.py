@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg as spla
 
-from pymor_lsmm.algebra.rounding import CHAINED, RANK, ROUNDING
+from pymor_lsmm.algebra.rounding import CHAINED, RANK, ROUNDING, TINY
 from pymor_lsmm.fitting.damping import after_step, attempts
 from pymor_lsmm.fitting.structured.terms import Evaluator, Term, first_order, moved
 
@@ -58,7 +58,8 @@ def descend(evaluator: Evaluator, state: Descent, steps: int) -> Descent:
                 if acceleration**2 @ scale < 2 * velocity**2 @ scale:
                     trial = evaluated(evaluator, moved(state.terms, velocity + acceleration / 2))
             if trial.error < state.error:
-                ratio = (state.error**2 - trial.error**2) / (state.error**2 - np.sum((residual + velocity @ J) ** 2))
+                promised = np.sum((velocity @ J) ** 2) + 2 * damping * velocity**2 @ scale
+                ratio = (state.error**2 - trial.error**2) / (promised + TINY)
                 state = trial._replace(steps=state.steps + 1, damping=max(after_step(damping, ratio), RANK))
                 break
         else:

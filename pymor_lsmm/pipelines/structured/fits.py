@@ -21,6 +21,10 @@ WORK = 3e11
 """About the most multiplications that one descent spends on its normal equations."""
 
 
+class UnstableFitError(LSMMError):
+    """No stable model of one order was found. Another order may have one."""
+
+
 class Instance(NamedTuple):
     """What is known of the model at one parameter value. The weights of `data` make its norm 1."""
 

@@ -20,7 +20,7 @@ from pymor_lsmm.moments.linear.snapshots import Snapshots, compressed
 from pymor_lsmm.pipelines.linear.points import ChosenPoints, points_for
 from pymor_lsmm.pipelines.linear.problems import Problem
 from pymor_lsmm.pipelines.options import PointOptions
-from pymor_lsmm.pipelines.structured.fits import Instance, Outcome, evaluator_for, instance_of
+from pymor_lsmm.pipelines.structured.fits import Instance, Outcome, UnstableFitError, evaluator_for, instance_of
 from pymor_lsmm.pipelines.structured.structures import affine_parts, projected_model, projected_terms
 from pymor_lsmm.process import cached_property, log
 from pymor_lsmm.solvers.pool import pool_map, push
@@ -153,8 +153,8 @@ class OverASpace:
         thetas = np.column_stack([term.thetas(mus) for term in dynamic])
         growth = np.linalg.eigvals(first_order(dynamic, order, thetas)).real.max(axis=1)
         if growth.max() >= 0:
-            raise LSMMError(f'The reduced model is not stable at {mus[growth.argmax()]}; try another order, or narrow '
-                            'the parameter space.')
+            raise UnstableFitError(f'The reduced model is not stable at {mus[growth.argmax()]}; try another order, or '
+                                   'narrow the parameter space.')
         damping = max(term.power for term in dynamic) - 1  # A skew part does no harm there.
         if not all(term.power == damping if term.kind == 'skew' else term.kind != 'symmetric' and theta.min() >= 0
                    for term, theta in zip(dynamic, thetas.T, strict=True)):
@@ -166,8 +166,8 @@ def _watched(evaluator: Evaluator, check: Evaluator, starts: list[Sequence[Term]
     """Descend from the best start while the error on `check` falls, and return the model with the least."""
     state = min((evaluated(evaluator, terms) for terms in starts), key=lambda state: state.error)
     if state.error == np.inf:
-        raise LSMMError(f'The projection of order {evaluator.order} is not stable; try another order, or reduce at '
-                        'each parameter value with LSMMReductor.')
+        raise UnstableFitError(f'The projection of order {evaluator.order} is not stable; try another order, or reduce '
+                               'at each parameter value with LSMMReductor.')
     seen = [(state, evaluated(check, state.terms).error)]
     with serial_blas():
         while state.steps < steps and not state.converged:

@@ -17,7 +17,7 @@ from pymor_lsmm.pipelines.linear.orders import smallest_order
 from pymor_lsmm.pipelines.linear.points import warn_of_disagreement
 from pymor_lsmm.pipelines.linear.problems import Solution
 from pymor_lsmm.pipelines.linear.reference import reference_for
-from pymor_lsmm.pipelines.structured.fits import Instance, Outcome
+from pymor_lsmm.pipelines.structured.fits import Instance, Outcome, UnstableFitError
 from pymor_lsmm.pipelines.structured.parametric import OverASpace
 from pymor_lsmm.pipelines.structured.single import AtOneValue
 from pymor_lsmm.pipelines.structured.structures import model_of
@@ -33,13 +33,22 @@ class Result(NamedTuple):
 
 
 def reduce_structured(fitter: AtOneValue | OverASpace, order: int, tol: float | None, capped: bool) -> Result:
-    """The model of this `order`, or of the smallest one up to it that meets `tol`."""
+    """The model of this `order`, or of the smallest one up to it that meets `tol`.
+
+    If none does, that is an error, or only a warning if the user has `capped` the search with an order.
+    """
     fit, fom = cache(without_stable_option()(fitter.fit)), fitter.fom
+
+    def error(order: int) -> float:
+        try:
+            return max(fit(order).descent.error, fit(order).validation or 0)
+        except UnstableFitError:
+            return np.inf
+
     if tol is not None:
         with without_stable_option():
             foreseen = fitter.foreseen(order, tol)
-        order = smallest_order(lambda order: max(fit(order).descent.error, fit(order).validation or 0),
-                               range(1, order + 1), foreseen, 'tol', tol, capped, costly=True)
+        order = smallest_order(error, range(1, order + 1), foreseen, 'tol', tol, capped, costly=True)
     outcome = fit(order)
     descent, first = outcome.descent, outcome.instances[0]
     rom = model_of(fom, descent.terms, order, fom.D if isinstance(fitter, OverASpace) else first.D)

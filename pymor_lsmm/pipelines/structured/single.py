@@ -23,7 +23,7 @@ from pymor_lsmm.pipelines.linear.points import USUAL_ORDER, ChosenPoints, GivenP
 from pymor_lsmm.pipelines.linear.problems import Request
 from pymor_lsmm.pipelines.options import PointOptions, parse_band
 from pymor_lsmm.pipelines.structured.damping import beside_band, is_undamped, without_false_peaks
-from pymor_lsmm.pipelines.structured.fits import Outcome, data_of, evaluator_for, instance_of
+from pymor_lsmm.pipelines.structured.fits import Outcome, UnstableFitError, data_of, evaluator_for, instance_of
 from pymor_lsmm.pipelines.structured.structures import affine_parts, projected_terms
 from pymor_lsmm.process import cached_property
 from pymor_lsmm.solvers.threads import serial_blas
@@ -37,11 +37,11 @@ def _best(starts: Sequence[Sequence[Term]], order: int, data: Data) -> Descent:
 
     states = sorted((evaluated(evaluator(terms), terms) for terms in starts), key=lambda state: state.error)
     if states[0].error == np.inf:
-        raise LSMMError(f'No stable start of order {order} has this structure. If the model has no damping, add some; '
-                        'else try another order, or use LSMMReductor.')
+        raise UnstableFitError(f'No stable start of order {order} has this structure. If the model has no damping, add '
+                               'some; else try another order, or use LSMMReductor.')
     with serial_blas():
         rivals = [descend(evaluator(state.terms), state, steps // 4) for state in states[:2]
-                  if state.error < 100 * states[0].error]
+                  if state.error <= 100 * states[0].error]
         best = min(rivals, key=lambda state: state.error)
         return descend(evaluator(best.terms), best, 0 if best.converged else steps)
 

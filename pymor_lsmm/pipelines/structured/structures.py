@@ -101,9 +101,10 @@ def projected_terms(fom: StateSpaceModel, parts: Parts, mu: Mu, snapshots: Vecto
                                   np.zeros((size, size), dtype=bool), powers[name]))
             else:
                 terms += dynamics_terms(name, matrix, size, powers[name], theta)
-    ties = _collocation(ports)
+    ties = _collocation({name: parts[name] for name in ports})
     for name, summands in ports.items():
         for theta, matrix in summands if name == 'B' or ties is None else ():
+            # An input or output that a summand does not touch stays zero in it.
             used = np.abs(matrix).any(axis=int(name != 'B'), keepdims=True) & np.ones(matrix.shape, dtype=bool)
             corner, sign = ((0, order), 1) if name == 'B' else ((order, 0), -1)
             terms.append(Term(name, 'skew' if ties else 'plain', placed(sign * matrix, (size, size), *corner),
@@ -111,16 +112,20 @@ def projected_terms(fom: StateSpaceModel, parts: Parts, mu: Mu, snapshots: Vecto
     return terms
 
 
-def _collocation(ports: dict[str, list[tuple[Coefficient, np.ndarray]]]) -> tuple[float, ...] | None:
-    """The polynomial c with C(s) = c(s) B^T, if there is one."""
+def _collocation(ports: Parts) -> tuple[float, ...] | None:
+    """The coefficients of c with C(s) = c(s) B^T, highest power first; `None` if there are none.
+
+    C(s) is C, or Cp + s Cv. Ports that depend on parameters do not count. Rounding makes a factor such as 1 exact.
+    """
     if any(len(summands) > 1 or summands[0][0] != 1.0 for summands in ports.values()):
         return None
-    B, *outputs = (summands[0][1] for summands in ports.values())
-    if outputs[0].shape != B.T.shape or not B.any():
+    inputs, *outputs = (summands[0][1] for summands in ports.values())
+    B, rows = inputs.as_range_array(), [C.as_source_array() for C in outputs]
+    if len(rows[0]) != len(B) or not B.norm().any():
         return None
-    factors = [float(np.vdot(B.T, C) / np.vdot(B, B)) for C in outputs]
-    tied = all(np.linalg.norm(C - c * B.T) <= CHAINED * np.linalg.norm(C) for C,
-               c in zip(outputs, factors, strict=True))
+    factors = [float(B.pairwise_inner(C).sum().real / B.norm2().sum()) for C in rows]
+    tied = all(np.linalg.norm((C - B * c).norm()) <= CHAINED * np.linalg.norm(C.norm())
+               for C, c in zip(rows, factors, strict=True))
     return tuple(float(f'{c:.14g}') for c in factors[::-1]) if tied else None
 
 
