@@ -76,7 +76,7 @@ def test_a_tolerance_picks_the_smallest_order(generator, poles):
 
 
 def test_a_tolerance_below_rounding_is_refused():
-    with pytest.raises(LSMMError, match='smallest misfit'):
+    with pytest.raises(LSMMError, match='smallest error'):
         LSMMReductor(random_model(4), grid()).reduce(tol=1e-30)
 
 

@@ -31,6 +31,10 @@ class Realization(NamedTuple):
         F, Z = spla.schur(A)
         return cls(F, Z.T @ B, C @ Z, D, 1.0)
 
+    def shifted(self, offset: float) -> 'Realization':
+        """With `offset` added to each pole. That changes between the variables z and z - 1 of discrete time."""
+        return self._replace(F=self.F + offset * np.eye(len(self.F)))
+
 
 def cascade(conditions: Conditions, modes: Modes) -> tuple[np.ndarray, np.ndarray]:
     """Realize `modes` as a chain of all-pass sections.

@@ -34,6 +34,11 @@ class Matching:
         self.given, self.form = form, form.for_inputs(values.shape[2])
         self.jets = form.jets
 
+    @property
+    def point_weights(self) -> np.ndarray:
+        """The user's weight of each point; 1 where there is a matrix instead."""
+        return self.weights if self.weights.ndim == 1 else np.ones(len(self.jets.points))
+
     @cached_property
     def CPi(self) -> np.ndarray:
         return self.form.assemble(self.values)
@@ -64,7 +69,7 @@ class Matching:
         mixing = (form.to_columns @ self._column_weights).conj()
         mixing = mixing.toarray() if sps.issparse(mixing) else mixing
         tangential = tuple(split(mixing[j::inputs]).T for j in range(inputs))
-        weights = self.weights[jets.owner] if self.weights.ndim == 1 else np.ones(len(jets))
+        weights = self.point_weights[jets.owner]
         return Conditions(shifted, self.values, jets.to_real @ sps.diags_array(np.repeat(weights, 2)), tangential,
                           self.discrete)
 

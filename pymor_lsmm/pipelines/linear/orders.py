@@ -46,14 +46,18 @@ def largest_order(conditions: Conditions) -> int:
     return len(conditions.target) - conditions.inputs * conditions.feedthrough
 
 
+def order_for_exact(count: int, shape: tuple[int, ...], feedthrough: bool) -> int:
+    """The least order, from 1, that can match `count` points exactly, conjugates included. A fitted D takes one."""
+    return max((count - feedthrough) * min(shape), 1)
+
+
 def check_order(conditions: Conditions, order: int) -> None:
     """Refuse an order that the conditions cannot determine, or that is too costly."""
     _, outputs, inputs = conditions.values.shape
     if order > largest_order(conditions):
         raise LSMMError(f'Order {order} is too large for the interpolation conditions; the largest order is '
                         f'{largest_order(conditions)}. Lower the order or add points.')
-    needed = conditions.exact * min(inputs, outputs) - conditions.feedthrough * min(inputs, outputs)
-    if order < needed:
+    if order < (needed := order_for_exact(conditions.exact, (outputs, inputs), conditions.feedthrough)):
         raise LSMMError(f'Order {order} is too small for the points in exact=; they need order {needed} or more.')
     check_size(8 * order * len(conditions.jets) * inputs, f'The fit of order {order} at {len(conditions.jets)} points',
                'lower the order, or use fewer points')
@@ -114,7 +118,7 @@ def smallest_order(error: Callable[[int], float], orders: Sequence[int], foresee
         violated = outcome and (outcome.unconstrained or np.inf) < misfit / 10
         if k == len(orders) - 1 or (not capped and (
                 misfit < CHAINED or (least > 0.9 * before and (violated or orders[k] > 60)))):
-            problem = (f'No order reaches {name}={tol:g}. Up to {orders[k]}, the smallest misfit is {least:.3g}, '
+            problem = (f'No order reaches {name}={tol:g}. Up to {orders[k]}, the smallest error is {least:.3g}, '
                        f'at order {orders[best]}')
             if not capped:
                 raise LSMMError(f'{problem}. Raise {name}, or give the order to go up to.')

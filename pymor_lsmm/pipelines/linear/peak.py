@@ -51,7 +51,7 @@ def _truncation(response: Response, order: int) -> list[Realization]:
         return []
     if len(A) < order or unstable_pole(np.linalg.eigvals(A), system.center > 0) is not None:
         return []
-    return [Realization.of(A - system.center * np.eye(order), B, C, 0 * response.D)]
+    return [Realization.of(A, B, C, 0 * response.D).shifted(-system.center)]
 
 
 def least_peak(points: GivenPoints | ChosenPoints, request: Request, solution: Solution) -> Solution:
@@ -89,7 +89,7 @@ def least_peak(points: GivenPoints | ChosenPoints, request: Request, solution: S
                 sweep.sample and response.system and response.system.large):
             break
     peak = minimax.bound(model)
-    model = model._replace(F=model.F + matching.discrete * np.eye(request.order), misfit=peak / size)
+    model = model.shifted(matching.discrete)._replace(misfit=peak / size)
     return solution._replace(problem=solution.problem._replace(response=response), model=model, peak=peak, sweep=sweep,
                              size=size, validation=None, held=None, unconstrained=None,
                              stop=AT_GOAL if error < minimax.goal else solution.stop)

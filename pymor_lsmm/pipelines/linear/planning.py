@@ -164,8 +164,11 @@ class Planner:
         """The solution of the smallest order found that meets the `tolerances`. Each fit starts from a near one."""
         largest, response = request.order or orders.MAX_SEARCHED_ORDER, self.points.response
         if isinstance(self.points, GivenPoints):
-            largest = min(largest, orders.largest_order(self.points.problem.matching.conditions) - request.feedthrough)
-        smallest = 1 if request.exact is None else len(with_conjugates(request.exact)) * min(response.D.shape)
+            conditions = replace(self.points.problem.matching.conditions, feedthrough=request.feedthrough)
+            largest = min(largest, orders.largest_order(conditions))
+        exact = 0 if request.exact is None else len(with_conjugates(request.exact))
+        smallest = orders.order_for_exact(exact, response.D.shape, request.feedthrough and not self.points.unbounded)
+        # The kept poles alone are a model, so without exact points the rest may have order 0.
         smallest += len(split.kept.F) - (request.exact is None) if split and len(split.kept.F) else 0
         ranked = ranked_poles(response.system, min(largest, 50)) if choice == 'dominant' else None
         possible = range(1, largest + 1) if ranked is None else orders_of(ranked).tolist()

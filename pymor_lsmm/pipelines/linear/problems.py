@@ -106,7 +106,7 @@ class Solution(NamedTuple):
     @property
     def fitted(self) -> Realization:
         """The model in the variable of the conditions."""
-        return self.model._replace(F=self.model.F - self.problem.matching.discrete * np.eye(len(self.model.F)))
+        return self.model.shifted(-self.problem.matching.discrete)
 
 
 def _is_measured(problem: Problem) -> bool:
@@ -138,7 +138,7 @@ def solve_problem(problem: Problem, request: Request, *, strict: bool = False) -
     if poles is not None:
         check_disjoint(poles, conditions.jets.points + shift, 'The point {} is among the poles; move one of them.')
         poles = conditions.to_half_plane(poles - shift)
-    start = request.start and request.start._replace(F=request.start.F - shift * np.eye(len(request.start.F)))
+    start = request.start and request.start.shifted(-shift)
     validation = None
     with serial_blas():
         if prior:
@@ -153,7 +153,7 @@ def solve_problem(problem: Problem, request: Request, *, strict: bool = False) -
                                              strict=strict) for fit in (model, free.model))
     if request.exact is not None:
         _check_exact(conditions, model, request.exact)
-    model = model._replace(F=model.F + shift * np.eye(request.order))
+    model = model.shifted(shift)
     if request.poles is not None:
         check_placed(model.F, request.poles, max(conditions.span[0], shift))
     return Solution(problem, model._replace(misfit=misfit), steps, stop, validation,

@@ -36,8 +36,7 @@ def sweep_for(points: GivenPoints | ChosenPoints, solution: Solution, response: 
     matching = solution.problem.matching
     conditions, values = matching.conditions, matching.values[matching.jets.heads]
     if isinstance(points, GivenPoints):
-        weights = matching.weights if matching.weights.ndim == 1 else np.ones(len(values))
-        sites = conditions.sites
+        weights, sites = matching.point_weights, conditions.sites
         sites = np.where(np.abs(sites.real) < 10 * SAME * np.abs(sites), 1j * sites.imag, sites)
         doubt = solution.problem.moments.error * (weights * gains(values)).max()
         return Sweep(Grid(sites, values, weights), np.array([doubt]))
@@ -73,7 +72,7 @@ def reference_for(points: GivenPoints | ChosenPoints, solution: Solution, kept: 
     """The response behind `solution`, plus the part with the poles that were `kept` aside."""
     problem, held = solution.problem, solution.held
     (_, matching, response, _), strict = problem, strict or points.unbounded
-    kept = kept and kept._replace(F=kept.F - matching.discrete * np.eye(len(kept.F)))
+    kept = kept and kept.shifted(-matching.discrete)
     own = zero_error(response, matching, strict=strict)
     size = solution.size or own
 
