@@ -13,10 +13,16 @@ from pymor_lsmm.aliases import Matrix
 
 
 class System(Protocol):
-    """The equations, with one state and one input to a column. `stored_mass` is `None` for the identity."""
+    """The equations, with one state and one input to a column. `stored_mass` is `None` for the identity.
+
+    They are `algebraic` if that is singular.
+    """
 
     @property
     def stored_mass(self) -> Matrix | None: ...
+
+    @property
+    def algebraic(self) -> bool: ...
 
     def field(self, X: np.ndarray, U: np.ndarray) -> np.ndarray: ...
 

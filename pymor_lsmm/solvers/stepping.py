@@ -138,8 +138,7 @@ class _Batch:
 
     def make_consistent(self) -> None:
         """Let the algebraic states of each run obey its first input."""
-        mass, runs = self.system.stored_mass, np.flatnonzero(self.last)
-        for run in runs[:, None] if mass is not None and not mass.diagonal().all() else ():
+        for run in np.flatnonzero(self.last)[:, None] if self.system.algebraic else ():
             left, right = self.interval(run)
             self._leap(run, INSTANT * (right - left), self.courses[run[0]].u(left))
             self.stale[run] = True
@@ -280,7 +279,7 @@ class _Batch:
             errors[solved] = self._errors(runs[solved], lengths[solved], U[:, solved], Z[solved])
         self.streak[runs] = np.where(solved, 0, self.streak[runs] + 1)
         brief = self.share[runs] < INSTANT  # The input jumps within such a step, so a leap takes its place.
-        for k in np.flatnonzero(~solved & ((self.streak[runs] == 3) | brief) & (self.system.stored_mass is not None)):
+        for k in np.flatnonzero(~solved & ((self.streak[runs] == 3) | brief) & self.system.algebraic):
             if self._leap(runs[k:k + 1], INSTANT * (right - left)[k:k + 1], U[:, k:k + 1, 3 * brief[k]]) and brief[k]:
                 Z[k], errors[k], solved[k] = 0, 0, True
         passed = errors <= 1

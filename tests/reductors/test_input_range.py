@@ -110,6 +110,15 @@ def test_an_input_that_acts_through_its_square_on_a_resonance():
 
 
 class TestIntegrators:
+    @pytest.mark.parametrize(('rate', 'output', 'odd', 'linear'), [
+        (lambda z: z, lambda z: z, True, True), (np.square, lambda z: z, False, True),
+        (lambda z: z, np.sin, True, False)])
+    def test_terms_in_an_integrator_count_for_the_symmetry(self, rate, output, odd, linear):
+        fom = model(lambda x, u: np.array([u[0], rate(x[0]) - x[1]]), lambda x: output(x[:1]) + x[1:], [0, 0])
+        source = NonlinearLSMMReductor(fom, band=(1, 2), input_range=(-1, 1))._source
+        observed = source.route.observed(source.trials(np.inf, 8))
+        assert (observed.odd, observed.linear_output) == (odd, linear)
+
     @pytest.mark.slow
     def test_a_store_keeps_its_charge_and_is_saved_whole(self, tmp_path):
         rom = NonlinearLSMMReductor(store(), band=(0.02, 1), input_range=(-1, 1)).reduce(2, samples=16,

@@ -63,6 +63,12 @@ def test_units_and_offsets_do_not_matter(first, second, speed, offset):
     assert np.abs(z - [np.tanh(TIMES), TIMES - np.tanh(TIMES)]).max() < 1e-6
 
 
+def test_a_floating_capacitor_starts_with_its_nodes_where_the_input_puts_them():
+    run, = runs(lambda x, u: np.array([u[0] - x[0], -x[1]]), [0, 0], [1], mass=1e-12 * np.array([[1, -1], [-1, 1]]),
+                times=1e-12 * TIMES)
+    assert run.y[1] == pytest.approx(np.exp(-TIMES / 2) / 2, abs=1e-6)
+
+
 def test_an_algebraic_state_follows_a_jump_of_the_input():
     run, = runs(lambda x, u: np.array([x[1] - x[0], u[0] - x[1] ** 3 - x[1]]), [0, 0], [10], mass=np.diag([1, 0]))
     assert np.abs(run.y[:, 1:] - [2 - 2 * np.exp(-TIMES[1:]), np.full(8, 2)]).max() < 1e-6

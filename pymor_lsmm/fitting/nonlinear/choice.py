@@ -35,7 +35,7 @@ def choose(search: Search, linear: Candidate, judging: np.ndarray, degrees: tupl
     def score(candidate: Candidate) -> float:
         """The error, with the price of the degrees on the part that third differences do not show as white noise."""
         target, (_, X, kappa, *_) = candidate
-        errors = np.tensordot(target.outputs(target.ends(X)), kappa, axes=(0, 1)) - target.y
+        errors = target.predicted(X, kappa) - target.y
         total = np.linalg.norm(errors * judging[..., None])
         rough = np.diff(errors, 3, axis=0) * np.minimum(judging[3:], judging[:-3])[..., None]
         noise = min(np.linalg.norm(rough) * np.sqrt(BLOCK / (BLOCK - 3) / 20), 0.99 * total)

@@ -81,6 +81,14 @@ class Field(NamedTuple):
     coefficients: np.ndarray
     start: np.ndarray
 
+    @classmethod
+    def of_linear(cls, monomials: Monomials, F: np.ndarray, G: np.ndarray, start: np.ndarray, integrators: int = 0,
+                  ) -> 'Field':
+        """F xi + G u as a start. States after the `integrators` that no input drives get one, so that they move."""
+        idle = ~G.any(axis=1) & (np.arange(len(F)) >= integrators)
+        G = np.where(idle[:, None], np.abs(G).max() or 1, G)
+        return cls(monomials, np.hstack([F, G]) @ monomials.exponents.T, start)
+
     @property
     def linear(self) -> np.ndarray:
         """The Jacobian [F, G] at the origin, by xi and by u."""

@@ -62,6 +62,10 @@ class Target(NamedTuple):
         """(xi, u) at the ends of the steps, in shape (variables, steps, blocks)."""
         return variables(self.drive.inputs[..., 2], X[:, :, 2])
 
+    def predicted(self, X: np.ndarray, kappa: np.ndarray) -> np.ndarray:
+        """The outputs at the ends of the steps, in the shape of `y`."""
+        return np.tensordot(self.outputs(self.ends(X)), kappa, axes=(0, 1))
+
     def points(self, X: np.ndarray) -> np.ndarray:
         """Those within the range of inputs, one to a column."""
         return self.ends(X)[:, :, self.usual[self.drive.run]].reshape(X.shape[-1] + self.form.inputs, -1)

@@ -166,7 +166,7 @@ class Search:
         stages = collocation.solve(field, fine, tolerance) if stages is None else stages
         error = np.inf
         if stages is not None and collocation.follows(field, fine, stages)[self.usual].all():
-            y = np.tensordot(target.outputs(target.ends(stages[1::2])), kappa, axes=(0, 1))
+            y = target.predicted(stages[1::2], kappa)
             error = float(np.linalg.norm((y - self.y) * target.weights[..., None]))
         return Candidate(target, candidate.iterate._replace(error=error))
 

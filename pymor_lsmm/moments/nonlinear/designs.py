@@ -4,7 +4,7 @@ Each thing that the user has declared gets a family of fitted runs:
 
 - the steady states, if the band starts at 0: steps between the ends of the range and levels within, held until the
   slowest mode has settled;
-- the edges of the band: single tones of full amplitude, in each phase;
+- the edges of the band: tones of full amplitude, in several phases at the low edge;
 - each resonance: tones on it and beside it, for as long as it takes to build up;
 - the rest of the band: sums of a few tones, two in three at its top and the others spread down to its lowest frequency.
 
@@ -144,11 +144,16 @@ class _Designer:
             yield self.signal('steps', hold(first, self.settling), hold(second, self.settling))
 
     def edges(self) -> Iterator[Signal]:
-        """At the low edge, and a little above. How far a store travels depends on both the frequency and the phase."""
-        for factor, phase in ((1, 1j), (1, -1j), (1.3, 1j), (1.3, -1j), (1, 1), (1, -1))[:6 if self.scales.low else 2]:
-            tone = self.tone(min(factor * self.scales.lowest, self.scales.high), phase)
-            yield self.signal(f'a tone of {tone.tones[0]:.3g} rad/s', tone if self.scales.low else self.faded(tone))
-        yield self.signal(f'a tone of {self.scales.high:.3g} rad/s', self.tone(self.scales.high, -1j))
+        """Tones at both edges of the band, and then more at a low edge above 0 and a little beyond it.
+
+        How far a store travels depends on both the frequency and the phase.
+        """
+        low, lowest, high = self.scales.low, self.scales.lowest, self.scales.high
+        tones = [(lowest, 1j), (lowest, -1j), (high, -1j), (1.3 * low, 1j), (1.3 * low, -1j), (low, 1), (low, -1)]
+        for frequency, phase in tones[:None if low else 3]:
+            tone = self.tone(min(frequency, high), phase)
+            yield self.signal(f'a tone of {tone.tones[0]:.3g} rad/s',
+                              tone if low or frequency == high else self.faded(tone))
 
     def at_resonance(self, pole: complex, amplitude: complex, detuning: float = 0) -> Piece:
         """A tone in the band, `detuning` times the half width of the peak above it, until that has built up."""

@@ -13,7 +13,9 @@ from pymor.operators.constructions import (
 )
 from pymor.operators.interface import Operator
 from pymor.parameters.base import Mu
+from scipy.sparse.linalg import splu
 
+from pymor_lsmm.algebra.dense import equilibrate
 from pymor_lsmm.algebra.differences import MAX_DENSE, DifferenceJacobian, cache_blocks, guarded
 from pymor_lsmm.algebra.rounding import CHAINED
 from pymor_lsmm.aliases import Matrix, MuLike
@@ -156,6 +158,17 @@ class Equations:
         if self.mass_matrix is None:
             check_size(self.order**2, 'The mass operator as a matrix', 'give the model a sparse mass matrix')
         return sps.csc_array(self.mass(np.eye(self.order)) if self.mass_matrix is None else self.mass_matrix)
+
+    @cached_property
+    def algebraic(self) -> bool:
+        """Whether M is singular, in units that balance its rows and columns."""
+        if (mass := self.stored_mass) is None:
+            return False
+        left, right = map(sps.diags_array, equilibrate(abs(mass)))
+        try:
+            return bool(np.abs(splu(sps.csc_array(left @ mass @ right)).U.diagonal()).min() < CHAINED)
+        except RuntimeError:
+            return True
 
     def _own_jacobian(self, x: np.ndarray, u: np.ndarray) -> Operator | None:
         """The derivative by x that the model's operator offers."""

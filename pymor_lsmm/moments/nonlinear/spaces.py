@@ -99,8 +99,10 @@ class SpaceExperiments(Experiments):
                     signals = member.signals(low, lower, upper, count, overdrive)[held]
                     signals = signals[k % len(signals)::len(mus)]
                     runs, failed = member.run(signals)
-                    parts[held] += [self._extended(run, member, mu) for run in runs if run is not None]
-                    failures, total = failures + [f'at {mu} {text}' for text in failed], total + len(signals)
+                    done = [self._extended(run, member, mu) for run in runs if run is not None]
+                    parts[held] += [run._replace(states=None) for run in done] if held else done
+                    failures += [f'at {mu} {text}' for text in failed]
+                    total += sum(not signal.overdriven for signal in signals)
             check_failures(failures, total, parts[1])
             self._runs[count, 'fitted'], self._runs[count, 'held'] = parts
         return Trials(self._runs[count, 'fitted'], self._runs[count, 'held'])

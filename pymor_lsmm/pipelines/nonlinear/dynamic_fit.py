@@ -20,6 +20,9 @@ from pymor_lsmm.pipelines.nonlinear.starts import Projection, galerkin, linear_s
 from pymor_lsmm.pipelines.nonlinear.units import in_model_units
 from pymor_lsmm.solvers.threads import serial_blas
 
+PROBED = 37
+"""One snapshot in this many is used to test the structure of f and h."""
+
 
 class Observed(NamedTuple):
     """What the runs show of a model, whatever the order."""
@@ -44,7 +47,7 @@ def observe(experiments: Experiments, runs: list[Run]) -> Observed:
     search = Search(runs, dynamics.u0, dynamics.y0, RESOLUTION / experiments.high, experiments.parameters)
     snapshots, lowest = search.snapshots(), 1 / max(run.t[-1] for run in runs)
     states = snapshots.X - dynamics.x0[:, None]
-    X, U = states[:, ::37], snapshots.U[:, ::37] * search.units[:, None]
+    X, U = states[:, ::PROBED].copy(), snapshots.U[:, ::PROBED] * search.units[:, None]
     everything = moving(dynamics, experiments.integrators, states, lowest)
     integrators, kinds = classified(dynamics, everything, X, U)
     Z, y = integrators.W.T @ dynamics.mass(states), snapshots.y
@@ -94,7 +97,5 @@ def _linear_field(experiments: Experiments, observed: Observed, form: Form, deca
     steps = observed.snapshots.U[np.arange(inputs), np.abs(observed.snapshots.U).argmax(axis=1)] * search.units
     F, G = linear_start(experiments.driven(np.where(steps != 0, steps, 1)), observed.integrators, form.order,
                         observed.frequencies, observed.channels(experiments), decay, poles)[:2]
-    G, start = G[:, :inputs] * search.units, G[:, inputs:].sum(axis=1)
-    idle = ~G.any(axis=1) & (np.arange(form.order) >= len(form.integrators))
-    G[idle] = np.abs(G).max() or 1
-    return Field(monomials := form.dynamics(1), np.hstack([F, G]) @ monomials.exponents.T, start)
+    return Field.of_linear(form.dynamics(1), F, G[:, :inputs] * search.units, G[:, inputs:].sum(axis=1),
+                           len(form.integrators))

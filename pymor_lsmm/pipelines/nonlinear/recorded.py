@@ -42,8 +42,7 @@ def _best_linear(found: Identified, search: Search, target: Target, poles: np.nd
                         found.weights)
     conditions = replace(matching.conditions, decay=target.decay * (poles is None), feedthrough=True, margin=0.1)
     F, G = fit_model(conditions, form.order, poles).model[:2]
-    G[~G.any(axis=1)] = np.abs(G).max() or 1
-    field = Field(form.dynamics(1), np.hstack([F, G]), np.zeros(starts * form.order))
+    field = Field.of_linear(form.dynamics(1), F, G, np.zeros(starts * form.order))
     target, snapshots = target._replace(outputs=form.outputs(1)), search.snapshots()
     with np.errstate(all='ignore'):
         best = descended(Candidate(target, search.linear(target, field, snapshots)), LINEAR_STEPS).iterate

@@ -41,8 +41,8 @@ def from_initial_state(model: InstationaryModel, mu: MuLike, equilibrium: Equili
             resting = (np.abs(start - dynamics.x0) <= SQUARED * np.abs(start) + CHAINED * np.abs(start).max()).all()
             return Experiments(dynamics, System(dynamics.linearization, None, pool), dynamics.x0 if resting else start,
                                high, pool, np.maximum(upper - dynamics.u0, dynamics.u0 - lower))
-        except LSMMError as error:
-            if equilibrium is not None or not isinstance(error, EquilibriumError):
+        except EquilibriumError as error:
+            if equilibrium is not None:
                 raise
             faults.append(error)
     unstable = [fault for fault in faults if isinstance(fault, UnstableError)]
