@@ -54,7 +54,7 @@ class LSMMReductor(BasicObject):
         J = sum_i sum_j w_i^2 ||eta_j(s_i) - eta_j^rom(s_i)||_F^2 = ||(C Pi - H P) T||_F^2
 
     over the moments eta_j at the generator's points s_i, where A Pi + B L = E Pi S and F P + G L = P S. The moments
-    are computed on first use and kept, so further orders cost no solves.
+    are computed on first use and kept, so further orders cost no solves, except to refine chosen points.
 
     Parameters
     ----------
@@ -179,7 +179,8 @@ class LSMMReductor(BasicObject):
         stable
             If `False`, unstable poles are allowed. With chosen points, those of the model are kept exactly.
         fit_feedthrough
-            If `True`, D is fitted too. Otherwise it is that of the full model.
+            If `True`, D is fitted too. Otherwise it is that of the full model, unless that breaks `passive` or
+            `max_gain`. An L2 error up to infinite frequency is finite only with the full model's D, which then stays.
         exact
             Points at which the transfer function is matched exactly; `[0]` keeps the DC gain (`[1]` in discrete time).
         passive

@@ -316,6 +316,8 @@ class NonlinearLSMMReductor(BasicObject):
                dynamics_degree: int | None = None, tol: float | None = None) -> InstationaryModel:
         """Return the model xi' = phi(xi, u), psi = kappa(xi) with `r` states and polynomials phi and kappa.
 
+        With `input_range`, or if the full output depends on u, kappa may depend on u too.
+
         Parameters
         ----------
         r, poles, stable
@@ -329,7 +331,7 @@ class NonlinearLSMMReductor(BasicObject):
             linearization. Recorded trajectories are always fitted.
         samples
             The number of signals, of which a quarter is held out for `report.validation`. If the model's resonances
-            make them long, there are fewer.
+            make them long, there are fewer, and a large model gets down to half as many.
         regularization
             The weight, in the fit, of the mean square of the output's nonlinear part.
         dynamics_degree
@@ -358,7 +360,7 @@ class NonlinearLSMMReductor(BasicObject):
         if r is None and tol is None and isinstance(choice, str):
             raise LSMMError('Give the order r, or for a fit a tolerance tol.')
         order = r or (MAX_SEARCHED_ORDER if tol else int(orders_of(np.asarray(choice))[-1]))
-        count_monomials(order, degree)
+        count_monomials(order, degree)  # It refuses too many.
         regularization = positive_number(regularization, 'regularization', zero=True)
         dynamics_degree = positive_integer((5 if designed else 1) if dynamics_degree is None else dynamics_degree,
                                            'dynamics_degree')

@@ -16,7 +16,7 @@ class Report:
     validation
         The same measure on points or signals that took no part in the fit.
     iterations
-        The optimizer's steps, over all starts.
+        The steps of the least squares descents that led to the model, those from other starts included.
     stop
         Why it stopped: 'converged', 'exact fit', 'step limit', 'tolerance met' or 'poles given'.
     condition

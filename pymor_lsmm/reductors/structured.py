@@ -25,6 +25,7 @@ from pymor_lsmm.reductors.report import Report
 from pymor_lsmm.solvers.pool import check_pool
 
 MAX_ORDER = 60
+"""The unknowns grow like the square of the order, and the work of a step like their square."""
 
 
 @obeys_disable_logging
@@ -86,6 +87,8 @@ class StructuredLSMMReductor(BasicObject):
 
     def reduce(self, r: int | None = None, tol: float | None = None) -> LTIModel | SecondOrderModel:
         """Return the stable model with the structure of `fom` that minimizes the index.
+
+        A model without damping is only projected, and stays undamped.
 
         Parameters
         ----------

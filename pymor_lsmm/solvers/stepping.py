@@ -37,6 +37,9 @@ NEWTON_SHARE = 0.003
 SLOW = 0.1
 """If Newton's changes shrink by less than this factor, the next step gets a new Jacobian."""
 
+SAME_LENGTH = 0.05
+"""A step within this share of the length that was factorized keeps those factors."""
+
 MAX_HALVINGS, USUAL_STEPS = 45, 500
 
 CRAMPED = 2.0**-18
@@ -194,7 +197,7 @@ class _Batch:
             chosen = runs[stale]
             self.factors.linearize(chosen, self.x[chosen], U[:, stale, 0], self.sizes[chosen])
             self.stale[chosen], self.fresh[chosen] = False, True
-        other = ~(np.abs(self.factors.lengths[runs] / lengths - 1) < SLOW / 2)
+        other = ~(np.abs(self.factors.lengths[runs] / lengths - 1) < SAME_LENGTH)
         if other.any():
             chosen = runs[other]
             self.factors.factorize(chosen, lengths[other])
@@ -301,7 +304,7 @@ class _Batch:
         self.done[arrived], self.undefined[arrived] = 0, False
 
         left, right = self.interval(runs)
-        shares = np.minimum(2 ** np.floor(np.log2(lengths * factors / (right - left)) + SLOW / 2), 1)
+        shares = np.minimum(2 ** np.floor(np.log2(lengths * factors / (right - left)) + SAME_LENGTH), 1)
         while (askew := self.done[runs] % shares > 0).any():
             shares[askew] /= 2
         self.share[runs] = shares

@@ -150,8 +150,8 @@ class Judge:
             if points is not None and (finite or column == 'band_error'):
                 sampler = points.sampler()
                 factor = 1 if sampler.costly else 4
-                _, check, response, _ = points.check_for(sampler.rule.denser(factor), reduced.system.known_poles,
-                                                         factor)[1]
+                rule, poles = sampler.rule.denser(factor), reduced.system.known_poles
+                _, check, response, _ = points.validation_problem(rule, poles, factor)[1]
                 error = error_moments(response, check, rom, None)[0]
                 cells[column] = relative_misfit(response, check, check.values - error, strict=points.unbounded)
             elif points is not None:

@@ -23,7 +23,7 @@ from pymor_lsmm.fitting.linear.starts import balanced, spacing_weights, spread_p
 from pymor_lsmm.fitting.linear.varpro import FINE, ROUGH, Iterate, converge, descend, misfit_of
 
 EXACT, NEARLY_EXACT = 2 * ROUNDING, 1000 * ROUNDING
-"""The relative misfit that counts as an exact fit, and that below which further states may fit only rounding."""
+"""Relative misfits: the first needs no descent. Below the second a fit counts as exact, and fewer states are tried."""
 
 UNNOTICED = 1e-6
 """A part of the misfit that no report shows."""
@@ -71,12 +71,14 @@ def fit_model(conditions: Conditions, order: int, poles: np.ndarray | None = Non
 
 
 def _polish(conditions: Conditions, modes: Modes, order: int, stable: bool) -> Fit:
+    """Resize `modes` to `order` and converge from them, without other starts or exchanges."""
     modes = resize(conditions, modes, order, modes.poles[:0], stable)
     best = converge(conditions, Iterate(modes, misfit_of(conditions, modes)), stable)
     return Fit(_realize(conditions, best.modes, stable), best.steps, 'converged' if best.converged else 'step limit')
 
 
 def _optimal(conditions: Conditions, order: int, stable: bool) -> Fit:
+    """Search from scratch. If the fit is exact, find the least order that is, and pad that with idle states."""
     fit = _search(conditions, order, stable)
     if fit.model.misfit > NEARLY_EXACT:
         return fit
@@ -102,13 +104,16 @@ def padded(conditions: Conditions, model: Realization, order: int) -> Realizatio
 
 
 def _search(conditions: Conditions, order: int, stable: bool, give_up: float = np.inf) -> Fit:
-    """Descend a little from each start, exchange modes while that helps, and converge from the best."""
+    """Descend a little from each start, exchange modes while that helps, and converge from the best.
+
+    If even the best start has a misfit above `give_up`, it is returned as it is.
+    """
     starts, direct, pool = _starts(conditions, order, stable)
     iterates = [Iterate(modes, misfit_of(conditions, modes)) for modes in starts]
     first = fit_output(conditions, *cascade(conditions, min(iterates, key=_by_misfit).modes))
     first = min([*direct, first], key=lambda model: model.misfit)
     if first.misfit <= EXACT or first.misfit > give_up:
-        return Fit(first, 0, 'exact fit' if first.misfit <= EXACT else 'gave up')
+        return Fit(first, 0, 'step limit')
 
     steps = 0
 
@@ -133,8 +138,7 @@ def _search(conditions: Conditions, order: int, stable: bool, give_up: float = n
         best = improve(trials[-1], 30, FINE)
     best = converge(conditions, best._replace(steps=0, converged=False), stable)
     model = min(_realize(conditions, best.modes, stable), first, key=lambda model: model.misfit)
-    stop = 'exact fit' if model.misfit <= EXACT else 'converged' if best.converged else 'step limit'
-    return Fit(model, steps + best.steps, stop)
+    return Fit(model, steps + best.steps, 'converged' if best.converged else 'step limit')
 
 
 def _realize(conditions: Conditions, modes: Modes, stable: bool) -> Realization:
@@ -153,7 +157,11 @@ def _realize(conditions: Conditions, modes: Modes, stable: bool) -> Realization:
 
 def _exchanges(conditions: Conditions, modes: Modes, pool: np.ndarray, stable: bool,
                improve: Callable[[Iterate, int, float], Iterate]) -> Iterator[Modes]:
-    """Swap the most useful new mode for the least useful old one; then let both settle before choosing."""
+    """Two trials of the same order as `modes`.
+
+    One swaps the least useful mode for the most useful new one. The other adds two states, descends a little, and then
+    drops the least useful ones.
+    """
     order = modes.order
     larger = grow(conditions, modes, pool, stable)
     yield resize(conditions, larger, order, pool, stable, spare=1)
@@ -169,6 +177,7 @@ def _starts(conditions: Conditions, order: int, stable: bool) -> tuple[list[Mode
     with Gramians that sum over the points and with ones that integrate over frequency.
     """
     rows, entries = conditions.weight.shape[0], min(conditions.values[0].size, 3)
+    # A pole of the vector fit has entries + 1 unknowns, which must stay below the rows * entries equations.
     size = max(min(2 * order + 4, rows * entries // (entries + 1) - 1), min(order, rows))
     pool = vector_fit(conditions, spread_poles(conditions, size, emphasis=0.5), stable, 8)
     starts = [resize(conditions, fitted_modes(conditions, pool), order, pool, stable)]

@@ -20,7 +20,7 @@ MAX_STEPS = 400
 """The most steps of a final descent."""
 
 ROUGH, FINE, FINAL = 1e-3, 1e-4, 1e-5
-"""The part of the index that further steps must gain: to rank starts, to follow the best, and to end a search."""
+"""The share of J that a step must gain, to rank starts and to follow the best; that of the misfit for a whole round."""
 
 REJECTED = 1e10
 """The misfit that MINPACK is told where a step has none, so that it takes a shorter one."""
@@ -61,6 +61,7 @@ class Coordinates:
             floor = damping_floor(conditions, poles.ravel(), misfit).reshape(-1, 2).min(axis=1)
             self.floor = np.minimum(np.column_stack([2 * floor, floor * np.where(pair, size, 1)]), 0.99 * ab)
             self.cap = np.maximum(pole_cap(conditions) ** np.column_stack([pair, 1 + pair]), 4 * ab)
+            # The logarithm of the excess over the floor, flattened near the cap, so that every x is stable.
             ab = -np.log(1 / (ab - self.floor) - 1 / self.cap)
             steps = np.column_stack([np.ones(len(ab)), np.where(poles[:, 0].imag == 0, 1, spacing / size).clip(max=1)])
         else:
@@ -133,7 +134,11 @@ class Coordinates:
 
 
 def _sections(modes: Modes) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Group modes into factors: both poles, both directions, whether it is quadratic, and the input held at 1."""
+    """Group the modes into factors, the quadratic ones first. Real poles with nearly parallel directions are paired.
+
+    Return the poles in shape (factors, 2), the directions in shape (factors, 2, inputs), whether each factor is
+    quadratic, and the input at which its direction is held at 1. A linear factor lists its pole twice.
+    """
     poles, directions = modes.poles, modes.directions / column_norms(modes.directions.T)[:, None]
     directions = np.where(directions.any(axis=1, keepdims=True), directions, 1)
     real = np.flatnonzero(poles.imag == 0)
@@ -236,6 +241,7 @@ def descend(conditions: Conditions, start: Iterate, stable: bool, steps: int, to
         return latest
 
     def residual(x: np.ndarray) -> np.ndarray:
+        """Rotated to (misfit, 0, ..., 0), as the Jacobian is. That leaves MINPACK's steps as they are."""
         vector = np.zeros(coords.size + 1)
         vector[0] = at(x).misfit if np.isfinite(at(x).misfit) else REJECTED
         return vector
@@ -249,7 +255,7 @@ def descend(conditions: Conditions, start: Iterate, stable: bool, steps: int, to
     modes = coords.modes(x)
     if move_poles:
         modes = confined(conditions, modes, stable)
-    return Iterate(modes, misfit, taken, status != 5)
+    return Iterate(modes, misfit, taken, status != 5)  # That is MINPACK's code for the step limit.
 
 
 def converge(conditions: Conditions, iterate: Iterate, stable: bool, *, move_poles: bool = True) -> Iterate:

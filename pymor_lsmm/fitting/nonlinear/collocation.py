@@ -18,7 +18,7 @@ from pymor_lsmm.algebra.radau import BUTCHER, NODES, amplification, interpolatio
 from pymor_lsmm.algebra.rounding import SPLIT
 from pymor_lsmm.models.records import Run
 
-STAGES = 1e-4
+STAGE_TOLERANCE = 1e-4
 """The most that Newton's method leaves of the error in the states, which have about unit size."""
 
 BLOCK = 16
@@ -97,7 +97,7 @@ class Field(NamedTuple):
 
     @property
     def starts(self) -> np.ndarray:
-        """The initial states as rows, the first one last."""
+        """The initial states as rows, reversed so that the index -1 - k of `Drive.previous` picks state k."""
         return self.start.reshape(-1, len(self.coefficients))[::-1]
 
     @property

@@ -1,4 +1,4 @@
-"""Least squares for the coefficients of xi' = phi(xi, u), psi = kappa(xi), on the error of the simulated output.
+"""Least squares for the coefficients of xi' = phi(xi, u), psi = kappa(xi, u), on the error of the simulated output.
 
 kappa is linear in its coefficients, and is projected out (Kaufman's variable projection). Those of phi follow
 Levenberg and Marquardt. A step is rejected if a run fails or the model becomes unstable. The nonlinear coefficients
@@ -22,7 +22,7 @@ RIDGE = 1e-3
 """The share of the squared error that a nonlinear term must gain if it is as large as the state or the output."""
 
 CANCELLING = 1e-7, 1e-3
-"""The factors on that for the powers of one variable in an output of high degree, alone and times another variable."""
+"""The weights in the ridge of v^k and of v^k w, in an output of high degree. They are small, so these can cancel."""
 
 EXACT = 1e-9
 """The runs of the full model are not known better than this."""
@@ -93,28 +93,28 @@ class Iterate(NamedTuple):
     converged: bool = False
 
 
-def _stiffness(monomials: Monomials) -> np.ndarray:
+def _ridge_weights(monomials: Monomials) -> np.ndarray:
     """The square of the factor by which each nonlinear term outgrows the linear ones at twice the amplitude."""
     return 4.0 ** (monomials.degrees - 1) * (monomials.degrees > 1)
 
 
-def _output_stiffness(monomials: Monomials) -> np.ndarray:
+def _output_ridge_weights(monomials: Monomials) -> np.ndarray:
     """The same, but the high powers of one variable must be free to cancel, as those of Chebyshev's polynomials do."""
     if monomials.degrees.max() <= MIXED:
-        return _stiffness(monomials)
+        return _ridge_weights(monomials)
     others = monomials.degrees - monomials.exponents.max(axis=1)
-    return np.select([others == 0, others == 1], CANCELLING, _stiffness(monomials)) * (monomials.degrees > 1)
+    return np.select([others == 0, others == 1], CANCELLING, _ridge_weights(monomials)) * (monomials.degrees > 1)
 
 
 def _features(target: Target, field: Field, X: np.ndarray, error: float) -> tuple[np.ndarray, ...]:
-    """The weighted monomials of kappa, one sample to a column; their Gram matrix with its ridge; the variables."""
+    """The weighted monomials of kappa in columns, their Gram matrix plus the ridge, that ridge, and (xi, u)."""
     ends = target.ends(X)
     values = target.outputs(ends)
     features = (values * target.weights).reshape(len(values), -1)
     peaks = np.abs(target.outputs(target.visited(field, X))).max(axis=1)
     gram = features @ features.T
     ridge = (target.regularization * gram.diagonal() * (target.outputs.degrees > 1)
-             + target.ridge * (error * peaks) ** 2 * _output_stiffness(target.outputs))
+             + target.ridge * (error * peaks) ** 2 * _output_ridge_weights(target.outputs))
     return features, gram + np.diag(ridge + ROUNDING * gram.diagonal() + SMALL**2), ridge, ends
 
 
@@ -127,7 +127,7 @@ def fit_output(target: Target, field: Field, X: np.ndarray, error: float = 0.01)
     return Iterate(field, X, kappa.T, float(np.linalg.norm(features.T @ kappa - y)))
 
 
-def _model(target: Target, iterate: Iterate, linearization: Linearization, values: np.ndarray,
+def _normal_equations(target: Target, iterate: Iterate, linearization: Linearization, values: np.ndarray,
            ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Half the gradient and Gauss and Newton's Hessian of the squared error, and the ridge on kappa."""
     kappa, (features, gram, ridge, ends) = iterate.kappa, _features(target, iterate.field, iterate.X, iterate.error)
@@ -141,11 +141,12 @@ def _model(target: Target, iterate: Iterate, linearization: Linearization, value
     return J.T @ residual.T.ravel(), hessian, ridge
 
 
-def _measures(target: Target, field: Field, monomials: Monomials, X: np.ndarray, values: np.ndarray,
+def _metric_and_ridge(target: Target, field: Field, monomials: Monomials, X: np.ndarray, values: np.ndarray,
               ) -> tuple[np.ndarray, np.ndarray]:
-    """Quadratic forms in the coefficients and xi(0): about how far a change, and the nonlinear terms, move the states.
+    """The matrices of the damping and of the ridge, over the coefficients of phi and then xi(0).
 
-    A term c m in phi moves them by (sigma - F)^-1 c m. Peaks count, as a jump of the input makes fast states spike.
+    They estimate how far a change moves the states, and how far the nonlinear terms do. A term c m moves them by
+    (sigma - F)^-1 c m, for a slow rate sigma. Peaks count, as a jump of the input makes fast states spike.
     """
     visited, order = target.visited(field, X), X.shape[-1]
     rate = 10 / np.bincount(target.drive.run, target.drive.lengths.sum(axis=0)).max()
@@ -153,30 +154,30 @@ def _measures(target: Target, field: Field, monomials: Monomials, X: np.ndarray,
     response = np.linalg.inv(rate * np.eye(order) - field.F) / (sizes[:, None] + SMALL)
     peaks, flat = np.abs(monomials(visited)).max(axis=1) ** 2, values.reshape(len(values), -1)
     metric = np.kron(response.T @ response, flat @ flat.T / flat.shape[1] + np.diag(1e-3 * peaks + SMALL**2))
-    ridge = np.kron(response.T @ response, np.diag(peaks * _stiffness(monomials)))
+    ridge = np.kron(response.T @ response, np.diag(peaks * _ridge_weights(monomials)))
     initial = np.diag(np.resize(1 / (sizes**2 + SMALL), len(field.start)))
     return spla.block_diag(metric, initial), spla.block_diag(ridge, 0 * initial)
 
 
 def descend(target: Target, iterate: Iterate, adjustable: Monomials, steps: int) -> Iterate:
     """Take up to `steps` steps in the coefficients of the `adjustable` monomials, until they gain next to nothing."""
-    order, initial, idle = len(iterate.field.coefficients), len(iterate.field.start), 0.0
+    order, initial, stalls = len(iterate.field.coefficients), len(iterate.field.start), 0.0
     columns = np.flatnonzero(iterate.field.monomials.matches(adjustable).any(axis=1))
     monomials = Monomials(iterate.field.monomials.exponents[columns])
     form = target.form
     free = np.flatnonzero(np.r_[form.free(monomials).ravel(), np.full(initial, not form.resting)])
     for _ in range(steps):
         field, X, _, error = iterate[:4]
-        if error < EXACT or idle >= 3 or not len(free):
+        if error < EXACT or stalls >= 3 or not len(free):
             return iterate._replace(converged=True)
         linearization, values = Linearization(field, target.drive, X), monomials(variables(target.drive.inputs, X))
-        gradient, hessian, output_ridge = _model(target, iterate, linearization, values)
-        metric, ridge = _measures(target, field, monomials, X, values)
+        gradient, hessian, output_ridge = _normal_equations(target, iterate, linearization, values)
+        metric, ridge = _metric_and_ridge(target, field, monomials, X, values)
         theta, ridge = np.r_[field.coefficients[:, columns].ravel(), field.start], target.ridge * error**2 * ridge
         gradient, hessian, cost = gradient + ridge @ theta, hessian + ridge, _cost(iterate, theta, ridge, output_ridge)
-        rightmost = np.inf if form.hold else max(-target.decay, form.abscissa(field.F))
+        rightmost = np.inf if form.fixed_poles else max(-target.decay, form.abscissa(field.F))
         for attempt, damping in enumerate(attempts(iterate.damping)):
-            change, gain = np.zeros(len(theta)), -np.inf
+            change, ratio = np.zeros(len(theta)), -np.inf
             with suppress(np.linalg.LinAlgError):
                 matrix = (hessian + damping * error * metric)[np.ix_(free, free)]
                 change[free] = -spla.cho_solve(spla.cho_factor(matrix, check_finite=False), gradient[free])
@@ -185,11 +186,12 @@ def descend(target: Target, iterate: Iterate, adjustable: Monomials, steps: int)
                 if form.abscissa(moved.F) <= rightmost and (
                         stages := newton(moved, target.drive, X, min(error / 10, 1e-3), linearization)) is not None:
                     trial = fit_output(target, moved, stages, error)
-                    gained = cost - _cost(trial, theta + change, ridge, output_ridge)
-                    gain = gained / -(2 * gradient @ change + change @ hessian @ change)
-            if gain > 0 and target.admits(trial.field, trial.X):
-                idle = idle + (1 if attempt == 0 and gain < 0.9 else 0.5) if gained < 0.01 * cost else 0
-                iterate = trial._replace(damping=after_step(damping, gain), steps=iterate.steps + 1)
+                    decrease = cost - _cost(trial, theta + change, ridge, output_ridge)
+                    ratio = decrease / -(2 * gradient @ change + change @ hessian @ change)
+            if ratio > 0 and target.admits(trial.field, trial.X):
+                # A step that gains under 1% has stalled. It counts half if the next one may well do better.
+                stalls = stalls + (1 if attempt == 0 and ratio < 0.9 else 0.5) if decrease < 0.01 * cost else 0
+                iterate = trial._replace(damping=after_step(damping, ratio), steps=iterate.steps + 1)
                 break
         else:
             return iterate._replace(converged=True)

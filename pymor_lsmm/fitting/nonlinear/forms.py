@@ -50,7 +50,7 @@ class Form(NamedTuple):
         Whether kappa depends on u.
     resting
         Whether the runs start at xi = 0. If not, xi(0) is fitted too.
-    hold
+    fixed_poles
         Whether the linear part of phi in xi is fixed.
     offset
         Whether kappa has a constant term.
@@ -66,7 +66,7 @@ class Form(NamedTuple):
     feedthrough: bool = False
     integrators: tuple[Integrator, ...] = ()
     resting: bool = True
-    hold: bool = False
+    fixed_poles: bool = False
     offset: bool = False
     parameters: int = 0
     pinned: bool = False
@@ -97,7 +97,10 @@ class Form(NamedTuple):
         return table[table[:, :table.shape[1] - self.parameters].any(axis=1) | (not self.pinned)]
 
     def dynamics(self, degree: int, limit: int | None = None) -> Monomials:
-        """The monomials of phi. None is made of integrators alone at which the model rests, so their poles stay."""
+        """The monomials of phi up to `degree`, at most about `limit`.
+
+        Cyclic integrators occur only linearly. Terms made only of integrators at which the model rests are left out.
+        """
         table = self._table(self._states([kind.cyclic for kind in self.integrators]), self.inputs, degree,
                             limit or MAX_COEFFICIENTS // self.order)
         degrees, resting = table.sum(axis=1), np.flatnonzero([kind.rests for kind in self.integrators])
@@ -119,7 +122,7 @@ class Form(NamedTuple):
         """Which coefficients of phi may move, in shape (order, monomials)."""
         count = len(self.integrators)
         linear = (monomials.degrees == 1) & monomials.exponents[:, :self.order].any(axis=1)
-        free = np.tile(~linear | (not self.hold), (self.order, 1))
+        free = np.tile(~linear | (not self.fixed_poles), (self.order, 1))
         free[:, linear & monomials.exponents[:, :count].any(axis=1)] = False
         free[:count, linear] = False
         free[np.flatnonzero([kind.exact for kind in self.integrators])] = False

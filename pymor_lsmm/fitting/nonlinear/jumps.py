@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg as spla
 
-from pymor_lsmm.fitting.nonlinear.collocation import STAGES, Field, hidden_growth, march
+from pymor_lsmm.fitting.nonlinear.collocation import STAGE_TOLERANCE, Field, hidden_growth, march
 from pymor_lsmm.fitting.nonlinear.scores import ESCAPE
 
 JUMPS, STEPS = 96, 10
@@ -55,5 +55,5 @@ def survives(field: Field, points: np.ndarray, jumps: Jumps) -> bool:
     points, inputs, times = _design(field.F, points, jumps)
     inputs = np.broadcast_to(inputs[:, None, :, None], (len(inputs), STEPS, JUMPS, 3))
     lengths = np.broadcast_to(np.diff(times, prepend=0)[:, None], (STEPS, JUMPS))
-    X = march(field, inputs, lengths, points[:order].T, STAGES)
+    X = march(field, inputs, lengths, points[:order].T, STAGE_TOLERANCE)
     return X is not None and bool((np.abs(X) <= limits).all() and (hidden_growth(field, inputs, lengths, X) <= 1).all())

@@ -15,7 +15,7 @@ from pymor_lsmm.algebra.rounding import CHAINED
 from pymor_lsmm.algebra.samples import whitening
 from pymor_lsmm.errors import LSMMError, check_size
 from pymor_lsmm.fitting.nonlinear import collocation
-from pymor_lsmm.fitting.nonlinear.collocation import STAGES, Field, drive_of, in_blocks
+from pymor_lsmm.fitting.nonlinear.collocation import STAGE_TOLERANCE, Field, drive_of, in_blocks
 from pymor_lsmm.fitting.nonlinear.descent import Iterate, Target, descend, fit_output
 from pymor_lsmm.fitting.nonlinear.forms import MIXED, Form
 from pymor_lsmm.fitting.nonlinear.jumps import Jumps
@@ -36,7 +36,7 @@ OVERDRIVEN_WEIGHT = 0.003
 """Runs beyond the amplitude are in the fit only to keep the model tame there."""
 
 OVERSHOOT, OVERDRIVEN_OVERSHOOT = 1.1, 1.5
-"""Of the jumps that a model must come through: a little, or more if there are runs that tell what happens there."""
+"""How far the jumps that a model must come through go, in half ranges: without and with overdriven runs."""
 
 ENOUGH = 1e-6
 """An error at which the search ends, as the runs of a large model are no more accurate."""
@@ -45,7 +45,11 @@ MAX_SNAPSHOTS = 6000
 
 
 class Snapshots(NamedTuple):
-    """In columns: full states less the integrators, those, the inputs, the outputs that they leave open, weights."""
+    """Samples of the runs, one to a column: the full states, the scaled inputs and outputs, and the fit's weights.
+
+    Once the integrators are split off, `Z` holds their coordinates, `X` is measured from the equilibrium and lacks
+    their part, and `y` lacks its linear fit by `Z`.
+    """
 
     X: np.ndarray
     Z: np.ndarray
@@ -66,13 +70,16 @@ class Candidate(NamedTuple):
 
     @property
     def price(self) -> float:
-        """The factor on its error. A linear output keeps the states linear in the model's, so one step suits both."""
+        """The factor on its error that favours simple models: low degrees, no feedthrough, and one linear map.
+
+        Nonlinear dynamics under a nonlinear output can bend the states, which then need shorter steps than the model's.
+        """
         dynamics, output = self.degrees
         return 1.1 ** ((min(dynamics, output) > 1) + self.target.form.feedthrough) * 1.03**output * 1.05**dynamics
 
     @property
     def merit(self) -> float:
-        """Less is better."""
+        """The error times the `price`; the least wins. A floor lets the price decide among exact fits."""
         return self.price * (self.iterate.error + ENOUGH / 10)
 
 
@@ -155,13 +162,13 @@ class Search:
 
     def _admitted(self, target: Target, fields: Iterable[Field]) -> Iterator[Iterate]:
         for field in fields:
-            if (X := collocation.solve(field, self.drive, STAGES)) is not None and target.admits(field, X):
+            if (X := collocation.solve(field, self.drive, STAGE_TOLERANCE)) is not None and target.admits(field, X):
                 yield fit_output(target, field, X)
 
     def checked(self, candidate: Candidate) -> Candidate:
         """With its error by steps half as long, so that a model cannot profit from the errors of the scheme."""
         target, (field, X, kappa, error, *_) = candidate
-        fine, tolerance = drive_of(self.runs, self.u0, self.units, 2), min(error / 10, STAGES) + CHAINED
+        fine, tolerance = drive_of(self.runs, self.u0, self.units, 2), min(error / 10, STAGE_TOLERANCE) + CHAINED
         stages = collocation.newton(field, fine, collocation.halved(field, self.drive, X), tolerance)
         stages = collocation.solve(field, fine, tolerance) if stages is None else stages
         error = np.inf
@@ -174,7 +181,9 @@ class Search:
             linear_output: bool) -> tuple[Candidate, int]:
         """The best model found whose dynamics have at most this `degree`, and the steps that were taken.
 
-        It begins with the `linear` dynamics and the `starts`. If the full model has a `linear_output`, so do these.
+        The `linear` dynamics are improved first. With nonlinear terms added, they then race against the best of the
+        `starts` of each of the two lowest degrees, which get a linear kappa if the full model has a `linear_output`.
+        The winner may take a simpler kappa, and its error is checked with steps of half the length.
         """
         form = target.form
         check_size(target.y.size * form.order * len(form.dynamics(degree)) + 27 * form.order**2 * target.weights.size,
@@ -193,7 +202,7 @@ class Search:
                 found += _race(found[1:], degrees[-1])
             best = None
             for candidate in sorted(found, key=lambda candidate: candidate.merit):
-                if best is not None and best.merit <= 1.2 * candidate.merit:
+                if best is not None and best.merit <= 1.2 * candidate.merit:  # No later one is clearly better.
                     break
                 checked = self.checked(min(other_outputs(candidate, candidate.degrees[1]), key=lambda one: one.merit))
                 best = checked if best is None or checked.merit < best.merit else best
@@ -203,7 +212,7 @@ class Search:
 
 
 def descended(candidate: Candidate, steps: int) -> Candidate:
-    """After up to `steps` steps in all coefficients of its degree."""
+    """After up to `steps` steps, which are counted anew, in the coefficients that its form has for its degree."""
     target, iterate = candidate
     return Candidate(target, descend(target, iterate._replace(steps=0), target.form.dynamics(candidate.degrees[0]),
                                      steps))

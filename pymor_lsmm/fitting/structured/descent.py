@@ -17,7 +17,7 @@ from pymor_lsmm.fitting.structured.terms import Evaluator, Term, first_order, mo
 
 
 class Descent(NamedTuple):
-    """A model, the norm of its residual, the steps so far, and whether they have stopped gaining."""
+    """A model, the norm of its residual, the steps so far, whether they have stopped gaining, and their damping."""
 
     terms: Sequence[Term]
     error: float
@@ -44,18 +44,19 @@ def descend(evaluator: Evaluator, state: Descent, steps: int) -> Descent:
     """Take up to `steps` steps through stable models, until ten in a row gain less than half a percent together."""
     history, scale = [state.error], np.zeros(sum(term.free.sum() for term in state.terms))
     for _ in range(steps):
-        residual, J, bends = evaluator.derivatives(state.terms)
+        residual, J, curvatures = evaluator.derivatives(state.terms)
         hessian = J @ J.T
         # A factor near zero has no slope, and would get a huge step. There its curvature sets the scale.
-        scale = np.max([0.7 * scale, hessian.diagonal(), state.error * bends], axis=0)
+        scale = np.max([0.7 * scale, hessian.diagonal(), state.error * curvatures], axis=0)
         trial = state
         for damping in attempts(state.damping) if state.error > ROUNDING else ():
             with np.errstate(all='ignore'), suppress(np.linalg.LinAlgError):
                 factor = spla.cho_factor(hessian + np.diag(damping * scale + (scale == 0)), check_finite=False)
                 velocity = -spla.cho_solve(factor, J @ residual, check_finite=False)
-                bend = 200 * (evaluator.residual(moved(state.terms, velocity / 10)) - residual - velocity @ J / 10)
-                acceleration = -spla.cho_solve(factor, J @ bend, check_finite=False)
-                if acceleration**2 @ scale < 2 * velocity**2 @ scale:
+                # r_vv = 2 (r(x + h v) - r - h J v) / h^2 for h = 0.1.
+                r_vv = 200 * (evaluator.residual(moved(state.terms, velocity / 10)) - residual - velocity @ J / 10)
+                acceleration = -spla.cho_solve(factor, J @ r_vv, check_finite=False)
+                if acceleration**2 @ scale < 2 * velocity**2 @ scale:  # Else the step is too long for its series.
                     trial = evaluated(evaluator, moved(state.terms, velocity + acceleration / 2))
             if trial.error < state.error:
                 promised = np.sum((velocity @ J) ** 2) + 2 * damping * velocity**2 @ scale

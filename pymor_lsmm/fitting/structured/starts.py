@@ -1,7 +1,7 @@
 """Terms from small matrices: those of a projection, or of an unstructured model that is brought into a structure.
 
 A passive (F, G, H, D) has an energy x^T P x from a Riccati equation. In the states P^(1/2) x, the symmetric part of
-[[-F, -G], [H, D]] is semidefinite, which makes it port-Hamiltonian. Two poles p and q make the second-order mode
+[[-F, G], [-H, D]] is semidefinite, which makes it port-Hamiltonian. Two poles p and q make the second-order mode
 s^2 - (p + q) s + p q.
 """
 
@@ -71,7 +71,11 @@ def port_hamiltonian_terms(system: np.ndarray, order: int) -> list[Term]:
 
 
 def passive_systems(model: Realization, D: np.ndarray) -> list[np.ndarray]:
-    """The passive `model` in coordinates whose energy is ||x||^2, from Riccati equations with a little extra loss."""
+    """System matrices [[-F, G], [-H, D]] of the passive `model`, in coordinates whose energy is ||x||^2.
+
+    There is one for each of the `LOSSES` whose Riccati equation can be solved. If D = 0, a port-Hamiltonian model needs
+    G = H^T, so both are replaced by their mean.
+    """
     F, G, H = model[:3]
     rate, systems = np.exp(np.log(np.abs(np.linalg.eigvals(F))).mean()), []
     size = np.linalg.norm(H) * np.linalg.norm(G) / rate or 1
@@ -104,8 +108,7 @@ def modal_terms(terms: Sequence[Term], model: Realization) -> list[Term]:
         X = np.zeros_like(term.X)
         if term.role in 'MEK':
             diagonal = {'M': np.ones(order), 'E': damping, 'K': stiffness}[term.role] * (term.kind != 'skew')
-            X[:order, :order] = np.diag({'semidefinite': np.sqrt(diagonal), 'symmetric': diagonal / 2}.get(term.kind,
-                                                                                                         diagonal))
+            X[:order, :order] = np.diag(term.diagonal_for(diagonal))
         elif term.role == 'B':
             tied = np.sqrt(np.abs((c * b).sum(axis=1) / np.polyval(term.output, s))) if term.kind == 'skew' else 1
             X[:order, order:order + inputs] = (b.T * tied).T
@@ -115,13 +118,15 @@ def modal_terms(terms: Sequence[Term], model: Realization) -> list[Term]:
     return result
 
 
-def padded_terms(terms: Sequence[Term], have: int, order: int, rate: float) -> list[Term]:
-    """Second-order `terms` that `have` some modes, filled up to `order` with idle ones of this `rate`."""
-    places, new, result = [have] * (order - have), np.arange(have, order), []
+def padded_terms(terms: Sequence[Term], modes: int, order: int, rate: float) -> list[Term]:
+    """Second-order `terms` with some `modes`, extended to `order` modes without a change of their transfer function.
+
+    Each new mode is s^2 + rate s + rate^2, with no input, no output and no free entry.
+    """
+    places, new, result = [modes] * (order - modes), np.arange(modes, order), []
     for term in terms:
         X, free = (np.insert(np.insert(array, places, 0, axis=0), places, 0, axis=1) for array in (term.X, term.free))
         if term.role in 'MEK' and term.kind != 'skew':
-            entry = rate ** (2 - term.power)
-            X[new, new] = {'semidefinite': np.sqrt(entry), 'symmetric': entry / 2}.get(term.kind, entry)
+            X[new, new] = term.diagonal_for(rate ** (2 - term.power))
         result.append(term._replace(X=X, free=free))
     return result

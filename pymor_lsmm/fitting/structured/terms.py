@@ -55,6 +55,15 @@ class Term(NamedTuple):
     output: tuple[float, ...] = (1.0,)
 
     @property
+    def dynamic(self) -> bool:
+        """Whether it belongs to the equations of the states, and not to B or C."""
+        return self.role[0] not in 'BC'
+
+    def diagonal_for(self, diagonal: np.ndarray | float) -> np.ndarray | float:
+        """The diagonal of X that gives A this `diagonal`."""
+        return {'semidefinite': np.sqrt(diagonal), 'symmetric': diagonal / 2}.get(self.kind, diagonal)
+
+    @property
     def matrix(self) -> np.ndarray:
         if self.kind == 'plain':
             return self.X
@@ -95,13 +104,17 @@ class Evaluator:
         return np.r_[errors.real, errors.imag]
 
     def derivatives(self, terms: Sequence[Term]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The :meth:`residual`; for each free entry its row of derivatives, and the norm of the second by X X^T."""
+        """The :meth:`residual`, its transposed Jacobian, and a curvature for each free entry.
+
+        That is the norm of the second derivative which X X^T has by the entry, and 0 in terms of other kinds. Here X
+        and Y are those of the module's docstring, and the block C holds -C.
+        """
         (K, B), (C, D) = (np.split(rows, [self.order], axis=2) for rows in self.blocks(terms))
         inverse, (outputs, inputs), weights = np.linalg.inv(K), D.shape[1:], self.data.weights[:, None, None]
         Y = np.concatenate([-C @ inverse, np.eye(outputs) + 0 * D[:, :, :1]], axis=2) * weights
         X = np.concatenate([-inverse @ B, np.eye(inputs) + 0 * D[:, :1]], axis=1).transpose(1, 0, 2)[:, :, None].copy()
         count, start = sum(term.free.sum() for term in terms), 0
-        slopes, bends = np.empty((count, 2, D.size)), np.zeros(count)
+        slopes, curvatures = np.empty((count, 2, D.size)), np.zeros(count)
         for k, term in enumerate(terms):
             left = (Y * self.phi[:, k, None, None]).transpose(2, 0, 1)[..., None].copy()
             left[self.order:] *= self.output[:, k, None, None]
@@ -110,14 +123,14 @@ class Evaluator:
             if term.kind == 'semidefinite':
                 part = (left[rows] * np.tensordot(term.X[:len(X)].T, X, 1)[columns]
                         + np.tensordot(term.X[:len(left)].T, left, 1)[columns] * X[rows])
-                bends[entries] = np.array([2 * np.linalg.norm(y * x) for y, x in zip(left, X, strict=False)])[rows]
+                curvatures[entries] = np.array([2 * np.linalg.norm(y * x) for y, x in zip(left, X, strict=False)])[rows]
             else:
                 part = left[rows] * X[columns]
                 if term.kind != 'plain':
                     part += (-1 if term.kind == 'skew' else 1) * left[columns] * X[rows]
             slopes[entries] = np.stack([part.real, part.imag], axis=1).reshape(len(rows), 2, D.size)
         errors = (D + np.einsum('kor,rki->koi', C, X[:self.order, :, 0]) - self.data.values) * weights
-        return np.r_[errors.real.ravel(), errors.imag.ravel()], slopes.reshape(count, -1), bends
+        return np.r_[errors.real.ravel(), errors.imag.ravel()], slopes.reshape(count, -1), curvatures
 
 
 def moved(terms: Sequence[Term], step: np.ndarray) -> list[Term]:

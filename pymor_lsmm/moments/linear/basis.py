@@ -53,14 +53,18 @@ def extended(basis: Basis, fom: StateSpaceModel, mus: Iterable[Mu], points: np.n
         if errors[-1] > tolerance / 3 or len(V) < least:
             piece = Piece(V, V, (model,), shifts=(s,)).with_room(len(V) + GROWTH + 2 * len(equations.B))
             V, exhausted = (grown := piece.grown(equations, factor, s, GROWTH, 0)).V, grown is piece
-            least *= not exhausted
+            least *= not exhausted  # Then there are no more vectors to be had.
         if (max(errors[-TESTS:]) <= tolerance and len(V) >= least) or len(V) > MAX_SPARSE_ORDER:
             break
     return Basis(V, max(errors[-TESTS:]), count)
 
 
 def _worst(model: Projected, points: np.ndarray, weights: np.ndarray, inputs: int) -> tuple[complex, np.ndarray, float]:
-    """Among `points` and the resonances between them: the point, the projection's value, and its relative weight."""
+    """Find where the projection's weighted residual is largest, among `points` and its resonances between them.
+
+    Return that point, the projection's value there, and the factor that makes an error there a relative one. An empty
+    projection gets a huge factor, so that it fails its test.
+    """
     if not len(model):
         return complex(points[weights.argmax()]), np.ones(1), HUGE
     w, poles = points.imag, model.poles

@@ -1,4 +1,4 @@
-"""The moments of a model at one parameter value, with a few vectors that span the states behind them.
+"""A few vectors that span the full states at the points, for projected starts and for `reconstruct`.
 
 These are the proper orthogonal decomposition of Pi T, from the eigenvectors of its Gram matrix.
 """
@@ -15,6 +15,7 @@ from pymor_lsmm.moments.linear.responses import Response
 from pymor_lsmm.solvers.matrices import dense
 
 MAX_COLUMNS = 200
+"""The most columns of Pi T that are formed at the full order."""
 
 
 class Snapshots(NamedTuple):
@@ -35,7 +36,10 @@ def compressed(states: VectorArray, product: Operator | None = None,
 
 
 def snapshots_of(matching: Matching, response: Response, shared: np.ndarray, positions: bool) -> Snapshots:
-    """At the points that matter most for the outputs. With `positions`, those of a second-order model."""
+    """The principal vectors of Pi T, or of its block of `positions` in a second-order model.
+
+    Of more than `MAX_COLUMNS` columns a sample is taken, which is denser where the outputs are larger.
+    """
     sizes = np.sqrt(np.linalg.norm(matching.CPi @ matching.T, axis=0)) + TINY
     shares = np.cumsum(sizes) / sizes.sum()
     columns = np.unique(np.searchsorted(shares, (np.arange(MAX_COLUMNS) + 0.5) / MAX_COLUMNS))

@@ -78,18 +78,21 @@ def _limited(signals: Iterable[Signal], number: int, least: int = 2) -> list[Sig
 
 
 class _Designer:
-    """Builds the families of signals. Levels and amplitudes are shares of half the range, from its middle."""
+    """Builds the families of signals. Levels and amplitudes are shares of half the range, from its middle.
 
-    def __init__(self, scales: Scales, inputs: Inputs, seed: int, reach: float = 1) -> None:
-        self.scales, self.inputs, self.reach, self.random = scales, inputs, reach, np.random.default_rng(seed)
+    That range is the user's, times the `factor`.
+    """
+
+    def __init__(self, scales: Scales, inputs: Inputs, seed: int, factor: float = 1) -> None:
+        self.scales, self.inputs, self.factor, self.random = scales, inputs, factor, np.random.default_rng(seed)
         self.settling = max(SETTLED / scales.slowest, STEPS * RESOLUTION / scales.high / 2)
 
     def signal(self, name: str, *pieces: Piece) -> Signal:
-        middle, half = self.inputs.middle, self.reach * self.inputs.half
+        middle, half = self.inputs.middle, self.factor * self.inputs.half
         absolute = [piece._replace(level=middle + half * piece.level, amplitudes=half[:, None] * piece.amplitudes)
                     for piece in pieces]
         return Signal(name, absolute, self.inputs.before.clip(middle - half, middle + half), self.scales,
-                      self.reach > 1)
+                      self.factor > 1)
 
     def direction(self) -> np.ndarray:
         """1 for one input. Several get all the corners of their range, and some points between."""
@@ -176,7 +179,10 @@ class _Designer:
                     pace=max(part.pace for part in tones)))
 
     def sums(self) -> Iterator[Signal]:
-        """A quarter begins with a jump. The others meet the model where slower inputs can take it."""
+        """Sums of a few tones. Every fourth begins with a jump, and the others fade in if the model is at rest.
+
+        Some come after half a period at the band's low edge, or after a held level, which moves the slow states.
+        """
         low, moved = self.scales.low, (self.inputs.before != self.inputs.middle).any()
         travels = cycle((0.9, -0.9, 0.35, -0.35, 0.6, -0.6, 0.2, -0.2, 0.75, -0.75, 0.5, -0.5))
         for k, (pace, number, share) in enumerate(zip(self.paces(), cycle((6, 6, 1, 3, 3, 2, 4)), cycle(SHARES))):

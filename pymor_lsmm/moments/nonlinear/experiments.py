@@ -45,6 +45,11 @@ class Experiments:
 
     The equilibrium of `dynamics` must be stable, apart from its integrators. `reach` is how far each input goes
     from it, if that is known.
+
+    Attributes
+    ----------
+    decay
+        The least decay rate of the other poles, or that at which nonlinear terms brake the integrators if it is less.
     """
 
     parameters, pinned = 0, False
@@ -54,13 +59,13 @@ class Experiments:
                  pool: WorkerPool | None, reach: np.ndarray | None = None) -> None:
         self.dynamics, self.system, self.start, self.pool = dynamics, system, start, pool
         poles = system.known_poles
-        self.integrators, checked = find_integrators(dynamics, poles, high or system.pencil.speed, reach)
+        self.integrators, braking = find_integrators(dynamics, poles, high or system.pencil.speed, reach)
         self.poles = poles[np.argsort(np.abs(poles))[len(self.integrators.N):]]
         if (margins := system.margins(self.poles)).min(initial=1) <= 0:
             raise UnstableError('No steady state is reached at any small amplitude: the linearized model has the pole '
                                 f'{format_point(self.poles[margins.argmin()])}, which is not stable. Choose a stable '
                                 'equilibrium=, or give an undamped model some damping.')
-        self.decay = float(margins.min(initial=checked if len(margins) else min(checked, high)))
+        self.decay = float(margins.min(initial=braking if len(margins) else min(braking, high)))
         self.high = high or 10 * self.decay
         self._runs: dict[Hashable, list[Run]] = {}
 
@@ -96,7 +101,7 @@ class Experiments:
         return self.dynamics.mass(offset)[:, :int(offset.any())]
 
     def scales(self, low: float, steps: np.ndarray) -> Scales:
-        """For a band from `low`, and inputs of the size `steps`."""
+        """The time scales for a band from `low`. Resonances are ranked by their peaks under inputs of size `steps`."""
         poles = self.poles[(self.poles.imag > -RINGING * self.poles.real) & (self.poles.imag < 2 * self.high)]
         if len(poles) > 1:
             values = self.driven(steps).taylor(Jets(1j * np.minimum(poles.imag, self.high)))

@@ -79,14 +79,17 @@ def _expected(known: dict[int, float], foreseen: np.ndarray) -> np.ndarray:
 
 
 def smallest_order(error: Callable[[int], float], orders: Sequence[int], foreseen: np.ndarray, name: str, tol: float,
-                   capped: bool, solve: Callable[[int], Outcome] | None = None, *, costly: bool = False) -> int:
+                   capped: bool, outcome_of: Callable[[int], Outcome] | None = None, *, costly: bool = False) -> int:
     """The smallest of `orders` found with `error(order) <= tol`. The errors `foreseen` for them say where to look.
 
-    If there is none, return the last order if the user `capped` them, and refuse otherwise. Where only noise is left
-    and more states gain nothing, return the smallest order that is as good as the best; `solve` gives the
-    solutions that tell. If fits are `costly`, the order just below the result is tried only if it is expected to do.
+    If there is none, return the last order if the user `capped` them, and refuse otherwise: early, once more states
+    gain next to nothing. Where only noise is left, return the smallest order that is as good as the best.
+
+    `name` is that of the tolerance in messages, and `outcome_of` looks up the fit of an order that was tried. If fits
+    are `costly`, the order just below the result is tried only if it is expected to do.
     """
     known: dict[int, float] = {}
+    # Of the places in `orders`, low misses tol and high meets it. streak counts misses (+) or hits (-) in a row.
     low, high, streak = -1, len(orders), 0
     while high - low > 1:
         expected = _expected(known, foreseen)
@@ -105,7 +108,8 @@ def smallest_order(error: Callable[[int], float], orders: Sequence[int], foresee
         low, streak = k, max(streak, 0) + 1
         if high < len(orders) or known[k] == np.inf:
             continue
-        outcome, (least, best) = solve and solve(orders[k]), min((value, i) for i, value in known.items())
+        outcome, (least, best) = outcome_of and outcome_of(orders[k]), min((value, i) for i, value in known.items())
+        # The least error with at most three quarters of these states.
         before = min((value for i, value in known.items() if 4 * orders[i] <= 3 * orders[k]), default=np.inf)
         if outcome and outcome.noisy and least > 0.95 * before:
             warn(f'{name}={tol:g} is below the noise of the samples, about {least:.3g}; more states would only fit '

@@ -21,21 +21,27 @@ from pymor_lsmm.solvers.spectrum import unstable_pole
 from pymor_lsmm.solvers.threads import serial_blas
 
 SHARPNESS = 0.003
-"""The error of a surrogate, as a part of the peak error that is minimized on it."""
+"""The aim for a surrogate's error, as a share of the peak error that is minimized on it.
+
+At 3 times this it is refined. At 10 times, points are solved directly, or the fit is repeated.
+"""
 
 AT_GOAL = 'tolerance met'
 """The `stop` of a fit that has met the goal of its request, and could go on."""
 
 
 def peak_error(points: GivenPoints | ChosenPoints, solution: Solution) -> float:
-    """The largest weighted error of `solution`, that of a surrogate included."""
+    """The largest weighted error of `solution`, plus the estimated error of the surrogate that measures it."""
     with serial_blas():
         sweep = sweep_for(points, solution, solution.problem.response)
         return Minimax(solution.problem.matching.conditions, sweep).bound(solution.fitted)
 
 
 def _truncation(response: Response, order: int) -> list[Realization]:
-    """Balanced truncation of a small model. Unlike pyMOR's, slycot's scales the states first."""
+    """A list with the balanced truncation of a small stable model, or an empty one.
+
+    Unlike pyMOR's, slycot's truncation scales the states first.
+    """
     system = response.system
     if system is None or not order < system.model.order <= MAX_SPARSE_ORDER or not (
             matrices := system.explicit_matrices()):
@@ -64,7 +70,7 @@ def least_peak(points: GivenPoints | ChosenPoints, request: Request, solution: S
     conditions, limit, prior = conditions_for(solution.problem, request, strict=False)
     others: list[Realization] = []
     free, start = request.poles is None, request.start
-    if resumed := start is not None and len(start.F) == request.order:
+    if resumed := start is not None and len(start.F) == request.order:  # That fit has stopped at its goal.
         model = (solution := solution._replace(model=start)).fitted
     error = peak_error(points, solution)
     for _ in range(3):
@@ -76,7 +82,7 @@ def least_peak(points: GivenPoints | ChosenPoints, request: Request, solution: S
                     points.axis.points(sweep.grid.sites.imag), points.axis.weigh)
             sweep = sweep_for(points, solution, response, True, 10 * SHARPNESS * error)
         if isinstance(points, ChosenPoints) and not sweep.sample:
-            conditions = replace(conditions, margin=IN_SIGHT)
+            conditions = replace(conditions, margin=max(IN_SIGHT, request.margin))
         minimax = Minimax(conditions, sweep, limit, prior, free, request.stable, request.goal * size)
         with serial_blas():
             starts = [model]

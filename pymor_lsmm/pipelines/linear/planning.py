@@ -10,6 +10,7 @@ from pymor_lsmm.algebra.rounding import SAME
 from pymor_lsmm.aliases import Weights
 from pymor_lsmm.audit.linear import UNDERSTATED, Audit, Promises
 from pymor_lsmm.errors import LSMMError, format_point, warn
+from pymor_lsmm.fitting.linear.minimax import REACH
 from pymor_lsmm.moments.linear.axis import NoNormError
 from pymor_lsmm.moments.linear.unstable import Cluster
 from pymor_lsmm.pipelines.building import linear_model
@@ -38,7 +39,10 @@ NEAR = 3
 """In a search, a model within this many states and a tenth of the order is a good start."""
 
 MARGINS = (0, 0.001, 0.005, 0.03, 0.15, 0.7)
-"""The least damping of a pole, as a share of its distance from the points. It rises until no false peak is left."""
+"""The values of `Request.margin` that are tried in turn while a fit on a band has a false peak outside it."""
+
+MAX_RANKED = 50
+"""The order up to which a search with poles='dominant' ranks the poles of a large model."""
 
 
 class Result(NamedTuple):
@@ -85,7 +89,7 @@ class Planner:
 
     @cached_property
     def _band_split(self) -> SplitPlant | None:
-        """That which keeps only the poles on the band, if there are any."""
+        """The split that keeps only the undamped poles on the band, or `None` if there are none."""
         points = self.points
         assert isinstance(points, ChosenPoints)
         assert points.response.system is not None
@@ -94,7 +98,12 @@ class Planner:
         return SplitPlant(points, self.weights, points.response.system, clusters, only=True) if clusters else None
 
     def _route(self, request: Request, optimal: bool) -> SplitPlant | None:
-        """The split into unstable and stable poles, if this request is to take it."""
+        """The split into poles that are kept and a rest that is fitted, or `None` to fit the whole model.
+
+        Only a state-space model on chosen points is split, and only for `optimal` poles. With stable=False all unstable
+        poles are kept, or on a band, if the order is too low for that, those on the band. With stable=True a split
+        only removes unstable poles that do not show in the response.
+        """
         points = self.points
         if not (isinstance(points, ChosenPoints) and points.response.system and optimal):
             return None
@@ -122,7 +131,7 @@ class Planner:
         return self._band_split
 
     def _solve(self, split: SplitPlant | None, request: Request, choice: str | np.ndarray, peak: bool) -> Solution:
-        """For the stable rest, if there is a `split`."""
+        """Fit one order. The kept poles of a `split` count towards it, and the solution is for the rest alone."""
         points, response = split.rest if split else self.points, self.points.response
         if split is not None:
             request = request._replace(order=request.order - len(split.kept.F), stable=not split.only)
@@ -170,7 +179,7 @@ class Planner:
         smallest = orders.order_for_exact(exact, response.D.shape, request.feedthrough and not self.points.unbounded)
         # The kept poles alone are a model, so without exact points the rest may have order 0.
         smallest += len(split.kept.F) - (request.exact is None) if split and len(split.kept.F) else 0
-        ranked = ranked_poles(response.system, min(largest, 50)) if choice == 'dominant' else None
+        ranked = ranked_poles(response.system, min(largest, MAX_RANKED)) if choice == 'dominant' else None
         possible = range(1, largest + 1) if ranked is None else orders_of(ranked).tolist()
         candidates = [order for order in possible if smallest <= order <= largest]
         if not candidates:
@@ -184,7 +193,7 @@ class Planner:
         found: dict[int, Solution] = {}
 
         def measure(solution: Solution) -> float:
-            """In the units of the absolute tolerance, if there is one."""
+            """What is held against `tol`: the worse of misfit and validation, made absolute if there is an atol."""
             misfit = max(solution.model.misfit, solution.validation or 0)
             if tolerances.absolute is None:
                 return misfit
@@ -194,11 +203,12 @@ class Planner:
         def solve(order: int, goal: float) -> Solution:
             trial = request._replace(order=order, goal=goal)
             if near := [known for known in found if abs(known - order) <= NEAR + order // 10 and known > kept]:
-                nearest = found[min(near, key=lambda known: abs(known - order - 0.1))]
+                nearest = found[min(near, key=lambda known: abs(known - order - 0.1))]  # A tie goes to the higher.
                 trial = trial._replace(start=nearest.model, rule=nearest.rule)
             return self._solve(split, trial, choice if ranked is None else ranked[orders_of(ranked) <= order], peak)
 
         def finished(order: int) -> Solution:
+            """The solution of this order, continued if its fit has stopped at the goal."""
             if order not in found:
                 found[order] = solve(order, 0)
             elif found[order].stop == AT_GOAL:
@@ -206,9 +216,12 @@ class Planner:
             return found[order]
 
         def error(order: int) -> float:
+            """Fit this order only as far as is needed to tell whether it meets `tol`."""
             try:
                 found[order] = solve(order, 0 if order == candidates[-1] or split else tolerances.relative_to(size))
-                return measure(found[order] if measure(found[order]) <= tol else finished(order))
+                if found[order].stop == AT_GOAL and measure(found[order]) <= tol:
+                    return measure(found[order]) / REACH  # About where it would end, which the forecast needs.
+                return measure(finished(order))
             except LimitError:  # A low order may have no room for both the limit and the exact points.
                 return np.inf
 

@@ -37,7 +37,7 @@ IN_SIGHT = 0.7
 USUAL_ORDER = 10
 """The order for which points are chosen if they are needed before any reduction."""
 
-UNTOLD = 1e-4
+MAX_MOMENT_NOISE = 1e-4
 """The largest disagreement that is put down to errors in the moments, and gets no warning."""
 
 
@@ -48,7 +48,7 @@ class GivenPoints:
 
     def __init__(self, response: Response, generator: SignalGenerator | None, weights: Weights,
                  band: tuple[float, float] | None) -> None:
-        self.response, self.rule = response, weight_rule(weights)
+        self.response, self.weigh = response, weight_rule(weights)
         self.relative = isinstance(weights, str)
         if generator is None and response.samples is not None:
             inside = np.ones(len(response.samples), dtype=bool)
@@ -59,21 +59,21 @@ class GivenPoints:
                 if not inside.any():
                     raise LSMMError(f'No sample lies in the band {band}; they range from {frequencies.min():g} to '
                                     f'{frequencies.max():g} rad/s.')
-                if self.rule is None and (listed := finite_array(weights, 'weights', real=False)).shape == inside.shape:
+                if not self.weigh and (listed := finite_array(weights, 'weights', real=False)).shape == inside.shape:
                     weights = listed[inside]
             generator = SignalGenerator.from_points(response.samples[inside])
         elif band is not None:
             raise LSMMError('A generator fixes the points, and a band has them chosen; pass only one of the two.')
         self.generator = parse_generator(generator, response.sampling_time)
         self.generator._form.for_inputs(response.D.shape[1])
-        self.weights = weight_array(weights, self.generator) if self.rule is None else None
+        self.weights = weight_array(weights, self.generator) if self.weigh is None else None
 
     @cached_property
     def problem(self) -> Problem:
         form, response, weights = self.generator._form, self.response, self.weights
         points = form.jets.points
         if weights is None:
-            weigh = self.rule or unit_weights
+            weigh = self.weigh or unit_weights
         else:
             sizes = dict(zip(points, weights if weights.ndim == 1 else np.ones(len(points)), strict=True))
 
@@ -96,7 +96,7 @@ class GivenPoints:
         return solve_problem(self.problem, request)
 
     def foreseen(self, order: int, peak: bool, feedthrough: bool, tolerances: Tolerances) -> tuple[np.ndarray, float]:
-        """About the misfit at each order up to `order`, and the error of the zero model."""
+        """Estimates of the relative error at the orders 0 to `order`, and the size of the response in that norm."""
         conditions = self.problem.matching.conditions
         size = _size(self.problem, self.problem.matching.point_weights, peak)
         conditions = replace(conditions, values=conditions.values / (np.abs(conditions.values).max() or 1),
@@ -110,8 +110,7 @@ class ChosenPoints:
 
     def __init__(self, response: Response, weights: Weights, band: tuple[float, float] | None,
                  tolerance: float | None = None) -> None:
-        rule = weight_rule(weights)
-        if rule is None:
+        if (weigh := weight_rule(weights)) is None:
             raise LSMMError("Without a generator the points are not known in advance; give weights as a function of s "
                             "or as 'relative'.")
         self.unbounded = not response.sampling_time and (band is None or band[1] == np.inf)
@@ -120,7 +119,7 @@ class ChosenPoints:
                             "with weights='relative'.")
         self.response, self.band, self.weighted, self.tolerance = response, band, weights is not None, tolerance
         self.relative = isinstance(weights, str)
-        self.axis = Axis.of(band, rule, response.sampling_time)
+        self.axis = Axis.of(band, weigh, response.sampling_time)
         self._sampler: Sampler | None = None
         self._order = 0
         self._nodes: dict[tuple[float, bytes, bool], Nodes] = {}
@@ -160,8 +159,11 @@ class ChosenPoints:
         return Problem(generator, Matching(generator._form, moments.values, weights, self.axis.discrete),
                        sampler.response, moments)
 
-    def check_for(self, rule: Rule, poles: np.ndarray, least: float = 1) -> tuple[Rule, Problem]:
-        """`rule` refined for a reduced model with these poles, and the moments on its interleaved nodes."""
+    def validation_problem(self, rule: Rule, poles: np.ndarray, least: float = 1) -> tuple[Rule, Problem]:
+        """`rule` refined to resolve the `poles` of a reduced model, and the problem on the nodes between its own.
+
+        `least` is as for `Rule.resolving`. If no node is added, `rule` itself is returned.
+        """
         poles = self.axis.half_plane(poles.astype(complex))
         finer = rule.resolving(poles[poles.imag >= 0], least)
         return finer, self._problem(finer, interleaved=True)
@@ -179,20 +181,24 @@ class ChosenPoints:
                 _size(problem, self.axis.weigh(matching.jets.points, values + response.D), peak))
 
     def solve(self, request: Request) -> Solution:
-        """As `_solve`, repeated with a better surrogate if the fit is more accurate than the moments were made."""
+        """Fit on refined points, and warn if the errors on them and between them still disagree.
+
+        The fit is repeated if the moments are too inaccurate for its misfit, or if a coarse sampler has misled it.
+        """
         if self.band is None and not request.stable:
             raise LSMMError("Without a band, stable=False needs a state-space model and poles='optimal'; pass band= or "
                             'a generator.')
         solution = self._solve(self.sampler(request.order), request)
-        for _ in range(2):  # The fit may turn out better than was foreseen, or need more resonances.
+        for _ in range(2):
             sampler, misfit = self.sampler(), solution.model.misfit
-            rough = not sampler.costly and solution.problem.moments.error > max(2 * NEEDED * misfit, MOMENT_TOL)
-            doubtful = sampler.coarse and abs((solution.validation or 0) - misfit) > 0.1 * misfit
-            if not (rough or doubtful) or self.sampler(error=misfit) is sampler:
+            inaccurate = not sampler.costly and solution.problem.moments.error > max(2 * NEEDED * misfit, MOMENT_TOL)
+            unresolved = sampler.coarse and abs((solution.validation or 0) - misfit) > 0.1 * misfit
+            if not (inaccurate or unresolved) or self.sampler(error=misfit) is sampler:
                 break
             solution = self._solve(self.sampler(), request)
         misfit, validation = solution.model.misfit, solution.validation or 0
-        if abs(validation - misfit) > 0.1 * misfit + min(1e4 * _noise(solution.problem), UNTOLD):
+        noise = min(1e4 * moment_noise(solution.problem.moments.error), MAX_MOMENT_NOISE)
+        if abs(validation - misfit) > 0.1 * misfit + noise:
             warn_of_disagreement(misfit, validation)
         if request.stable and request.poles is None and misfit > POOR and self.sampler().unstable_pole is not None:
             warn('The full model is not stable, and a stable one follows it badly; pass stable=False.')
@@ -204,7 +210,7 @@ class ChosenPoints:
         request = request._replace(feedthrough=request.feedthrough and not self.unbounded)
         rule = sampler.for_notches(sampler.rule) if self.relative else sampler.rule
         rule = max(rule, request.rule or rule, key=len)
-        while len(rule) * min(self.response.D.shape) < 3 * request.order:
+        while len(rule) * min(self.response.D.shape) < 3 * request.order:  # Fewer nodes could be interpolated.
             rule = rule.denser(1.5)
         if request.poles is not None:
             rule = rule.resolving(self.axis.half_plane(request.poles))
@@ -213,14 +219,15 @@ class ChosenPoints:
         for margin in (IN_SIGHT,) if sampler.coarse else (0, 0, 0, 0, IN_SIGHT):
             solution = solve_problem(self._problem(rule), request._replace(margin=max(margin, request.margin)),
                                      strict=self.unbounded)
-            finer, check = self.check_for(rule, np.linalg.eigvals(solution.model.F))
+            finer, check = self.validation_problem(rule, np.linalg.eigvals(solution.model.F))
             misfit = solution.model.misfit
             validation = relative_misfit(check.response, check.matching, values_of(solution.model, check.matching.jets),
                                          strict=self.unbounded)
             steps += solution.steps
             solutions.append(solution._replace(validation=validation, rule=rule, held=check))
             room = max(10 * sampler.costly, 1 + (len(rule) / 300) ** 2)
-            if abs(validation - misfit) <= AGREEMENT * room * misfit + min(_noise(check), HALF_DIGITS):
+            noise = min(moment_noise(check.moments.error), HALF_DIGITS)
+            if abs(validation - misfit) <= AGREEMENT * room * misfit + noise:
                 break
             close = abs(validation - misfit) < 0.05 * misfit and misfit > HALF_DIGITS  # Then the same minimum will do.
             request = request._replace(start=solution.model if close else None)
@@ -232,7 +239,7 @@ class ChosenPoints:
 
 
 def _size(problem: Problem, weights: np.ndarray, peak: bool) -> float:
-    """The norm of the response, or its `peak` under these `weights`."""
+    """sqrt(J) of the response without D, or its `peak` gain with D under these `weights`; 1 in place of 0."""
     _, matching, response, _ = problem
     return (float((weights * gains(matching.values[matching.jets.heads] + response.D)).max()) if peak else
             matching.norm(matching.values)) or 1.0
@@ -244,9 +251,9 @@ def warn_of_disagreement(misfit: float, validation: float) -> None:
          'Narrow the band, or pass a generator.')
 
 
-def _noise(problem: Problem) -> float:
-    """The misfit that errors in the moments can make."""
-    return 10 * CHAINED + 30 * problem.moments.error
+def moment_noise(error: float) -> float:
+    """The misfit that a relative `error` in the moments can make."""
+    return 10 * CHAINED + 30 * error
 
 
 def points_for(response: Response, generator: SignalGenerator | None, weights: Weights,

@@ -33,12 +33,14 @@ class Request(NamedTuple):
 
     Attributes
     ----------
+    order
+        In a search, the largest order, or 0 for any.
     margin
         The least damping of a pole, as a share of the spacing of the points.
     start
         A good model of this order or of one near it.
     rule
-        The chosen points that sufficed for it.
+        The quadrature rule on which `start` was accepted.
     goal
         In a search of the order, the relative peak error that is asked for. Its fit ends once that is met or out of
         reach.
@@ -66,7 +68,9 @@ class Problem(NamedTuple):
 
 
 class Solution(NamedTuple):
-    """A model in the variable of the full model, whose D is in addition to the full model's.
+    """A fitted `model` with its problem and figures. It is in the variable s or z, and its D adds to the full model's.
+
+    `model.misfit` is the relative peak error if there is a `peak`, and else sqrt(J / J of the zero model).
 
     Attributes
     ----------
@@ -105,7 +109,7 @@ class Solution(NamedTuple):
 
     @property
     def fitted(self) -> Realization:
-        """The model in the variable of the conditions."""
+        """The model as the fit sees it. In discrete time its variable is z - 1."""
         return self.model.shifted(-self.problem.matching.discrete)
 
 
@@ -115,7 +119,11 @@ def _is_measured(problem: Problem) -> bool:
 
 
 def conditions_for(problem: Problem, request: Request, *, strict: bool) -> tuple[Conditions, Limit | None, float]:
-    """The conditions with the options of `request`, its limit, and the prior against features that no sample shows."""
+    """The conditions with the options of `request`, its limit with the full model's D, and the prior.
+
+    The prior is the exponent in :mod:`objective`, or 0 unless stable poles are fitted to samples. `strict` says that
+    the error is integrated up to infinite frequency, so that D cannot change.
+    """
     response, matching, shift = problem.response, problem.matching, float(problem.matching.discrete)
     limit, feedthrough = request.limit and request.limit._replace(D=response.D), request.feedthrough
     if limit is not None and needs_feedthrough(limit, matching.discrete):
@@ -130,7 +138,7 @@ def conditions_for(problem: Problem, request: Request, *, strict: bool) -> tuple
 
 
 def solve_problem(problem: Problem, request: Request, *, strict: bool = False) -> Solution:
-    """Fit a model to the moments of `problem`."""
+    """Fit a model to the moments of `problem`. `strict` is as for :func:`conditions_for`."""
     response, matching, shift = problem.response, problem.matching, float(problem.matching.discrete)
     (conditions, limit, prior), measured = conditions_for(problem, request, strict=strict), _is_measured(problem)
     check_order(conditions, request.order)

@@ -140,7 +140,7 @@ class SplitPlant:
         undamped = poles[on_band(axis, poles)]
         if axis.whole or not len(poles) or (len(undamped) and not self.relative):
             return solution
-        _, matching, response, _ = self.rest.check_for(self.rest.sampler().rule.denser(2), poles, np.inf)[1]
+        _, matching, response, _ = self.rest.validation_problem(self.rest.sampler().rule.denser(2), poles, np.inf)[1]
         values = matching.values + (not self.rest.unbounded) * response.D + values_of(self.kept, matching.jets)
         error, whole = solution.error, matching.norm(values)
         if peak:  # The nodes pass the tops of the resonances by.

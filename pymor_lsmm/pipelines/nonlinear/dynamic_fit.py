@@ -25,7 +25,17 @@ PROBED = 37
 
 
 class Observed(NamedTuple):
-    """What the runs show of a model, whatever the order."""
+    """What the runs show of a model, whatever the order.
+
+    Attributes
+    ----------
+    integrators, kinds
+        Those that the reduced model keeps, and what is known of each.
+    odd
+        Whether f and h are odd functions, on a range of inputs that is about symmetric.
+    frequencies
+        The band of the linear start: from 1 over the duration of the longest run to twice the top of the user's band.
+    """
 
     search: Search
     snapshots: Snapshots
@@ -70,15 +80,16 @@ def fit_runs(experiments: Experiments, observed: Observed, options: FitOptions) 
     order, poles = options.order, options.poles
     if poles is None:
         order = min(order, len(kinds) + useful_order(snapshots.X, order))
-    form = Form(order, dynamics.inputs, odd, dynamics.feedthrough or options.feedthrough, kinds,
-                not experiments.impulse.size, poles is not None, False, experiments.parameters, experiments.pinned)
+    form = Form(order, dynamics.inputs, odd=odd, feedthrough=dynamics.feedthrough or options.feedthrough,
+                integrators=kinds, resting=not experiments.impulse.size, fixed_poles=poles is not None,
+                parameters=experiments.parameters, pinned=experiments.pinned)
     decay = min(experiments.decay / 2, frequencies[0])
     degree = options.degree or (USUAL_DEGREE if linear_output else MAX_DEGREE)
 
     @cache
     def projections() -> list[Projection]:
-        return [] if form.hold else list(galerkin(dynamics, integrators, experiments.start - dynamics.x0, snapshots,
-                                                  search.units, order, search.jumps))
+        return [] if form.fixed_poles else list(galerkin(
+            dynamics, integrators, experiments.start - dynamics.x0, snapshots, search.units, order, search.jumps))
 
     def starts(degree: int) -> Iterator[Iterator[Field]]:
         return (projection.fields(form, degree) for projection in projections())
@@ -92,7 +103,10 @@ def fit_runs(experiments: Experiments, observed: Observed, options: FitOptions) 
 
 def _linear_field(experiments: Experiments, observed: Observed, form: Form, decay: float, poles: np.ndarray | None,
                   ) -> Field:
-    """The best linear dynamics."""
+    """The linear start in scaled inputs: a fit to the linearization, with B from the largest step of each input.
+
+    An initial state is fitted as an impulse input, whose column of G becomes xi(0).
+    """
     search, inputs = observed.search, form.inputs
     steps = observed.snapshots.U[np.arange(inputs), np.abs(observed.snapshots.U).argmax(axis=1)] * search.units
     F, G = linear_start(experiments.driven(np.where(steps != 0, steps, 1)), observed.integrators, form.order,

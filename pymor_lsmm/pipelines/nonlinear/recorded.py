@@ -85,7 +85,7 @@ class RecordSource(_Signals):
                 for t, u, y, stride in stretches]
         step = float(np.median(np.concatenate([np.diff(run.t) for run in runs])))
         search, decay = Search(runs, self.u0, self.y0, step), 0.1 / max(run.t[-1] for run in runs)
-        form = Form(options.order, len(self.u0), feedthrough=True, resting=False, hold=options.poles is not None,
+        form = Form(options.order, len(self.u0), feedthrough=True, resting=False, fixed_poles=options.poles is not None,
                     offset=True)
         fitted, seen = (in_blocks([1.0 * (places(len(run.t)) < end) for run in runs]) for end in (CHOOSING, HELD))
         scale = 1 / np.sqrt(seen.sum() * len(self.y0))
@@ -120,7 +120,7 @@ class SimulatorSource(_Signals):
         (fitted, held), (u0, y0, resting) = simulations.trials(options.samples), simulations.rest
         scales = simulations.scales
         search = Search(fitted, u0, y0, RESOLUTION / scales.high)
-        form = Form(options.order, len(u0), feedthrough=True, resting=resting, hold=options.poles is not None,
+        form = Form(options.order, len(u0), feedthrough=True, resting=resting, fixed_poles=options.poles is not None,
                     offset=not resting)
         decay = min(scales.slowest / 2, 1 / max(run.t[-1] for run in fitted))
         target = search.target(form, options.degree or MIXED, decay, options.regularization)

@@ -103,7 +103,8 @@ def least_order(fit: Callable[[FitOptions], Reduced], options: FitOptions, order
     """The result of `fit` for the first of the `orders` whose validation is at most `tol`.
 
     The cost of a fit grows fast with its order, so they are tried in turn. If none will do, the best is returned where
-    the user has `capped` the order, with a warning. Otherwise the search ends once `PATIENCE` orders gain nothing.
+    the user has `capped` the order, with a warning. Otherwise that is an error, which comes as soon as `PATIENCE`
+    orders have gained nothing on a model that is of some use.
     """
     tried: list[tuple[float, int, Reduced, list[str]]] = []
     for order in orders:

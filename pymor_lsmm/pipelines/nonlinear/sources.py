@@ -62,7 +62,7 @@ class ModelSource:
                 return from_initial_state(model, mu, equilibrium, *ends, band[1], pool)
 
             self._experiments = SpaceExperiments(experiments_at, box) if box else experiments_at(mu)
-            dynamics = getattr(self._experiments.dynamics, 'center', self._experiments.dynamics)
+            dynamics = getattr(self._experiments.dynamics, 'center', self._experiments.dynamics)  # That of a box.
         else:
             dynamics = Dynamics(model, mu, equilibrium)
             dynamics.polish()

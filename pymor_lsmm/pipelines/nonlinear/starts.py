@@ -46,7 +46,7 @@ what keeps terms small that the samples do not determine.
 
 
 def scalings(snapshots: np.ndarray) -> list[np.ndarray]:
-    """The states count as they are, and then each relative to its size if these differ much."""
+    """The divisors of the states to try: ones, and also their r.m.s. sizes if these differ more than tenfold."""
     sizes = np.sqrt((snapshots**2).mean(axis=1, keepdims=True))
     sizes = np.maximum(sizes, CHAINED * sizes.max()) + TINY
     return [np.ones_like(sizes), sizes][:1 + (sizes.max() > 10 * sizes.min())]
@@ -120,17 +120,18 @@ def galerkin(dynamics: Dynamics, integrators: Integrators, start: np.ndarray, sn
         V, points = np.c_[integrators.V, scale * modes] * sizes, np.vstack([states / sizes[:, None], U])
         tests = np.c_[integrators.W, W - integrators.W @ (dynamics.mass(integrators.V).T @ W)].T
         tests /= np.linalg.norm(tests @ dynamics.mass(V), axis=1, keepdims=True) + TINY
-        test, unit = np.linalg.pinv(tests @ dynamics.mass(V)) @ tests, STEP * np.eye(len(points))
+        projector, unit = np.linalg.pinv(tests @ dynamics.mass(V)) @ tests, STEP * np.eye(len(points))
         ahead, behind = (f(sign * V @ unit[:order], sign * unit[order:]) for sign in (1, -1))
-        linear = test @ (ahead - behind) / (2 * STEP)
+        linear = projector @ (ahead - behind) / (2 * STEP)
         linear[:, :order] = spla.block_diag(integrators.N, linear[count:, count:order])
         if not (np.isfinite(linear).all() and (np.linalg.eigvals(linear[count:, count:order]).real < 0).all()):
             continue
         points = with_spikes(linear, points, jumps)
-        rest = np.hstack([test @ f(V @ points[:order, part], points[order:, part])
+        rest = np.hstack([projector @ f(V @ points[:order, part], points[order:, part])
                           for part in cache_blocks(points.shape[1], len(V))]) - linear @ points
         shares = np.where(np.arange(points.shape[1]) < U.shape[1], 1, SPIKE_WEIGHT) * np.isfinite(rest).all(axis=0)
-        turn = spla.block_diag(np.eye(count), whitening(points[count:order], y, X * weights))
-        both = spla.block_diag(turn, np.eye(len(U)))
-        yield Projection(both @ points, shares, turn @ linear @ np.linalg.inv(both), turn @ np.where(shares, rest, 0),
-                         turn @ test @ dynamics.mass(start[:, None])[:, 0])
+        to_white = spla.block_diag(np.eye(count), whitening(points[count:order], y, X * weights))
+        both = spla.block_diag(to_white, np.eye(len(U)))
+        yield Projection(both @ points, shares, to_white @ linear @ np.linalg.inv(both),
+                         to_white @ np.where(shares, rest, 0),
+                         to_white @ projector @ dynamics.mass(start[:, None])[:, 0])

@@ -15,9 +15,10 @@ from pymor_lsmm.pipelines.nonlinear.results import USUAL_DEGREE, Lift, Reduced, 
 
 def in_model_units(search: Search, best: Candidate, steps: int, order: int, rate: float,
                    x0: np.ndarray | None = None) -> Reduced:
-    """Further states up to `order` decay at this `rate`, and nothing excites them.
+    """The `best` candidate as a reduced model with `order` states, in the user's units.
 
-    `x0` is the full equilibrium, if the runs have full states.
+    States that it lacks decay at this `rate`, and nothing excites them. `x0` is the full equilibrium, if the runs have
+    full states.
     """
     (target, (field, X, kappa, error, *_)), u0, kinds = best, search.u0, best.target.form.integrators
     have, count = target.form.order, len(kinds)

@@ -50,7 +50,7 @@ def without_false_peaks(terms: Sequence[Term], order: int, data: Data, response:
 
     `offset` is the part of D that the terms hold.
     """
-    power = max(term.power for term in terms if term.role[0] not in 'BC')
+    power = max(term.power for term in terms if term.dynamic)
     losses = [k for k, term in enumerate(terms) if term.kind == 'semidefinite' and term.power == power - 1]
     highest, thetas = float(gains(data.values + response.D - offset).max()), Evaluator(terms, order, data).thetas
     for _ in range(2 * order if losses else 0):
@@ -68,6 +68,7 @@ def without_false_peaks(terms: Sequence[Term], order: int, data: Data, response:
                    if term.power == power)
         shape, loss = modes[:order, k], terms[losses[0]]
         more = np.outer(mass @ shape, (mass @ shape).conj()).real / (shape.conj() @ mass @ shape).real
+        # Adding d times `more` to the damping moves this pole left by at least d / 2, which lowers its peak enough.
         values, vectors = np.linalg.eigh(loss.matrix - 4 * excess * poles[k].real * placed(more, loss.X.shape))
         X = vectors * np.sqrt(values.clip(0))
         terms = [loss._replace(X=X) if term is loss else term for term in terms]

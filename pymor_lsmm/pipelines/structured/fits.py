@@ -26,7 +26,17 @@ class UnstableFitError(LSMMError):
 
 
 class Instance(NamedTuple):
-    """What is known of the model at one parameter value. The weights of `data` make its norm 1."""
+    """The moments and the states of the full model at one parameter value.
+
+    Attributes
+    ----------
+    matching
+        The points, the weights and the moments without D.
+    data
+        The same for the descent, plus any part of D that the terms must fit. The weighted moments have norm 1.
+    factorizations, moment_error
+        What the moments cost, and their relative error.
+    """
 
     matching: Matching
     data: Data
@@ -47,9 +57,9 @@ class Outcome(NamedTuple):
     Attributes
     ----------
     held
-        The parameter values of the validation.
+        Over a parameter space, the instances of the validation.
     problems
-        At one parameter value, those on the fitted points and on the points of the validation.
+        The fitted problem, and that of the validation if there is one. `None` over a space, and without damping.
     basis, moment_error
         If the instances are those of a projection, its basis and its relative error.
     """
@@ -77,15 +87,15 @@ def data_of(problem: Problem, mu: Mu, offset: np.ndarray | float) -> Data:
 def instance_of(fom: StateSpaceModel, problem: Problem, mu: Mu, offset: np.ndarray | float) -> Instance:
     _, matching, response, moments = problem
     return Instance(matching, data_of(problem, mu, offset),
-                snapshots_of(matching, response, moments.shared, isinstance(fom, SecondOrderModel)), response.D,
-                response.factorizations, moments.error)
+                    snapshots_of(matching, response, moments.shared, isinstance(fom, SecondOrderModel)), response.D,
+                    response.factorizations, moments.error)
 
 
-def evaluator_for(terms: Sequence[Term], order: int, data: Data) -> tuple[Evaluator, int]:
-    """The evaluator on `data`, and how many steps a descent on it may take."""
+def step_limit(terms: Sequence[Term], order: int, data: Data) -> int:
+    """How many steps a descent on `data` may take. One whose Jacobian would be too large is refused."""
     unknowns = int(sum(term.free.sum() for term in terms))
     check_size(2 * unknowns * max(2 * data.values.size, unknowns), f'The Jacobian for order {order}', 'lower the order')
-    return Evaluator(terms, order, data), int(np.clip(WORK / unknowns**2 / (2 * data.values.size + unknowns), 30, 400))
+    return int(np.clip(WORK / unknowns**2 / (2 * data.values.size + unknowns), 30, 400))
 
 
 def lifting(outcome: Outcome, order: int) -> Callable[[np.ndarray], VectorArray]:

@@ -20,7 +20,7 @@ from pymor_lsmm.moments.linear.snapshots import Snapshots, compressed
 from pymor_lsmm.pipelines.linear.points import ChosenPoints, points_for
 from pymor_lsmm.pipelines.linear.problems import Problem
 from pymor_lsmm.pipelines.options import PointOptions
-from pymor_lsmm.pipelines.structured.fits import Instance, Outcome, UnstableFitError, evaluator_for, instance_of
+from pymor_lsmm.pipelines.structured.fits import Instance, Outcome, UnstableFitError, instance_of, step_limit
 from pymor_lsmm.pipelines.structured.structures import affine_parts, projected_model, projected_terms
 from pymor_lsmm.process import cached_property, log
 from pymor_lsmm.solvers.pool import pool_map, push
@@ -34,13 +34,14 @@ def _problem_at(mu: Mu, fom: StateSpaceModel, options: PointOptions) -> Problem:
     try:
         points = points_for(response_of(fom, mu, None, MOMENT_TOL), **options)
         if isinstance(points, ChosenPoints):  # Many parameter values make up for few points at each.
-            return points.check_for(points.sampler().rule.denser(0.3), np.zeros(0))[1]
+            return points.validation_problem(points.sampler().rule.denser(0.3), np.zeros(0))[1]
         return points.problem
     except LSMMError as error:
         raise type(error)(f'At the parameter value {mu}: {error}') from error
 
 
 def _instance_at(mu: Mu, fom: StateSpaceModel, options: PointOptions) -> Instance:
+    """The instance at `mu`, with only its leading snapshots. Its data include any part of D that `fom.D` lacks."""
     instance = instance_of(fom, problem := _problem_at(mu, fom, options), mu, problem.response.moved)
     vectors, coordinates, omega = instance.snapshots
     return instance._replace(snapshots=Snapshots(vectors[:30].copy(), coordinates[:30], omega))
@@ -55,7 +56,7 @@ class OverASpace:
     def __init__(self, fom: StateSpaceModel, box: Box, options: PointOptions, pool: WorkerPool | None) -> None:
         self.fom, self.box, self.options, self.pool, self.parts = fom, box, options, pool, affine_parts(fom, None)
         self.dim, self.model, self.basis = len(box.low), fom, Basis()
-        self.projects = fom.order > MAX_SPARSE_ORDER
+        self.uses_projection = fom.order > MAX_SPARSE_ORDER
         self.instances: list[Instance] = []
 
     @property
@@ -73,8 +74,8 @@ class OverASpace:
         mus = self.box.spread(done + 2 * MAX_SPARSE_ORDER // GROWTH, seed=1)[done:]
         with serial_blas():
             self.basis = extended(basis, self.fom, mus, points, weights, tolerance, 2 * order)
-        self.projects = self.basis.error <= tolerance and len(self.basis.V or ()) >= order
-        self.model = projected_model(self.fom, self.parts, self.vectors) if self.projects else self.fom
+        self.uses_projection = self.basis.error <= tolerance and len(self.basis.V or ()) >= order
+        self.model = projected_model(self.fom, self.parts, self.vectors) if self.uses_projection else self.fom
         self.instances = []
 
     @cached_property
@@ -91,7 +92,8 @@ class OverASpace:
         assert V is not None
         return V if V in space else space.from_numpy(V.to_numpy())
 
-    def _first(self, count: int) -> list[Instance]:
+    def _first_instances(self, count: int) -> list[Instance]:
+        """The instances at the first `count` values of the box's fixed sequence. They are solved for only once."""
         if mus := self.box.spread(count)[len(self.instances):]:
             log(f'Solving at {len(mus)} more parameter values')
             if self.pool:
@@ -102,20 +104,27 @@ class OverASpace:
         return self.instances[:count]
 
     def foreseen(self, order: int, tol: float) -> np.ndarray:
-        """About the misfit at each order from 1 to `order`."""
+        """A guess of the misfit at each order from 1 to `order`, the same for every model.
+
+        It sets the first order that a search tries, and the first tolerance of the projection.
+        """
         return 0.6 / np.arange(1.0, order + 1) ** 2.5
 
     def fit(self, order: int) -> Outcome:
-        """From the projection, if one serves. It is made more accurate where the fit turns out better than foreseen."""
+        """Fit a model of this `order` over the box. A large model is replaced by its projection, if that is accurate.
+
+        The projection is refined, and the fit repeated, until its error is well below the fit's. If it gets too large
+        or its fit fails, this fit and all later ones take the full model.
+        """
         tolerance = SURROGATE_SHARE * self.foreseen(order, 0)[-1]
-        while self.projects:
+        while self.uses_projection:
             self._project(max(tolerance, MOMENT_TOL), order)
-            if not self.projects:
+            if not self.uses_projection:
                 break
             try:
                 outcome = self._fit(order)
             except LSMMError:  # The projection of a stable model need not be stable.
-                self.projects, self.model, self.instances = False, self.fom, []
+                self.uses_projection, self.model, self.instances = False, self.fom, []
                 break
             tolerance = SURROGATE_SHARE * (outcome.validation or 0)
             if self.basis.error <= max(3 * tolerance, MOMENT_TOL):
@@ -125,7 +134,7 @@ class OverASpace:
     def _fit(self, order: int) -> Outcome:
         """Fit at some parameter values, and add the worst of the others while they validate badly."""
         batch = min(4 + 2 * self.dim, 20)
-        fitted, count = self._first(2 * batch), 2 * batch
+        fitted, count = self._first_instances(2 * batch), 2 * batch
         snapshots = fitted[0].snapshots.vectors.empty()
         for instance in fitted:
             snapshots.append(instance.snapshots.vectors)
@@ -135,11 +144,12 @@ class OverASpace:
         terms: Sequence[Term] = start
         taken = 0
         for rounds in range(4):
-            evaluator, steps = evaluator_for(terms, order, Data.joined([instance.data for instance in fitted]))
+            data = Data.joined([instance.data for instance in fitted])
+            evaluator, steps = Evaluator(terms, order, data), step_limit(terms, order, data)
             count += batch
-            held = self._first(count)[-batch:]
+            held = self._first_instances(count)[-batch:]
             check = Evaluator(terms, order, Data.joined([instance.data for instance in held]))
-            best, validation = _watched(evaluator, check, [start, terms], steps // 3)
+            best, validation = _descend_with_early_stop(evaluator, check, [start, terms], steps // 3)
             taken += best.steps
             if validation < 1.5 * best.error or rounds == 3:
                 break
@@ -149,7 +159,7 @@ class OverASpace:
         return Outcome(best._replace(steps=taken), validation, fitted, held)
 
     def _check_stability(self, terms: Sequence[Term], order: int) -> None:
-        mus, dynamic = self.box.spread(500), [term for term in terms if term.role[0] not in 'BC']
+        mus, dynamic = self.box.spread(500), [term for term in terms if term.dynamic]
         thetas = np.column_stack([term.thetas(mus) for term in dynamic])
         growth = np.linalg.eigvals(first_order(dynamic, order, thetas)).real.max(axis=1)
         if growth.max() >= 0:
@@ -162,8 +172,12 @@ class OverASpace:
                  f'at {len(mus)} sampled parameter values, and that is all that was checked.')
 
 
-def _watched(evaluator: Evaluator, check: Evaluator, starts: list[Sequence[Term]], steps: int) -> tuple[Descent, float]:
-    """Descend from the best start while the error on `check` falls, and return the model with the least."""
+def _descend_with_early_stop(evaluator: Evaluator, check: Evaluator, starts: list[Sequence[Term]], steps: int,
+                             ) -> tuple[Descent, float]:
+    """Descend from the best start while the error on `check` falls. Return the iterate with the least, and that error.
+
+    It is measured every 11 steps, which are enough for `descend` to tell whether it has converged.
+    """
     state = min((evaluated(evaluator, terms) for terms in starts), key=lambda state: state.error)
     if state.error == np.inf:
         raise UnstableFitError(f'The projection of order {evaluator.order} is not stable; try another order, or reduce '

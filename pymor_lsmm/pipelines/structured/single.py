@@ -8,7 +8,6 @@ from pymor.models.iosys import PHLTIModel, SecondOrderModel
 from pymor.parallel.interface import WorkerPool
 from pymor.parameters.base import Mu
 
-from pymor_lsmm.algebra.rounding import CHAINED
 from pymor_lsmm.aliases import StateSpaceModel
 from pymor_lsmm.errors import LSMMError, collected_warnings
 from pymor_lsmm.fitting.linear.limits import Limit
@@ -17,20 +16,22 @@ from pymor_lsmm.fitting.structured.starts import modal_terms, padded_terms, pass
 from pymor_lsmm.fitting.structured.terms import Data, Evaluator, Term, first_order
 from pymor_lsmm.moments.linear.adapters import response_of
 from pymor_lsmm.moments.linear.hysteretic import hysteretic
+from pymor_lsmm.moments.linear.quadrature import Rule
 from pymor_lsmm.moments.linear.responses import MOMENT_TOL
 from pymor_lsmm.pipelines.linear.orders import Tolerances
-from pymor_lsmm.pipelines.linear.points import USUAL_ORDER, ChosenPoints, GivenPoints, points_for
-from pymor_lsmm.pipelines.linear.problems import Request
+from pymor_lsmm.pipelines.linear.points import USUAL_ORDER, ChosenPoints, GivenPoints, moment_noise, points_for
+from pymor_lsmm.pipelines.linear.problems import Problem, Request
 from pymor_lsmm.pipelines.options import PointOptions, parse_band
 from pymor_lsmm.pipelines.structured.damping import beside_band, is_undamped, without_false_peaks
-from pymor_lsmm.pipelines.structured.fits import Outcome, UnstableFitError, data_of, evaluator_for, instance_of
+from pymor_lsmm.pipelines.structured.fits import Outcome, UnstableFitError, data_of, instance_of, step_limit
 from pymor_lsmm.pipelines.structured.structures import affine_parts, projected_terms
 from pymor_lsmm.process import cached_property
 from pymor_lsmm.solvers.threads import serial_blas
 
 
-def _best(starts: Sequence[Sequence[Term]], order: int, data: Data) -> Descent:
-    steps = evaluator_for(starts[0], order, data)[1]
+def _descend_from_best(starts: Sequence[Sequence[Term]], order: int, data: Data) -> Descent:
+    """Descend a little from the two best starts, unless one is far behind, and go on from the one that gets further."""
+    steps = step_limit(starts[0], order, data)
 
     def evaluator(terms: Sequence[Term]) -> Evaluator:
         return Evaluator(terms, order, data)
@@ -57,7 +58,7 @@ class AtOneValue:
         self.options, self.points = options, points_for(response_of(fom, mu, pool, MOMENT_TOL), **options)
 
     @cached_property
-    def _beside(self) -> GivenPoints | ChosenPoints:
+    def _points_beside_band(self) -> GivenPoints | ChosenPoints:
         generator = beside_band(parse_band(self.options['band'], 0))
         return points_for(self.points.response, generator, self.options['weights'], None)
 
@@ -65,7 +66,7 @@ class AtOneValue:
         """About the misfit at each order from 1 to `order`."""
         points, states = self.points, 1 + isinstance(self.fom, SecondOrderModel)
         if isinstance(points, ChosenPoints) and is_undamped(self.fom, self.mu, points, USUAL_ORDER):
-            points = self._beside
+            points = self._points_beside_band
         return points.foreseen(states * order, False, False, Tolerances(tol))[0][states::states]
 
     def fit(self, order: int) -> Outcome:
@@ -81,51 +82,60 @@ class AtOneValue:
         terms = without_false_peaks(best.terms, order, instance.data, points.sampler().response, points.axis, D)
         if terms is best.terms:
             return outcome
-        poles = np.linalg.eigvals(first_order(terms, order, Evaluator(terms, order, instance.data).thetas)[0])
-        check = points.check_for(points.sampler().rule, poles)[1]
-        error, validation = (evaluated(Evaluator(terms, order, data), terms).error
-                             for data in (instance.data, data_of(check, self.mu, D)))
+        _, check, validation = self._validated(points, points.sampler().rule, terms, order, D)
+        error = evaluated(Evaluator(terms, order, instance.data), terms).error
         return outcome._replace(descent=best._replace(terms=terms, error=error), validation=validation,
                                 problems=outcome.problems and (outcome.problems[0], check))
 
+    def _validated(self, points: ChosenPoints, rule: Rule, terms: Sequence[Term], order: int, offset: np.ndarray,
+                   ) -> tuple[Rule, Problem, float]:
+        """`rule` refined for the poles of `terms`, the problem between its nodes, and the relative error there."""
+        thetas = np.column_stack([term.thetas([self.mu]) for term in terms])
+        rule, check = points.validation_problem(rule, np.linalg.eigvals(first_order(terms, order, thetas)[0]))
+        return rule, check, evaluated(Evaluator(terms, order, data_of(check, self.mu, offset)), terms).error
+
     def _projection(self, order: int) -> Outcome:
-        """For a model without damping. Its frequencies then have twice as many right digits as its modes."""
-        instance = instance_of(self.fom, self._beside.problem, self.mu, 0)
+        """The Galerkin projection of a model without damping, with its error on a line to the right of the band.
+
+        No descent follows. With symmetric M and K, the error of its frequencies is the square of that of its modes.
+        """
+        instance = instance_of(self.fom, self._points_beside_band.problem, self.mu, 0)
         terms = projected_terms(self.fom, self.parts, self.mu, instance.snapshots.vectors, order, instance.D)
         error = float(np.linalg.norm(Evaluator(terms, order, instance.data).residual(terms)))
         return Outcome(Descent(terms, error, converged=True), None, [instance])
 
     def _descent(self, order: int) -> Outcome:
-        """Descend from a projection and from the unstructured optimum, on more points until others confirm it."""
+        """Descend from a Galerkin projection and from the unstructured optimum, and validate between chosen points.
+
+        While the error there is well above the fitted one, those points join the fit.
+        """
         fom, mu, points, hamiltonian = self.fom, self.mu, self.points, isinstance(self.fom, PHLTIModel)
         with collected_warnings():  # It is only a start.
-            free = points.solve(Request(order, limit=Limit(True, np.inf, points.response.D)) if hamiltonian
-                                else Request(2 * order))
-        D = free.problem.response.D
-        instance = instance_of(fom, free.problem, mu, D * hamiltonian)
+            plain = points.solve(Request(order, limit=Limit(True, np.inf, points.response.D)) if hamiltonian
+                                 else Request(2 * order))
+        D = plain.problem.response.D
+        # Port-Hamiltonian terms hold D, so their data include it. Second-order terms do not.
+        instance = instance_of(fom, plain.problem, mu, D * hamiltonian)
         starts, data = [projected_terms(fom, self.parts, mu, instance.snapshots.vectors, order, D)], instance.data
         with suppress(np.linalg.LinAlgError):
             if hamiltonian:
-                starts += [port_hamiltonian_terms(system, order) for system in passive_systems(free.model, D)]
+                starts += [port_hamiltonian_terms(system, order) for system in passive_systems(plain.model, D)]
             else:
-                starts.append(modal_terms(starts[0], free.model))
+                starts.append(modal_terms(starts[0], plain.model))
         if not hamiltonian and order > 1 and not is_stable(Evaluator(starts[0], order, data), starts[0]):
-            # Unsymmetric matrices have cost the start that improves with the order, so a lower order supplies one.
+            # The projection of unsymmetric matrices can be unstable. A padded fit of lower order is a stable start.
             with suppress(LSMMError):
                 lower = order - max(order // 4, 1)
                 starts.append(padded_terms(self._descent(lower).descent.terms, lower, order, np.abs(data.points).max()))
-        best = _best(starts, order, data)
+        best = _descend_from_best(starts, order, data)
         if not isinstance(points, ChosenPoints):
-            return Outcome(best, None, [instance], problems=(free.problem, None))
+            return Outcome(best, None, [instance], problems=(plain.problem, None))
         rule, outcomes = points.sampler().rule, []
         for attempt in range(4):
-            evaluator = Evaluator(best.terms, order, data)
-            rule, check = points.check_for(rule, np.linalg.eigvals(first_order(best.terms, order, evaluator.thetas)[0]))
-            held = data_of(check, mu, D * hamiltonian)
-            validation = evaluated(Evaluator(best.terms, order, held), best.terms).error
-            outcomes.append(Outcome(best, validation, [instance], problems=(free.problem, check)))
-            if validation < 1.03 * best.error + 30 * instance.moment_error + 10 * CHAINED or attempt == 3:
+            rule, check, validation = self._validated(points, rule, best.terms, order, D * hamiltonian)
+            outcomes.append(Outcome(best, validation, [instance], problems=(plain.problem, check)))
+            if validation < 1.03 * best.error + moment_noise(instance.moment_error) or attempt == 3:
                 break
-            data, rule = Data.joined([data, held]), rule.denser(1.5)
-            best = _best([best.terms, *starts], order, data)
+            data, rule = Data.joined([data, data_of(check, mu, D * hamiltonian)]), rule.denser(1.5)
+            best = _descend_from_best([best.terms, *starts], order, data)
         return min(outcomes, key=lambda outcome: outcome.validation or 0)
