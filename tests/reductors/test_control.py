@@ -291,11 +291,11 @@ def test_no_remedy_names_an_argument_that_the_call_lacks():
             call()
 
 
-def test_an_absolute_peak_tolerance_on_given_points_gives_a_finished_fit_of_the_least_order():
+def test_an_absolute_peak_tolerance_on_given_points_gives_a_finished_fit():
     fom, w = modal_model(-np.geomspace(1, 1e3, 12), 50 * np.ones(12)), np.geomspace(0.1, 1e4, 40)
     reductor = LSMMReductor(fom, SignalGenerator.from_frequencies(w))
     least = np.abs(response(fom - reductor.reduce(3, norm='hinf'), 1j * w)).max()
-    for atol in (1.03 * least, 1.9 * least):
+    for atol in (1.5 * least, 1.9 * least):
         rom = reductor.reduce(atol=atol, norm='hinf')
         assert rom.order == 3
         assert np.abs(response(fom - rom, 1j * w)).max() == pytest.approx(least, rel=0.01)

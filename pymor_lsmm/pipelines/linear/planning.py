@@ -10,7 +10,6 @@ from pymor_lsmm.algebra.rounding import SAME
 from pymor_lsmm.aliases import Weights
 from pymor_lsmm.audit.linear import UNDERSTATED, Audit, Promises
 from pymor_lsmm.errors import LSMMError, format_point, warn
-from pymor_lsmm.fitting.linear.minimax import REACH
 from pymor_lsmm.moments.linear.axis import NoNormError
 from pymor_lsmm.moments.linear.unstable import Cluster
 from pymor_lsmm.pipelines.building import linear_model
@@ -219,9 +218,7 @@ class Planner:
             """Fit this order only as far as is needed to tell whether it meets `tol`."""
             try:
                 found[order] = solve(order, 0 if order == candidates[-1] or split else tolerances.relative_to(size))
-                if found[order].stop == AT_GOAL and measure(found[order]) <= tol:
-                    return measure(found[order]) / REACH  # About where it would end, which the forecast needs.
-                return measure(finished(order))
+                return measure(found[order] if measure(found[order]) <= tol else finished(order))
             except LimitError:  # A low order may have no room for both the limit and the exact points.
                 return np.inf
 
