@@ -24,6 +24,12 @@ def few_signals(monkeypatch):
     monkeypatch.setattr('pymor_lsmm.study.nonlinear.SAMPLES', 16)
 
 
+@pytest.fixture
+def coarse_runs(monkeypatch):
+    """A tiny model is run with the tolerance of a large one."""
+    monkeypatch.setattr('pymor_lsmm.moments.nonlinear.runs.TOLERANCES', {float('inf'): 1e-4})
+
+
 def pytest_collection_finish():
     """The modules and the collected tests stay to the end, so the garbage collector need not walk them."""
     gc.freeze()

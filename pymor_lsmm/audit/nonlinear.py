@@ -24,7 +24,7 @@ USELESS = 0.25
 """A model with a larger error gets a warning."""
 
 TOLERANCE = 1e-5
-"""Of the integrator's estimate, unless the model is so accurate that it needs less."""
+"""Of the integrator's estimate, for a model whose error is not known beforehand."""
 
 
 def responses(rom: InstationaryModel, runs: Sequence[Run], tolerance: float = TOLERANCE) -> list[np.ndarray]:
@@ -65,7 +65,7 @@ def check_stable_over(box: Box, rom: InstationaryModel, u0: np.ndarray, settling
 
 def validation(rom: InstationaryModel, runs: Sequence[Run], rest: np.ndarray, misfit: float) -> np.ndarray:
     """Each output's error on the worst of the usual `runs`. It warns if the model is of no use, or wild beyond them."""
-    errors = relative_errors(responses(rom, runs, min(TOLERANCE, max(misfit / 10, TOLERANCE**2))), runs, rest)
+    errors = relative_errors(responses(rom, runs, float(np.clip(misfit / 10, TOLERANCE**2, 10 * TOLERANCE))), runs, rest)
     overdriven = np.array([run.overdriven for run in runs])
     worst, usual = errors[~overdriven].max(axis=0), [run for run in runs if not run.overdriven]
     if not worst.max() <= USELESS:

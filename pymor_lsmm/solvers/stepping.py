@@ -228,7 +228,6 @@ class _Batch:
             size = _norms(change / self._scales(chosen, Z[open_])[1][:, None])
             rate = size / before[open_] if iteration else np.zeros(len(size))
             settled = size * (np.minimum(2 * rate, 1) if iteration else 1) <= NEWTON_SHARE
-            settled |= (rate > 0.5) & (size < 10 * NEWTON_SHARE)  # What is left is rounding.
             rates[open_[settled]], before[open_] = rate[settled], size
             open_ = open_[~settled & (size < np.inf) & ((rate < 1) | (iteration < 3))]
             if not len(open_):

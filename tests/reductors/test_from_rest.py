@@ -25,6 +25,8 @@ from pymor_lsmm import (
     save_model,
 )
 
+pytestmark = pytest.mark.usefixtures('coarse_runs')
+
 TIMES = np.linspace(0, 10, 101)
 TONES = SignalGenerator.from_frequencies([1, 2])
 

@@ -22,6 +22,8 @@ from pymor_lsmm import (
     simulate,
 )
 
+pytestmark = pytest.mark.usefixtures('coarse_runs')
+
 
 def model(f, h, start, **options):
     return nonlinear_model(f, h, len(start), initial_data=start, vectorized=True, **options)
