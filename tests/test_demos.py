@@ -23,8 +23,7 @@ RUNS = {
                                            ['model_comparison.png', 'model_comparison.csv']),
     'nonlinear_study.py --models rod --order 1 --methods linearized --signals 1': (
         {r'linear fit +N': (0.01, 0.12)}, ['nonlinear_study.png']),
-    'nonlinear_plants.py supercapacitor --orders 3 --methods': ({r'at order 3: N': (0.02, 0.04)},
-                                                                ['supercapacitor.png']),
+    'nonlinear_plants.py mains --orders 3 --methods': ({r'at order 3: N': (0.11, 0.13)}, ['mains.png']),
     'structured.py --orders 2': ({r'structured +2 +\S+ +\S+ +N': (0.1, 0.3)}, ['structured.png']),
     'records.py --linear model.mat --linear-order 4': ({r'H2 error N from the record': (0.145, 0.15)}, []),
     'circuit.py --order 1 --samples 8 --degree 2': ({r'tones: error N': (1e-3, 0.05)}, []),

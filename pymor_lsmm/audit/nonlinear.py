@@ -65,7 +65,8 @@ def check_stable_over(box: Box, rom: InstationaryModel, u0: np.ndarray, settling
 
 def validation(rom: InstationaryModel, runs: Sequence[Run], rest: np.ndarray, misfit: float) -> np.ndarray:
     """Each output's error on the worst of the usual `runs`. It warns if the model is of no use, or wild beyond them."""
-    errors = relative_errors(responses(rom, runs, float(np.clip(misfit / 10, TOLERANCE**2, 10 * TOLERANCE))), runs, rest)
+    tolerance = float(np.clip(misfit / 10, TOLERANCE**2, 10 * TOLERANCE))
+    errors = relative_errors(responses(rom, runs, tolerance), runs, rest)
     overdriven = np.array([run.overdriven for run in runs])
     worst, usual = errors[~overdriven].max(axis=0), [run for run in runs if not run.overdriven]
     if not worst.max() <= USELESS:

@@ -110,3 +110,16 @@ def test_the_least_peak_of_a_line_with_too_many_resonances_for_a_surrogate():
     full = np.array([ports.T @ spsla.spsolve(1j * x * E - A, ports + 0j) for x in w])
     assert reductor.report.peak_error == pytest.approx(
         np.linalg.norm(full - response(rom, 1j * w), 2, axis=(1, 2)).max(), rel=0.1)
+
+
+def test_ones_in_the_mass_of_dirichlet_rows_cost_no_factorizations_in_any_unit_of_time():
+    (K, M), fixed = rod(3000), held(3000, 1.0)
+    loose, B = sps.eye_array(3000) - fixed, np.sin(np.linspace(0, 2, 3000))[:, None]
+    reports = []
+    for capacity in (1, 1e-15):
+        A, E = (sps.csc_matrix(loose @ matrix @ loose + fixed) for matrix in (K, capacity * M))
+        reductor = LSMMReductor(LTIModel.from_matrices(-A, B, B.T, E=E))
+        reductor.reduce(4)
+        reports.append(reductor.report)
+    assert reports[1].validation == pytest.approx(reports[0].validation, rel=1e-3)
+    assert reports[1].factorizations <= reports[0].factorizations + 2

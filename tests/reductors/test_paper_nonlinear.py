@@ -38,11 +38,11 @@ def output(x):
 
 def bend(w):
     """A polynomial change of coordinates, with the polynomial inverse `unbend`."""
-    return np.r_[w[0], w[1] + w[0] ** 2, w[2] + w[0] * w[-1], w[3:]]
+    return np.array([w[0], w[1] + w[0] ** 2, w[2] + w[0] * w[-1], *w[3:]])
 
 
 def unbend(v):
-    return np.r_[v[0], v[1] - v[0] ** 2, v[2] - v[0] * v[-1], v[3:]]
+    return np.array([v[0], v[1] - v[0] ** 2, v[2] - v[0] * v[-1], *v[3:]])
 
 
 def bend_jacobian(w):

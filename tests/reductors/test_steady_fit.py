@@ -138,7 +138,8 @@ def test_a_brief_crossing_of_a_threshold_is_not_missed(phase):
 
 @pytest.mark.slow
 def test_a_subharmonic_is_no_steady_state():
-    fom = nonlinear_model(lambda x, u: [x[1], 0.01 * u[0] - 0.8 * x[1] - (1 + u[0]) * x[0] - x[0] ** 3], [[1, 0]], 2)
+    fom = nonlinear_model(lambda x, u: [x[1], 0.01 * u[0] - 0.8 * x[1] - (1 + u[0]) * x[0] - x[0] ** 3], [[1, 0]], 2,
+                          vectorized=True)
     generator = SignalGenerator.from_frequencies([2])
     with pytest.raises(LSMMError, match='depends on where it starts'):
         NonlinearLSMMReductor(fom, generator).steady_state(2.2 * generator.L[0], [0, np.pi])

@@ -14,7 +14,7 @@ from pymor_lsmm.algebra.rounding import CHAINED, SQUARED
 from pymor_lsmm.fitting.linear.cascade import Realization, cascade, realized
 from pymor_lsmm.fitting.linear.conditions import Conditions
 from pymor_lsmm.fitting.linear.exchange import resize
-from pymor_lsmm.fitting.linear.modes import confine, modes_of
+from pymor_lsmm.fitting.linear.modes import modes_of
 from pymor_lsmm.fitting.linear.newton import Tangent, damped_step, normal_equations
 from pymor_lsmm.fitting.linear.objective import PRIOR, Objective, Trial
 from pymor_lsmm.fitting.linear.peaks import values_of
@@ -28,12 +28,10 @@ THOROUGH = 50
 FOLDS = 5
 
 
-def fit_samples(conditions: Conditions, order: int, start: Realization | None = None,
-                ) -> tuple[Fit, Conditions, float]:
-    """The stable model of least cost that was found, the conditions with the margin that it keeps, and its validation.
+def fit_samples(conditions: Conditions, order: int, start: Realization | None = None) -> tuple[Fit, float]:
+    """The stable model of least cost that was found, and its validation.
 
-    Resonances that are narrower than the samples resolve stay only if they validate better. A `start`, which may have
-    another order, takes the place of all others.
+    A `start`, which may have another order, takes the place of all others.
     """
     objective, candidates, steps = Objective(conditions, PRIOR), [], 0
     thorough = order * min(conditions.values.shape[1:]) <= THOROUGH
@@ -45,21 +43,13 @@ def fit_samples(conditions: Conditions, order: int, start: Realization | None = 
     if min((model.misfit for model in candidates), default=0) < SQUARED:
         plain = fit_model(conditions, order)
         if plain.model.misfit <= NEARLY_EXACT:
-            return plain, conditions, cross_validation(conditions, plain.model, True, PRIOR)
+            return plain, cross_validation(conditions, plain.model, True, PRIOR)
         candidates, steps = [*candidates, plain.model], plain.steps
     noise = 1 / conditions.target.size  # What a parameter gains from noise alone.
     tol, most = (min(noise, ROUGH) / 10, 200) if thorough else (max(order * noise / 3, ROUGH), 60)
     best = widened(objective, _race(objective, candidates, 20 if thorough else 4, most, tol))
-    validation = cross_validation(conditions, best.model, True, PRIOR)
-
-    cautious, modes = Objective(replace(conditions, margin=0.5), PRIOR), modes_of(conditions, *best.model[:2])
-    if (confine(cautious.conditions, modes.poles, True) != modes.poles)[modes.poles.imag < objective.band[1]].any():
-        other = cautious.start(realized(cautious.conditions, modes))
-        if other is not None and other.model.misfit < 3 * validation:
-            other = cautious.descend(other._replace(steps=best.steps), most // 6, tol)
-            if (figure := cross_validation(conditions, other.model, True, PRIOR)) < validation:
-                best, conditions, validation = other, cautious.conditions, figure
-    return Fit(best.model, steps + best.steps, 'converged' if best.converged else 'step limit'), conditions, validation
+    fit = Fit(best.model, steps + best.steps, 'converged' if best.converged else 'step limit')
+    return fit, cross_validation(conditions, best.model, True, PRIOR)
 
 
 def _resized(conditions: Conditions, model: Realization, order: int) -> Realization:

@@ -13,7 +13,7 @@ from pymor_lsmm.fitting.linear.cascade import Realization, fit_output
 from pymor_lsmm.fitting.linear.conditions import Conditions
 from pymor_lsmm.fitting.linear.exchange import resize
 from pymor_lsmm.fitting.linear.injection import Trial, descend, trial_of
-from pymor_lsmm.fitting.linear.modes import Modes, fitted_modes, modes_of
+from pymor_lsmm.fitting.linear.modes import Modes, modes_of
 from pymor_lsmm.fitting.linear.starts import balanced, vector_fits
 from pymor_lsmm.fitting.linear.varpro import ROUGH
 
@@ -29,8 +29,6 @@ def _starts(conditions: Conditions, order: int) -> Iterator[Trial]:
     for pool, misfit in vector_fits(conditions, 2 * order // conditions.inputs + 8, 2 * order + 10):
         pair = balanced(conditions, pool, order, conditions.point_weights, CHAINED)
         yield (trial := trial_of(conditions, modes_of(conditions, *pair)))
-        if len(pool) + np.count_nonzero(pool.imag) >= order and trial.misfit > CHAINED:  # It may hold the resonances.
-            yield trial_of(conditions, resize(conditions, fitted_modes(conditions, pool), order, pool, True))
         if misfit < max(0.2 * trial.misfit, CHAINED):
             return
 

@@ -173,8 +173,8 @@ def _exchanges(conditions: Conditions, modes: Modes, pool: np.ndarray, stable: b
 def _starts(conditions: Conditions, order: int, stable: bool) -> tuple[list[Modes], list[Realization], np.ndarray]:
     """Modes to start from, models that may already be exact, and the poles of a vector fit of higher order.
 
-    The starts are that fit less its least useful modes, a vector fit of this order, and the first one truncated,
-    with Gramians that sum over the points and with ones that integrate over frequency.
+    The starts are that fit less its least useful modes, a vector fit of this order, and the balanced truncation of
+    the first.
     """
     rows, entries = conditions.weight.shape[0], min(conditions.values[0].size, 3)
     # A pole of the vector fit has entries + 1 unknowns, which must stay below the rows * entries equations.
@@ -184,12 +184,11 @@ def _starts(conditions: Conditions, order: int, stable: bool) -> tuple[list[Mode
     direct = []
     if order <= rows:
         starts.append(fitted_modes(conditions, vector_fit(conditions, spread_poles(conditions, order), stable, 12)))
-    for weights in (conditions.point_weights, spacing_weights(conditions)):
-        if len((pair := balanced(conditions, pool, order, weights))[0]) == order:
-            starts.append(confined(conditions, modes := modes_of(conditions, *pair), stable))
-            if conditions.inputs > 1 and np.array_equal(starts[-1].poles, modes.poles):  # Repeated poles have no modes.
-                F, Z = spla.schur(pair[0])
-                direct.append(fit_output(conditions, F, Z.T @ pair[1]))
+    if len((pair := balanced(conditions, pool, order, spacing_weights(conditions)))[0]) == order:
+        starts.append(confined(conditions, modes := modes_of(conditions, *pair), stable))
+        if conditions.inputs > 1 and np.array_equal(starts[-1].poles, modes.poles):  # Repeated poles have no modes.
+            F, Z = spla.schur(pair[0])
+            direct.append(fit_output(conditions, F, Z.T @ pair[1]))
     return starts, direct, pool
 
 

@@ -135,9 +135,8 @@ class _Refinement:
         inside = piece.serves(np.abs(points - self.surrogate.center))
         points, estimate = points[inside], piece.estimate(self.equations, points[inside], self.surrogate.backward)
         weights = factors[inside] * self.goal.weigh(points, estimate.values - self.limit + self.D)
-        if inside.all():  # A false resonance must not set the scale, so values count only as far as they are sure.
-            sizes = np.linalg.norm(estimate.values, axis=(1, 2)) + TINY
-            self._set_bar(points, weights * (sizes / np.maximum(estimate.errors, sizes)), estimate.values - self.limit)
+        if inside.all():
+            self._set_bar(points, weights, estimate.values - self.limit)
         allowed = self._allowed(self.wanted if len(piece.model) < CHEAP else self.needed)
         excess = np.minimum(weights * estimate.errors, allowed / EPS) / allowed
         # At a shift, what is left of the error is rounding.

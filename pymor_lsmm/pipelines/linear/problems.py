@@ -150,7 +150,7 @@ def solve_problem(problem: Problem, request: Request, *, strict: bool = False) -
     validation = None
     with serial_blas():
         if prior:
-            free, conditions, validation = fit_samples(conditions, request.order, start)
+            free, validation = fit_samples(conditions, request.order, start)
         else:
             free = fit_model(conditions, request.order, poles, request.stable, start)
         model, steps, stop = free if limit is None else limited(conditions, free, limit, prior, poles is None)
