@@ -29,7 +29,7 @@ from pymor_lsmm.pipelines.structured.structures import model_of
 SWEEP = runpy.run_path(str(Path(__file__).parents[2] / 'demos' / 'benchmarks' / 'sweep.py'))
 
 
-@pytest.mark.parametrize('seed', [*range(28), 1531, 1689, 3198])
+@pytest.mark.parametrize('seed', [*range(28), 1531, 1689, 3198, 9835])
 def test_a_drawn_request_keeps_its_promises_and_its_report_is_true(seed):
     assert SWEEP['judged'](seed) == []
 

@@ -119,7 +119,8 @@ def _integrate(system: System, center: complex, radius: float, depth: int, speed
     U, roots, Vh = U[:, :rank], np.sqrt(sizes[:rank]), Vh[:rank]
     N = U.conj().T @ hankel[outputs:] @ Vh.conj().T / np.outer(roots, roots)
     mean = np.trace(N) / rank if rank and center != system.center else 0
-    N, Z = _triangular(N - mean * np.eye(rank), noise / sizes[rank - 1] if rank else 0)
+    split = 10 * EPS * (speed / radius) ** 2 * (rank > 1)  # Rounding in the model parts a double pole by its root.
+    N, Z = _triangular(N - mean * np.eye(rank), max(noise / sizes[rank - 1], split) if rank else 0)
     F = ((center.real if real else center) + radius * mean) * np.eye(rank) + radius * N
     G, H = radius * Z.conj().T @ (roots[:, None] * Vh[:, :inputs]), U[:outputs] * roots @ Z
     if not real:
