@@ -71,6 +71,13 @@ def warn_if_underdetermined(conditions: Conditions, order: int) -> None:
              '(2r >= nu), so a small misfit says nothing about the response between the points; add points.')
 
 
+def report_unmet(problem: str, name: str, capped: bool) -> None:
+    """Refuse the tolerance with this `name`. If the user has `capped` the order, only warn of the `problem`."""
+    if not capped:
+        raise LSMMError(f'{problem} Raise {name}, or give the order to go up to.')
+    warn(problem)
+
+
 def _expected(known: dict[int, float], foreseen: np.ndarray) -> np.ndarray:
     """The `foreseen` errors, scaled to agree with the `known` ones."""
     indices = [k for k in sorted(known) if 0 < known[k] < np.inf]
@@ -122,10 +129,7 @@ def smallest_order(error: Callable[[int], float], orders: Sequence[int], foresee
         violated = outcome and (outcome.unconstrained or np.inf) < misfit / 10
         if k == len(orders) - 1 or (not capped and (
                 misfit < CHAINED or (least > 0.9 * before and (violated or orders[k] > 60)))):
-            problem = (f'No order reaches {name}={tol:g}. Up to {orders[k]}, the smallest error is {least:.3g}, '
-                       f'at order {orders[best]}')
-            if not capped:
-                raise LSMMError(f'{problem}. Raise {name}, or give the order to go up to.')
-            warn(f'{problem}.')
+            report_unmet(f'No order reaches {name}={tol:g}. Up to {orders[k]}, the smallest error is {least:.3g}, at '
+                         f'order {orders[best]}.', name, capped)
             return orders[k]
     return orders[min(high, len(orders) - 1)]

@@ -19,6 +19,7 @@ from pymor_lsmm.moments.nonlinear.integrators import check_room
 from pymor_lsmm.moments.nonlinear.operating import consistent_start, operating_points
 from pymor_lsmm.moments.nonlinear.signals import SETTLED
 from pymor_lsmm.moments.nonlinear.spaces import SpaceExperiments
+from pymor_lsmm.pipelines.linear.orders import report_unmet
 from pymor_lsmm.pipelines.linear.poles import dominant_poles, fixed_poles, orders_of
 from pymor_lsmm.pipelines.nonlinear.dynamic_fit import Observed, fit_runs, observe
 from pymor_lsmm.pipelines.nonlinear.results import FitOptions, Reduced, validation_figures
@@ -118,10 +119,8 @@ def least_order(fit: Callable[[FitOptions], Reduced], options: FitOptions, order
             break
     error, best, reduced, notes = min(tried)
     if error > tol:
-        problem = f'No order up to {order} reaches tol={tol:g}. The least validation is {error:.3g}, at order {best}'
-        if not capped:
-            raise LSMMError(f'{problem}. Raise tol, or give the order to go up to.')
-        notes.append(f'{problem}.')
+        report_unmet(f'No order up to {order} reaches tol={tol:g}. The least validation is {error:.3g}, at order '
+                     f'{best}.', 'tol', capped)
     for note in notes:
         warn(note)
     return reduced
