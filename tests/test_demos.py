@@ -24,7 +24,7 @@ RUNS = {
     'nonlinear_study.py --models rod --order 1 --methods linearized --signals 1': (
         {r'linear fit +N': (0.01, 0.12)}, ['nonlinear_study.png']),
     'nonlinear_plants.py mains --orders 3 --methods': ({r'at order 3: N': (0.11, 0.13)}, ['mains.png']),
-    'structured.py --orders 2': ({r'structured +2 +\S+ +\S+ +N': (0.1, 0.3)}, ['structured.png']),
+    'structured.py --orders 2': ({r'structured +2 +\S+ +\S+ +N': (0.25, 0.265)}, ['structured.png']),
     'records.py --linear model.mat --linear-order 4': ({r'H2 error N from the record': (0.145, 0.15)}, []),
     'circuit.py --order 1 --samples 8 --degree 2': ({r'tones: error N': (1e-3, 0.05)}, []),
     'benchmarks/misfit.py model.mat --orders 4 --band 0.1 10': ({r'peer: .* worst N': (0.5, 1)}, ['misfit.png']),
@@ -35,7 +35,7 @@ RUNS = {
     'benchmarks/scale.py --square 10 --ladder': ({r'r = 10 \| 100 .* N \|$': (0.01, 1)}, []),
     'benchmarks/outside.py --solid 4x2x2': ({r'yes \| band (?:\| \S+ ){3}\| N': (1e-5, 0.002)}, []),
     'benchmarks/peak.py model.mat --orders 2 --no-examples': (
-        {r'over BT: .* worst N': (0.5, 1), r'report over truth: .* worst N': (0.99, 1.01)}, []),
+        {r'over BT: .* worst N': (0.8, 0.84), r'report over truth: .* worst N': (0.99, 1.01)}, []),
     'benchmarks/measured.py --only ring': ({r'measured \| 4 \| N': (0.03, 0.04)}, []),
     'benchmarks/structured.py heat --orders 2': ({r'heat \| 2 \| N': (0.05, 0.2)}, []),
     'benchmarks/ranks.py --cells 10': ({r'^\| 100 .* N \|$': (0, 1e-8)}, []),
