@@ -281,7 +281,7 @@ class _Batch:
             errors[solved] = self._errors(runs[solved], lengths[solved], U[:, solved], Z[solved])
         self.streak[runs] = np.where(solved, 0, self.streak[runs] + 1)
         brief = self.share[runs] < INSTANT  # The input jumps within such a step, so a leap takes its place.
-        for k in np.flatnonzero(~solved & ((self.streak[runs] == 3) | brief) & self.system.algebraic):
+        for k in np.flatnonzero(~solved & ((self.streak[runs] == 3) | brief) & (self.system.stored_mass is not None)):
             if self._leap(runs[k:k + 1], INSTANT * (right - left)[k:k + 1], U[:, k:k + 1, 3 * brief[k]]) and brief[k]:
                 Z[k], errors[k], solved[k] = 0, 0, True
         passed = errors <= 1
