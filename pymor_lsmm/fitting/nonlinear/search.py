@@ -23,11 +23,8 @@ from pymor_lsmm.fitting.nonlinear.scores import FLOOR, output_sizes
 from pymor_lsmm.models.records import Run
 from pymor_lsmm.process import cached_property, log
 
-FIRST_ROUND, ROUNDS = 6, (12, 15, 15)
-"""The steps that all candidates take, then the best two, and then the best."""
-
-BEHIND = 2
-"""A candidate whose error is this many times another's is given up."""
+FIRST_ROUND, ROUNDS = 6, (12, 15)
+"""The steps that all candidates take; then those of the best, and of that with all terms."""
 
 HOPELESS = 0.5
 """A projection with a larger error has lost the phase of its runs, and is no start."""
@@ -199,7 +196,7 @@ class Search:
                     candidates += [Candidate(plain, start) for start in sorted(admitted, key=lambda s: s.error)[:1]
                                    if start.error < HOPELESS]
                 found += [descended(candidate, FIRST_ROUND) for candidate in candidates]
-                found += _race(found[1:], degrees[-1])
+                found += _finished(min(found[1:], key=lambda candidate: candidate.merit), degrees[-1])
             best = None
             for candidate in sorted(found, key=lambda candidate: candidate.merit):
                 if best is not None and best.merit <= 1.2 * candidate.merit:  # No later one is clearly better.
@@ -228,21 +225,16 @@ def widened(candidate: Candidate, degree: int) -> Candidate:
         field=field, damping=max(candidate.iterate.damping, 0.1), converged=False))
 
 
-def _race(candidates: list[Candidate], degree: int) -> Iterator[Candidate]:
-    """Improve the best two candidates, and then the better one, which may use all terms up to `degree`."""
-    best = min(candidates, key=lambda found: found.merit)
-    rivals = [found for found in candidates if found is not best and found.iterate.error < BEHIND * best.iterate.error]
-    candidates = [best, *sorted(rivals, key=lambda found: found.iterate.error)[:1]]
+def _finished(best: Candidate, degree: int) -> Iterator[Candidate]:
+    """The `best` candidate after more steps, and again once it may use all terms up to `degree`."""
     for steps in ROUNDS:
         if best.iterate.error < ENOUGH:
             return
-        candidates = [descended(candidate, steps) for candidate in candidates]
-        yield from candidates
-        best = min(candidates, key=lambda found: found.merit)
+        yield (best := descended(best, steps))
         log(f'Dynamics of degree {best.degrees[0]}: misfit {best.iterate.error:.2e}')
         if best.degrees[0] == degree and best.iterate.converged:
             return
-        candidates = [best if best.degrees[0] == degree else widened(best, degree)]
+        best = best if best.degrees[0] == degree else widened(best, degree)
 
 
 def other_outputs(candidate: Candidate, highest: int) -> list[Candidate]:
