@@ -91,10 +91,10 @@ def test_one_model_serves_all_parameter_values(ambient, tmp_path, monkeypatch):
     assert rom.parameters == fom.parameters
     save_model(tmp_path / 'rom.mat', rom)
     for k in (0.53, 1.9):
-        reduced = simulate(rom, T[:100], FRESH[:100], k)
-        assert relative(reduced, simulate(fom, T[:100], FRESH[:100], k)) < 3 * reductor.report.validation < 0.15
+        reduced = simulate(rom, T[:200], FRESH[:200], k)
+        assert relative(reduced, simulate(fom, T[:200], FRESH[:200], k)) < 3 * reductor.report.validation < 0.15
     for copy in (load_model(tmp_path / 'rom.mat'), pickle.loads(pickle.dumps(rom))):
-        assert np.array_equal(simulate(copy, T[:100], FRESH[:100], 1.9), reduced)
+        assert np.array_equal(simulate(copy, T[:200], FRESH[:200], 1.9), reduced)
     assert relative(rom.output(1.9, input='0.5')[:, -1], simulate(fom, [0, 10], 0.5, 1.9)[:, -1]) < 0.02
     with pytest.warns(LSMMWarning, match='outside the space'):
         simulate(rom, [0, 1], 0, 2.5)
