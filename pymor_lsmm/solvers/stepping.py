@@ -49,6 +49,7 @@ AHEAD = 30
 """The samples over which the linearized model foretells how far each state will move."""
 
 BUNDLE = 32
+"""The steps from sample to sample whose inputs are evaluated in one call."""
 
 INSTANT = 2.0**-30
 """A share of the time between two samples in which only algebraic states move."""

@@ -35,7 +35,7 @@ class Matching:
         self.jets = form.jets
 
     @property
-    def point_weights(self) -> np.ndarray:
+    def given_weights(self) -> np.ndarray:
         """The user's weight of each point; 1 where there is a matrix instead."""
         return self.weights if self.weights.ndim == 1 else np.ones(len(self.jets.points))
 
@@ -69,7 +69,7 @@ class Matching:
         mixing = (form.to_columns @ self._column_weights).conj()
         mixing = mixing.toarray() if sps.issparse(mixing) else mixing
         tangential = tuple(split(mixing[j::inputs]).T for j in range(inputs))
-        weights = self.point_weights[jets.owner]
+        weights = self.given_weights[jets.owner]
         return Conditions(shifted, self.values, jets.to_real @ sps.diags_array(np.repeat(weights, 2)), tangential,
                           self.discrete)
 

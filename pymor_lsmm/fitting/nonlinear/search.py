@@ -24,7 +24,7 @@ from pymor_lsmm.models.records import Run
 from pymor_lsmm.process import cached_property, log
 
 FIRST_ROUND, ROUNDS = 6, (12, 15)
-"""The steps that all candidates take; then those of the best, and of that with all terms."""
+"""The steps that all candidates take; then those of the best one, before and after it may use all terms."""
 
 HOPELESS = 0.5
 """A projection with a larger error has lost the phase of its runs, and is no start."""

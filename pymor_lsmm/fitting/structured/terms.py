@@ -74,12 +74,17 @@ class Term(NamedTuple):
         return np.array([evaluate(mu) for mu in mus], dtype=float)
 
 
+def thetas_of(terms: Sequence[Term], mus: Sequence[Mu]) -> np.ndarray:
+    """The coefficients in shape (parameter values, terms)."""
+    return np.column_stack([term.thetas(mus) for term in terms])
+
+
 class Evaluator:
     """The transfer function on `data` of models with the structure of `terms` and with `order` states."""
 
     def __init__(self, terms: Sequence[Term], order: int, data: Data) -> None:
         self.order, self.data = order, data
-        self.thetas = np.column_stack([term.thetas(data.mus) for term in terms])
+        self.thetas = thetas_of(terms, data.mus)
         self.phi = self.thetas[data.owner] * data.points[:, None] ** np.array([term.power for term in terms])
         self.output = np.column_stack([np.polyval(term.output, data.points) for term in terms])
 

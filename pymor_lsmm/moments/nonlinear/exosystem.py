@@ -11,6 +11,7 @@ from pymor_lsmm.algebra.differences import columnwise, guarded
 from pymor_lsmm.algebra.polynomials import derivative, exponents, multiplication
 from pymor_lsmm.errors import LSMMError
 from pymor_lsmm.generators import NonlinearSignalGenerator, SignalGenerator
+from pymor_lsmm.moments.nonlinear.generated import of_start
 from pymor_lsmm.process import cached_property
 from pymor_lsmm.solvers.matrices import dense
 
@@ -71,8 +72,7 @@ class Exosystem:
     def signal(self, omega0: np.ndarray, start: float, stop: float) -> Callable[[np.ndarray], np.ndarray]:
         """u as a quick function of times between `start` and `stop`, if the generator has no Jordan chain."""
         if self.nonlinear is None:
-            tones = self.L @ self.basis @ np.linalg.inv(self.to_complex) * (self.to_complex @ self.to_basis @ omega0)
-            return lambda t: (tones @ np.exp(np.outer(self.eigenvalues, t))).real
+            return of_start(self.form, omega0, np.zeros(len(self.L)), np.array([start, stop]))
         count = int(100 * (stop - start) * np.abs(self.eigenvalues).max() / (2 * np.pi)) + 100
         times = np.linspace(start, stop, count)
         return make_interp_spline(times, self.l(self.trajectory(omega0, times)), k=9, axis=1)

@@ -98,7 +98,7 @@ class GivenPoints:
     def foreseen(self, order: int, peak: bool, feedthrough: bool, tolerances: Tolerances) -> tuple[np.ndarray, float]:
         """Estimates of the relative error at the orders 0 to `order`, and the size of the response in that norm."""
         conditions = self.problem.matching.conditions
-        size = _size(self.problem, self.problem.matching.point_weights, peak)
+        size = _size(self.problem, self.problem.matching.given_weights, peak)
         conditions = replace(conditions, values=conditions.values / (np.abs(conditions.values).max() or 1),
                              feedthrough=feedthrough)
         with serial_blas():

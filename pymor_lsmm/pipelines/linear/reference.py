@@ -36,7 +36,7 @@ def sweep_for(points: GivenPoints | ChosenPoints, solution: Solution, response: 
     matching = solution.problem.matching
     conditions, values = matching.conditions, matching.values[matching.jets.heads]
     if isinstance(points, GivenPoints):
-        weights, sites = matching.point_weights, conditions.sites
+        weights, sites = matching.given_weights, conditions.sites
         sites = np.where(np.abs(sites.real) < 10 * SAME * np.abs(sites), 1j * sites.imag, sites)
         doubt = solution.problem.moments.error * (weights * gains(values)).max()
         return Sweep(Grid(sites, values, weights), np.array([doubt]))

@@ -10,7 +10,7 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor_lsmm.aliases import StateSpaceModel
 from pymor_lsmm.errors import LSMMError, warn
 from pymor_lsmm.fitting.structured.descent import Descent, descend, evaluated
-from pymor_lsmm.fitting.structured.terms import Data, Evaluator, Term, first_order
+from pymor_lsmm.fitting.structured.terms import Data, Evaluator, Term, first_order, thetas_of
 from pymor_lsmm.models.parametric import Box
 from pymor_lsmm.moments.linear.adapters import response_of
 from pymor_lsmm.moments.linear.basis import GROWTH, Basis, extended
@@ -160,7 +160,7 @@ class OverASpace:
 
     def _check_stability(self, terms: Sequence[Term], order: int) -> None:
         mus, dynamic = self.box.spread(500), [term for term in terms if term.dynamic]
-        thetas = np.column_stack([term.thetas(mus) for term in dynamic])
+        thetas = thetas_of(dynamic, mus)
         growth = np.linalg.eigvals(first_order(dynamic, order, thetas)).real.max(axis=1)
         if growth.max() >= 0:
             raise UnstableFitError(f'The reduced model is not stable at {mus[growth.argmax()]}; try another order, or '

@@ -13,7 +13,7 @@ from pymor_lsmm.errors import LSMMError, collected_warnings
 from pymor_lsmm.fitting.linear.limits import Limit
 from pymor_lsmm.fitting.structured.descent import Descent, descend, evaluated, is_stable
 from pymor_lsmm.fitting.structured.starts import modal_terms, padded_terms, passive_systems, port_hamiltonian_terms
-from pymor_lsmm.fitting.structured.terms import Data, Evaluator, Term, first_order
+from pymor_lsmm.fitting.structured.terms import Data, Evaluator, Term, first_order, thetas_of
 from pymor_lsmm.moments.linear.adapters import response_of
 from pymor_lsmm.moments.linear.hysteretic import hysteretic
 from pymor_lsmm.moments.linear.quadrature import Rule
@@ -90,7 +90,7 @@ class AtOneValue:
     def _validated(self, points: ChosenPoints, rule: Rule, terms: Sequence[Term], order: int, offset: np.ndarray,
                    ) -> tuple[Rule, Problem, float]:
         """`rule` refined for the poles of `terms`, the problem between its nodes, and the relative error there."""
-        thetas = np.column_stack([term.thetas([self.mu]) for term in terms])
+        thetas = thetas_of(terms, [self.mu])
         rule, check = points.validation_problem(rule, np.linalg.eigvals(first_order(terms, order, thetas)[0]))
         return rule, check, evaluated(Evaluator(terms, order, data_of(check, self.mu, offset)), terms).error
 
