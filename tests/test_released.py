@@ -2,6 +2,8 @@
 
 import inspect
 import pickle
+import subprocess
+import sys
 from functools import reduce
 from pathlib import Path
 
@@ -12,10 +14,12 @@ from helpers import relative, response
 import pymor_lsmm
 from pymor_lsmm.models import examples
 from pymor_lsmm.reductors.report import Report
+from pymor_lsmm.study.nonlinear import NonlinearComparison
 from pymor_lsmm.study.table import Comparison, Row
 
 DATA = Path(__file__).parent / 'data'
-NAMES = vars(pymor_lsmm) | {'examples': examples, 'Comparison': Comparison, 'Row': Row, 'Report': Report}
+NAMES = vars(pymor_lsmm) | {'examples': examples, 'Comparison': Comparison, 'Row': Row, 'Report': Report,
+                            'NonlinearComparison': NonlinearComparison}
 
 
 @pytest.mark.parametrize('line', [line for path in sorted(DATA.glob('release_*_signatures.txt'))
@@ -61,3 +65,45 @@ def test_pickles_and_files_of_the_second_release_open_and_run():
     assert stored['report'].order == 2
     model = pymor_lsmm.load_model(DATA / 'second_order_release_2.mat')
     assert (type(model).__name__, response(model, [1]).item()) == ('SecondOrderModel', pytest.approx(77 / 10))
+
+
+def test_pickles_and_files_of_the_third_release_open_and_run():
+    stored = pickle.loads((DATA / 'release_3.pickle').read_bytes())
+    for name, model in stored['models'].items():
+        outputs = pymor_lsmm.simulate(model, stored['t'], stored['u'], stored['mu'].get(name))
+        assert relative(outputs, stored['outputs'][name]) < 1e-5, name
+    assert stored['report'].order == 1
+    assert 'validation' in str(stored['report'])
+    assert [row.method for row in stored['rows']] == ['optimal', 'linearized']
+    t, u, y = stored['records']
+    assert (t.shape, u.shape, y.shape) == ((201,), (201,), (1, 201))
+    assert isinstance(stored['samples'], pymor_lsmm.Samples)
+    for network in (stored['samples'], pymor_lsmm.load_model(DATA / 'network_release_3.mat')):
+        assert (network.ports, list(network.reference)) == ('S', [75])
+
+
+@pytest.mark.parametrize('release', [2, 3])
+def test_pickles_of_the_constructions_of_the_paper_open_and_run(release):
+    stored = pickle.loads((DATA / f'release_{release}_paper.pickle').read_bytes())
+    assert relative(stored['models']['family'].output(input='0.01*sin(t)'), stored['outputs']['family']) < 1e-8
+    assert stored['generator'].trajectory(np.eye(4)[0], [np.pi])[0] == pytest.approx(-1)
+    assert list(stored['generator'].orders) == [0, 0, 0, 0]
+    assert stored['samples'] == pymor_lsmm.Samples([1j], [2])
+    assert stored['moment'](np.zeros(4)) == 0
+    assert stored['bound'].estimate <= stored['bound'].bound
+
+
+@pytest.mark.slow
+def test_a_new_process_opens_the_pickles_without_importing_the_package_first():
+    script = 'import pickle, sys; print(len([pickle.load(open(path, "rb")) for path in sys.argv[1:]]))'
+    paths = sorted(DATA.glob('*.pickle'))
+    result = subprocess.run([sys.executable, '-c', script, *paths], capture_output=True, text=True)
+    assert result.stdout.strip() == str(len(paths)), result.stderr
+
+
+@pytest.mark.slow
+def test_a_defaults_file_is_read_if_the_package_is_imported_before_pymor(tmp_path):
+    (tmp_path / 'pymor_defaults.py').write_text("d = {'pymor_lsmm.reductors.linear.LSMMReductor.moment_tol': 1e-7}")
+    script = "import inspect, pymor_lsmm; print(inspect.signature(pymor_lsmm.LSMMReductor).parameters['moment_tol'])"
+    result = subprocess.run([sys.executable, '-c', script], cwd=tmp_path, capture_output=True, text=True)
+    assert result.stdout.split()[-1:] == ['1e-07'], result.stderr
