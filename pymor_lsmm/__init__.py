@@ -1,5 +1,8 @@
 """Model reduction by least squares moment matching for pyMOR."""
 
+# pyMOR reads the user's defaults file on import, and imports the modules that it names. None may be half loaded then.
+import pymor  # noqa: F401
+
 from pymor_lsmm.errors import LSMMError, LSMMWarning
 from pymor_lsmm.files.models import load_model, save_model
 from pymor_lsmm.generators import NonlinearSignalGenerator, SignalGenerator
