@@ -4,17 +4,18 @@
 import pymor  # noqa: F401
 
 from pymor_lsmm.errors import LSMMError, LSMMWarning
-from pymor_lsmm.files.models import load_model, save_model
+from pymor_lsmm.files.read.load import load_model
+from pymor_lsmm.files.write.save import save_model
 from pymor_lsmm.generators import NonlinearSignalGenerator, SignalGenerator
 from pymor_lsmm.models.functions import nonlinear_model
 from pymor_lsmm.models.records import Records
-from pymor_lsmm.moments.linear.responses import Samples
+from pymor_lsmm.models.samples import Samples
 from pymor_lsmm.pickles import register_former_names
 from pymor_lsmm.reductors.linear import LSMMReductor
 from pymor_lsmm.reductors.nonlinear import NonlinearLSMMReductor
 from pymor_lsmm.reductors.structured import StructuredLSMMReductor
+from pymor_lsmm.simulation.simulate import simulate
 from pymor_lsmm.study.comparison import compare
-from pymor_lsmm.study.simulation import simulate
 
 __version__ = '0.2.0'
 

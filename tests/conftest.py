@@ -27,7 +27,7 @@ def few_signals(monkeypatch):
 @pytest.fixture
 def coarse_runs(monkeypatch):
     """A tiny model is run with the tolerance of a large one."""
-    monkeypatch.setattr('pymor_lsmm.moments.nonlinear.runs.TOLERANCES', {float('inf'): 1e-4})
+    monkeypatch.setattr('pymor_lsmm.simulation.runs.TOLERANCES', {float('inf'): 1e-4})
 
 
 def pytest_collection_finish():

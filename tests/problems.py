@@ -5,8 +5,8 @@ import scipy.linalg as spla
 from helpers import random_matrices
 
 from pymor_lsmm.algebra.jets import Jets
-from pymor_lsmm.fitting.linear.cascade import Realization
-from pymor_lsmm.fitting.linear.conditions import Conditions
+from pymor_lsmm.linear.fit.cascade import Realization
+from pymor_lsmm.linear.fit.conditions import Conditions
 
 W = np.geomspace(0.1, 30, 60)
 

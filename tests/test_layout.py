@@ -7,8 +7,8 @@ import pymor_lsmm
 
 ROOT = Path(pymor_lsmm.__file__).parent
 TREES = {path.relative_to(ROOT): ast.parse(path.read_text(encoding='utf-8')) for path in ROOT.rglob('*.py')}
-LAYERS = ['__init__', 'cli', 'study', 'files', 'reductors', 'pipelines', 'audit', 'moments', 'solvers', 'fitting',
-          'models', 'generators', 'algebra', 'pickles', 'process', 'errors', 'aliases']
+LAYERS = ['__init__', 'pickles', 'cli', 'study', 'files', 'reductors', 'records', 'nonlinear', 'structured', 'linear',
+          'simulation', 'models', 'generators', 'solvers', 'algebra', 'process', 'errors', 'aliases']
 
 
 def test_imports_point_down():

@@ -9,26 +9,26 @@ from cyclopts import App, Parameter
 from pymor.models.basic import InstationaryModel
 from pymor.models.iosys import PHLTIModel, SecondOrderModel
 
-from pymor_lsmm.audit.records import linear_outputs
 from pymor_lsmm.cli.source import Several, Source
 from pymor_lsmm.errors import LSMMError
-from pymor_lsmm.files import market
-from pymor_lsmm.files.models import check_model_name, save_model
+from pymor_lsmm.files.read import market
 from pymor_lsmm.files.storage import check_writable
+from pymor_lsmm.files.write.save import check_model_name, save_model
+from pymor_lsmm.linear.points.options import PointOptions
+from pymor_lsmm.linear.poles import Poles
 from pymor_lsmm.models.networks import ports_of
 from pymor_lsmm.models.records import Records
-from pymor_lsmm.moments.linear.responses import Samples
-from pymor_lsmm.moments.stretches import parse_records
-from pymor_lsmm.pipelines.linear.poles import Poles
-from pymor_lsmm.pipelines.linear.recorded import RecordPlanner
-from pymor_lsmm.pipelines.options import PointOptions
+from pymor_lsmm.models.samples import Samples
+from pymor_lsmm.records.audit import linear_outputs
+from pymor_lsmm.records.reduce import RecordPlanner
+from pymor_lsmm.records.stretches import parse_records
 from pymor_lsmm.reductors.linear import LSMMReductor
 from pymor_lsmm.reductors.nonlinear import NonlinearLSMMReductor
 from pymor_lsmm.reductors.structured import StructuredLSMMReductor
+from pymor_lsmm.simulation.simulate import simulate
 from pymor_lsmm.study import comparison
 from pymor_lsmm.study.figures import draw_record, draw_responses
 from pymor_lsmm.study.judge import Judge
-from pymor_lsmm.study.simulation import simulate
 from pymor_lsmm.study.table import Comparison, Row
 
 app = App(name='pymor-lsmm', help='Model reduction by least squares moment matching.',

@@ -12,14 +12,14 @@ from pymor.models.iosys import LTIModel
 
 from pymor_lsmm.aliases import StateSpaceModel
 from pymor_lsmm.errors import LSMMError
-from pymor_lsmm.files.channels import Options
-from pymor_lsmm.files.labels import FREQUENCY_UNITS, parse_option
-from pymor_lsmm.files.models import read
+from pymor_lsmm.files.read.channels import Options
+from pymor_lsmm.files.read.labels import FREQUENCY_UNITS, parse_option
+from pymor_lsmm.files.read.load import read
 from pymor_lsmm.generators import SignalGenerator
+from pymor_lsmm.linear.points.options import PointOptions
 from pymor_lsmm.models.networks import Kind, from_scattering, parse_ports, ports_of, tagged
 from pymor_lsmm.models.records import Records
-from pymor_lsmm.moments.linear.responses import NetworkSamples, Samples
-from pymor_lsmm.pipelines.options import PointOptions
+from pymor_lsmm.models.samples import NetworkSamples, Samples
 
 Several = Parameter(consume_multiple=True)
 

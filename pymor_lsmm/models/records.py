@@ -1,7 +1,7 @@
 """What a fit knows of a model: inputs and outputs over time, and states if there are any."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeGuard
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -30,6 +30,11 @@ class Records(NamedTuple):
     t: ArrayLike
     u: ArrayLike
     y: ArrayLike
+
+
+def are_records(source: object) -> TypeGuard[Records | Sequence[Records]]:
+    return isinstance(source, Records) or (isinstance(source, list | tuple) and bool(source)
+                                           and all(isinstance(part, Records) for part in source))
 
 
 def constant(u: np.ndarray, times: np.ndarray) -> np.ndarray:

@@ -16,28 +16,28 @@ from pymor_lsmm.algebra.dense import scaled_condition
 from pymor_lsmm.algebra.jordan import group_points
 from pymor_lsmm.algebra.rounding import SQUARED
 from pymor_lsmm.aliases import LinearModel, MuLike, Weights
-from pymor_lsmm.audit.linear import Audit, Promises
 from pymor_lsmm.errors import LSMMError, check_size, finite_array, positive_integer, positive_number, shaped_array, warn
-from pymor_lsmm.fitting.linear import bounds, family
-from pymor_lsmm.fitting.linear.matching import Matching
 from pymor_lsmm.generators import SignalGenerator
+from pymor_lsmm.linear import orders
+from pymor_lsmm.linear.audit import Audit, Promises
+from pymor_lsmm.linear.building import parse_reduced_states, warn_of_initial_state
+from pymor_lsmm.linear.fit.matching import Matching
+from pymor_lsmm.linear.paper import bounds, constructions, family
+from pymor_lsmm.linear.paper.assessment import error_moments, standard_form, steady_error_map
+from pymor_lsmm.linear.points.point_sets import points_for
+from pymor_lsmm.linear.poles import Poles, orders_of, parse_poles
+from pymor_lsmm.linear.problems import Problem, Request, zero_error
+from pymor_lsmm.linear.properties import parse_limit
+from pymor_lsmm.linear.reduce import Planner, Result, audited
+from pymor_lsmm.linear.reference import table_of
+from pymor_lsmm.linear.response.adapters import response_of
+from pymor_lsmm.linear.response.responses import MOMENT_TOL, Response
+from pymor_lsmm.linear.response.system import System
 from pymor_lsmm.models.networks import ports_of, tagged
-from pymor_lsmm.models.records import Records
-from pymor_lsmm.moments.linear.adapters import response_of
-from pymor_lsmm.moments.linear.responses import MOMENT_TOL, Response
-from pymor_lsmm.moments.linear.system import System
-from pymor_lsmm.moments.stretches import are_records, parse_records
-from pymor_lsmm.pipelines.building import parse_reduced_states, warn_of_initial_state
-from pymor_lsmm.pipelines.linear import constructions, orders
-from pymor_lsmm.pipelines.linear.assessment import error_moments, standard_form, steady_error_map
-from pymor_lsmm.pipelines.linear.planning import Planner, Result, audited
-from pymor_lsmm.pipelines.linear.points import points_for
-from pymor_lsmm.pipelines.linear.poles import Poles, orders_of, parse_poles
-from pymor_lsmm.pipelines.linear.problems import Problem, Request, zero_error
-from pymor_lsmm.pipelines.linear.properties import parse_limit
-from pymor_lsmm.pipelines.linear.recorded import RecordPlanner
-from pymor_lsmm.pipelines.linear.reference import table_of
+from pymor_lsmm.models.records import Records, are_records
 from pymor_lsmm.process import cached_property, obeys_disable_logging
+from pymor_lsmm.records.reduce import RecordPlanner
+from pymor_lsmm.records.stretches import parse_records
 from pymor_lsmm.reductors.inputs import UnstatedFloat, generator_or_mu
 from pymor_lsmm.reductors.report import Report
 from pymor_lsmm.solvers.pool import check_pool

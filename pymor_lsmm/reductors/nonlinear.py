@@ -25,23 +25,22 @@ from pymor_lsmm.errors import (
     shaped_array,
     warn,
 )
-from pymor_lsmm.fitting.nonlinear.forms import MIXED
 from pymor_lsmm.generators import NonlinearSignalGenerator, SignalGenerator
+from pymor_lsmm.linear.building import parse_reduced_states
+from pymor_lsmm.linear.points.options import parse_band, weight_array, weight_rule
+from pymor_lsmm.linear.points.point_sets import GivenPoints
+from pymor_lsmm.linear.poles import Poles, orders_of, parse_poles
+from pymor_lsmm.linear.response.statespace import StateSpaceResponse
+from pymor_lsmm.models.checks import parse_mu
 from pymor_lsmm.models.functions import nonlinear_model
 from pymor_lsmm.models.parametric import Box
-from pymor_lsmm.models.records import Records
-from pymor_lsmm.moments.linear.adapters import parse_mu
-from pymor_lsmm.moments.linear.statespace import StateSpaceResponse
-from pymor_lsmm.moments.nonlinear.bilinear import instationary_of
-from pymor_lsmm.moments.nonlinear.equations import Equations
-from pymor_lsmm.moments.nonlinear.orbits import SteadyStates
-from pymor_lsmm.moments.nonlinear.response import Moment, NonlinearResponse, parse_states
-from pymor_lsmm.moments.nonlinear.simulator import Simulations, Simulator
-from pymor_lsmm.moments.stretches import are_records, parse_records
-from pymor_lsmm.pipelines.building import parse_reduced_states
-from pymor_lsmm.pipelines.linear.points import GivenPoints
-from pymor_lsmm.pipelines.linear.poles import Poles, orders_of, parse_poles
-from pymor_lsmm.pipelines.nonlinear.constructions import (
+from pymor_lsmm.models.records import Records, are_records
+from pymor_lsmm.nonlinear.polynomial.forms import MIXED
+from pymor_lsmm.nonlinear.polynomial.route import least_order
+from pymor_lsmm.nonlinear.reduce import ModelSource, OrbitSource
+from pymor_lsmm.nonlinear.response import Moment, NonlinearResponse, parse_states
+from pymor_lsmm.nonlinear.results import USUAL_DEGREE, FitOptions, Reduced
+from pymor_lsmm.nonlinear.series.constructions import (
     Map,
     admissible_family,
     family_field,
@@ -49,13 +48,12 @@ from pymor_lsmm.pipelines.nonlinear.constructions import (
     gradient_bound,
     response_at_rest,
 )
-from pymor_lsmm.pipelines.nonlinear.recorded import RecordSource, SimulatorSource
-from pymor_lsmm.pipelines.nonlinear.results import USUAL_DEGREE, FitOptions, Reduced
-from pymor_lsmm.pipelines.nonlinear.route import least_order
-from pymor_lsmm.pipelines.nonlinear.series_model import expand
-from pymor_lsmm.pipelines.nonlinear.sources import ModelSource, OrbitSource
-from pymor_lsmm.pipelines.options import parse_band, weight_array, weight_rule
+from pymor_lsmm.nonlinear.series.model import expand
+from pymor_lsmm.nonlinear.steady.orbits import SteadyStates
 from pymor_lsmm.process import cached_property, obeys_disable_logging
+from pymor_lsmm.records.nonlinear import RecordSource, SimulatorSource
+from pymor_lsmm.records.simulator import Simulations, Simulator
+from pymor_lsmm.records.stretches import parse_records
 from pymor_lsmm.reductors.inputs import (
     UnstatedInt,
     parse_amplitude,
@@ -65,6 +63,8 @@ from pymor_lsmm.reductors.inputs import (
     refuse_options,
 )
 from pymor_lsmm.reductors.report import Report
+from pymor_lsmm.simulation.bilinear import instationary_of
+from pymor_lsmm.simulation.equations import Equations
 from pymor_lsmm.solvers.pool import check_pool
 
 MAX_DYNAMICS_DEGREE, MAX_DYNAMICS_ORDER = 7, 24
@@ -526,7 +526,3 @@ class NonlinearLSMMReductor(BasicObject):
             warn(f'The series of degree {degree} holds only up to an amplitude of about {reach:.2g}, so at radius '
                  f'{radius:g} this bounds the series but not the true error; see steady_state_error.')
         return GradientBound(bound, estimate)
-
-
-_family_field, _family_output = family_field, family_output
-"""Pickles of release 1 name them."""

@@ -11,18 +11,19 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor_lsmm.aliases import LinearModel, MuLike, Weights
 from pymor_lsmm.errors import LSMMError, positive_integer, positive_number
 from pymor_lsmm.generators import SignalGenerator
+from pymor_lsmm.linear.building import parse_reduced_states, warn_of_initial_state
+from pymor_lsmm.linear.points.options import PointOptions
+from pymor_lsmm.linear.response.adapters import response_of
+from pymor_lsmm.models.checks import parse_mu
 from pymor_lsmm.models.parametric import Box
-from pymor_lsmm.moments.linear.adapters import parse_mu, response_of
-from pymor_lsmm.pipelines.building import parse_reduced_states, warn_of_initial_state
-from pymor_lsmm.pipelines.options import PointOptions
-from pymor_lsmm.pipelines.structured.fits import Outcome, lifting
-from pymor_lsmm.pipelines.structured.parametric import OverASpace
-from pymor_lsmm.pipelines.structured.route import reduce_structured
-from pymor_lsmm.pipelines.structured.single import AtOneValue
 from pymor_lsmm.process import log, obeys_disable_logging
 from pymor_lsmm.reductors.inputs import generator_or_mu
 from pymor_lsmm.reductors.report import Report
 from pymor_lsmm.solvers.pool import check_pool
+from pymor_lsmm.structured.fits import Outcome, lifting
+from pymor_lsmm.structured.parametric import OverASpace
+from pymor_lsmm.structured.reduce import reduce_structured
+from pymor_lsmm.structured.single import AtOneValue
 
 MAX_ORDER = 60
 """The unknowns grow like the square of the order, and the work of a step like their square."""

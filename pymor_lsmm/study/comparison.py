@@ -11,9 +11,9 @@ from pymor.models.iosys import BilinearModel
 from pymor_lsmm.aliases import Equilibrium, LinearModel, MuLike, Weights
 from pymor_lsmm.errors import LSMMError, positive_integer
 from pymor_lsmm.generators import SignalGenerator
-from pymor_lsmm.moments.linear.axis import without_stable_option
-from pymor_lsmm.moments.linear.responses import MOMENT_TOL
-from pymor_lsmm.pipelines.options import PointOptions
+from pymor_lsmm.linear.points.options import PointOptions
+from pymor_lsmm.linear.response.axis import without_stable_option
+from pymor_lsmm.linear.response.responses import MOMENT_TOL
 from pymor_lsmm.reductors.linear import LSMMReductor
 from pymor_lsmm.study.judge import Judge
 from pymor_lsmm.study.methods import Methods, fresh_model, resolve_methods

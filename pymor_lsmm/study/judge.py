@@ -8,15 +8,15 @@ from pymor.models.iosys import LTIModel
 
 from pymor_lsmm.aliases import StateSpaceModel
 from pymor_lsmm.errors import LSMMError
-from pymor_lsmm.fitting.linear.cascade import Realization
-from pymor_lsmm.fitting.linear.limits import Limit, keeps
-from pymor_lsmm.moments.linear.responses import MOMENT_TOL
-from pymor_lsmm.pipelines.linear.assessment import error_moments
-from pymor_lsmm.pipelines.linear.peak import peak_error
-from pymor_lsmm.pipelines.linear.points import ChosenPoints, GivenPoints
-from pymor_lsmm.pipelines.linear.problems import Solution, relative_misfit
-from pymor_lsmm.pipelines.linear.properties import on_axis
-from pymor_lsmm.pipelines.options import parse_band
+from pymor_lsmm.linear.fit.cascade import Realization
+from pymor_lsmm.linear.fit.limits import Limit, keeps
+from pymor_lsmm.linear.paper.assessment import error_moments
+from pymor_lsmm.linear.peak_norm import peak_error
+from pymor_lsmm.linear.points.options import parse_band
+from pymor_lsmm.linear.points.point_sets import ChosenPoints, GivenPoints
+from pymor_lsmm.linear.problems import Solution, relative_misfit
+from pymor_lsmm.linear.properties import on_axis
+from pymor_lsmm.linear.response.responses import MOMENT_TOL
 from pymor_lsmm.process import cached_property
 from pymor_lsmm.solvers.spectrum import MAX_DENSE_ORDER
 from pymor_lsmm.study.plots import curve, frequencies_of

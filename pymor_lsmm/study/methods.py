@@ -25,8 +25,8 @@ from scipy.sparse.csgraph import structural_rank
 from pymor_lsmm.algebra.rounding import CHAINED
 from pymor_lsmm.aliases import LinearModel, MuLike, StateSpaceModel
 from pymor_lsmm.errors import LSMMError
-from pymor_lsmm.moments.linear.responses import Response
-from pymor_lsmm.pipelines.options import PointOptions
+from pymor_lsmm.linear.points.options import PointOptions
+from pymor_lsmm.linear.response.responses import Response
 from pymor_lsmm.reductors.linear import LSMMReductor
 from pymor_lsmm.reductors.structured import StructuredLSMMReductor
 from pymor_lsmm.solvers.matrices import dense, feedthrough_of, matrix_of

@@ -8,10 +8,10 @@ import numpy as np
 from pymor.models.basic import InstationaryModel
 
 from pymor_lsmm.aliases import MuLike
-from pymor_lsmm.audit.nonlinear import relative_errors, responses
 from pymor_lsmm.errors import LSMMError
 from pymor_lsmm.models.records import Run
-from pymor_lsmm.pipelines.nonlinear.sources import ModelSource
+from pymor_lsmm.nonlinear.audit import relative_errors, responses
+from pymor_lsmm.nonlinear.reduce import ModelSource
 from pymor_lsmm.reductors.nonlinear import SAMPLES, NonlinearLSMMReductor
 from pymor_lsmm.study import plots
 from pymor_lsmm.study.methods import Methods, labelled

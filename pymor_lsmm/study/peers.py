@@ -9,16 +9,16 @@ from pymor.models.basic import InstationaryModel
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_lsmm.algebra.rounding import SQUARED
-from pymor_lsmm.audit.nonlinear import relative_errors, responses
+from pymor_lsmm.linear.building import time_options
 from pymor_lsmm.models.functions import nonlinear_model
 from pymor_lsmm.models.polynomial import PolynomialOperator, polynomial_model
-from pymor_lsmm.moments.nonlinear.dynamics import Dynamics
-from pymor_lsmm.moments.nonlinear.experiments import Experiments
-from pymor_lsmm.moments.nonlinear.integrators import check_room
-from pymor_lsmm.pipelines.building import time_options
-from pymor_lsmm.pipelines.nonlinear.dynamic_fit import Observed
-from pymor_lsmm.pipelines.nonlinear.results import as_field
-from pymor_lsmm.pipelines.nonlinear.starts import linear_start, scalings
+from pymor_lsmm.nonlinear.audit import relative_errors, responses
+from pymor_lsmm.nonlinear.dynamics import Dynamics
+from pymor_lsmm.nonlinear.polynomial.dynamic_fit import Observed
+from pymor_lsmm.nonlinear.polynomial.experiments import Experiments
+from pymor_lsmm.nonlinear.polynomial.integrators import check_room
+from pymor_lsmm.nonlinear.polynomial.starts import linear_start, scalings
+from pymor_lsmm.nonlinear.results import as_field
 
 POINTS_PER_MODE = 3
 """Of DEIM."""

@@ -10,8 +10,8 @@ from pymor_lsmm.algebra.jets import Jets
 from pymor_lsmm.algebra.jordan import group_points
 from pymor_lsmm.algebra.rounding import EPS, SAME, SQRT_TINY
 from pymor_lsmm.errors import LSMMError
-from pymor_lsmm.moments.linear.adapters import response_of
-from pymor_lsmm.moments.linear.responses import Response
+from pymor_lsmm.linear.response.adapters import response_of
+from pymor_lsmm.linear.response.responses import Response
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -1,1 +1,0 @@
-"""Judges a finished model. It knows nothing of how that was found."""

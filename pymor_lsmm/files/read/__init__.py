@@ -1,0 +1,1 @@
+"""Reads models, frequency responses and time records. Start reading at `load`."""

@@ -1,0 +1,1 @@
+"""Writes models as matrices and as netlists. Start reading at `save`."""

@@ -1,1 +1,0 @@
-"""Fits of linear models to moments."""

@@ -1,1 +1,0 @@
-"""Fits of nonlinear models."""

@@ -1,1 +1,0 @@
-"""The small step for models that keep a structure."""

@@ -1,0 +1,1 @@
+"""The reduction of linear models. Start reading at `reduce`."""

@@ -1,0 +1,1 @@
+"""Fits of small linear models to moments, in NumPy and SciPy alone."""

@@ -1,1 +1,0 @@
-"""The large step: all that sees the full order."""

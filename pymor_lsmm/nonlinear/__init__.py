@@ -1,0 +1,1 @@
+"""The reduction of nonlinear models. Start reading at `reduce`."""

@@ -1,0 +1,1 @@
+"""Polynomial dynamics that are fitted to runs of the full model, and the signals of those runs."""

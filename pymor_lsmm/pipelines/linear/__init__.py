@@ -1,1 +1,0 @@
-"""From a linear model and a request to a reduced model."""

@@ -1,1 +1,0 @@
-"""From a nonlinear model to polynomial dynamics and outputs."""

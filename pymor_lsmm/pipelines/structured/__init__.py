@@ -1,1 +1,0 @@
-"""From a structured model to a reduced model of its class."""

@@ -1,0 +1,1 @@
+"""Models from sources without equations: time records and outside simulators. Start reading at `reduce`."""

@@ -1,0 +1,1 @@
+"""The equations of a model as arrays, and their solution in time."""

@@ -1,0 +1,1 @@
+"""Reduced models that keep their class: second-order, port-Hamiltonian or parametric. Start reading at `reduce`."""

@@ -1,0 +1,145 @@
+"""Subcircuits, as ngspice runs them."""
+
+import re
+import shutil
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import modal_model, random_model, relative, response
+from pymor.algorithms.timestepping import ImplicitEulerTimeStepper
+from pymor.models.examples import msd_example
+from pymor.models.iosys import LTIModel, SecondOrderModel
+
+from pymor_lsmm import LSMMError, load_model, save_model, simulate
+from pymor_lsmm.cli import main
+from pymor_lsmm.models.dynamics import PolynomialField
+from pymor_lsmm.models.polynomial import PolynomialOperator, polynomial_model
+
+needs_ngspice = pytest.mark.skipif(not shutil.which('ngspice'), reason='ngspice is not installed')
+DATA = Path(__file__).parents[2] / 'data'
+
+
+@pytest.fixture(autouse=True)
+def _in_a_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def run(circuit, analysis, **options):
+    Path('deck.cir').write_text(f'test\n.include rom.cir\n{circuit}\n{analysis}\n.end\n')
+    result = subprocess.run(['ngspice', '-b', '-r', 'out.raw', 'deck.cir'], capture_output=True, text=True, timeout=60)
+    assert result.returncode == 0, result.stdout + result.stderr
+    return load_model('out.raw', **options)
+
+
+def sweep(rate):
+    return f'.ac dec 7 {rate / 300} {rate * 3}'
+
+
+def rescaled(model, rate, gain=1):
+    A, B, C, D, _ = model.to_abcde_matrices('dense')
+    return LTIModel.from_matrices(rate * A, rate * B, gain * C, None if D is None else gain * D)
+
+
+SQUARE = LTIModel.from_matrices(-np.diag([1.0, 2, 5]) + 3 * (np.eye(3, k=1) - np.eye(3, k=-1)), np.eye(3, 2) + 0.1,
+                                np.eye(2, 3) / 2, np.array([[0.3, 0.1], [-0.2, 0.1]]))
+LINEAR = {
+    'millihertz': (rescaled(random_model(), 1e-3, 1e9), 1e-3),
+    '100 GHz': (rescaled(modal_model([-0.001 + 1j, -0.3 + 2j, -0.05]), 6e11, 1e-9), 6e11),
+    'repeated poles': (LTIModel.from_matrices(np.eye(6, k=-1) - np.eye(6), np.eye(6, 1), np.ones((1, 6))), 1),
+    'integrator and unstable pole': (modal_model([0, 0.5, -1 + 1j]), 1),
+    'second order': (SecondOrderModel.from_matrices(np.diag([1e-3, 2e-3]), np.eye(2) / 10, np.array(
+        [[2e3, -1e3], [-1e3, 1e3]]), np.eye(2, 1), np.eye(2)), 1e3),
+    'feedthrough': (SQUARE, 1)}
+
+
+@needs_ngspice
+@pytest.mark.parametrize('name', LINEAR)
+def test_a_signal_block_has_the_response_of_its_model(name):
+    model, rate = LINEAR[name]
+    save_model('rom.cir', model)
+    outputs = [f'y{k}' for k in range(model.dim_output)]
+    found = run(f'v1 a 0 dc 0 ac 1\nx1 {"0 " * (model.dim_input - 1)}a {" ".join(outputs)} rom', sweep(rate),
+                outputs=[f'v({y})' for y in outputs])
+    assert relative(found.H[:, :, 0], response(model, found.s)[:, :, -1]) < 1e-8
+    gains = [abs(float(line.split()[-1])) for line in Path('rom.cir').read_text().splitlines() if line.startswith('Gx')]
+    assert max(gains) < 1e3
+
+
+@needs_ngspice
+@pytest.mark.parametrize('kind', ['S', 'Z', 'Y'])
+def test_ports_obey_the_definition_of_their_parameters(kind):
+    reference = np.array([50.0, 75])
+    save_model('rom.cir', SQUARE, ports=kind, reference=reference if kind == 'S' else None)
+    found = run('v1 s 0 dc 0 ac 1\nr1 s a 20\nr2 b 0 3\nx1 a b rom', sweep(1), outputs=['v(a)', 'v(b)'])
+    V = found.H
+    I = (np.eye(2, 1) - V) / np.array([[20], [3]])
+    waves = [(V + sign * reference[:, None] * I) / np.sqrt(reference[:, None]) for sign in (1, -1)]
+    cause, effect = {'S': waves, 'Z': (I, V), 'Y': (V, I)}[kind]
+    assert relative(response(SQUARE, found.s) @ cause, effect) < 1e-8
+
+
+def test_elements_are_plain_and_grow_like_order_times_ports():
+    save_model('rom.cir', msd_example(60, 2), ports='Y')
+    lines = [line for line in Path('rom.cir').read_text().splitlines() if line[0] not in '*.']
+    assert {line[0] for line in lines} <= set('RCEFGHV')
+    assert len(lines) < 60 * (4 + 2 * 2) + 20
+
+
+def beyond_the_wall():
+    field = PolynomialField(np.array([[1, 0], [0, 1], [3, 0]]), np.array([[-1.0, 1, 2]]), np.array([300.0]), 5, 1.5)
+    output = PolynomialOperator(np.array([[1, 0], [1, 1]]), np.array([[2, 0.5]]), np.array([0, 300.0]), np.array([7.0]),
+                                dim_input=1)
+    return polynomial_model(field, output, np.array([-0.4]), T=1, time_stepper=ImplicitEulerTimeStepper(9)), 300, 1
+
+
+@needs_ngspice
+@pytest.mark.filterwarnings('ignore:The reduced state has left')
+@pytest.mark.parametrize('name', ['wall', *sorted(path.name for path in DATA.glob('polynomial_format_*.mat'))])
+def test_a_polynomial_model_runs_as_simulate_runs_it(name):
+    model, level, peak = beyond_the_wall() if name == 'wall' else (load_model(DATA / name), 0, 0.1)
+    if model.parametric:
+        with pytest.raises(LSMMError, match='parameters has no netlist'):
+            save_model('rom.cir', model)
+        return
+    save_model('rom.cir', model)
+    pins = ' '.join(['a'] * model.dim_input + [f'y{k}' for k in range(model.dim_output)])
+    t, _, y = run(f'v1 a 0 sin({level} {peak} 0.2)\nx1 {pins} rom\n.options reltol=1e-6', '.tran 0.01 10 0 0.005',
+                  inputs='v(a)', outputs='v(y0)')
+    wanted = simulate(model, t[::20], lambda t: np.full(model.dim_input, level + peak * np.sin(0.4 * np.pi * t)))[0]
+    assert np.abs(y[0, ::20] - wanted).max() < 1e-4 * np.ptp(wanted)
+
+
+@pytest.mark.slow
+@needs_ngspice
+def test_one_command_gives_a_passive_network_that_stays_bounded():
+    f = np.linspace(0.05, 2, 60)
+    S = 1.3 * response(SQUARE, 3j * f) / np.linalg.norm(response(SQUARE, 3j * f), 2, axis=(1, 2)).max()
+    rows = np.c_[f, np.ascontiguousarray(S.mT).reshape(len(f), -1).view(float)]
+    np.savetxt('network.s2p', rows, header='GHz S RI R 75')
+    command = 'reduce network.s2p --order 3 --passive --fit-feedthrough --output rom.cir --plot all.png'
+    assert main(command.split()) == 0
+    assert 'Rp2 p2 e2 75.0' in Path('rom.cir').read_text()
+    for end in ('r2 b 0 1e9', 'r2 b 0 1e-6', 'l2 b 0 5n\nc2 b 0 2p'):
+        record = run(f'i1 0 a pwl(0 0 0.1n 1m 0.2n 0)\nc1 a 0 1p\n{end}\nx1 a b rom', '.tran 0.02n 100n', inputs='v(b)',
+                     outputs='v(a)')
+        assert np.abs(record.y[0, record.t > 9e-8]).max() < np.abs(record.y[0, record.t < 1e-8]).max()
+
+
+@pytest.mark.parametrize(('name', 'wanted'), [
+    ('2 port (fit).v2.cir', 'model_2_port__fit__v2'), ('µ;x$.SP', 'model___x_'), ('a\n.control.lib', 'a__control')])
+def test_a_file_name_becomes_only_a_name(name, wanted):
+    save_model(name, SQUARE)
+    assert re.findall(r'(?m)^\..*', Path(name).read_text()) == [f'.subckt {wanted} u1 u2 y1 y2', f'.ends {wanted}']
+
+
+@pytest.mark.parametrize(('model', 'options', 'message'), [
+    (SQUARE.with_(sampling_time=0.1), {}, 'discrete time'), (SQUARE, {'ports': 'H'}, "'S', 'Z' or 'Y'"),
+    (SQUARE, {'ports': 'S', 'reference': [1, 2, 3]}, 'each of the 2 ports'), (SQUARE, {'reference': 50}, "only 'S'"),
+    (LINEAR['second order'][0], {'ports': 'Z'}, 'as many outputs'),
+    (LTIModel.from_matrices(-np.eye(2), np.eye(2), np.eye(2), E=np.diag([1.0, 0])), {}, 'singular E')])
+def test_what_has_no_netlist_is_refused_by_name(model, options, message):
+    with pytest.raises(LSMMError, match=message):
+        save_model('rom.cir', model, **options)
+    assert not list(Path().iterdir())

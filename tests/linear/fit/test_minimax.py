@@ -1,0 +1,25 @@
+import numpy as np
+import pytest
+import scipy.linalg as spla
+from problems import realization, sampled, transfer
+
+from pymor_lsmm.algebra.peaks import Grid, Sweep
+from pymor_lsmm.linear.fit.minimax import Minimax
+from pymor_lsmm.linear.fit.search import fit_model
+
+
+@pytest.mark.parametrize('seed', range(2))
+def test_one_state_less_reaches_the_last_hankel_singular_value(seed):
+    """With a free D this bound is attained, by an error that is all-pass."""
+    full, w = realization(4, seed=seed), np.r_[0, np.geomspace(0.01, 1e4, 150)]
+    gramians = [spla.solve_continuous_lyapunov(A, -B @ B.T) for A, B in ((full.F, full.G), (full.F.T, full.H.T))]
+    least = np.sqrt(np.linalg.eigvals(gramians[0] @ gramians[1]).real.min())
+
+    def sample(w):
+        return Grid(1j * w, transfer(full, 1j * w), np.ones(len(w)))
+
+    conditions = sampled(full, w, feedthrough=True)
+    best = Minimax(conditions, Sweep(sample(w), 0 * w, sample)).solve([fit_model(conditions, 3).model], [])
+    dense = 1j * np.geomspace(0.001, 1e4, 3000)
+    assert best.error == pytest.approx(np.abs(transfer(best.model, dense) - transfer(full, dense)).max(), rel=1e-3)
+    assert best.error == pytest.approx(least, rel=0.02)
