@@ -1,22 +1,36 @@
 """What a fit knows of a model: inputs and outputs over time, and states if there are any."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeGuard
+from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 
-class Records(NamedTuple):
-    """Inputs and outputs that were measured or simulated over time, from a state that need not be known.
+class _Signals(NamedTuple):
+    """The part of :class:`Records` that is a tuple."""
+
+    t: ArrayLike
+    u: ArrayLike
+    y: ArrayLike
+
+
+class Records(_Signals):
+    """The inputs and outputs of one experiment or simulation over time. It unpacks as `t, u, y`.
 
     Parameters
     ----------
     t
-        The rising times in seconds, in shape (times,). Their steps may be uneven.
+        The rising times in seconds, in shape (times,). Their steps may be uneven. A time may be listed twice, with
+        the values just before and just after a jump of the input.
     u, y
-        In shapes (inputs, times) and (outputs, times), or (times,) for one channel. The input is taken to run along
-        straight lines between its samples.
+        In shapes (inputs, times) and (outputs, times), or (times,) for one channel. NaN marks a missing output.
+    hold
+        If `True`, each sample of `u` stays until the next, as from a digital controller. Otherwise the input runs
+        along straight lines between its samples.
+    rest
+        The inputs under which the system was at rest before `t[0]`, one value or one for each input. If `None`, the
+        fit decides from the record whether it began at rest.
 
     Examples
     --------
@@ -27,14 +41,35 @@ class Records(NamedTuple):
     array([-1.])
     """
 
-    t: ArrayLike
-    u: ArrayLike
-    y: ArrayLike
+    # Records from the pickles of earlier releases have only these defaults.
+    hold: bool = False
+    rest: ArrayLike | None = None
+
+    def __new__(cls, t: ArrayLike, u: ArrayLike, y: ArrayLike, hold: bool = False,
+                rest: ArrayLike | None = None) -> 'Records':
+        records = super().__new__(cls, t, u, y)
+        records.hold = hold
+        records.rest = rest
+        return records
+
+    def __repr__(self) -> str:
+        return f'Records(t={self.t!r}, u={self.u!r}, y={self.y!r}, hold={self.hold!r}, rest={self.rest!r})'
+
+    def _replace(self, **changes: Any) -> 'Records':  # type: ignore[override]
+        """Return a copy with some arguments changed, as for any named tuple. It keeps `hold` and `rest`."""
+        arguments = self._asdict() | {'hold': self.hold, 'rest': self.rest}
+        return type(self)(**(arguments | changes))
+
+    __replace__ = _replace  # type: ignore[assignment]
 
 
 def are_records(source: object) -> TypeGuard[Records | Sequence[Records]]:
-    return isinstance(source, Records) or (isinstance(source, list | tuple) and bool(source)
-                                           and all(isinstance(part, Records) for part in source))
+    """Whether `source` is one :class:`Records`, or a list or tuple of them."""
+    if isinstance(source, Records):
+        return True
+    if not isinstance(source, list | tuple) or not source:
+        return False
+    return all(isinstance(part, Records) for part in source)
 
 
 def constant(u: np.ndarray, times: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """What a reductor tells about its latest reduction."""
 
 from dataclasses import dataclass, fields
+from typing import Any
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,11 @@ class Report:
         The largest weighted spectral norm of the error, on the band or at the given points. It is absolute.
     noise
         For time records, how much of `validation` looks like white noise, if they are sampled finely enough to tell.
+    delay
+        For time records with `delay=`, the dead time of each input in seconds. The model takes the delayed inputs.
+    operating_point
+        For a linear model of time records, `(u0, y0)` with one value for each input and output. The plant's output is
+        y0 plus the model's response to u - u0.
     """
 
     order: int
@@ -59,14 +65,34 @@ class Report:
     unconstrained_misfit: float | None = None
     peak_error: float | None = None
     noise: float | None = None
+    delay: tuple[float, ...] | None = None
+    operating_point: tuple[tuple[float, ...], tuple[float, ...]] | None = None
 
     def __str__(self) -> str:
-        def text(value: object) -> str:
-            if isinstance(value, tuple):
-                return ', '.join('{:.3g} to {:.3g}'.format(*part) if isinstance(part, tuple) else text(part)
-                                 for part in value)
-            return f'{value:.4g}' if isinstance(value, float) else str(value)
+        lines = []
+        for field in fields(self):
+            value = getattr(self, field.name)
+            if value is None or value is False:
+                continue
+            label = field.name.replace('_', ' ')
+            lines.append(f'{label:<15} {_field_text(field.name, value)}')
+        return '\n'.join(lines)
 
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
-        return '\n'.join(f'{name.replace("_", " "):<15} {text(value)}' for name, value in values.items()
-                         if value is not None and value is not False)
+
+def _field_text(name: str, value: Any) -> str:
+    """The value of the report's field `name`, as it is printed."""
+    if name == 'state_range':
+        return ', '.join(f'{low:.3g} to {high:.3g}' for low, high in value)
+    if name == 'operating_point':
+        u0, y0 = value
+        return f'u = {_text(u0)}; y = {_text(y0)}'
+    return _text(value)
+
+
+def _text(value: object) -> str:
+    """A value or a tuple of values, with four digits of each real number."""
+    if isinstance(value, tuple):
+        return ', '.join(_text(part) for part in value)
+    if isinstance(value, float):
+        return f'{value:.4g}'
+    return str(value)
