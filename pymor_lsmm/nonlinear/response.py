@@ -15,7 +15,7 @@ from pymor_lsmm.nonlinear.exosystem import Exosystem
 from pymor_lsmm.nonlinear.polynomial.experiments import Experiments
 from pymor_lsmm.nonlinear.series.invariance import Series
 from pymor_lsmm.nonlinear.series.taylor import RADII
-from pymor_lsmm.nonlinear.steady.periodic import fundamental
+from pymor_lsmm.nonlinear.steady.harmonic_balance import fundamental
 from pymor_lsmm.nonlinear.steady.states import SteadyStates
 from pymor_lsmm.process import cached_property
 

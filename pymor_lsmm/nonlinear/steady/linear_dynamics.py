@@ -20,8 +20,8 @@ from pymor_lsmm.models.records import Run
 from pymor_lsmm.nonlinear.exosystem import Exosystem
 from pymor_lsmm.nonlinear.polynomial.scores import ESCAPE, errors_by_output, output_sizes
 from pymor_lsmm.nonlinear.steady.outputs import Data, OutputFit, fit_poles
+from pymor_lsmm.nonlinear.steady.settling import TOLERANCE
 from pymor_lsmm.nonlinear.steady.states import Orbit
-from pymor_lsmm.nonlinear.steady.transient import TOLERANCE
 
 
 class SteadyFit(NamedTuple):

@@ -13,8 +13,8 @@ from pymor_lsmm.linear.paper.bounds import check_persistent
 from pymor_lsmm.linear.response.system import System
 from pymor_lsmm.nonlinear.dynamics import Dynamics
 from pymor_lsmm.nonlinear.exosystem import Exosystem
-from pymor_lsmm.nonlinear.steady.periodic import HarmonicBalance, fundamental
-from pymor_lsmm.nonlinear.steady.transient import settled_output
+from pymor_lsmm.nonlinear.steady.harmonic_balance import HarmonicBalance, fundamental
+from pymor_lsmm.nonlinear.steady.settling import settled_output
 from pymor_lsmm.process import Progress, cached_property
 from pymor_lsmm.solvers.pencil import Pencil
 from pymor_lsmm.solvers.pool import pool_map, push
