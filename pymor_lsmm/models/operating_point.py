@@ -9,8 +9,6 @@ stored on the operator B and the operating point on the operator C. They survive
 dropped by sums, products and projections, which replace these operators. The model remains a stock `LTIModel`.
 """
 
-import copy
-
 import numpy as np
 from numpy.typing import ArrayLike
 from pymor.models.iosys import LTIModel
@@ -23,7 +21,7 @@ def with_delay(model: LTIModel, delay: ArrayLike) -> LTIModel:
     seconds = shaped_array(delay, 'delay', (model.dim_input,))
     if (seconds < 0).any():
         raise LSMMError(f'delay must not be negative, and is {seconds.tolist()}.')
-    B = copy.copy(model.B)
+    B = model.B.with_()
     vars(B)['input_delay'] = seconds
     return model.with_(B=B)
 
@@ -40,7 +38,7 @@ def with_operating_point(model: LTIModel, u0: ArrayLike, y0: ArrayLike) -> LTIMo
     """A copy of `model` that carries the inputs `u0` and outputs `y0` from which its deviations are measured."""
     u0 = shaped_array(u0, 'u0', (model.dim_input,))
     y0 = shaped_array(y0, 'y0', (model.dim_output,))
-    C = copy.copy(model.C)
+    C = model.C.with_()
     vars(C)['operating_point'] = (u0, y0)
     return model.with_(C=C)
 
