@@ -2,15 +2,16 @@ import logging
 import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from helpers import grid
-from pymor.core.logger import set_log_levels
+from pymor.core.logger import log_levels, set_log_levels
 from pymor.models.transfer_function import TransferFunction
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from pymor_lsmm import LSMMReductor
+from pymor_lsmm import LSMMReductor, process
 from pymor_lsmm.models.examples import convection_diffusion
 from pymor_lsmm.process import without_warnings
 from pymor_lsmm.solvers import direct
@@ -69,3 +70,35 @@ def test_disable_logging_silences_the_progress(monkeypatch):
             reductor.disable_logging()
         reductor.reduce(2, poles='dominant')
         assert (records == []) if silent else ('pymor.lsmm' in records)
+
+
+@pytest.fixture
+def messages(monkeypatch):
+    """The messages that reach the handlers of any logger."""
+    logged = []
+    monkeypatch.setattr(logging.Logger, 'callHandlers', lambda self, record: logged.append(record.getMessage()))
+    return logged
+
+
+@pytest.mark.parametrize('levels, shown', [
+    ({'pymor': 'INFO'}, True),
+    ({'pymor': 'WARNING'}, False),
+    ({'pymor': 'WARNING', 'pymor_lsmm': 'INFO'}, True),
+    ({'pymor': 'INFO', 'pymor_lsmm': 'WARNING'}, False),
+    ({'pymor': 'ERROR', 'pymor_lsmm': 'ERROR', 'pymor.lsmm': 'INFO'}, True),
+    ({'pymor': 'INFO', 'pymor_lsmm': 'INFO', 'pymor.lsmm': 'ERROR'}, False),
+])
+def test_the_most_specific_log_level_decides(messages, levels, shown):
+    with log_levels({'pymor_lsmm': 'NOTSET', 'pymor.lsmm': 'NOTSET'} | levels):
+        process.log('50% done')
+    assert messages == (['50% done'] if shown else [])
+
+
+def test_progress_tells_the_time_that_is_left(messages, monkeypatch):
+    clock = iter([0, 1, 10, 900, 1000])
+    monkeypatch.setattr(process, 'time', SimpleNamespace(monotonic=lambda: next(clock)))
+    set_log_levels({'pymor': 'WARNING', 'pymor_lsmm': 'INFO'})
+    progress = process.Progress('Runs', 5)
+    for count in (1, 1, 1, 2):
+        progress.advance(count)
+    assert messages == ['Runs: 2 of 5, about 15 s left', 'Runs: 3 of 5, about 10 min left', 'Runs: 5 of 5']
