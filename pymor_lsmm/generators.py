@@ -1,6 +1,7 @@
 """Signal generators, which state where moments are matched."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -181,6 +182,39 @@ class SignalGenerator:
 
     def __repr__(self) -> str:
         return f'<SignalGenerator with nu = {self.dim} at {len(self._group)} points>'
+
+
+def jordan_form(generator: SignalGenerator) -> JordanForm:
+    """Return the Jordan form of the generator. Its `jets` hold one point of each conjugate pair."""
+    return generator._form
+
+
+def given_frequencies(generator: SignalGenerator) -> np.ndarray | None:
+    """Return the frequencies in rad/s if the generator was made by `from_frequencies`, and otherwise `None`."""
+    return generator._frequencies
+
+
+class PointIndices(NamedTuple):
+    """Where the points that a user sees are found in `jordan_form(generator).jets.points`.
+
+    Attributes
+    ----------
+    given
+        The index of each point that the user gave, repetitions included.
+    listed
+        The index of each point in `generator.points`.
+    conjugated
+        Whether each point in `generator.points` is the conjugate of the point at its index.
+    """
+
+    given: np.ndarray
+    listed: np.ndarray
+    conjugated: np.ndarray
+
+
+def point_indices(generator: SignalGenerator) -> PointIndices:
+    """Return the indices that relate the user's points to those of the generator's Jordan form."""
+    return PointIndices(given=generator._given_group, listed=generator._group, conjugated=generator._mirrored)
 
 
 def _vector(value: ArrayLike, name: str, *, real: bool) -> np.ndarray:

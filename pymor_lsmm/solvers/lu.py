@@ -34,6 +34,11 @@ def on_pole(s: complex) -> PoleError:
     return error
 
 
+def warn_of_ill_conditioning() -> None:
+    warn('The model is so ill-conditioned that rounding changes some moments by 0.1% to 5%; a coarser mesh may be '
+         'more accurate.')
+
+
 class Matrices:
     """The coefficients of a matrix polynomial, all dense or on one pattern, so that a shift costs one pass."""
 
@@ -59,8 +64,10 @@ class LU:
     that fails too, the matrix is scaled by that solution and decomposed with partial pivoting.
     """
 
-    def __init__(self, matrices: Matrices, s: complex) -> None:
+    def __init__(self, matrices: Matrices, s: complex, *, quiet: bool = False) -> None:
         self.matrices, self.s = matrices, s
+        self.quiet = quiet
+        self.ill_conditioned = False
         self.powers = (s if s.imag else s.real) ** np.arange(len(matrices.entries))
         self.matrix = matrices.combine(self.powers)
         self.refinements: int | None = None
@@ -122,8 +129,9 @@ class LU:
             distance = np.linalg.norm(x) / np.linalg.norm(self._inverse(slope @ x))
             if not (change(1, 2, 3, 5) < HOPELESS and distance > SQUARED * abs(self.s)):
                 raise on_pole(self.s)
-            warn('The model is so ill-conditioned that rounding changes some moments by 0.1% to 5%; a coarser mesh '
-                 'may be more accurate.')
+            self.ill_conditioned = True
+            if not self.quiet:
+                warn_of_ill_conditioning()
         return x
 
     def _refine(self, b: np.ndarray, magnitudes: Matrix) -> tuple[np.ndarray, np.ndarray, float]:

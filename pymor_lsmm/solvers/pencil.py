@@ -128,9 +128,9 @@ class Pencil:
         """Whether the rounding errors of the largest entries would swamp the other poles."""
         return self.speed > 100 * self.bulk_speed
 
-    def factorize(self, s: complex) -> Factor:
+    def factorize(self, s: complex, *, quiet: bool = False) -> Factor:
         """Prepare solves with sE - A. The memory is freed with the result."""
-        return self.polynomial.factorize(s)
+        return self.polynomial.factorize(s, quiet=quiet)
 
 
 class SecondOrderPencil(Pencil):
@@ -161,13 +161,14 @@ class SecondOrderPencil(Pencil):
     def mass(self, U: VectorArray) -> VectorArray:
         return self.stack([U.blocks[0], self.polynomial.apply(2, self._inner(U.blocks[1]))])
 
-    def factorize(self, s: complex) -> Factor:
+    def factorize(self, s: complex, *, quiet: bool = False) -> Factor:
         """(sE - A) (x, v) = (f, g) has T(s) x = g + (s M + damping) f and v = s x - f."""
-        factor, apply, shift = self.polynomial.factorize(s), self.polynomial.apply, s if s.imag else s.real
+        factor = self.polynomial.factorize(s, quiet=quiet)
+        apply, shift = self.polynomial.apply, s if s.imag else s.real
 
         def solve(V: VectorArray) -> VectorArray:
             f, g = map(self._inner, V.blocks)
             x = factor.solve(g + apply(2, f) * shift + apply(1, f))
             return self.stack([x, x * shift - f])
 
-        return Factor(solve, factor.fill)
+        return factor._replace(solve=solve)

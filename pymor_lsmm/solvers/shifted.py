@@ -35,6 +35,7 @@ class Factor(NamedTuple):
 
     solve: Callable[[VectorArray], VectorArray]
     fill: int
+    is_ill_conditioned: Callable[[], bool] = lambda: False
 
 
 class MatrixPolynomial:
@@ -87,12 +88,12 @@ class MatrixPolynomial:
                     vectors.append(v * (np.sqrt(self.space.dim) / (v.norm()[0] or 1)))
             return vectors
 
-    def factorize(self, s: complex) -> Factor:
+    def factorize(self, s: complex, *, quiet: bool = False) -> Factor:
         """Prepare solves at the shift `s`. The memory is freed with the result."""
         s = complex(s)
         if self.stored is not None:
-            lu = LU(self.stored, s)
-            return Factor(lambda V: self.space.make_array(lu.solve(V.to_numpy())), lu.fill)
+            lu = LU(self.stored, s, quiet=quiet)
+            return Factor(lambda V: self.space.make_array(lu.solve(V.to_numpy())), lu.fill, lambda: lu.ill_conditioned)
         solvers = [self._by_real_solves(s) if s.imag and self.real_only else self._by_back_end(s)]
 
         def solve(V: VectorArray) -> VectorArray:

@@ -127,6 +127,14 @@ class System:
         values = [self._solved[s].values[:order + 1] for s, order in zip(jets.points, jets.orders, strict=True)]
         return np.concatenate(values)
 
+    def is_ill_conditioned_at(self, s: complex) -> bool:
+        """Whether rounding changes the response at `s` by 0.1% or more. It does not warn, and a pole is an error."""
+        if self.encircled(np.array([s]))[0]:
+            return False
+        factor = self.pencil.factorize(s, quiet=True)
+        factor.solve(self.pencil.B)
+        return factor.is_ill_conditioned()
+
     def _keep(self, s: complex, states: VectorArray) -> None:
         values = self.output(states).reshape(len(self.D), -1, self.D.shape[1]).transpose(1, 0, 2).astype(complex)
         if not np.isfinite(values).all() or (not s.imag and values.imag.any()):
