@@ -80,7 +80,7 @@ def messages(monkeypatch):
     return logged
 
 
-@pytest.mark.parametrize('levels, shown', [
+@pytest.mark.parametrize(('levels', 'shown'), [
     ({'pymor': 'INFO'}, True),
     ({'pymor': 'WARNING'}, False),
     ({'pymor': 'WARNING', 'pymor_lsmm': 'INFO'}, True),
