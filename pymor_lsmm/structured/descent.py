@@ -1,7 +1,9 @@
-"""Levenberg and Marquardt's method for a structured model, with geodesic acceleration (Transtrum and Sethna, 2012).
+"""The local minimization of the misfit over the free entries of a structured model.
 
-With N = J^T J + damping, a step is v + a / 2 for v = -N^-1 J^T r and a = -N^-1 J^T r_vv. The second derivative r_vv
-along v takes one difference, and lets the steps follow a curved valley.
+The method is that of Levenberg and Marquardt with geodesic acceleration (Transtrum and Sethna, 2012). Let r be the
+residual, J its Jacobian, and N = J^T J + damping. The usual step is the velocity v = -N^-1 J^T r. The acceleration
+a = -N^-1 J^T r_vv uses the second derivative r_vv of the residual along v, which costs one more evaluation. The step
+v + a / 2 can then follow a curved valley. Steps that lead to an unstable model are rejected.
 """
 
 from collections.abc import Sequence
@@ -11,13 +13,18 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg as spla
 
-from pymor_lsmm.algebra.damping import after_step, attempts
+from pymor_lsmm.algebra import descent
+from pymor_lsmm.algebra.descent import Progress, dampings_to_try, next_damping
 from pymor_lsmm.algebra.rounding import CHAINED, RANK, ROUNDING, TINY
 from pymor_lsmm.structured.terms import Evaluator, Term, first_order, moved
 
+PATIENCE = 10
+TOLERANCE = 0.01
+"""The descent ends when `PATIENCE` steps together lower the squared error by less than this fraction."""
+
 
 class Descent(NamedTuple):
-    """A model, the norm of its residual, the steps so far, whether they have stopped gaining, and their damping."""
+    """A structured model, the norm of its residual, and the rest of the :class:`Progress` that led to it."""
 
     terms: Sequence[Term]
     error: float
@@ -27,45 +34,62 @@ class Descent(NamedTuple):
 
 
 def is_stable(evaluator: Evaluator, terms: Sequence[Term]) -> bool:
-    """At the parameter values of the data."""
+    """Whether the model is stable at all parameter values of the evaluator's data."""
     poles = np.linalg.eigvals(first_order(terms, evaluator.order, evaluator.thetas))
     return bool((poles.real < -CHAINED * np.abs(poles)).all())
 
 
 def evaluated(evaluator: Evaluator, terms: Sequence[Term]) -> Descent:
-    """The error is infinite for a model that is not stable."""
+    """The start of a descent at `terms`. Its error is infinite if the model is not stable."""
     with np.errstate(all='ignore'), suppress(np.linalg.LinAlgError):
         if is_stable(evaluator, terms):
-            return Descent(terms, float(np.nan_to_num(np.linalg.norm(evaluator.residual(terms)), nan=np.inf)))
+            error = np.linalg.norm(evaluator.residual(terms))
+            return Descent(terms, float(np.nan_to_num(error, nan=np.inf)))
     return Descent(terms, np.inf)
 
 
 def descend(evaluator: Evaluator, state: Descent, steps: int) -> Descent:
-    """Take up to `steps` steps through stable models, until ten in a row gain less than half a percent together."""
-    history, scale = [state.error], np.zeros(sum(term.free.sum() for term in state.terms))
-    for _ in range(steps):
-        residual, J, curvatures = evaluator.derivatives(state.terms)
-        hessian = J @ J.T
-        # A factor near zero has no slope, and would get a huge step. There its curvature sets the scale.
-        scale = np.max([0.7 * scale, hessian.diagonal(), state.error * curvatures], axis=0)
-        trial = state
-        for damping in attempts(state.damping) if state.error > ROUNDING else ():
+    """Take up to `steps` further steps from `state`, through stable models."""
+    start = Progress(state, state.error**2, state.damping, state.steps, state.converged)
+    end = descent.descend(GeodesicStepper(evaluator), start, max_steps=steps, tolerance=TOLERANCE, patience=PATIENCE,
+                          goal=ROUNDING**2)
+    return end.point._replace(steps=end.steps, converged=end.converged, damping=end.damping)
+
+
+class GeodesicStepper:
+    """The stepper for the squared error of a structured model.
+
+    The damping of each free entry is multiplied by its `scale`: the largest sensitivity that the entry had lately.
+    """
+
+    def __init__(self, evaluator: Evaluator) -> None:
+        self.evaluator = evaluator
+        self.scale = np.zeros(1)
+
+    def __call__(self, progress: Progress[Descent]) -> Progress[Descent] | None:
+        terms = progress.point.terms
+        error = progress.point.error
+        residual, slopes, curvatures = self.evaluator.derivatives(terms)  # `slopes` is J^T.
+        hessian = slopes @ slopes.T
+        # A factor X of X X^T has no slope near zero, and would get a huge step. There its curvature sets the scale.
+        sensitivities = np.maximum(hessian.diagonal(), error * curvatures)
+        self.scale = scale = np.maximum(0.7 * self.scale, sensitivities)
+
+        for damping in dampings_to_try(progress.damping):
             with np.errstate(all='ignore'), suppress(np.linalg.LinAlgError):
-                factor = spla.cho_factor(hessian + np.diag(damping * scale + (scale == 0)), check_finite=False)
-                velocity = -spla.cho_solve(factor, J @ residual, check_finite=False)
-                # r_vv = 2 (r(x + h v) - r - h J v) / h^2 for h = 0.1.
-                r_vv = 200 * (evaluator.residual(moved(state.terms, velocity / 10)) - residual - velocity @ J / 10)
-                acceleration = -spla.cho_solve(factor, J @ r_vv, check_finite=False)
-                if acceleration**2 @ scale < 2 * velocity**2 @ scale:  # Else the step is too long for its series.
-                    trial = evaluated(evaluator, moved(state.terms, velocity + acceleration / 2))
-            if trial.error < state.error:
-                promised = np.sum((velocity @ J) ** 2) + 2 * damping * velocity**2 @ scale
-                ratio = (state.error**2 - trial.error**2) / (promised + TINY)
-                state = trial._replace(steps=state.steps + 1, damping=max(after_step(damping, ratio), RANK))
-                break
-        else:
-            return state._replace(converged=True)
-        history.append(state.error)
-        if len(history) > 10 and state.error > 0.995 * history[-11]:
-            return state._replace(converged=True)
-    return state
+                diagonal = np.where(scale == 0, 1, damping * scale)
+                factor = spla.cho_factor(hessian + np.diag(diagonal), check_finite=False)
+                velocity = -spla.cho_solve(factor, slopes @ residual, check_finite=False)
+                # r_vv = 2 (r(x + h v) - r(x) - h J v) / h^2, with h = 0.1.
+                residual_ahead = self.evaluator.residual(moved(terms, velocity / 10))
+                r_vv = 200 * (residual_ahead - residual - velocity @ slopes / 10)
+                acceleration = -spla.cho_solve(factor, slopes @ r_vv, check_finite=False)
+                if not acceleration**2 @ scale < 2 * velocity**2 @ scale:
+                    continue  # The step is too long for its Taylor series.
+
+                trial = evaluated(self.evaluator, moved(terms, velocity + acceleration / 2))
+                if trial.error < error:
+                    predicted = np.sum((velocity @ slopes) ** 2) + 2 * damping * velocity**2 @ scale
+                    gain_ratio = (error**2 - trial.error**2) / (predicted + TINY)
+                    return progress.after_step(trial, trial.error**2, max(next_damping(damping, gain_ratio), RANK))
+        return None

@@ -13,6 +13,7 @@ import scipy.linalg as spla
 from scipy.sparse.linalg import LinearOperator, cg
 
 from pymor_lsmm.algebra.dense import column_norms, triangular_factor
+from pymor_lsmm.algebra.descent import Progress
 from pymor_lsmm.algebra.jets import split
 from pymor_lsmm.algebra.rounding import CHAINED, ROUNDING
 from pymor_lsmm.linear.fit.cascade import cascade, constants
@@ -33,8 +34,6 @@ class Trial(NamedTuple):
     Q: np.ndarray
     residual: np.ndarray
     misfit: float
-    steps: int = 0
-    converged: bool = False
 
 
 def trial_of(conditions: Conditions, modes: Modes, misfit: float = 0) -> Trial:
@@ -88,20 +87,15 @@ def _step(conditions: Conditions, trial: Trial) -> tuple[np.ndarray, np.ndarray]
     return -Z @ K, Z @ M
 
 
-def descend(conditions: Conditions, trial: Trial, steps: int, tol: float) -> Trial:
-    """Take up to `steps` steps, until one gains less than the fraction `tol` of the index."""
-    length = 1.0
-    for _ in range(steps):
-        dF, dG = _step(conditions, trial)
-        for _ in range(6):
-            modes = modes_of(conditions, trial.F + length * dF, trial.G + length * dG)
-            if (better := trial_of(conditions, modes, trial.misfit)).misfit < trial.misfit:
-                break
-            length /= 3
-        else:
-            return trial._replace(converged=True)
-        slow, length = better.misfit**2 > (1 - tol * length) * trial.misfit**2, min(2 * length, 1)
-        trial = better._replace(steps=trial.steps + 1, converged=slow)
-        if slow:
-            break
-    return trial
+def injection_step(conditions: Conditions, progress: Progress[Trial]) -> Progress[Trial] | None:
+    """One Gauss-Newton step, divided by the damping, which is tripled until the index falls."""
+    trial = progress.point
+    dF, dG = _step(conditions, trial)
+    length = 1 / progress.damping
+    for _ in range(6):
+        modes = modes_of(conditions, trial.F + length * dF, trial.G + length * dG)
+        moved = trial_of(conditions, modes, trial.misfit)
+        if moved.misfit < trial.misfit:
+            return progress.after_step(moved, moved.misfit**2, damping=max(0.5 / length, 1))
+        length /= 3
+    return None

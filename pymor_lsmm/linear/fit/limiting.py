@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.linalg as spla
 
+from pymor_lsmm.algebra.descent import Progress
 from pymor_lsmm.algebra.peaks import gains
 from pymor_lsmm.algebra.rounding import CHAINED
 from pymor_lsmm.errors import LSMMError
@@ -94,8 +95,9 @@ def _nearest(conditions: Conditions, fit: Fit, limit: Limit, prior: float, move_
         return fit._replace(model=first.model)
     if first is not None:
         size = len(fit.model.F) * min(limit.D.shape)
-        last = objective.descend(first, 100 if size <= 50 else 25, FINE if size <= 50 else 3 * ROUGH)
-        for trial in (last, first):
+        last = objective.descend(Progress(first, first.cost), 100 if size <= 50 else 25,
+                                 1.5 * (FINE if size <= 50 else 3 * ROUGH))
+        for trial in (last.point, first):
             if (best := objective.settle(*trial.model[:2], trial, certify=True)) is not None:
                 return Fit(best.model, fit.steps + last.steps, 'converged' if last.converged else 'step limit')
     return None

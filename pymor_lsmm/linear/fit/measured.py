@@ -6,10 +6,12 @@ the fit without it moves by x = (A - A_k)^-1 g_k, to first order. The validation
 
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sps
 
+from pymor_lsmm.algebra.descent import Progress, Stage, race
 from pymor_lsmm.algebra.rounding import CHAINED, SQUARED
 from pymor_lsmm.linear.fit.cascade import Realization, cascade, realized
 from pymor_lsmm.linear.fit.conditions import Conditions
@@ -47,9 +49,14 @@ def fit_samples(conditions: Conditions, order: int, start: Realization | None = 
         candidates, steps = [*candidates, plain.model], plain.steps
     noise = 1 / conditions.target.size  # What a parameter gains from noise alone.
     tol, most = (min(noise, ROUGH) / 10, 200) if thorough else (max(order * noise / 3, ROUGH), 60)
-    best = widened(objective, _race(objective, candidates, 20 if thorough else 4, most, tol))
-    fit = Fit(best.model, steps + best.steps, 'converged' if best.converged else 'step limit')
-    return fit, cross_validation(conditions, best.model, True, PRIOR)
+    trials = filter(None, map(objective.start, candidates))
+    run = partial(objective.descend, tolerance=1.5 * tol)
+    best = race((Progress(trial, trial.cost) for trial in trials),
+                Stage(partial(run, max_steps=20 if thorough else 4), keep=2),
+                Stage(partial(run, max_steps=most), keep=1))
+    model = widened(objective, best.point).model
+    fit = Fit(model, steps + best.steps, 'converged' if best.converged else 'step limit')
+    return fit, cross_validation(conditions, model, True, PRIOR)
 
 
 def _resized(conditions: Conditions, model: Realization, order: int) -> Realization:
@@ -67,13 +74,6 @@ def _truncations(conditions: Conditions, wider: Conditions, order: int) -> list[
             if len((pair := balanced(problem, pool, order, weights))[0]) == order:
                 models.append(realized(conditions, modes_of(conditions, *pair)))
     return models
-
-
-def _race(objective: Objective, models: list[Realization], heat: int, steps: int, tol: float) -> Trial:
-    """Descend `heat` steps from the best two `models`, and then from the better."""
-    trials = sorted(filter(None, map(objective.start, models)), key=lambda trial: trial.cost)
-    best = min((objective.descend(trial, heat, tol) for trial in trials[:2]), key=lambda trial: trial.cost)
-    return objective.descend(best, 0 if best.converged else steps, tol)
 
 
 def widened(objective: Objective, trial: Trial) -> Trial:

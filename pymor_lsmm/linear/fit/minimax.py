@@ -14,7 +14,7 @@ import numpy as np
 import scipy.linalg as spla
 import scipy.sparse as sps
 
-from pymor_lsmm.algebra.damping import after_step, attempts
+from pymor_lsmm.algebra.descent import Progress, Stage, dampings_to_try, descend, next_damping, race
 from pymor_lsmm.algebra.jets import Jets
 from pymor_lsmm.algebra.peaks import Grid, Sweep, gains
 from pymor_lsmm.algebra.rounding import SOLVED
@@ -26,7 +26,7 @@ from pymor_lsmm.linear.fit.newton import Tangent, damped_step, linearized_cuts, 
 from pymor_lsmm.linear.fit.objective import Objective
 from pymor_lsmm.linear.fit.peaks import poles_of, values_of, values_on_axis
 from pymor_lsmm.linear.fit.starts import balanced, spread_poles, vector_fit
-from pymor_lsmm.linear.fit.varpro import FINE, ROUGH, Iterate, descend
+from pymor_lsmm.linear.fit.varpro import FINE, ROUGH, improve
 
 LEAST_SHARE = 1e-7
 """A point keeps this part of the largest weight, so that it can come back within a few rounds."""
@@ -103,11 +103,12 @@ class Minimax:
         if self.limit or self.prior:
             objective = Objective(conditions, self.prior, self.limit)
             trial = objective.start(model)
-            return trial and objective.descend(trial, steps * self.move_poles, 0).model
+            return trial and objective.descend(Progress(trial, trial.cost), steps * self.move_poles, 0).point.model
         if not (self.move_poles and steps):
             return fit_output(conditions, model.F, model.G)
         modes = confined(conditions, modes_of(conditions, model.F, model.G), self.stable)
-        modes = descend(conditions, Iterate(modes, model.misfit), self.stable, steps + 2, ROUGH).modes
+        modes = improve(conditions, Progress(modes, model.misfit), stable=self.stable, max_steps=steps + 2,
+                        tolerance=ROUGH).point
         return fit_output(conditions, *cascade(conditions, modes))
 
     def _admissible(self, model: Realization) -> bool:
@@ -138,22 +139,17 @@ class Minimax:
 
     def level(self, best: Peaks, steps: int) -> Peaks:
         """Minimize the highest of the linearized peaks, within a distance that a least squares norm measures."""
-        damping, idle = 1.0, 0
-        for _ in range(steps):
-            if best.error < self.goal:
-                break
-            better = None
-            with np.errstate(all='ignore'), suppress(np.linalg.LinAlgError):
-                better, damping = self._level(best, damping)
-            if better is None:
-                break
-            best, idle = better, idle + 1 if better.error > 0.998 * best.error else 0
-            if idle == 3:
-                break
-        return best
+        return descend(self._step, Progress(best, best.error), max_steps=steps, tolerance=0.002, patience=3,
+                       goal=self.goal).point
 
-    def _level(self, best: Peaks, first: float) -> tuple[Peaks | None, float]:
-        """One damped step that lowers the highest peak, or `None` if there is none; and the next damping."""
+    def _step(self, progress: Progress[Peaks]) -> Progress[Peaks] | None:
+        with np.errstate(all='ignore'), suppress(np.linalg.LinAlgError):
+            return self._level(progress)
+        return None
+
+    def _level(self, progress: Progress[Peaks]) -> Progress[Peaks] | None:
+        """One damped step that lowers the highest peak, or `None` if there is none."""
+        best = progress.point
         model, grid = best.model, best.grid.extend(self.grid)
         errors = self.errors(model, grid) / best.error
         conditions, tangent = self.weighted(grid, errors**4 + 0.03), Tangent.at(self.conditions, model)
@@ -166,7 +162,7 @@ class Minimax:
         cuts = Cuts(top.sites.imag[point], u, v, np.einsum('ko,koi,ki->k', u.conj(), top.values[point], v).real)
         A, b, _ = linearized_cuts(conditions, tangent, model, cuts, np.zeros(0))
         rows = np.column_stack([A, -np.ones(len(A))])  # The last unknown is the new peak.
-        for damping in attempts(first):
+        for damping in dampings_to_try(progress.damping):
             x = damped_step(spla.block_diag(damping * hessian, 1), np.zeros(rows.shape[1]),
                             np.r_[0.03 * damping * tangent.metric(conditions), 0], (rows, b, rows[:0]))
             if x is not None:
@@ -177,8 +173,9 @@ class Minimax:
                 values[rest] = (values_of(model, conditions.jets) + tangent.change(conditions.jets, x[:-1]))[rest]
                 found = self.peaks(realized(replace(conditions, values=values), modes, self.stable), 0.4)
                 if found.error < best.error:
-                    return found, after_step(damping, (1 - found.error / best.error) / (1 - x[-1]))
-        return None, first
+                    ratio = (1 - found.error / best.error) / (1 - x[-1])
+                    return progress.after_step(found, found.error, next_damping(damping, ratio))
+        return None
 
     def solve(self, starts: list[Realization], others: list[Realization]) -> Peaks:
         """The best model found. `starts` meet the exact conditions and the limit; `others` are made to."""
@@ -189,8 +186,12 @@ class Minimax:
             return found[0]
         if self.limit or self.prior or not self.move_poles or self.grid.sites.real.any():
             return self.reweigh(found[0], 30)
-        rivals = [peaks for peaks in found[:2] if peaks.error < 3 * found[0].error]
-        best = min((self.level(self.reweigh(peaks, 8), 6) for peaks in rivals), key=lambda peaks: peaks.error)
+
+        def heat(start: Progress[Peaks]) -> Progress[Peaks]:
+            peaks = self.level(self.reweigh(start.point, 8), 6)
+            return Progress(peaks, peaks.error)
+
+        best = race((Progress(peaks, peaks.error) for peaks in found), Stage(heat, keep=2, within=3)).point
         if best.error > REACH * self.goal > 0:
             return best
         best = self.level(best, 30)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sps
 
-from pymor_lsmm.algebra.damping import after_step, attempts
+from pymor_lsmm.algebra.descent import Progress, dampings_to_try, descend, next_damping
 from pymor_lsmm.algebra.jets import Jets
 from pymor_lsmm.algebra.peaks import gains
 from pymor_lsmm.linear.fit.cascade import Realization, cascade, fit_output
@@ -42,9 +42,6 @@ class Trial(NamedTuple):
     cost: float
     weight: float
     cuts: Cuts | None = None
-    damping: float = 1
-    steps: int = 0
-    converged: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,23 +126,18 @@ class Objective:
         trial = self.settle(model.F, model.G, Trial(model, np.inf, self.prior * model.misfit**2 / 2), certify=certify)
         return trial and self.settle(model.F, model.G, trial, certify=certify)
 
-    def descend(self, trial: Trial, steps: int, tol: float) -> Trial:
-        """Take up to `steps` Levenberg-Marquardt steps, until two in a row gain less than the fraction `tol`."""
-        idle = 0
-        for _ in range(steps):
-            better = None
-            with np.errstate(all='ignore'), suppress(np.linalg.LinAlgError):  # Repeated poles have no modes.
-                better = self._step(trial)
-            if better is None:
-                return trial._replace(converged=True)
-            idle = idle + 1 if better.cost > (1 - tol) * trial.cost and better.damping > trial.damping / 3 else 0
-            trial = better._replace(steps=trial.steps + 1)
-            if idle == 2:
-                return trial._replace(converged=True)
-        return trial
+    def descend(self, start: Progress[Trial], max_steps: int, tolerance: float) -> Progress[Trial]:
+        """Take up to `max_steps` steps, until two together gain less than the fraction `tolerance`."""
+        return descend(self._step, start, max_steps=max_steps, tolerance=tolerance, patience=2)
 
-    def _step(self, trial: Trial) -> Trial | None:
+    def _step(self, progress: Progress[Trial]) -> Progress[Trial] | None:
+        with np.errstate(all='ignore'), suppress(np.linalg.LinAlgError):  # Repeated poles have no modes.
+            return self._damped_step(progress)
+        return None
+
+    def _damped_step(self, progress: Progress[Trial]) -> Progress[Trial] | None:
         """One Levenberg-Marquardt step within the linearized limit, or `None` if no damping lowers the cost."""
+        trial = progress.point
         conditions, model, cuts = self.conditions, trial.model, None
         tangent = Tangent.at(conditions, model)
         hessian, gradient = normal_equations(self.local(model.F, trial.weight), tangent, model)
@@ -154,12 +146,13 @@ class Objective:
             near = tangents(conditions, model, self.limit)[0]
             near = near.extend(trial.cuts) if trial.cuts else near
             cuts = linearized_cuts(conditions, tangent, model, near, symmetries(conditions, self.limit))
-        for damping in attempts(trial.damping):
+        for damping in dampings_to_try(progress.damping):
             if (x := damped_step(hessian, gradient, damping * index * tangent.metric(conditions), cuts)) is not None:
                 modes, expected = tangent.modes(conditions, x), -(2 * gradient @ x + x @ hessian @ x) / index
                 if expected < NO_GAIN:
                     return None
                 modes = confined(conditions, modes, True, model.misfit)
                 if (better := self.settle(*cascade(conditions, modes), trial, better=True)) is not None:
-                    return better._replace(damping=after_step(damping, (1 - better.cost / trial.cost) / expected))
+                    gain = 1 - better.cost / trial.cost
+                    return progress.after_step(better, better.cost, next_damping(damping, gain / expected))
         return None

@@ -5,14 +5,16 @@ to the order.
 """
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
+from pymor_lsmm.algebra.descent import Progress, descend
 from pymor_lsmm.algebra.rounding import CHAINED
 from pymor_lsmm.linear.fit.cascade import Realization, fit_output
 from pymor_lsmm.linear.fit.conditions import Conditions
 from pymor_lsmm.linear.fit.exchange import resize
-from pymor_lsmm.linear.fit.injection import Trial, descend, trial_of
+from pymor_lsmm.linear.fit.injection import Trial, injection_step, trial_of
 from pymor_lsmm.linear.fit.modes import Modes, modes_of
 from pymor_lsmm.linear.fit.starts import balanced, vector_fits
 from pymor_lsmm.linear.fit.varpro import ROUGH
@@ -33,13 +35,18 @@ def _starts(conditions: Conditions, order: int) -> Iterator[Trial]:
             return
 
 
-def _exchanged(conditions: Conditions, trial: Trial, order: int) -> Trial:
+def _descend(conditions: Conditions, trial: Trial, max_steps: int, taken: int = 0) -> Progress[Trial]:
+    start = Progress(trial, trial.misfit**2, steps=taken)
+    return descend(partial(injection_step, conditions), start, max_steps=max_steps, tolerance=ROUGH)
+
+
+def _exchanged(conditions: Conditions, progress: Progress[Trial], order: int) -> Progress[Trial]:
     """Add the most useful modes, let all settle, and drop the least useful ones."""
     for size, steps in ((order + 2, 6), (order, 15)):
-        modes = modes_of(conditions, trial.F, trial.G)
+        modes = modes_of(conditions, progress.point.F, progress.point.G)
         resized = trial_of(conditions, resize(conditions, modes, size, modes.poles[:0], True))
-        trial = descend(conditions, resized._replace(steps=trial.steps), steps, ROUGH)
-    return trial
+        progress = _descend(conditions, resized, steps, progress.steps)
+    return progress
 
 
 def fit_ports(conditions: Conditions, order: int, start: Modes | None) -> tuple[Realization, int, bool]:
@@ -49,12 +56,13 @@ def fit_ports(conditions: Conditions, order: int, start: Modes | None) -> tuple[
         best = min(_starts(conditions, order), key=lambda trial: trial.misfit)
     else:
         best = trial_of(conditions, resize(conditions, start, order, start.poles[:0], True))
-    best = descend(conditions, best, steps, ROUGH)
-    while start is None and best.steps + 20 < steps and best.misfit > CHAINED:
-        other = _exchanged(conditions, best, order)
-        if other.misfit > (1 - ROUGH) * best.misfit:
+    progress = _descend(conditions, best, steps)
+    while start is None and progress.steps + 20 < steps and progress.point.misfit > CHAINED:
+        other = _exchanged(conditions, progress, order)
+        if other.point.misfit > (1 - ROUGH) * progress.point.misfit:
             break
-        best = other
+        progress = other
+    best = progress.point
     model = (fit_output(conditions, best.F, best.G) if conditions.exact or conditions.feedthrough else
              Realization(best.F, best.G, best.H, np.zeros(conditions.values.shape[1:]), best.misfit))
-    return model, best.steps, best.converged
+    return model, progress.steps, progress.converged

@@ -20,7 +20,7 @@ from pymor_lsmm.linear.fit.cascade import (
 )
 from pymor_lsmm.linear.fit.conditions import Conditions
 from pymor_lsmm.linear.fit.modes import Modes, fitted_modes
-from pymor_lsmm.linear.fit.varpro import Iterate, converge, misfit_of
+from pymor_lsmm.linear.fit.varpro import converge, start_at
 
 
 def fit_directions(conditions: Conditions, poles: np.ndarray) -> tuple[Realization, int]:
@@ -39,8 +39,8 @@ def fit_directions(conditions: Conditions, poles: np.ndarray) -> tuple[Realizati
     models, steps = [], 0
     for directions in (fitted, fitted + 0.3 * guesses[0], *guesses[1:]):
         start = Modes(apart, directions)
-        best = converge(conditions, Iterate(start, misfit_of(conditions, start)), False, move_poles=False)
-        directions = best.modes.directions[np.abs(apart[:, None] - best.modes.poles).argmin(axis=1)]
+        best = converge(conditions, start_at(conditions, start), stable=False, move_poles=False)
+        directions = best.point.directions[np.abs(apart[:, None] - best.point.poles).argmin(axis=1)]
         sections = sections_of(conditions, Modes(apart, directions))._replace(poles=poles)
         models.append(fit_output(conditions, *chain(conditions, sections)))
         steps += best.steps

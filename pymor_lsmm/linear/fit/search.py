@@ -4,13 +4,14 @@ The index has many local minima. So several :mod:`starts` each take a few steps 
 an :mod:`exchange` of modes is tried whenever it has converged.
 """
 
-from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg as spla
 
+from pymor_lsmm.algebra.descent import Progress, Stage, race
 from pymor_lsmm.algebra.rounding import ROUNDING, SPLIT
 from pymor_lsmm.errors import check_size
 from pymor_lsmm.linear.fit.cascade import Realization, cascade, fit_output
@@ -20,7 +21,7 @@ from pymor_lsmm.linear.fit.modes import Modes, confine, confined, fitted_modes, 
 from pymor_lsmm.linear.fit.ports import MANY, fit_ports
 from pymor_lsmm.linear.fit.prescribed import fit_directions
 from pymor_lsmm.linear.fit.starts import balanced, spacing_weights, spread_poles, vector_fit
-from pymor_lsmm.linear.fit.varpro import FINE, ROUGH, Iterate, converge, descend, misfit_of
+from pymor_lsmm.linear.fit.varpro import FINE, ROUGH, converge, improve, start_at
 
 EXACT, NEARLY_EXACT = 2 * ROUNDING, 1000 * ROUNDING
 """Relative misfits: the first needs no descent. Below the second a fit counts as exact, and fewer states are tried."""
@@ -73,8 +74,8 @@ def fit_model(conditions: Conditions, order: int, poles: np.ndarray | None = Non
 def _polish(conditions: Conditions, modes: Modes, order: int, stable: bool) -> Fit:
     """Resize `modes` to `order` and converge from them, without other starts or exchanges."""
     modes = resize(conditions, modes, order, modes.poles[:0], stable)
-    best = converge(conditions, Iterate(modes, misfit_of(conditions, modes)), stable)
-    return Fit(_realize(conditions, best.modes, stable), best.steps, 'converged' if best.converged else 'step limit')
+    best = converge(conditions, start_at(conditions, modes), stable=stable)
+    return Fit(_realize(conditions, best.point, stable), best.steps, 'converged' if best.converged else 'step limit')
 
 
 def _optimal(conditions: Conditions, order: int, stable: bool) -> Fit:
@@ -109,36 +110,26 @@ def _search(conditions: Conditions, order: int, stable: bool, give_up: float = n
     If even the best start has a misfit above `give_up`, it is returned as it is.
     """
     starts, direct, pool = _starts(conditions, order, stable)
-    iterates = [Iterate(modes, misfit_of(conditions, modes)) for modes in starts]
-    first = fit_output(conditions, *cascade(conditions, min(iterates, key=_by_misfit).modes))
+    iterates = [start_at(conditions, modes) for modes in starts]
+    first = fit_output(conditions, *cascade(conditions, min(iterates, key=lambda start: start.cost).point))
     first = min([*direct, first], key=lambda model: model.misfit)
     if first.misfit <= EXACT or first.misfit > give_up:
         return Fit(first, 0, 'step limit')
 
-    steps = 0
-
-    def improve(iterate: Iterate, count: int, tol: float) -> Iterate:
-        nonlocal steps
-        result = descend(conditions, iterate._replace(steps=0), stable, count, tol)
-        steps += result.steps
-        return result
-
-    best = improve(min((improve(iterate, 12, ROUGH) for iterate in iterates), key=_by_misfit), 30, FINE)
+    run = partial(improve, conditions, stable=stable)
+    follow = partial(run, max_steps=30, tolerance=FINE)
+    best = race(iterates, Stage(partial(run, max_steps=12, tolerance=ROUGH)), Stage(follow, keep=1))
     for _ in range(order + 2):
-        if best.misfit <= NEARLY_EXACT or order + 2 > len(conditions.target):
+        if best.cost <= NEARLY_EXACT or order + 2 > len(conditions.target):
             break
-        trials = []
-        for modes in _exchanges(conditions, best.modes, pool, stable, improve):
-            trials.append(improve(Iterate(modes, misfit_of(conditions, modes)), 15, ROUGH))
-            if trials[-1].misfit < (1 - ROUGH) * best.misfit:
-                break
-        else:
-            best = min([best, *trials], key=_by_misfit)
+        previous_misfit = best.cost
+        best = _exchange(conditions, best, pool, stable)
+        if not best.cost < (1 - ROUGH) * previous_misfit:
             break
-        best = improve(trials[-1], 30, FINE)
-    best = converge(conditions, best._replace(steps=0, converged=False), stable)
-    model = min(_realize(conditions, best.modes, stable), first, key=lambda model: model.misfit)
-    return Fit(model, steps + best.steps, 'converged' if best.converged else 'step limit')
+        best = follow(best)
+    best = converge(conditions, best, stable=stable)
+    model = min(_realize(conditions, best.point, stable), first, key=lambda model: model.misfit)
+    return Fit(model, best.steps, 'converged' if best.converged else 'step limit')
 
 
 def _realize(conditions: Conditions, modes: Modes, stable: bool) -> Realization:
@@ -155,19 +146,18 @@ def _realize(conditions: Conditions, modes: Modes, stable: bool) -> Realization:
     return model
 
 
-def _exchanges(conditions: Conditions, modes: Modes, pool: np.ndarray, stable: bool,
-               improve: Callable[[Iterate, int, float], Iterate]) -> Iterator[Modes]:
-    """Two trials of the same order as `modes`.
-
-    One swaps the least useful mode for the most useful new one. The other adds two states, descends a little, and then
-    drops the least useful ones.
-    """
-    order = modes.order
-    larger = grow(conditions, modes, pool, stable)
-    yield resize(conditions, larger, order, pool, stable, spare=1)
-    larger = resize(conditions, larger, order + 2, pool, stable)
-    larger = improve(Iterate(larger, misfit_of(conditions, larger)), 8, ROUGH).modes
-    yield resize(conditions, larger, order, pool, stable)
+def _exchange(conditions: Conditions, best: Progress[Modes], pool: np.ndarray, stable: bool) -> Progress[Modes]:
+    """Try two ways to replace a mode of `best` by a more useful one. The result is never worse than `best`."""
+    order = best.point.order
+    run = partial(improve, conditions, stable=stable, tolerance=ROUGH)
+    larger = grow(conditions, best.point, pool, stable)
+    swapped = run(start_at(conditions, resize(conditions, larger, order, pool, stable, spare=1)), max_steps=15)
+    if swapped.cost < (1 - ROUGH) * best.cost:
+        return replace(swapped, steps=best.steps + swapped.steps)
+    settled = run(start_at(conditions, resize(conditions, larger, order + 2, pool, stable)), max_steps=8)
+    pruned = run(start_at(conditions, resize(conditions, settled.point, order, pool, stable)), max_steps=15)
+    winner = min(best, swapped, pruned, key=lambda progress: progress.cost)
+    return replace(winner, steps=best.steps + swapped.steps + settled.steps + pruned.steps)
 
 
 def _starts(conditions: Conditions, order: int, stable: bool) -> tuple[list[Modes], list[Realization], np.ndarray]:
@@ -190,7 +180,3 @@ def _starts(conditions: Conditions, order: int, stable: bool) -> tuple[list[Mode
             F, Z = spla.schur(pair[0])
             direct.append(fit_output(conditions, F, Z.T @ pair[1]))
     return starts, direct, pool
-
-
-def _by_misfit(iterate: Iterate) -> float:
-    return iterate.misfit

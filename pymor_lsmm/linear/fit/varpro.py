@@ -5,13 +5,15 @@ and Pereyra, 1973). Its Jacobian is taken without the term that is orthogonal to
 keeps the gradient exact. MINPACK's Levenberg-Marquardt method takes the steps.
 """
 
-from typing import NamedTuple
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.linalg.lapack import dtrtrs
 from scipy.optimize import leastsq
 
 from pymor_lsmm.algebra.dense import column_norms, triangular_factor
+from pymor_lsmm.algebra.descent import Progress, descend
 from pymor_lsmm.algebra.rounding import CHAINED, RANK, ROUNDING, SAME, SMALL, TINY
 from pymor_lsmm.linear.fit.conditions import Conditions
 from pymor_lsmm.linear.fit.modes import Modes, confined, damping_floor, pole_cap
@@ -24,15 +26,6 @@ ROUGH, FINE, FINAL = 1e-3, 1e-4, 1e-5
 
 REJECTED = 1e10
 """The misfit that MINPACK is told where a step has none, so that it takes a shorter one."""
-
-
-class Iterate(NamedTuple):
-    """Modes with their relative misfit, the steps that led to them, and whether these had converged."""
-
-    modes: Modes
-    misfit: float
-    steps: int = 0
-    converged: bool = False
 
 
 class Coordinates:
@@ -226,12 +219,17 @@ def misfit_of(conditions: Conditions, modes: Modes) -> float:
     return Projection(coords, np.zeros(coords.size)).misfit
 
 
-def descend(conditions: Conditions, start: Iterate, stable: bool, steps: int, tol: float, *,
-            move_poles: bool = True) -> Iterate:
-    """Take up to `steps` Levenberg-Marquardt steps, until one gains less than the fraction `tol` of the index."""
-    coords = Coordinates(conditions, start.modes, stable and move_poles, start.misfit, move_poles=move_poles)
+def start_at(conditions: Conditions, modes: Modes) -> Progress[Modes]:
+    """The beginning of a descent from `modes`. Its cost is the relative misfit."""
+    return Progress(modes, misfit_of(conditions, modes))
+
+
+def improve(conditions: Conditions, start: Progress[Modes], *, stable: bool, max_steps: int, tolerance: float,
+            move_poles: bool = True) -> Progress[Modes]:
+    """One run of MINPACK, which ends when a step lowers the index by less than the fraction `tolerance`."""
+    coords = Coordinates(conditions, start.point, stable and move_poles, start.cost, move_poles=move_poles)
     if coords.size == 0:
-        return start._replace(converged=True)
+        return replace(start, converged=True)
     latest = Projection(coords, np.zeros(coords.size))
 
     def at(x: np.ndarray) -> Projection:
@@ -248,20 +246,19 @@ def descend(conditions: Conditions, start: Iterate, stable: bool, steps: int, to
 
     with np.errstate(all='ignore'):  # A trial step may land on a point; it is then rejected.
         x, _, info, _, status = leastsq(residual, latest.x, Dfun=lambda x: at(x).jacobian(), full_output=True,
-                                        ftol=tol, xtol=CHAINED, maxfev=steps, factor=1, diag=np.ones(coords.size))
+                                        ftol=tolerance, xtol=CHAINED, maxfev=max_steps, factor=1,
+                                        diag=np.ones(coords.size))
     misfit, taken = info['fvec'][0], start.steps + info['nfev']
-    if not misfit < start.misfit:
-        return start._replace(steps=taken, converged=True)
+    if not misfit < start.cost:
+        return replace(start, steps=taken, converged=True)
     modes = coords.modes(x)
     if move_poles:
         modes = confined(conditions, modes, stable)
-    return Iterate(modes, misfit, taken, status != 5)  # That is MINPACK's code for the step limit.
+    return Progress(modes, misfit, steps=taken, converged=status != 5)  # That is MINPACK's code for the step limit.
 
 
-def converge(conditions: Conditions, iterate: Iterate, stable: bool, *, move_poles: bool = True) -> Iterate:
-    """Descend, in fresh coordinates from time to time, until the index no longer falls."""
-    while iterate.steps < MAX_STEPS:
-        previous, iterate = iterate, descend(conditions, iterate, stable, 40, SAME, move_poles=move_poles)
-        if iterate.converged or iterate.misfit > (1 - FINAL) * previous.misfit:
-            return iterate._replace(converged=True)
-    return iterate
+def converge(conditions: Conditions, start: Progress[Modes], *, stable: bool,
+             move_poles: bool = True) -> Progress[Modes]:
+    """Repeat runs of MINPACK, each in fresh coordinates, until the misfit no longer falls."""
+    stepper = partial(improve, conditions, stable=stable, max_steps=40, tolerance=SAME, move_poles=move_poles)
+    return descend(stepper, replace(start, converged=False), max_steps=MAX_STEPS, tolerance=FINAL)

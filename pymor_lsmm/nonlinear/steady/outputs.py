@@ -4,6 +4,7 @@ Linear dynamics have the closed form xi(t) = P omega(t) - exp(F t) P omega(0), w
 kappa(xi) is linear in its coefficients, so these are projected out while the poles move (Kaufman, 1975).
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from scipy.optimize import least_squares
 from scipy.special import factorial
 
 from pymor_lsmm.algebra.dense import triangular_factor
+from pymor_lsmm.algebra.descent import Progress, Stage, race
 from pymor_lsmm.algebra.jordan import JordanForm
 from pymor_lsmm.algebra.polynomials import Polynomial, exponents, power_products
 from pymor_lsmm.algebra.rounding import CHAINED, SPLIT, STEP, TINY
@@ -116,7 +118,8 @@ class PoleFit(NamedTuple):
 def fit_poles(data: Data, form: JordanForm, conditions: Conditions, starts: list[Modes], degree: int,
               regularization: float, *, move_poles: bool = True) -> PoleFit:
     """Minimize the error of :class:`OutputFit` over stable modes: a little from each start, then on from the best."""
-    def descend(modes: Modes, steps: int, tol: float) -> PoleFit:
+    def improve(start: Progress[Modes], steps: int, tol: float) -> Progress[Modes]:
+        modes = start.point
         coords = Coordinates(conditions, modes, move_poles, 1, move_poles=move_poles)
         latest: dict[bytes, OutputFit] = {}
 
@@ -140,16 +143,15 @@ def fit_poles(data: Data, form: JordanForm, conditions: Conditions, starts: list
 
         origin = np.zeros(coords.size)
         if coords.size == 0 or fit(origin).objective < CHAINED:
-            return PoleFit(modes, fit(origin).objective, 0, True)
+            return Progress(modes, fit(origin).objective, steps=start.steps, converged=True)
         result = least_squares(lambda x: np.append(fit(x).residual, fit(x).objective * excess(x)), origin, jacobian,
                                ftol=tol, gtol=None, max_nfev=steps)
         modes = coords.modes(result.x)
         if move_poles:
             modes = confined(conditions, modes, stable=True)
-        return PoleFit(modes, float(np.linalg.norm(result.fun)), result.nfev, result.status > 0)
+        return Progress(modes, float(np.linalg.norm(result.fun)), steps=start.steps + result.nfev,
+                        converged=result.status > 0)
 
-    trials = sorted((descend(start, 12, ROUGH) for start in starts), key=lambda trial: trial.objective)
-    finals = [descend(trial.modes, 60, FINAL)
-              for trial in trials[:2] if trial.objective < 1.3 * trials[0].objective + TINY]
-    best = min(finals, key=lambda trial: trial.objective)
-    return best._replace(steps=sum(trial.steps for trial in trials + finals))
+    best = race((Progress(modes, np.inf) for modes in starts), Stage(partial(improve, steps=12, tol=ROUGH)),
+                Stage(partial(improve, steps=60, tol=FINAL), keep=2, within=1.3))
+    return PoleFit(best.point, best.cost, best.steps, best.converged)
