@@ -1,7 +1,4 @@
-"""The moment of one nonlinear model at one generator: as a power series, and as true steady states."""
-
-from collections.abc import Callable
-from functools import partial
+"""The response of one nonlinear model to one generator: its moment as a power series, and its true steady states."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,14 +11,13 @@ from pymor_lsmm.nonlinear.dynamics import Dynamics
 from pymor_lsmm.nonlinear.exosystem import Exosystem
 from pymor_lsmm.nonlinear.polynomial.experiments import Experiments
 from pymor_lsmm.nonlinear.series.invariance import Series
-from pymor_lsmm.nonlinear.series.taylor import RADII
-from pymor_lsmm.nonlinear.steady.harmonic_balance import fundamental
-from pymor_lsmm.nonlinear.steady.states import SteadyStates
+from pymor_lsmm.nonlinear.series.reach import series_reach
+from pymor_lsmm.nonlinear.steady.states import OrbitSampler
 from pymor_lsmm.process import cached_property
 
 
 def parse_states(omega: ArrayLike, dim: int) -> np.ndarray:
-    """States of the generator, one to a column."""
+    """Check one or several states of a generator with `dim` states, and return them in shape (dim, k)."""
     omega = finite_array(omega, 'omega')
     if omega.ndim not in (1, 2) or len(omega) != dim:
         raise LSMMError(f'omega has shape {omega.shape}; it must have shape ({dim}, k), one state to a column.')
@@ -29,15 +25,23 @@ def parse_states(omega: ArrayLike, dim: int) -> np.ndarray:
 
 
 class Moment:
-    """The power series of h(pi(omega)) up to `degree`, as a function from shape (nu, k) to shape (outputs, k).
+    """The power series of the moment h(pi(omega)), as a function from shape (nu, k) to shape (outputs, k).
 
-    `error` estimates the error of the sampled Taylor coefficients, relative to the model's terms at the sampled
-    amplitude. It says nothing of the truncation.
+    Attributes
+    ----------
+    degree
+        The highest degree of the series.
+    error
+        An estimate of the error of its Taylor coefficients, relative to the model's terms at the amplitude where they
+        were sampled. It does not include the error of truncating the series.
     """
 
     def __init__(self, polynomial: Polynomial, to_basis: np.ndarray, offset: np.ndarray, error: float) -> None:
-        self._polynomial, self._to_basis, self._offset = polynomial, to_basis, offset
-        self.degree, self.error = polynomial.degree, error
+        self._polynomial = polynomial
+        self._to_basis = to_basis
+        self._offset = offset
+        self.degree = polynomial.degree
+        self.error = error
 
     def __call__(self, omega: ArrayLike) -> np.ndarray:
         states = parse_states(omega, len(self._to_basis))
@@ -46,82 +50,55 @@ class Moment:
 
 
 class NonlinearResponse:
-    """Builds the linearization, the series and the steady states of a model when they are first needed."""
+    """All that is computed from a model under a generator. Each part is built when it is first needed, and then kept.
+
+    `name` is what error messages call the model.
+    """
 
     def __init__(self, dynamics: Dynamics, exosystem: Exosystem, pool: WorkerPool | None = None,
                  name: str = 'model') -> None:
-        self.dynamics, self.exosystem, self.pool, self.name = dynamics, exosystem, pool, name
+        self.dynamics = dynamics
+        self.exosystem = exosystem
+        self.pool = pool
+        self.name = name
 
     @cached_property
     def linear(self) -> System:
+        """The linearization at the equilibrium, with its solvers and poles."""
         return System(self.dynamics.linearization, None, self.pool)
 
     @cached_property
     def series(self) -> Series:
+        """The power series of pi and of the moment."""
         return Series(self.dynamics, self.exosystem, self.linear)
 
     @cached_property
-    def steady(self) -> SteadyStates:
-        return SteadyStates(self.dynamics, self.exosystem, self.linear, self.pool, self.name)
+    def steady(self) -> OrbitSampler:
+        """The true steady states."""
+        return OrbitSampler(self.dynamics, self.exosystem, self.linear, self.pool, self.name)
 
     @cached_property
     def experiments(self) -> Experiments:
-        return Experiments(self.dynamics, self.linear, self.dynamics.x0, self.exosystem.frequencies.max(initial=0),
-                           self.pool)
+        """The runs that start at the equilibrium."""
+        return Experiments(self.dynamics, self.linear, self.dynamics.x0, self.exosystem.highest_frequency, self.pool)
 
     @property
     def factorizations(self) -> int:
-        return self.linear.direct.factorizations + (self.steady.factorizations if 'steady' in vars(self) else 0)
+        """The number of matrices of the full order that were factorized for the series and the steady states."""
+        return self.linear.direct.factorizations + self.steady.factorizations
 
     def moment(self, degree: int) -> Moment:
+        """The series of h(pi(omega)) up to `degree`, with the output at the equilibrium added."""
         output = self.series.output(degree)
         return Moment(output, self.exosystem.to_basis, self.dynamics.y0, self.series.error)
 
     def states(self, degree: int, omega: np.ndarray) -> np.ndarray:
-        """The series of pi at the columns of `omega`."""
-        count = count_monomials(self.exosystem.dim, degree)
-        check_size(2 * count * self.dynamics.order, f'The series of degree {degree}', 'lower the degree')
-        return self.series.state(degree)(self.exosystem.to_basis @ omega)
+        """The series of pi up to `degree` at the columns of `omega`, as deviations in shape (order, k)."""
+        monomial_count = count_monomials(self.exosystem.dim, degree)
+        check_size(2 * monomial_count * self.dynamics.order, f'The series of degree {degree}', 'lower the degree')
+        pi = self.series.state(degree)
+        return pi(self.exosystem.to_basis @ omega)
 
     def reach(self, degree: int, tol: float) -> float:
-        """The amplitude at which the series' error in states or outputs first exceeds `tol` in some directions."""
-        with self.linear.direct.keeping():
-            return self._reach(degree, tol)
-
-    def _reach(self, degree: int, tol: float) -> float:
-        directions = self.exosystem.directions(8)
-        directions = np.hstack([directions, -directions])
-
-        def holds(omega: np.ndarray, base: float | None, radius: float) -> bool:
-            return self.series.holds(degree, radius * omega, tol, base)
-
-        radius = _largest(partial(holds, directions, None), self.series.smooth_radius(degree))
-        frequencies, form = self.exosystem.frequencies, self.exosystem.form
-        if not (0 < radius < np.inf and len(frequencies)) or form.jets.orders.any() or form.eigenvalues.real.any():
-            return radius
-        # A sum of tones may hit a resonance. Tones that have no short common period are rounded to one.
-        base = fundamental(self.exosystem) or 0
-        base = base if 32 * base >= frequencies[-1] else frequencies[-1] / 32
-        multiples = np.round(form.eigenvalues.imag / base)
-        count = 2 * (degree + 2) * int(multiples.max()) + 1
-        turns = np.exp(2j * np.pi * np.outer(multiples, np.arange(count)) / count)
-        for start in directions[:, :8 if self.dynamics.order <= 2000 else 2].T:
-            orbit = form.states(form.amplitudes(start)[:, None] * turns)
-            if not holds(orbit, base, radius):
-                radius = _largest(partial(holds, orbit, base), radius / 4)
-        return radius
-
-
-def _largest(holds: Callable[[float], bool], low: float) -> float:
-    """The amplitude up to which `holds`, searched from `low`."""
-    while not holds(low):
-        low /= 4
-        if low < RADII[0] / 1000:
-            return 0.0
-    while holds(4 * low):
-        low *= 4
-        if low > RADII[-1] * 1000:
-            return np.inf
-    for factor in 2 ** (0.5 ** np.arange(6)):
-        low *= factor if holds(factor * low) else 1
-    return float(low)
+        """The amplitude ||omega|| up to which the series of this `degree` has a relative error below `tol`."""
+        return series_reach(self.series, degree, tol)

@@ -1,15 +1,26 @@
-"""The solution of the invariance equation f(pi, l) = M pi' s as a power series.
+"""The solution pi of the paper's invariance equation, and the moment h(pi(omega)), as power series.
 
-If z_j' = lambda_j z_j, the coefficient of z^alpha in pi solves ((alpha . lambda) M - A) pi_alpha = r_alpha, where
-r_alpha depends on lower degrees alone. So the series exists unless such a sum of eigenvalues is a pole.
+In a steady state, the state of the model follows that of the generator as x = pi(omega), where
+
+    f(pi(omega), l(omega)) = M dpi(omega) s(omega),    pi(0) = 0,
+
+and dpi is the Jacobian of pi. In the generator's complex eigenvector coordinates z, with z_j' = lambda_j z_j, this
+equation splits by monomials. The coefficient pi_alpha of z^alpha solves
+
+    ((alpha . lambda) M - A) pi_alpha = r_alpha,
+
+where A = df/dx at the equilibrium, and the forcing r_alpha depends only on the lower degrees of pi. So the series
+exists unless one of the sums alpha . lambda is a pole of the linearization. That is the non-resonance condition.
 """
 
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
-from scipy.fft import irfft, rfft
+import scipy.sparse as sps
 
 from pymor_lsmm.algebra.polynomials import Lattice, Polynomial, directional_monomials, monomials, substitution
-from pymor_lsmm.algebra.rounding import CHAINED, SQUARED, TINY
+from pymor_lsmm.algebra.rounding import CHAINED, TINY
 from pymor_lsmm.errors import LSMMError, format_point
 from pymor_lsmm.linear.response.system import System
 from pymor_lsmm.nonlinear.dynamics import Dynamics
@@ -19,217 +30,316 @@ from pymor_lsmm.process import cached_property
 from pymor_lsmm.solvers.lu import PoleError
 from pymor_lsmm.solvers.spectrum import IRREGULAR
 
+RESIDUALS_AT_ONCE = 16
+"""Residuals are computed for this many states of the generator at a time, which limits their memory."""
 
-def _curve(parts: list[np.ndarray], direction: np.ndarray, t: np.ndarray) -> np.ndarray:
-    """The polynomial with these parts at t times `direction`. Lattice directions touch few monomials."""
-    terms = []
-    for part, level in zip(parts, monomials(direction[:, None], len(parts)), strict=True):
-        used = np.flatnonzero(level)
-        terms.append(part @ level[:, 0] if 4 * len(used) > len(level) else part[:, used] @ level[used, 0])
-    return (t[:, None] ** np.arange(1, len(parts) + 1) @ np.array(terms)).T
+
+class _MonomialGroup(NamedTuple):
+    """The monomials of one degree that have the same sum of eigenvalues, and so share a factorization.
+
+    `shift` is that sum and `members` holds their numbers. `coupling` is the nilpotent matrix by which the generator's
+    Jordan chains couple them, and `depth` is its highest power that is not zero.
+    """
+
+    shift: complex
+    members: list[int]
+    coupling: sps.csr_array
+    depth: int
 
 
 class Series:
-    """pi and h(pi), degree by degree, in the coordinates of the generator's real eigenvector basis.
+    """The series of pi and of h(pi), which are extended degree by degree as they are asked for.
 
-    In complex eigenvector coordinates the monomial z^alpha needs one solve at the shift alpha . lambda. Its
-    right-hand side is a Taylor coefficient of f along the lower degrees of pi, which is sampled on real rays.
+    Both are polynomials in the real eigenvector coordinates `exosystem.to_basis @ omega`, and give deviations from the
+    equilibrium. `linear` is the linearization of `dynamics`.
+
+    Attributes
+    ----------
+    error
+        The largest estimated relative error of the Taylor coefficients that were sampled so far.
     """
 
-    def __init__(self, dynamics: Dynamics, exosystem: Exosystem, response: System) -> None:
-        self.dynamics, self.exosystem, self.response = dynamics, exosystem, response
-        self._states: list[np.ndarray] = []
-        self._outputs: list[np.ndarray] = []
-        self._shifts: dict[complex, complex] = {}
+    def __init__(self, dynamics: Dynamics, exosystem: Exosystem, linear: System) -> None:
+        self.dynamics = dynamics
+        self.exosystem = exosystem
+        self.linear = linear
+        self.error = 0.0
+        self._state_parts: list[np.ndarray] = []
+        self._output_parts: list[np.ndarray] = []
+        self._shifts = _Shifts(exosystem)
         self._probes = exosystem.directions(3).T
 
     def state(self, degree: int) -> Polynomial:
-        """pi up to `degree`."""
-        with self.response.direct.keeping():
-            while len(self._states) < degree:
-                self._states.append(self._next_degree() if self._states else self._first_degree())
-                self._field.smooth_radius(len(self._states))
-        self._field.smooth_radius(degree)
-        return Polynomial(tuple(self._states[:degree]))
+        """The solution pi of f(pi, l) = M dpi s, up to `degree`."""
+        with self.linear.direct.keeping():
+            for k in range(len(self._state_parts) + 1, degree + 1):
+                part = self._linear_state_part() if k == 1 else self._solve_for_part(self._forcing(k), k)
+                self._state_parts.append(part)
+                self._f_sampler.check_smooth(k)
+        self._f_sampler.check_smooth(degree)  # The part may be left from a call that was refused.
+        return Polynomial(tuple(self._state_parts[:degree]))
 
     def output(self, degree: int) -> Polynomial:
-        """h(pi) up to `degree`, less the output at the equilibrium."""
-        parts, dynamics = self.state(degree).parts, self.dynamics
-        for k in range(len(self._outputs) + 1, degree + 1):
-            if dynamics.linear_output:
-                part = dynamics.h(parts[k - 1], np.zeros(0))
-            elif k == 1:
-                self._output.smooth_radius(1)
-                part = self._output_slopes
-            else:
-                part = self._sample_output(k)
-            self._outputs.append(part)
-        return Polynomial(tuple(self._outputs[:degree]))
+        """The moment h(pi), up to `degree`."""
+        self.state(degree)
+        for k in range(len(self._output_parts) + 1, degree + 1):
+            self._output_parts.append(self._output_part(k))
+        return Polynomial(tuple(self._output_parts[:degree]))
 
     def smooth_radius(self, degree: int) -> float:
-        """An amplitude at which the model is still smooth."""
+        """An amplitude of omega up to which f is smooth."""
         self.state(degree)
-        return self._field.smooth_radius(degree)
+        return self._f_sampler.smooth_radius(degree)
 
-    @property
-    def error(self) -> float:
-        """The largest estimated error of the sampled Taylor coefficients."""
-        return max((vars(self)[name].error for name in ('_field', '_output', '_flow') if name in vars(self)),
-                   default=0.0)
+    # The error of the truncated series.
 
     def residual(self, degree: int, omega: np.ndarray) -> np.ndarray:
-        """The relative size of :meth:`_correction` at the columns of `omega`."""
-        with np.errstate(all='ignore'), self.response.direct.keeping():
-            return np.concatenate([self._relative(degree, part, self._correction(degree, part))
-                                   for part in np.split(omega, range(16, omega.shape[1], 16), axis=1)])
+        """An estimate of the relative error of pi up to `degree`, for each column of `omega`."""
+        residuals = []
+        boundaries = range(RESIDUALS_AT_ONCE, omega.shape[1], RESIDUALS_AT_ONCE)
+        with np.errstate(all='ignore'), self.linear.direct.keeping():
+            for block in np.split(omega, boundaries, axis=1):
+                state_error = self.state_error(self.defect(degree, block))
+                residuals.append(self.relative_to_state(state_error, degree, block))
+        return np.concatenate(residuals)
 
-    def holds(self, degree: int, omega: np.ndarray, tol: float, base: float | None = None) -> bool:
-        """Whether the residuals are within `tol`, and so is the error that they imply for all outputs together.
+    def defect(self, degree: int, omega: np.ndarray) -> np.ndarray:
+        """f(pi, l) - M dpi s at the columns of `omega`, for pi up to `degree`, in shape (order, k)."""
+        pi = self.state(degree)
+        coordinates = self.exosystem.to_basis @ omega
+        velocities = self.exosystem.to_basis @ self.exosystem.s(omega)
+        state_rates = pi.slope(coordinates, velocities)
+        return self.dynamics.f(pi(coordinates), self.exosystem.l(omega)) - self.dynamics.mass(state_rates)
 
-        With a `base` frequency, the columns of `omega` cover one period evenly, and resonances count.
+    def state_error(self, defect: np.ndarray) -> np.ndarray:
+        """Estimate the error of pi as (sigma M - A)^-1 `defect`, with a real sigma near the generator's slowest rate.
+
+        Unlike the defect itself, this does not depend on how the equations are scaled. It is NaN for a column of
+        `defect` that is not finite.
         """
-        x = self.exosystem.to_basis @ omega
-        with np.errstate(all='ignore'):
-            correction = self._correction(degree, omega, base)
-            if self._relative(degree, omega, correction).max() > tol:
-                return False
-            exact = self.dynamics.h(self.state(degree)(x) + correction, self.exosystem.l(omega))
-            return bool(np.abs(exact - self.output(degree)(x)).max() / (np.abs(exact).max() or 1) <= tol)
+        rates = np.abs(self.exosystem.eigenvalues)
+        sigma = IRREGULAR * min(rates[rates > 0], default=0)
+        is_finite = np.isfinite(defect).all(axis=0)
+        right_hand_sides = self.linear.pencil.space.from_numpy(np.where(is_finite, defect, 0))
+        solutions = self.linear.direct.solve([(complex(sigma), 0, right_hand_sides)])
+        return np.where(is_finite, next(solutions).to_numpy(), np.nan)
 
-    def _relative(self, degree: int, omega: np.ndarray, correction: np.ndarray) -> np.ndarray:
-        """The norms of `correction` over those of pi's linear part, or of pi if it has none."""
-        pi, to_basis = self.state(degree), self.exosystem.to_basis
-        scale = np.linalg.norm(pi.parts[0] @ to_basis, 2)
-        sizes = scale * np.linalg.norm(omega, axis=0) if scale else np.linalg.norm(pi(to_basis @ omega), axis=0)
-        return np.nan_to_num(np.linalg.norm(correction, axis=0) / (sizes + TINY), nan=np.inf, posinf=np.inf)
+    def relative_to_state(self, state_error: np.ndarray, degree: int, omega: np.ndarray) -> np.ndarray:
+        """The norm of each column of `state_error`, relative to the linear part of pi, or to pi if that is zero."""
+        pi = self.state(degree)
+        to_basis = self.exosystem.to_basis
+        linear_gain = np.linalg.norm(pi.parts[0] @ to_basis, 2)
+        if linear_gain:
+            state_sizes = linear_gain * np.linalg.norm(omega, axis=0)
+        else:
+            state_sizes = np.linalg.norm(pi(to_basis @ omega), axis=0)
+        ratios = np.linalg.norm(state_error, axis=0) / (state_sizes + TINY)
+        return np.nan_to_num(ratios, nan=np.inf, posinf=np.inf)
 
-    def _correction(self, degree: int, omega: np.ndarray, base: float | None = None) -> np.ndarray:
-        """(sigma M - A)^-1 (f(pi, l) - M pi' s), which is roughly what pi lacks, however the equations are scaled.
+    # The parts of each degree. A part holds the coefficients of that degree's monomials, one monomial to a column.
 
-        The real shift sigma is at the generator's slowest rate. Over a period with the frequency `base`, each harmonic
-        has its own shift instead.
-        """
-        pi, dynamics, exosystem = self.state(degree), self.dynamics, self.exosystem
-        x, rates = exosystem.to_basis @ omega, np.abs(exosystem.eigenvalues)
-        slope = pi.slope(x, exosystem.to_basis @ exosystem.s(omega))
-        defect = dynamics.f(pi(x), exosystem.l(omega)) - dynamics.mass(slope)
-        finite = np.isfinite(defect).all(axis=0)
-        if base and finite.all():
-            space, spectrum = self.response.pencil.space, rfft(defect).T
-            tasks = [(base * (SQUARED + 1j * k), 0, space.from_numpy(part[:, None])) for k, part in enumerate(spectrum)]
-            return irfft(np.hstack([X.to_numpy() for X in self.response.direct.solve(tasks)]), omega.shape[1])
-        shift = IRREGULAR * min(rates[rates > 0], default=0)
-        loads = self.response.pencil.space.from_numpy(np.where(finite, defect, 0))
-        return np.where(finite, next(self.response.direct.solve([(complex(shift), 0, loads)])).to_numpy(), np.nan)
-
-    def _first_degree(self) -> np.ndarray:
+    def _linear_state_part(self) -> np.ndarray:
+        """The solution Pi of the Sylvester equation A Pi + B L = M Pi S."""
         form = self.exosystem.form
         try:
-            self.response.taylor(form.jets)
+            self.linear.taylor(form.jets)
         except PoleError as error:
             raise LSMMError(f'Non-resonance fails at degree 1. {error}') from error
-        return self.response.apply_Pi(form, self.exosystem.basis).to_numpy()
+        return self.linear.apply_Pi(form, self.exosystem.basis).to_numpy()
 
-    @cached_property
-    def _B(self) -> np.ndarray:
-        return self.response.pencil.B.to_numpy()
+    def _forcing(self, degree: int) -> np.ndarray:
+        """The part of this `degree` of f(pi, l) - M dpi s, for pi up to the degree before.
 
-    def _field_ray(self, degree: int) -> Ray:
-        f, exosystem, parts = self.dynamics.f, self.exosystem, self._states[:degree]
-        return lambda v, t: f(_curve(parts, v, t), exosystem.l(np.outer(exosystem.basis @ v, t)))
-
-    def _output_ray(self, degree: int) -> Ray:
-        h, exosystem, parts = self.dynamics.h, self.exosystem, self._states[:degree]
-        return lambda v, t: h(_curve(parts, v, t), exosystem.l(np.outer(exosystem.basis @ v, t)))
-
-    def _terms(self, part: np.ndarray) -> np.ndarray:
-        """The size of the terms that each row of A sums for one degree of pi, which sets its rounding error."""
-        A, sizes = self.response.pencil.matrices[0], np.sqrt(np.einsum('ij,ij->i', part, part))
-        return np.full(len(part), self.response.pencil.speed * sizes.max()) if A is None else abs(A) @ sizes
-
-    @cached_property
-    def _field(self) -> RaySampler:
-        Pi, exosystem = self._states[0], self.exosystem
-        rates = self.dynamics.mass(Pi @ exosystem.to_basis @ exosystem.S @ exosystem.basis)
-        terms = np.linalg.norm(rates, axis=1) + np.linalg.norm(self._B @ exosystem.L @ exosystem.basis, axis=1)
-        terms += self._terms(Pi)
-        return RaySampler(self._field_ray(1), self._probes, lambda v: (rates @ v, terms), "The model's right-hand side")
-
-    @cached_property
-    def _output_slopes(self) -> np.ndarray:
-        form = self.exosystem.form
-        return (form.assemble(self.response.taylor(form.jets)) + self.dynamics.D @ form.L) @ self.exosystem.basis
-
-    @cached_property
-    def _output(self) -> RaySampler:
-        slopes = self._output_slopes
-        return RaySampler(self._output_ray(1), self._probes, lambda v: (slopes @ v, np.linalg.norm(slopes, axis=1)),
-                          "The model's output")
-
-    @cached_property
-    def _flow(self) -> RaySampler:
-        exosystem = self.exosystem
-        S = exosystem.S @ exosystem.basis
-        return RaySampler(lambda v, t: exosystem.s(np.outer(exosystem.basis @ v, t)), self._probes,
-                          lambda v: (S @ v, np.full(len(S), np.linalg.norm(S))), "The generator's s")
-
-    def _sample_output(self, degree: int) -> np.ndarray:
+        It is sampled along the directions of a lattice, and interpolated from these.
+        """
         lattice = Lattice(self.exosystem.dim, degree)
-        return lattice.interpolate(self._output.coefficients(self._output_ray(degree), lattice.directions, degree))
-
-    def _sample_loads(self, degree: int) -> np.ndarray:
-        """The part of `degree` of f(pi, l) - M pi' s that the lower degrees of pi make."""
-        exosystem, lattice = self.exosystem, Lattice(self.exosystem.dim, degree)
-        values = self._field.coefficients(self._field_ray(degree - 1), lattice.directions, degree,
-                                          [self._terms(part) for part in self._states[1:]])
-        for k in range(2, degree + 1) if exosystem.nonlinear else ():
-            flow = exosystem.to_basis @ self._flow.coefficients(self._flow.ray, lattice.directions, k)
-            slopes = directional_monomials(lattice.directions, flow, degree - k + 1)[-1]
-            values -= self.dynamics.mass(self._states[degree - k] @ slopes)
+        ray = self._ray(self.dynamics.f, degree - 1)
+        higher_sizes = [self._term_sizes_in_f(part) for part in self._state_parts[1:]]
+        values = self._sample(self._f_sampler, ray, lattice, degree, higher_sizes)
+        if self.exosystem.nonlinear:
+            # The part of s of degree k, times the derivative of the part of pi of degree - k + 1.
+            for k in range(2, degree + 1):
+                velocities = self.exosystem.to_basis @ self._sample(self._s_sampler, self._s_sampler.ray, lattice, k)
+                monomial_rates = directional_monomials(lattice.directions, velocities, degree - k + 1)[-1]
+                values -= self.dynamics.mass(self._state_parts[degree - k] @ monomial_rates)
         return lattice.interpolate(values)
 
-    def _next_degree(self) -> np.ndarray:
-        """Add the terms of the next degree, with one shifted solve for each monomial."""
-        exosystem, pencil, degree = self.exosystem, self.response.pencil, len(self._states) + 1
-        loads = self._sample_loads(degree).T
-        to_complex = substitution(np.linalg.inv(exosystem.to_complex), degree)[-1].tocsc()
-        to_real, N = substitution(exosystem.to_complex, degree)[-1], exosystem.nilpotent_part(degree)
+    def _solve_for_part(self, forcing: np.ndarray, degree: int) -> np.ndarray:
+        """Solve ((alpha . lambda) M - A) pi_alpha = r_alpha for all monomials of this `degree`.
 
-        tasks, groups = [], self._group(exosystem.sums(degree))
-        for shift, members in groups.items():
-            mixing = to_complex[:, members].T
-            rhs = pencil.space.from_numpy((mixing.real @ loads + 1j * (mixing.imag @ loads)).T)
-            rhs.append(pencil.random())  # A resonance must show even where the model does not excite it.
-            chain, order = N[members][:, members], 0
-            while chain.count_nonzero():
-                chain, order = chain @ N[members][:, members], order + 1
-            tasks.append((shift, order, rhs))
+        `forcing` and the result belong to real monomials, and the solves to complex ones. `forcing` is overwritten.
+        """
+        pencil = self.linear.pencil
+        groups = _monomial_groups(self.exosystem, self._shifts, degree)
+        # Coefficients of real monomials, times this matrix, are those of complex monomials; and the reverse.
+        to_complex = substitution(np.linalg.inv(self.exosystem.to_complex), degree)[-1].tocsc()
+        to_real = substitution(self.exosystem.to_complex, degree)[-1]
 
-        states = loads
-        states[:] = 0
-        solutions = self.response.direct.solve(tasks)
-        for (shift, members), (_, order, _) in zip(groups.items(), tasks, strict=True):
+        tasks = []
+        for group in groups:
+            mixing = to_complex[:, group.members].T
+            complex_forcing = mixing.real @ forcing.T + 1j * (mixing.imag @ forcing.T)
+            right_hand_sides = pencil.space.from_numpy(complex_forcing.T)
+            right_hand_sides.append(pencil.random())  # A resonance must show even if the forcing does not excite it.
+            tasks.append((group.shift, group.depth, right_hand_sides))
+
+        part_by_rows = forcing.T  # For a large model, a second array of this size may not fit into memory.
+        part_by_rows[:] = 0
+        solutions = self.linear.direct.solve(tasks)
+        for group in groups:
             try:
-                taylor = next(solutions).to_numpy().T.reshape(order + 1, len(members) + 1, -1)
+                solution = next(solutions).to_numpy()
             except PoleError as error:
-                raise LSMMError(f'Non-resonance fails at degree {degree}: the sum {format_point(shift)} of {degree} '
-                                'eigenvalues of the generator is a pole of the linearized model. Change the generator, '
-                                f'or stay below degree {degree}.') from error
-            back = to_real[members] * (2 if shift.imag else 1)
-            touched = np.unique(back.indices)
-            for coefficients in taylor:
-                states[touched] += (back[:, touched].T @ coefficients[:-1]).real
-                back = N[members][:, members] @ back
-        return states.T
+                raise LSMMError(f'Non-resonance fails at degree {degree}: the sum {format_point(group.shift)} of '
+                                f'{degree} eigenvalues of the generator is a pole of the linearized model. Change the '
+                                f'generator, or stay below degree {degree}.') from error
+            _add_real_coefficients(part_by_rows, group, solution, to_real)
+        return part_by_rows.T
 
-    def _group(self, sums: np.ndarray) -> dict[complex, list[int]]:
-        """The monomials of each distinct shift in the upper half-plane. A shift keeps its digits across degrees."""
-        unit = CHAINED * np.abs(self.exosystem.eigenvalues).max() or 1
-        groups: dict[complex, list[int]] = {}
-        points = self.exosystem.form.jets.points
-        for i, value in enumerate(np.r_[points, sums].tolist(), -len(points)):
-            key = complex(round(value.real / unit), round(value.imag / unit))
-            shift = self._shifts.setdefault(key, complex(value.real * (key.real != 0), value.imag * (key.imag != 0)))
-            if i >= 0 and key.imag >= 0:
-                groups.setdefault(shift, []).append(i)
-        return groups
+    def _output_part(self, degree: int) -> np.ndarray:
+        """The part of this `degree` of h(pi)."""
+        if self.dynamics.linear_output:
+            no_input = np.zeros(0)
+            return self.dynamics.h(self._state_parts[degree - 1], no_input)
+        if degree == 1:
+            self._h_sampler.check_smooth(1)
+            return self._linear_output_part
+        lattice = Lattice(self.exosystem.dim, degree)
+        ray = self._ray(self.dynamics.h, degree)
+        return lattice.interpolate(self._sample(self._h_sampler, ray, lattice, degree))
+
+    @cached_property
+    def _linear_output_part(self) -> np.ndarray:
+        """C Pi + D L."""
+        form = self.exosystem.form
+        CPi = form.assemble(self.linear.taylor(form.jets))
+        return (CPi + self.dynamics.D @ form.L) @ self.exosystem.basis
+
+    # The Taylor coefficients of f, h and s.
+
+    def _sample(self, sampler: RaySampler, ray: Ray, lattice: Lattice, degree: int,
+                higher_sizes: Sequence[np.ndarray] = ()) -> np.ndarray:
+        """Sample the coefficient of t^degree along each direction of the `lattice`, and add its error to `error`."""
+        coefficients = sampler.coefficients(ray, lattice.directions, degree, higher_sizes)
+        self.error = max(self.error, coefficients.error)
+        return coefficients.values
+
+    def _ray(self, function: Callable[[np.ndarray, np.ndarray], np.ndarray], degree: int) -> Ray:
+        """function(pi(omega), l(omega)) along straight lines of omega, for pi up to `degree`."""
+        parts = self._state_parts[:degree]
+        exosystem = self.exosystem
+
+        def ray(direction: np.ndarray, t: np.ndarray) -> np.ndarray:
+            omega = np.outer(exosystem.basis @ direction, t)
+            return function(_polynomial_along(parts, direction, t), exosystem.l(omega))
+
+        return ray
+
+    def _term_sizes_in_f(self, part: np.ndarray) -> np.ndarray:
+        """The size of the terms that each row of A @ `part` sums, which sets the rounding error of that row of f."""
+        pencil = self.linear.pencil
+        A = pencil.matrices[0]
+        row_norms = np.sqrt(np.einsum('ij,ij->i', part, part))
+        if A is None:
+            return np.full(len(part), pencil.speed * row_norms.max())
+        return abs(A) @ row_norms
+
+    @cached_property
+    def _f_sampler(self) -> RaySampler:
+        exosystem = self.exosystem
+        Pi = self._state_parts[0]
+        # By the Sylvester equation, the derivative A Pi + B L of f equals M Pi S.
+        jacobian = self.dynamics.mass(Pi @ exosystem.to_basis @ exosystem.S @ exosystem.basis)
+        input_terms = self.linear.pencil.B.to_numpy() @ exosystem.L @ exosystem.basis
+        term_sizes = np.linalg.norm(jacobian, axis=1) + np.linalg.norm(input_terms, axis=1) + self._term_sizes_in_f(Pi)
+        return RaySampler(self._ray(self.dynamics.f, degree=1), self._probes, jacobian=jacobian, term_sizes=term_sizes,
+                          name="The model's right-hand side")
+
+    @cached_property
+    def _h_sampler(self) -> RaySampler:
+        jacobian = self._linear_output_part
+        return RaySampler(self._ray(self.dynamics.h, degree=1), self._probes, jacobian=jacobian,
+                          term_sizes=np.linalg.norm(jacobian, axis=1), name="The model's output")
+
+    @cached_property
+    def _s_sampler(self) -> RaySampler:
+        exosystem = self.exosystem
+
+        def ray(direction: np.ndarray, t: np.ndarray) -> np.ndarray:
+            return exosystem.s(np.outer(exosystem.basis @ direction, t))
+
+        jacobian = exosystem.S @ exosystem.basis
+        term_sizes = np.full(exosystem.dim, np.linalg.norm(jacobian))
+        return RaySampler(ray, self._probes, jacobian=jacobian, term_sizes=term_sizes, name="The generator's s")
+
+
+class _Shifts:
+    """One representative for all sums of eigenvalues that differ only by rounding.
+
+    A factorization is found again by its exact shift. So the sum i + 2i at degree 2 must have the very same digits as
+    the eigenvalue 3i at degree 1.
+    """
+
+    def __init__(self, exosystem: Exosystem) -> None:
+        self._resolution = CHAINED * np.abs(exosystem.eigenvalues).max() or 1
+        self._representatives: dict[tuple[int, int], complex] = {}
+        for point in exosystem.form.jets.points.tolist():
+            self.register(point)
+
+    def register(self, value: complex) -> complex:
+        """Return the representative of `value`. If there is none yet, `value` becomes it."""
+        real_cell = round(value.real / self._resolution)
+        imag_cell = round(value.imag / self._resolution)
+        cleaned = complex(value.real if real_cell else 0, value.imag if imag_cell else 0)
+        return self._representatives.setdefault((real_cell, imag_cell), cleaned)
+
+
+def _monomial_groups(exosystem: Exosystem, shifts: _Shifts, degree: int) -> list[_MonomialGroup]:
+    """The groups of this `degree` with a shift in the closed upper half-plane. The others are their conjugates."""
+    members_by_shift: dict[complex, list[int]] = {}
+    for monomial, value in enumerate(exosystem.sums(degree).tolist()):
+        shift = shifts.register(value)
+        if shift.imag >= 0:
+            members_by_shift.setdefault(shift, []).append(monomial)
+
+    N = exosystem.nilpotent_part(degree)
+    groups = []
+    for shift, members in members_by_shift.items():
+        coupling = N[members][:, members]
+        depth = 0
+        power = coupling
+        while power.count_nonzero():
+            power = power @ coupling
+            depth += 1
+        groups.append(_MonomialGroup(shift, members, coupling, depth))
+    return groups
+
+
+def _add_real_coefficients(part_by_rows: np.ndarray, group: _MonomialGroup, solution: np.ndarray,
+                           to_real: sps.csr_array) -> None:
+    """Add what a `group` and its conjugate contribute to the real coefficients, which have one monomial to a row.
+
+    `solution` holds the Taylor coefficients X_0, X_1, ... of (s M - A)^-1 r at the group's shift, each followed by one
+    column for the random right-hand side. The coefficients of the group's monomials are sum_k X_k coupling^k.
+    """
+    taylor_coefficients = solution.T.reshape(group.depth + 1, len(group.members) + 1, -1)
+    conjugate_factor = 2 if group.shift.imag else 1
+    mixing = conjugate_factor * to_real[group.members]
+    real_monomials = np.unique(mixing.indices)
+    for X in taylor_coefficients:
+        part_by_rows[real_monomials] += (mixing[:, real_monomials].T @ X[:-1]).real
+        mixing = group.coupling @ mixing
+
+
+def _polynomial_along(parts: list[np.ndarray], direction: np.ndarray, t: np.ndarray) -> np.ndarray:
+    """The polynomial with these `parts` at the points t * `direction`, in shape (components, len(t))."""
+    degree = len(parts)
+    coefficients = []
+    for part, values in zip(parts, monomials(direction[:, None], degree), strict=True):
+        nonzero = np.flatnonzero(values)
+        if 4 * len(nonzero) > len(values):
+            coefficients.append(part @ values[:, 0])
+        else:  # Along the directions of a lattice, most monomials are zero.
+            coefficients.append(part[:, nonzero] @ values[nonzero, 0])
+    powers_of_t = t[:, None] ** np.arange(1, degree + 1)
+    return (powers_of_t @ np.array(coefficients)).T

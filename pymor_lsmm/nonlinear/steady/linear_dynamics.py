@@ -1,4 +1,10 @@
-"""Fits linear dynamics with a polynomial output to sampled steady states and runs from rest."""
+"""The fit of linear dynamics with a polynomial output to sampled steady states and to runs from rest.
+
+The model is xi' = F xi + G u, y = kappa(xi). It has the form of the paper's model, but its poles and its output
+minimize the mean square error over the samples, where the paper's output is a truncated series.
+
+All inputs, states and outputs in this module are deviations from the equilibrium.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -10,6 +16,7 @@ from pymor_lsmm.algebra.jordan import JordanForm
 from pymor_lsmm.algebra.polynomials import Polynomial, count_monomials
 from pymor_lsmm.errors import LSMMError, check_size, warn
 from pymor_lsmm.linear.fit.cascade import cascade
+from pymor_lsmm.linear.fit.conditions import Conditions
 from pymor_lsmm.linear.fit.matching import Matching
 from pymor_lsmm.linear.fit.modes import Modes, confined, modes_of
 from pymor_lsmm.linear.fit.search import fit_model
@@ -19,15 +26,42 @@ from pymor_lsmm.linear.paper.family import check_disjoint
 from pymor_lsmm.models.records import Run
 from pymor_lsmm.nonlinear.exosystem import Exosystem
 from pymor_lsmm.nonlinear.polynomial.scores import ESCAPE, errors_by_output, output_sizes
+from pymor_lsmm.nonlinear.results import USUAL_DEGREE, FitOptions
 from pymor_lsmm.nonlinear.steady.outputs import Data, OutputFit, fit_poles
-from pymor_lsmm.nonlinear.steady.settling import TOLERANCE
 from pymor_lsmm.nonlinear.steady.states import Orbit
+
+NEGLIGIBLE_ERROR = 1e-6
+"""A relative error below this may come from the samples themselves, so it causes no warning."""
+
+OVERFIT_RATIO = 5
+"""The output overfits if its error on held-out signals is this many times that on the fitted ones."""
+
+OFFSET_SHARE = 0.75
+"""Records seem to have an offset if a constant term would remove this share of the squared error."""
+
+
+class GeneratorRun(NamedTuple):
+    """A `run` of the full model from rest, under the generator's signal with omega(0) = `omega0`."""
+
+    omega0: np.ndarray
+    run: Run
 
 
 class SteadyFit(NamedTuple):
-    """xi' = F xi + G u and y = kappa(xi), whose steady state is xi = P omega, with the figures for the report.
+    """The model xi' = F xi + G u, y = kappa(xi), whose steady state is xi = P omega, and the figures for its report.
 
-    `snapshots` are reduced and full states at the same times, if there were runs.
+    Attributes
+    ----------
+    misfit
+        The relative error of the worst output on the fitted signals.
+    validation
+        That of each output on the held-out signals, or `None` if there were too few signals to hold one out.
+    steps, stop
+        The number of steps of the descent, and why it stopped.
+    states
+        The reduced states at all fitted samples, in shape (order, samples).
+    snapshots
+        Reduced and full states at the same times, one time to a column, or `None` if there were no runs.
     """
 
     F: np.ndarray
@@ -42,99 +76,210 @@ class SteadyFit(NamedTuple):
     snapshots: tuple[np.ndarray, np.ndarray] | None
 
 
-def _pieces(orbits: list[Orbit], runs: list[tuple[np.ndarray, Run]], exosystem: Exosystem) -> list[Data]:
-    """The samples of each orbit and of each run."""
-    times, pieces = np.zeros(1), []
-    if runs:
-        elapsed = np.array([run.t[1:] for _, run in runs])
-        times, when = np.unique(elapsed, return_inverse=True)
-        pieces = [Data(exosystem.trajectory(start, t), run.y[:, 1:], np.tile(start[:, None], len(t)), index, times)
-                  for (start, run), t, index in zip(runs, elapsed, when.reshape(elapsed.shape), strict=True)]
-    return [Data(omega, y, 0 * omega, np.zeros(y.shape[1], dtype=int), times) for omega, y, _ in orbits] + pieces
+class _FittedDynamics(NamedTuple):
+    """xi' = F xi + G u with the steady state xi = P omega, and the steps and the end of the descent that found it."""
+
+    F: np.ndarray
+    G: np.ndarray
+    P: np.ndarray
+    steps: int
+    stop: str
 
 
-def _joined(pieces: list[Data], sizes: np.ndarray) -> Data:
-    omega, y, start, when = (np.hstack(parts) for parts in list(zip(*pieces, strict=True))[:4])
-    return Data(omega, y / sizes[:, None], start, when, pieces[0].times)
+def is_held_out(count: int) -> np.ndarray:
+    """Which of `count` signals are kept for the validation: every fourth, from the third on."""
+    return np.arange(count) % 4 == 2
+
+
+def fit_steady_states(orbits: list[Orbit], runs: list[GeneratorRun], exosystem: Exosystem, options: FitOptions, *,
+                      min_decay: float, linear_moments: np.ndarray | None) -> SteadyFit:
+    """Fit a model to three in four of the `orbits` and `runs`, and validate it on the others.
+
+    Each output counts relative to its own size.
+
+    Parameters
+    ----------
+    min_decay
+        The least decay rate of optimized poles. A steady state does not show how fast the model reaches it, so without
+        this limit the fit could choose poles whose transients last for very long.
+    linear_moments
+        The moments of the full model's linearization, whose best poles are one start of the descent. They are `None`
+        for recorded steady states, which come without a model.
+    """
+    degree = options.degree or USUAL_DEGREE
+    signals = _samples_of_each_signal(orbits, runs, exosystem)
+    held_out = np.concatenate([is_held_out(len(orbits)), is_held_out(len(runs))])
+    sizes = output_sizes([signal.y for signal in signals])
+    data = _join([signals[k] for k in np.flatnonzero(~held_out)], sizes)
+    _check_problem_size(data, options.order, degree, inputs=len(exosystem.L))
+
+    moments_for_starts = [describing_function(exosystem.form, data)]
+    if linear_moments is not None:
+        moments_for_starts.append(linear_moments / sizes[:, None])
+    F, G, P, steps, stop = _fit_dynamics(data, exosystem, moments_for_starts, options, min_decay)
+
+    transitions = spla.expm(F * data.times[:, None, None])
+    output_fit = OutputFit(data, data.states(P, transitions), degree, options.regularization)
+    kappa = Polynomial(tuple(sizes[:, None] * part for part in output_fit.polynomial.parts))
+
+    # kappa takes the uncorrelated states W xi. W is upper triangular, so F stays block triangular, with exact poles.
+    W = output_fit.W
+    states = [W @ signal.states(P, transitions) for signal in signals]
+    F = spla.solve_triangular(W, (W @ F).T, trans='T').T
+
+    errors = [kappa(xi) - signal.y for xi, signal in zip(states, signals, strict=True)]
+    misfit = float(_relative_errors(errors, signals, sizes, chosen=~held_out).max())
+    validation = _validation(errors, signals, sizes, held_out, orbit_count=len(orbits))
+    if linear_moments is None:
+        _warn_of_offset(output_fit, misfit)
+    held_out_states = [states[k] for k in np.flatnonzero(held_out)]
+    _warn_of_overfitting(misfit, validation, output_fit.states, held_out_states)
+    snapshots = _snapshots(states[len(orbits):], runs)
+    return SteadyFit(F, W @ G, W @ P, kappa, misfit, validation, steps, stop, output_fit.states, snapshots)
 
 
 def describing_function(form: JordanForm, data: Data) -> np.ndarray:
-    """The moments of the linear model that fits the data best."""
-    gain = np.linalg.lstsq(data.omega.T, data.y.T, rcond=None)[0].T
-    columns = gain @ form.T @ form.fold
-    values = np.zeros((len(form.jets), len(data.y), len(form.L)), dtype=complex)
-    np.add.at(values, form.coefficient, columns.T[:, :, None] * form.directions.conj()[:, None])
-    return values
+    """The moments of the linear model that fits the `data` best, in shape (points, outputs, inputs)."""
+    CPi = np.linalg.lstsq(data.omega.T, data.y.T, rcond=None)[0].T
+    responses = CPi @ form.T @ form.fold  # One column for each eigenvector of the generator.
+    contributions = responses.T[:, :, None] * form.directions.conj()[:, None]
+    moments = np.zeros((len(form.jets), len(data.y), len(form.L)), dtype=complex)
+    np.add.at(moments, form.coefficient, contributions)
+    return moments
 
 
-def fit_steady_states(orbits: list[Orbit], runs: list[tuple[np.ndarray, Run]], exosystem: Exosystem, order: int,
-                      degree: int, poles: np.ndarray | None, regularization: float, decay: float,
-                      linear: np.ndarray | None) -> SteadyFit:
-    """Fit to three in four of the `orbits` and `runs`, and validate on the others. Each output counts by its own size.
+def _samples_of_each_signal(orbits: list[Orbit], runs: list[GeneratorRun], exosystem: Exosystem) -> list[Data]:
+    """The samples of each orbit, followed by those of each run. All share one list of times since the start.
 
-    Each run comes with its omega(0), and all are measured from the equilibrium.
-    The steady state does not show how fast a model reaches it, so optimized poles decay at least at the rate `decay`.
-    `linear` holds the moments of the linearization, if there is one, whose best poles are one of the starts.
+    The first sample of a run is left out, as every model is at rest there.
     """
-    pieces = _pieces(orbits, runs, exosystem)
-    held = np.r_[np.arange(len(orbits)), np.arange(len(pieces) - len(orbits))] % 4 == 2
-    fitted, sizes = [pieces[k] for k in np.flatnonzero(~held)], output_sizes([piece.y for piece in pieces])
-    data, linear = _joined(fitted, sizes), None if linear is None else linear / sizes[:, None]
-    terms, count = count_monomials(order, degree), data.y.shape[1]
-    check_size((count + terms) * (terms + order * len(data.y) * len(exosystem.L)), f'The fit of {terms} monomials',
-               'lower the order or the degree')
-    if count < terms:
-        raise LSMMError(f'Order {order} and degree {degree} take {terms} monomials, but there are only {count} samples '
-                        'to fit; lower them, or give more samples.')
+    times = np.unique([run.t[1:] for _, run in runs]) if runs else np.zeros(1)
+    signals = []
+    for orbit in orbits:
+        no_transient = np.zeros_like(orbit.omega)
+        any_time = np.zeros(orbit.y.shape[1], dtype=int)
+        signals.append(Data(orbit.omega, orbit.y, no_transient, any_time, times))
+    for omega0, run in runs:
+        t = run.t[1:]
+        starts = np.tile(omega0[:, None], len(t))
+        signals.append(Data(exosystem.trajectory(omega0, t), run.y[:, 1:], starts, np.searchsorted(times, t), times))
+    return signals
 
-    form, given = exosystem.form, exosystem.linearization._form
-    matchings = [Matching(given, values, np.ones(len(given.jets.points)))
-                 for values in (describing_function(form, data), linear) if values is not None]
-    conditions = replace(matchings[0].conditions, decay=decay * (poles is None))
+
+def _join(signals: list[Data], sizes: np.ndarray) -> Data:
+    """The samples of all `signals` side by side, with each output divided by its size."""
+    return Data(omega=np.hstack([signal.omega for signal in signals]),
+                y=np.hstack([signal.y for signal in signals]) / sizes[:, None],
+                start=np.hstack([signal.start for signal in signals]),
+                when=np.hstack([signal.when for signal in signals]),
+                times=signals[0].times)
+
+
+def _check_problem_size(data: Data, order: int, degree: int, inputs: int) -> None:
+    """Refuse a fit that would not fit into memory, or that has fewer samples than the output has coefficients."""
+    monomials = count_monomials(order, degree)
+    outputs, samples = data.y.shape
+    entries = (samples + monomials) * (monomials + order * outputs * inputs)
+    check_size(entries, f'The fit of {monomials} monomials', 'lower the order or the degree')
+    if samples < monomials:
+        raise LSMMError(f'Order {order} and degree {degree} take {monomials} monomials, but there are only {samples} '
+                        'samples to fit; lower them, or give more samples.')
+
+
+def _fit_dynamics(data: Data, exosystem: Exosystem, moments_for_starts: list[np.ndarray], options: FitOptions,
+                  min_decay: float) -> _FittedDynamics:
+    """The linear dynamics for which the best polynomial output has the least error.
+
+    The descent starts from a linear fit to each of the `moments_for_starts`, and from some poles that ignore the data.
+    """
+    order = options.order
+    poles = options.poles
+    unit_weights = np.ones(len(exosystem.given_form.jets.points))
+    matchings = [Matching(exosystem.given_form, moments, unit_weights) for moments in moments_for_starts]
+    decay = min_decay if poles is None else 0.0
+    all_conditions = [replace(matching.conditions, decay=decay) for matching in matchings]
+    conditions = all_conditions[0]
     check_order(conditions, order)
     if poles is not None:
-        check_disjoint(poles, form.jets.points, 'The point {} is among the poles; move one of them.')
-    pairs = [fit_model(replace(matching.conditions, decay=conditions.decay), order, poles).model[:2]
-             for matching in matchings]
-    F, G = pairs[0]
-    steps, stop = 0, 'poles given'
-    if poles is None or (conditions.inputs > 1 and len(set(poles)) == len(poles)):
-        starts = [modes_of(conditions, *pair) for pair in pairs]
-        if poles is None:
-            spreads = [spread_poles(conditions, order, damping, emphasis) for damping, emphasis in ((0.2, 1), (0.7, 0))]
-            spreads.append(-np.geomspace(conditions.span[0] / 2, conditions.span[1], order).astype(complex))
-            starts += [Modes(spread, np.random.default_rng(0).normal(size=(len(spread), conditions.inputs)))
-                       for spread in spreads]
-            starts = [confined(conditions, start, stable=True) for start in starts]
-        best = fit_poles(data, form, conditions, starts, degree, regularization, move_poles=poles is None)
-        F, G = cascade(conditions, best.modes)
-        steps, stop = best.steps, stop if poles is not None else 'converged' if best.converged else 'step limit'
+        check_disjoint(poles, exosystem.form.jets.points, 'The point {} is among the poles; move one of them.')
+    linear_models = [fit_model(each, order, poles).model for each in all_conditions]
 
-    P = matchings[0].solve_P(F, G)
-    transitions = spla.expm(F * data.times[:, None, None])
-    fit = OutputFit(data, data.states(P, transitions), degree, regularization)
-    states = [fit.W @ piece.states(P, transitions) for piece in pieces]
-    # W is upper triangular, so F keeps its block triangular form, and with it its poles.
-    F, G, P = spla.solve_triangular(fit.W, (fit.W @ F).T, trans='T').T, fit.W @ G, fit.W @ P
-    kappa = Polynomial(tuple(sizes[:, None] * part for part in fit.polynomial.parts))
+    # With given poles, only their input directions are left to fit. That needs several inputs, and distinct poles.
+    if poles is not None and (conditions.inputs == 1 or len(set(poles)) < len(poles)):
+        F, G = linear_models[0].F, linear_models[0].G
+        return _FittedDynamics(F, G, matchings[0].solve_P(F, G), steps=0, stop='poles given')
 
-    def errors(chosen: np.ndarray) -> np.ndarray:
-        numbers = np.flatnonzero(chosen)
-        return errors_by_output([kappa(states[k]) - pieces[k].y for k in numbers], [pieces[k].y for k in numbers],
-                                sizes)
+    starts = [modes_of(conditions, model.F, model.G) for model in linear_models]
+    if poles is None:
+        starts += _generic_starts(conditions, order)
+        starts = [confined(conditions, start, stable=True) for start in starts]
+    best = fit_poles(data, exosystem.form, conditions, starts, options.degree or USUAL_DEGREE, options.regularization,
+                     move_poles=poles is None)
+    F, G = cascade(conditions, best.modes)
+    if poles is not None:
+        stop = 'poles given'
+    elif best.converged:
+        stop = 'converged'
+    else:
+        stop = 'step limit'
+    return _FittedDynamics(F, G, matchings[0].solve_P(F, G), best.steps, stop)
 
-    misfit, from_rest = float(errors(~held).max()), np.arange(len(pieces)) >= len(orbits)
-    if linear is None and misfit > TOLERANCE and fit.share_of_constant() > 0.75:
+
+def _generic_starts(conditions: Conditions, order: int) -> list[Modes]:
+    """Lightly damped, well damped and real poles that are spread over the generator's frequencies."""
+    lowest, highest = conditions.span
+    pole_sets = [spread_poles(conditions, order, damping=0.2, emphasis=1),
+                 spread_poles(conditions, order, damping=0.7, emphasis=0),
+                 -np.geomspace(lowest / 2, highest, order).astype(complex)]
+    starts = []
+    for poles in pole_sets:
+        input_directions = np.random.default_rng(0).normal(size=(len(poles), conditions.inputs))
+        starts.append(Modes(poles, input_directions))
+    return starts
+
+
+def _relative_errors(errors: list[np.ndarray], signals: list[Data], sizes: np.ndarray, chosen: np.ndarray,
+                     ) -> np.ndarray:
+    """The relative r.m.s. error of each output, over the signals for which `chosen` is true."""
+    numbers = np.flatnonzero(chosen)
+    return errors_by_output([errors[k] for k in numbers], [signals[k].y for k in numbers], sizes)
+
+
+def _validation(errors: list[np.ndarray], signals: list[Data], sizes: np.ndarray, held_out: np.ndarray,
+                orbit_count: int) -> np.ndarray | None:
+    """The error of each output on the held-out orbits or on the held-out runs, whichever is larger."""
+    is_orbit = np.arange(len(signals)) < orbit_count
+    groups = [chosen for chosen in (held_out & is_orbit, held_out & ~is_orbit) if chosen.any()]
+    if not groups:
+        return None
+    return np.max([_relative_errors(errors, signals, sizes, chosen) for chosen in groups], axis=0)
+
+
+def _warn_of_offset(output_fit: OutputFit, misfit: float) -> None:
+    if misfit > NEGLIGIBLE_ERROR and output_fit.share_of_constant() > OFFSET_SHARE:
         warn('The recorded outputs seem to have an offset, which the model lacks. Subtract it, or add a sample with '
              'omega = 0 and the output at rest.')
-    parts = [errors(chosen) for chosen in (held & from_rest, held & ~from_rest) if chosen.any()]
-    validation = np.max(parts, axis=0) if parts else None
-    if validation is not None and validation.max() > 5 * misfit + TOLERANCE:
+
+
+def _warn_of_overfitting(misfit: float, validation: np.ndarray | None, fitted_states: np.ndarray,
+                         held_out_states: list[np.ndarray]) -> None:
+    """Warn if the held-out signals have a much larger error than the fitted ones, or much larger states."""
+    state_limit = ESCAPE * np.abs(fitted_states).max()
+    if validation is not None and validation.max() > OVERFIT_RATIO * misfit + NEGLIGIBLE_ERROR:
         warn(f'The output overfits: its error is {misfit:.2g} on the fitted signals and {validation.max():.2g} on '
              'others. Use more samples, a lower degree, or regularization=.')
-    elif any(np.abs(states[k]).max() > ESCAPE * np.abs(fit.states).max() for k in np.flatnonzero(held)):
+    elif any(np.abs(xi).max() > state_limit for xi in held_out_states):
         warn('On a held-out run, the reduced state leaves its fitted range; use more samples or a lower order.')
-    pairs = [(xi[:, run.stride - 1::run.stride], run.states[:, 1:])
-             for xi, (_, run) in zip(states[len(orbits):], runs, strict=True) if run.states is not None]
-    snapshots = (np.hstack([xi for xi, _ in pairs]), np.hstack([X for _, X in pairs])) if pairs else None
-    return SteadyFit(F, G, P, kappa, misfit, validation, steps, stop, fit.states, snapshots)
+
+
+def _snapshots(states_of_runs: list[np.ndarray], runs: list[GeneratorRun]) -> tuple[np.ndarray, np.ndarray] | None:
+    """The reduced and the full states at the times for which the `runs` kept their states, but for the first."""
+    reduced_states = []
+    full_states = []
+    for xi, (_, run) in zip(states_of_runs, runs, strict=True):
+        if run.states is not None:
+            reduced_states.append(xi[:, run.stride - 1::run.stride])  # xi begins at the second sample.
+            full_states.append(run.states[:, 1:])
+    if not full_states:
+        return None
+    return np.hstack(reduced_states), np.hstack(full_states)
