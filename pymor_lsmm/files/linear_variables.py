@@ -1,5 +1,6 @@
-"""Linear models and frequency responses from named matrices, whichever format held them."""
+"""Linear models as named matrices, in both directions, whichever format holds them. docs/files.md lists the names."""
 
+from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse as sps
@@ -7,142 +8,176 @@ from pymor.algorithms.to_matrix import to_matrix
 from pymor.models.iosys import LTIModel, PHLTIModel, SecondOrderModel
 
 from pymor_lsmm.aliases import MatrixLike, Variables
-from pymor_lsmm.errors import LSMMError, check_size, checked_matrix, finite_array, shaped_array, warn
-from pymor_lsmm.files.read.labels import FREQUENCY_UNITS, settle
+from pymor_lsmm.errors import LSMMError, check_size, checked_matrix, shaped_array, warn
 from pymor_lsmm.models.networks import parse_ports, tagged
-from pymor_lsmm.models.samples import Samples
 from pymor_lsmm.process import log
 from pymor_lsmm.solvers.matrices import dense
 
-MODEL = ('A', 'B', 'C', 'D', 'E', 'Ts', 'ABCD', 'nx', 'K', 'M', 'Cp', 'Cv')
-LOOKALIKES = {'Ts': ('dt', 'Fs', 'sampling_time'), 'C': ('C1', 'C2', 'Cy'),
-              'delay': ('delay', 'InputDelay', 'OutputDelay', 'ioDelay')}
-"""Names that are not read, as their meaning is not certain, but that may hold a part of the model."""
+MatrixModel: TypeAlias = LTIModel | SecondOrderModel
 
-HAMILTONIAN = tuple(f'lsmm_{name}' for name in 'JRGPSNEQ')
-OWN = (*HAMILTONIAN, 'lsmm_ports', 'lsmm_reference')
+MAX_STATES = 50_000_000
+"""The most rows or columns that a matrix in a file may declare."""
 
-FREQUENCIES, VALUES = ('f', 'freq', 'frequency', 'w', 'omega', 's'), ('H', 'G', 'Z', 'resp', 'response')
+_FIRST_ORDER = ('A', 'B', 'C', 'D', 'E')
+_SECOND_ORDER = ('M', 'E', 'K', 'B', 'C', 'Cv', 'D')
+_HAMILTONIAN = tuple(f'lsmm_{letter}' for letter in 'JRGPSNEQ')
+
+# These may hold a part of the model, but their meaning is not certain. So they get a warning, and are not used.
+_LIKE_SAMPLING_TIME = ('dt', 'Fs', 'sampling_time')
+_LIKE_OUTPUT_MATRIX = ('Cp', 'Cv', 'C1', 'C2', 'Cy')
+_LIKE_DELAY = ('delay', 'InputDelay', 'OutputDelay', 'ioDelay')
+
+NAMES = (*_FIRST_ORDER, 'M', 'K', 'Ts', 'ABCD', 'nx', *_HAMILTONIAN, 'lsmm_ports', 'lsmm_reference',
+         *_LIKE_SAMPLING_TIME, *_LIKE_OUTPUT_MATRIX, *_LIKE_DELAY)
+"""All variables that :func:`linear_model_from` looks at."""
 
 
-def model_from(stored: Variables, name: str) -> LTIModel | SecondOrderModel:
+def variables_of(model: MatrixModel, kind: str | None, reference: np.ndarray | None) -> dict[str, object]:
+    """What is saved of a model whose ports are of this `kind`. `None` stands for a variable that is left out."""
+    variables: dict[str, object]
+    if isinstance(model, SecondOrderModel):
+        variables = {name: to_matrix(getattr(model, name)) for name in ('M', 'E', 'K', 'B', 'Cp', 'Cv', 'D')}
+    else:
+        variables = dict(zip(_FIRST_ORDER, model.to_abcde_matrices(), strict=True))
+    if isinstance(model, PHLTIModel):
+        variables.update(zip(_HAMILTONIAN, model.to_matrices(), strict=True))
+    return variables | {'Ts': model.sampling_time or None, 'lsmm_ports': kind, 'lsmm_reference': reference}
+
+
+def linear_model_from(stored: Variables, name: str) -> MatrixModel:
+    """The model in the variables, with the class and the ports that :func:`variables_of` may have added."""
+    model = _plain_model(stored, name)
+    if all(key in stored for key in ('lsmm_J', 'lsmm_R', 'lsmm_G')):
+        model = _hamiltonian_model(stored, name)
+    kind = str(np.ravel(stored['lsmm_ports'])[0]) if 'lsmm_ports' in stored else None
+    kind, reference = parse_ports(kind, stored.get('lsmm_reference'), model.dim_output, model.dim_input)
+    return tagged(model, kind, reference)
+
+
+def is_nonzero(value: MatrixLike) -> bool:
+    """Whether a variable holds real numbers, not all of which are zero."""
+    array = dense(value)
+    return array.dtype.kind in 'iuf' and bool(array.any())
+
+
+def _plain_model(stored: Variables, name: str) -> MatrixModel:
     """A first-order model if there is an A, and else a second-order one."""
     stored = {key: value for key, value in stored.items() if 0 not in np.shape(value)}
-    if 'A' not in stored and {'ABCD', 'nx'} <= set(stored):
-        whole, order = dense(checked_matrix(stored['ABCD'], 'ABCD')), int(shaped_array(stored['nx'], 'nx', ()))
-        stored |= {'A': whole[:order, :order], 'B': whole[:order, order:], 'C': whole[order:, :order],
-                   'D': whole[order:, order:]}
-    second = 'A' not in stored and {'M', 'K'} <= set(stored)
-    if not (second or 'A' in stored) or 'B' not in stored:
-        raise LSMMError(f'It holds no matrix {"B" if second or "A" in stored else "A"}; a model needs A and B, or M, K '
-                        'and B, and a time record needs t, u and y. In MATLAB, save the results of ssdata or dssdata, '
-                        'not the ss object.')
-    square = np.shape(stored['K' if second else 'A'])
-    if second:  # The damping goes by three names, two of which may also stand for other matrices.
-        damping = next((key for key in 'EDC' if np.shape(stored.get(key, ())) == square
-                        and (key != 'C' or 'Cp' in stored or 'Cv' in stored)), None)
-        stored['E'] = stored.pop(damping) if damping else stored.get('E', sps.csc_matrix(square))
-        if not damping and np.shape(stored.get('C', ())) == square != (1, 1):
-            warn('C is read as the output matrix, so there is no damping; if it is the damping, rename it D.')
-        if 'C' in stored or 'Cv' in stored or 'Cp' in stored:
-            stored['C'] = stored['Cp'] if 'Cp' in stored else stored['C'] if 'C' in stored else 0 * stored['Cv']
-    else:
-        _check_unused(stored, square)
-    _warn_of_lookalikes(stored, square[0])
-    keys = ('M', 'E', 'K', 'B', 'C', 'Cv', 'D', 'Ts') if second else ('A', 'B', 'C', 'D', 'E', 'Ts')
-    matrices = _fitted_together({key: checked_matrix(stored[key], key) for key in keys if key in stored}, square[0])
-    sampling_time = shaped_array(matrices.pop('Ts', 0), 'Ts', ()).item()
-    if sampling_time < 0:
-        raise LSMMError(f'Ts is {sampling_time:g}, which leaves the sampling time open; save it in seconds, or as 1.')
-    if second:
-        matrices['Cp'] = matrices.pop('C')
-    return (SecondOrderModel if second else LTIModel).from_matrices(**matrices, sampling_time=sampling_time, name=name)
+    if 'A' not in stored and 'ABCD' in stored and 'nx' in stored:
+        stored |= _split_system_matrix(stored)
+    has_dynamics = 'A' in stored or ('M' in stored and 'K' in stored)
+    if not (has_dynamics and 'B' in stored):
+        missing = 'B' if has_dynamics else 'A'
+        raise LSMMError(f'It holds no matrix {missing}; a model needs A and B, or M, K and B, and a time record needs '
+                        't, u and y. In MATLAB, save the results of ssdata or dssdata, not the ss object.')
+    if 'A' in stored:
+        stored = _without_second_order_form(stored)
+        matrices = _checked_matrices(stored, _FIRST_ORDER, order=np.shape(stored['A'])[0])
+        return LTIModel.from_matrices(**matrices, sampling_time=_sampling_time(stored), name=name)
+    stored = _with_second_order_names(stored)
+    matrices = _checked_matrices(stored, _SECOND_ORDER, order=np.shape(stored['K'])[0])
+    matrices['Cp'] = matrices.pop('C')
+    return SecondOrderModel.from_matrices(**matrices, sampling_time=_sampling_time(stored), name=name)
 
 
-def _check_unused(stored: Variables, square: tuple[int, ...]) -> None:
-    """Warn of variables beside A that look like a part of the model. Drop the damping of a second-order twin."""
-    if set('MDK') <= set(stored) and np.shape(stored['D']) == np.shape(stored['K']) == np.shape(stored['M']) != (1, 1):
-        log('M, D and K are the second-order form of the model, and are not read.')
-        del stored['D']
-    if np.shape(stored.get('M', ())) == square and 'E' not in stored:
+def _hamiltonian_model(stored: Variables, name: str) -> PHLTIModel:
+    matrices = {key.removeprefix('lsmm_'): checked_matrix(stored[key], key) for key in _HAMILTONIAN if key in stored}
+    try:
+        return PHLTIModel.from_matrices(**matrices, name=name)
+    except AssertionError as error:
+        raise LSMMError(f'The shapes of {", ".join(_HAMILTONIAN)} do not agree; save the model again.') from error
+
+
+def _split_system_matrix(stored: Variables) -> Variables:
+    """The blocks of ABCD = [[A, B], [C, D]], for nx states."""
+    ABCD = dense(checked_matrix(stored['ABCD'], 'ABCD'))
+    n = int(shaped_array(stored['nx'], 'nx', ()))
+    return {'A': ABCD[:n, :n], 'B': ABCD[:n, n:], 'C': ABCD[n:, :n], 'D': ABCD[n:, n:]}
+
+
+def _shape_of(key: str, stored: Variables) -> tuple[int, ...] | None:
+    return np.shape(stored[key]) if key in stored else None
+
+
+def _without_second_order_form(stored: Variables) -> Variables:
+    """Some files hold a model in both forms. Their D is then the damping, and no feedthrough."""
+    if _shape_of('M', stored) == _shape_of('A', stored) and 'E' not in stored:
         warn('M has the shape of A and is not read; if it is the mass matrix, rename it E.')
+    shapes = {_shape_of(key, stored) for key in 'MDK'}
+    if len(shapes) == 1 and shapes.isdisjoint([None, (1, 1)]):
+        log('M, D and K are the second-order form of the model, and are not read.')
+        return {key: value for key, value in stored.items() if key != 'D'}
+    return stored
 
 
-def _warn_of_lookalikes(stored: Variables, order: int) -> None:
-    for name in LOOKALIKES['Ts'] if 'Ts' not in stored else ():
-        if np.size(stored.get(name, ())) == 1 and _is_set(stored[name]):
-            warn(f'{name} is not read, so time is continuous; if it is discrete, save the sampling time as Ts.')
-    for name in ('Cp', 'Cv', *LOOKALIKES['C']) if 'C' not in stored else ():
-        if order in np.shape(stored.get(name, ())):
-            warn(f'{name} is not read, and C is taken to be B^T; if {name} is the output matrix, rename it C.')
-    for name in LOOKALIKES['delay']:
-        if _is_set(stored.get(name, 0)):
-            warn(f'{name} is not read, so the model has no delay; build a LinearDelayModel or a TransferFunction.')
+def _with_second_order_names(stored: Variables) -> Variables:
+    """The variables with the damping as E, and the output matrix of the positions as C.
+
+    The damping goes by the names E, D and C. The last two may also be the feedthrough and the output matrix.
+    """
+    stored = dict(stored)
+    square = np.shape(stored['K'])
+    candidates = 'EDC' if 'Cp' in stored or 'Cv' in stored else 'ED'
+    damping = next((key for key in candidates if _shape_of(key, stored) == square), None)
+    if damping is not None:
+        stored['E'] = stored.pop(damping)
+    else:
+        stored.setdefault('E', sps.csc_matrix(square))
+        if _shape_of('C', stored) == square and square != (1, 1):
+            warn('C is read as the output matrix, so there is no damping; if it is the damping, rename it D.')
+    if 'Cp' in stored:
+        stored['C'] = stored['Cp']
+    elif 'Cv' in stored and 'C' not in stored:
+        stored['C'] = 0 * stored['Cv']
+    return stored
 
 
-def _is_set(value: MatrixLike) -> bool:
-    return dense(value).dtype.kind in 'iuf' and bool(dense(value).any())
+def _warn_of_unused_variables(stored: Variables, order: int) -> None:
+    if 'Ts' not in stored:
+        for key in _LIKE_SAMPLING_TIME:
+            if key in stored and np.size(stored[key]) == 1 and is_nonzero(stored[key]):
+                warn(f'{key} is not read, so time is continuous; if it is discrete, save the sampling time as Ts.')
+    if 'C' not in stored:
+        for key in _LIKE_OUTPUT_MATRIX:
+            if key in stored and order in np.shape(stored[key]):
+                warn(f'{key} is not read, and C is taken to be B^T; if {key} is the output matrix, rename it C.')
+    for key in _LIKE_DELAY:
+        if key in stored and is_nonzero(stored[key]):
+            warn(f'{key} is not read, so the model has no delay; build a LinearDelayModel or a TransferFunction.')
 
 
-def _fitted_together(matrices: Variables, order: int) -> Variables:
-    """With vectors turned the right way, and all shapes checked."""
-    B = matrices['B'] = matrices['B'].T if matrices['B'].shape == (1, order) else matrices['B']
+def _checked_matrices(stored: Variables, keys: tuple[str, ...], order: int) -> Variables:
+    """The matrices among `keys` as pyMOR takes them: real, with vectors turned the right way, and of fitting shapes."""
+    _warn_of_unused_variables(stored, order)
+    matrices = {key: checked_matrix(stored[key], key) for key in keys if key in stored}
+    if matrices['B'].shape == (1, order):
+        matrices['B'] = matrices['B'].T
     if 'C' not in matrices:
         log('The file holds no C; taking C = B^T.')
-    C = matrices.get('C', B.T)
-    C = matrices['C'] = C.T if C.shape == (order, 1) else C
-    if 'D' in matrices and matrices['D'].shape == (1, 1) and not dense(matrices['D']).any():
+        matrices['C'] = matrices['B'].T
+    if matrices['C'].shape == (order, 1):
+        matrices['C'] = matrices['C'].T
+    if _shape_of('D', matrices) == (1, 1) and not is_nonzero(matrices['D']):
         del matrices['D']
-    ports = C.shape[0], B.shape[-1]
-    shapes = {'B': (order, ports[1]), 'C': (ports[0], order), 'Cv': (ports[0], order), 'D': ports}
+
+    outputs = matrices['C'].shape[0]
+    inputs = matrices['B'].shape[-1]
+    thin_shapes = {'B': (order, inputs), 'C': (outputs, order), 'Cv': (outputs, order), 'D': (outputs, inputs)}
     for key, matrix in matrices.items():
-        if key != 'Ts' and matrix.shape != (shape := shapes.get(key, (order, order))):
+        shape = thin_shapes.get(key, (order, order))
+        if matrix.shape != shape:
             raise LSMMError(f'{key} has shape {matrix.shape}, but the other matrices call for {shape}; correct it.')
-    check_size(order * max(ports), 'B or C as a dense matrix', 'keep fewer inputs and outputs')
-    return {key: dense(matrix) if key in shapes else sps.csc_matrix(matrix) if sps.issparse(matrix) else matrix
-            for key, matrix in matrices.items()}
+    check_size(order * max(outputs, inputs), 'B or C as a dense matrix', 'keep fewer inputs and outputs')
+    for key, matrix in matrices.items():
+        if key in thin_shapes:
+            matrices[key] = dense(matrix)
+        elif sps.issparse(matrix):
+            matrices[key] = sps.csc_matrix(matrix)
+    return matrices
 
 
-def samples_from(stored: Variables, frequency_unit: str | None) -> Samples | None:
-    """The response in a vector of frequencies and an array of values, if there are both."""
-    axes, names = ([key for key in keys if key in stored] for keys in (FREQUENCIES, VALUES))
-    if not (axes and names):
-        return None
-    if len(names) > 1:
-        raise LSMMError(f'Each of {names} could be the response; save only one of them.')
-    w, H = finite_array(stored[axes[0]], axes[0], real=False).ravel(), finite_array(stored[names[0]], 'H', real=False)
-    if H.ndim == 3 and len(w) in H.shape[::2] and len(set(H.shape[::2])) == 2:
-        H = H if len(H) == len(w) else H.transpose(2, 0, 1)
-    elif H.ndim == 2 and H.shape.count(len(w)) == 1:
-        H = (H if len(H) == len(w) else H.T)[:, :, None]
-    else:
-        raise LSMMError(f'{names[0]} has shape {H.shape}; exactly one of its ends must count the {len(w)} frequencies. '
-                        'Reshape it, or build Samples(s, H) with the frequencies first.')
-    if _is_set(stored.get('Ts', 0)):
-        warn('Ts is not read beside a response, so time is continuous; if it is discrete, build Samples(z, H, Ts).')
-    if w.imag.any():
-        return Samples(w, H)
-    unit = settle('frequency_unit', frequency_unit, [], 'the unit of frequency')
-    return Samples(1j * FREQUENCY_UNITS[unit] * w.real, H)
-
-
-def variables_of(model: LTIModel | SecondOrderModel, kind: str | None, reference: np.ndarray | None,
-                 ) -> dict[str, object]:
-    """What is saved of a model whose ports are of this `kind`. `None` stands for a variable that is left out."""
-    common = {'Ts': model.sampling_time or None, 'lsmm_ports': kind, 'lsmm_reference': reference}
-    if isinstance(model, SecondOrderModel):
-        return {name: to_matrix(getattr(model, name)) for name in ('M', 'E', 'K', 'B', 'Cp', 'Cv', 'D')} | common
-    own = dict(zip(HAMILTONIAN, model.to_matrices(), strict=True)) if isinstance(model, PHLTIModel) else {}
-    return dict(zip('ABCDE', model.to_abcde_matrices(), strict=True)) | own | common
-
-
-def restored(model: LTIModel | SecondOrderModel, stored: Variables) -> LTIModel | SecondOrderModel:
-    """`model` with the class and the ports that :func:`variables_of` has added to its matrices."""
-    if set(HAMILTONIAN[:3]) <= set(stored):
-        matrices = {name[-1]: checked_matrix(stored[name], name) for name in HAMILTONIAN if name in stored}
-        try:
-            model = PHLTIModel.from_matrices(**matrices, name=model.name)
-        except AssertionError as error:
-            raise LSMMError(f'The shapes of {", ".join(HAMILTONIAN)} do not agree; save the model again.') from error
-    kind = str(np.ravel(stored['lsmm_ports'])[0]) if 'lsmm_ports' in stored else None
-    return tagged(model, *parse_ports(kind, stored.get('lsmm_reference'), model.dim_output, model.dim_input))
+def _sampling_time(stored: Variables) -> float:
+    sampling_time = shaped_array(stored.get('Ts', 0), 'Ts', ()).item()
+    if sampling_time < 0:
+        raise LSMMError(f'Ts is {sampling_time:g}, which leaves the sampling time open; save it in seconds, or as 1.')
+    return sampling_time

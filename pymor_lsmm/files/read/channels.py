@@ -1,145 +1,82 @@
-"""From named columns to samples or records: the options of a reader, and the choices that only the user can make."""
+"""Finds the columns that the user names, and tells the inputs of a time record from its outputs."""
 
 import re
 from collections.abc import Sequence
-from itertools import pairwise
-from typing import NamedTuple
-
-import numpy as np
 
 from pymor_lsmm.errors import LSMMError, warn
-from pymor_lsmm.models.records import Records
-from pymor_lsmm.models.samples import Samples
+from pymor_lsmm.files.read.options import ColumnNames, Options
 
-Names = Sequence[str | int] | None
-
-REPEATABLE = 0.05
-"""Sweeps that differ by less than this share are repetitions of one measurement."""
-
-_SIDES = {'inputs': 'u|in|inputs?|vin|excitation|stimulus|drive|command', 'outputs': 'y|out|outputs?|vout|response'}
+_INPUT_WORD = re.compile(r'(?i)(?<![a-z])(u|in|inputs?|vin|excitation|stimulus|drive|command)(?![a-z])')
+_OUTPUT_WORD = re.compile(r'(?i)(?<![a-z])(y|out|outputs?|vout|response)(?![a-z])')
 
 
-class Options(NamedTuple):
-    """The arguments of `load_model`, with their units in the standard spelling."""
-
-    frequency_unit: str | None = None
-    form: str | None = None
-    phase_unit: str | None = None
-    time_unit: str | None = None
-    columns: Names = None
-    inputs: Names = None
-    outputs: Names = None
-    sweep: int | None = None
-
-    def allow(self, contents: str, *names: str) -> None:
-        """Refuse all other options than those with these `names`, as they mean nothing for such `contents`."""
-        if others := [name for name, value in self._asdict().items() if value is not None and name not in names]:
-            raise LSMMError(f'It holds {contents}, to which {" and ".join(others)} cannot apply; drop that.')
+def list_columns(labels: Sequence[str]) -> str:
+    """The numbers and labels of the columns, for a message."""
+    entries = [f'{column}: {label!r}' for column, label in enumerate(labels) if label]
+    return ', '.join(entries) or f'0 to {len(labels) - 1}'
 
 
-class Contents(NamedTuple):
-    """What a reader has found, and the labels of the columns that it took."""
-
-    stored: Samples | Records
-    labels: list[str]
-
-
-def listed(labels: Sequence[str]) -> str:
-    """The columns, for a message."""
-    return ', '.join(f'{k}: {label!r}' for k, label in enumerate(labels) if label) or f'0 to {len(labels) - 1}'
-
-
-def position(name: str | int, labels: Sequence[str]) -> int:
-    """The column with this label, this number, or a label that begins so."""
+def find_column(name: str | int, labels: Sequence[str]) -> int:
+    """The column that has this label, or else this number, or else a label that begins with `name`."""
     wanted = str(name).strip().lower()
-    found = ([k for k, label in enumerate(labels) if label.strip().lower() == wanted]
-             or [k for k in range(len(labels)) if str(k) == wanted]
-             or [k for k, label in enumerate(labels) if label.lower().lstrip('-').startswith(wanted)])
-    if len(found) != 1:
-        raise LSMMError(f'{name!r} names {len(found)} columns. The columns are {listed(labels)}; name one of them.')
-    return found[0]
+    by_label = [column for column, label in enumerate(labels) if label.strip().lower() == wanted]
+    by_number = [column for column in range(len(labels)) if str(column) == wanted]
+    by_start = [column for column, label in enumerate(labels) if label.lower().lstrip('-').startswith(wanted)]
+    matches = by_label or by_number or by_start
+    if len(matches) != 1:
+        raise LSMMError(f'{name!r} names {len(matches)} columns. The columns are {list_columns(labels)}; name one of '
+                        'them.')
+    return matches[0]
 
 
-def positions(names: Names, labels: Sequence[str]) -> list[int]:
-    """As :func:`position`, for one name or several."""
-    return [position(name, labels) for name in ([names] if isinstance(names, str | int) else names or ())]
+def as_list(names: ColumnNames) -> list[str | int]:
+    """An option that may be absent, one name or several."""
+    if isinstance(names, str | int):
+        return [names]
+    return list(names or ())
 
 
-def sides(labels: Sequence[str], free: list[int], options: Options) -> tuple[list[int], list[int]]:
-    """Which of the `free` columns of a time record are inputs, and which outputs. Of two, the input comes first."""
-    def named(side: str) -> list[int]:
-        return [k for k in free if re.search(rf'(?i)(?<![a-z])({_SIDES[side]})(?![a-z])',
-                                             re.sub(r'\s+[(\[].*', '', labels[k]))]
+def find_columns(names: ColumnNames, labels: Sequence[str]) -> list[int]:
+    """As :func:`find_column`, for one name or several."""
+    return [find_column(name, labels) for name in as_list(names)]
 
-    inputs, outputs = positions(options.inputs, labels), positions(options.outputs, labels)
+
+def inputs_and_outputs(labels: Sequence[str], channels: list[int], options: Options) -> tuple[list[int], list[int]]:
+    """The columns of a time record that are inputs, and those that are outputs.
+
+    `channels` are the columns that hold signals. The options decide, or else the labels. If only one side is known and
+    one channel is left over, that is the other side.
+    """
+    inputs = find_columns(options.inputs, labels)
+    outputs = find_columns(options.outputs, labels)
     if not (inputs or outputs):
-        inputs, outputs = named('inputs'), named('outputs')
-        rest = [k for k in free if k not in inputs + outputs]
-        if len(free) == 2:
-            if len(rest) == 2:
-                first, second = (repr(labels[k]) if labels[k] else f'column {k}' for k in rest)
-                warn(f'The labels do not tell which channel is the input, so {first} is taken for it, and {second} for '
-                     'the output; confirm or correct that with inputs= (--inputs).')
-            inputs, outputs = inputs or rest[:1], outputs or rest[-1:]
-        elif rest:
-            inputs = []
-    elif len(free) == len(inputs + outputs) + 1:
-        inputs, outputs = (side or [k for k in free if k not in inputs + outputs] for side in (inputs, outputs))
-    if not (inputs and outputs) or len(set(inputs + outputs) & set(free)) < len(inputs + outputs):
-        raise LSMMError(f'It is a time record, with the columns {listed(labels)}; say which are which, with inputs= '
-                        '(--inputs) and outputs= (--outputs).')
+        inputs, outputs = _sides_by_label(labels, channels)
+    elif len(channels) == len(inputs + outputs) + 1:
+        left_over = [column for column in channels if column not in inputs + outputs]
+        inputs = inputs or left_over
+        outputs = outputs or left_over
+    chosen = inputs + outputs
+    are_distinct_channels = len(set(chosen) & set(channels)) == len(chosen)
+    if not (inputs and outputs and are_distinct_channels):
+        raise LSMMError(f'It is a time record, with the columns {list_columns(labels)}; say which are which, with '
+                        'inputs= (--inputs) and outputs= (--outputs).')
     return inputs, outputs
 
 
-def _sweeps(w: np.ndarray) -> list[np.ndarray]:
-    """The rows of each sweep: by how often a frequency has come before, or else by where the frequencies turn back."""
-    ranking = np.argsort(w, kind='stable')
-    repeats = np.empty(len(w), dtype=int)
-    repeats[ranking] = np.arange(len(w)) - np.searchsorted(w[ranking], w[ranking])
-    if 4 * np.count_nonzero(repeats) >= len(w):
-        return np.split(np.argsort(repeats, kind='stable'), np.cumsum(np.bincount(repeats))[:-1])
-    steps = np.sign(np.diff(w))
-    turns = np.flatnonzero(steps * np.sign(steps.sum()) < 0) + 1
-    return np.split(np.arange(len(w)), turns if 5 * (len(turns) + 1) <= len(w) else [])
+def _sides_by_label(labels: Sequence[str], channels: list[int]) -> tuple[list[int], list[int]]:
+    """Both lists are empty unless each channel is accounted for. Of two unnamed channels, the first is the input."""
+    inputs = [column for column in channels if _INPUT_WORD.search(_without_unit(labels[column]))]
+    outputs = [column for column in channels if _OUTPUT_WORD.search(_without_unit(labels[column]))]
+    unnamed = [column for column in channels if column not in inputs + outputs]
+    if len(channels) != 2:
+        return ([], []) if unnamed else (inputs, outputs)
+    if len(unnamed) == 2:
+        first, second = (repr(labels[column]) if labels[column] else f'column {column}' for column in unnamed)
+        warn(f'The labels do not tell which channel is the input, so {first} is taken for it, and {second} for the '
+             'output; confirm or correct that with inputs= (--inputs).')
+    return inputs or unnamed[:1], outputs or unnamed[-1:]
 
 
-def _differ(w: np.ndarray, H: np.ndarray, first: np.ndarray, second: np.ndarray) -> bool:
-    """Where two sweeps overlap, by more than lines between the samples can miss."""
-    first = first[np.argsort(w[first])]
-    shared = second[(w[second] >= w[first[0]]) & (w[second] <= w[first[-1]])]
-    after = np.searchsorted(w[first], w[shared])
-    before = np.where(w[first[after]] == w[shared], after, after - 1)
-    left, right = H[first[before]], H[first[after]]
-    excess = (np.abs(H[shared] - (left + right) / 2) - np.abs(right - left)).clip(0)
-    return bool(np.linalg.norm(excess) > REPEATABLE * np.linalg.norm(H[shared]))
-
-
-def one_sweep(w: np.ndarray, H: np.ndarray, sweep: int | None) -> Samples:
-    """The samples at the frequencies `w`, if they are one sweep or repetitions of it; else the chosen `sweep`."""
-    sweeps = _sweeps(w)
-    neighbours = pairwise([*sweeps[:50], sweeps[0]]) if len(sweeps) > 1 else []
-    if sweep is None and not any(_differ(w, H, *pair) for pair in neighbours):
-        return Samples(1j * w, H)
-    if sweep not in range(len(sweeps)):
-        raise LSMMError(f'It holds {len(sweeps)} {"different sweeps" if sweeps[1:] else "sweep"}; pick one '
-                        f'with sweep= (--sweep), from 0 to {len(sweeps) - 1}.')
-    rows = sweeps[sweep or 0]
-    return Samples(1j * w[rows], H[rows])
-
-
-def from_vectors(names: list[str], vectors: np.ndarray, options: Options) -> Contents:
-    """From the rows of a simulator's output. The first is the 'frequency' in hertz, or the 'time' in seconds."""
-    free = list(range(1, len(names)))
-    if names[0] == 'time':
-        options.allow('a time record', 'inputs', 'outputs')
-        inputs, outputs = sides(names, free, options)
-        kept = np.diff(t := np.abs(vectors[0].real), append=np.inf) > 0  # A solver lists both sides of a jump.
-        return Contents(Records(t[kept], *(vectors[side][:, kept].real for side in (inputs, outputs))),
-                        [names[k] for k in (0, *inputs, *outputs)])
-    options.allow('a frequency response in hertz', 'columns', 'outputs', 'sweep',
-                  'frequency_unit' if options.frequency_unit == 'Hz' else '')
-    chosen = [k for k in positions(options.outputs or options.columns, names) if k] or free * (len(free) == 1)
-    if not chosen:
-        raise LSMMError(f'It holds the vectors {listed(names)}; pick the responses with outputs= (--outputs).')
-    return Contents(one_sweep(2 * np.pi * vectors[0].real, vectors[chosen].T[:, :, None] + 0j, options.sweep),
-                    [names[k] for k in (0, *chosen)])
+def _without_unit(label: str) -> str:
+    """So that the inches in 'stroke (in)' do not make it an input."""
+    return re.sub(r'\s+[(\[].*', '', label)

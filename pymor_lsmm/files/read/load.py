@@ -1,43 +1,18 @@
-"""The one loader for all formats."""
+"""`load_model`, the one loader for all formats."""
 
 import os
-from collections.abc import Callable, Sequence
-from functools import partial
 from pathlib import Path
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal
 
-from pymor.models.basic import InstationaryModel
-from pymor.models.iosys import LTIModel, SecondOrderModel
-
-from pymor_lsmm.aliases import Variables
 from pymor_lsmm.errors import LSMMError
-from pymor_lsmm.files.linear_variables import (
-    FREQUENCIES,
-    LOOKALIKES,
-    MODEL,
-    OWN,
-    VALUES,
-    model_from,
-    restored,
-    samples_from,
-)
-from pymor_lsmm.files.polynomial_variables import DYNAMICS, PARAMETERS, VARIABLES, polynomial_from
-from pymor_lsmm.files.read import archives, market, matlab, simulators, tabulated, touchstone
-from pymor_lsmm.files.read.channels import Names, Options
-from pymor_lsmm.files.read.formats import format_of
-from pymor_lsmm.files.read.labels import OPTIONS, parse_option
-from pymor_lsmm.files.read.records import SIGNALS, records_from
-from pymor_lsmm.files.storage import read_text
-from pymor_lsmm.models.records import Records
-from pymor_lsmm.models.samples import Samples
-
-Stored: TypeAlias = LTIModel | SecondOrderModel | Samples | Records | InstationaryModel
+from pymor_lsmm.files.read.formats import reader_for
+from pymor_lsmm.files.read.options import CHOICES, ColumnNames, Contents, Loaded, Options, parse_option
 
 
 def load_model(path: str | os.PathLike[str], *, frequency_unit: str | None = None,
                form: Literal['real-imag', 'linear', 'dB'] | None = None,
-               phase_unit: Literal['deg', 'rad'] | None = None, columns: Names = None, sweep: int | None = None,
-               time_unit: str | None = None, inputs: Names = None, outputs: Names = None) -> Stored:
+               phase_unit: Literal['deg', 'rad'] | None = None, columns: ColumnNames = None, sweep: int | None = None,
+               time_unit: str | None = None, inputs: ColumnNames = None, outputs: ColumnNames = None) -> Loaded:
     """Read a model, a frequency response or a time record. What a file leaves open must be given.
 
     Parameters
@@ -68,46 +43,18 @@ def load_model(path: str | os.PathLike[str], *, frequency_unit: str | None = Non
     >>> load_model('rig.csv').t
     array([0.   , 0.002])
     """
-    return read(Path(path), Options(frequency_unit, form, phase_unit, time_unit, columns, inputs, outputs, sweep))[0]
+    options = Options(frequency_unit=frequency_unit, form=form, phase_unit=phase_unit, columns=columns, sweep=sweep,
+                      time_unit=time_unit, inputs=inputs, outputs=outputs)
+    return read(Path(path), options).loaded
 
 
-def read(path: Path, options: Options) -> tuple[Stored, list[str]]:
-    """As :func:`load_model`, with the labels of the columns that were read."""
-    units: dict[str, Any] = {name: parse_option(name, getattr(options, name)) for name in OPTIONS}
+def read(path: Path, options: Options) -> Contents:
+    """As :func:`load_model`, with the labels of the columns that were read. Each error gets the path in front."""
+    units: dict[str, Any] = {name: parse_option(name, getattr(options, name)) for name in CHOICES}
     try:
-        return _read(path, format_of(path), options._replace(**units))
+        reader = reader_for(path)
+        return reader(path, options._replace(**units))
     except LSMMError as error:
         raise LSMMError(f'{path}: {error}') from error
     except OSError as error:
         raise LSMMError(f'{path}: It cannot be read ({error.strerror}); check the path and its permissions.') from error
-
-
-def _read(path: Path, kind: str, options: Options) -> tuple[Stored, list[str]]:
-    if kind in ('table', 'sheet'):
-        text = archives.read_sheet(path) if kind == 'sheet' else read_text(path, tabulated.MAX_BYTES)
-        printed = simulators.PRINTED.search(text[:4096])
-        return (simulators.read_printed if printed else tabulated.read_table)(text, options)
-    if kind in ('raw', 'universal'):
-        return (simulators.read_raw if kind == 'raw' else simulators.read_universal)(path, options)
-    if kind == 'touchstone':
-        options.allow('a network in its own units', 'sweep')
-        return touchstone.read_touchstone(path, options.sweep), []
-    if kind == 'market':
-        options.allow('matrices')
-        return model_from(market.read_set(path), path.stem), []
-    variables = partial(archives.read_arrays if kind == 'arrays' else matlab.read_variables, path)
-    return _from_variables(variables, path.stem, options), []
-
-
-def _from_variables(variables: Callable[[Sequence[str]], Variables], name: str, options: Options) -> Stored:
-    if variables(VARIABLES[:1]):
-        options.allow('matrices')
-        return polynomial_from(variables(VARIABLES + DYNAMICS + PARAMETERS), name)
-    if not {'B', 'ABCD'} & set(matrices := variables(sum(LOOKALIKES.values(), MODEL + OWN))):
-        if (samples := samples_from(variables((*FREQUENCIES, *VALUES, 'Ts')), options.frequency_unit)) is not None:
-            options.allow('a frequency response in arrays', 'frequency_unit')
-            return samples
-        if (records := records_from(variables(SIGNALS), options)) is not None:
-            return records
-    options.allow('matrices')
-    return restored(model_from(matrices, name), matrices)
