@@ -19,8 +19,8 @@ from pymor_lsmm.nonlinear.polynomial.collocation import Field, in_blocks
 from pymor_lsmm.nonlinear.polynomial.descent import Target
 from pymor_lsmm.nonlinear.polynomial.forms import MIXED, Form
 from pymor_lsmm.nonlinear.polynomial.search import Candidate, Search, descended
-from pymor_lsmm.nonlinear.polynomial.signals import RESOLUTION
 from pymor_lsmm.nonlinear.polynomial.units import in_model_units
+from pymor_lsmm.nonlinear.polynomial.waveforms import RESOLUTION
 from pymor_lsmm.nonlinear.results import FitOptions, Fits, Reduced, validation_figures
 from pymor_lsmm.records.audit import nonlinear_validation
 from pymor_lsmm.records.choice import choose

@@ -14,9 +14,9 @@ from pymor.parallel.interface import WorkerPool
 
 from pymor_lsmm.errors import LSMMError, finite_array, warn
 from pymor_lsmm.models.records import Records, Run, joined
-from pymor_lsmm.nonlinear.polynomial.designs import Inputs, designed
 from pymor_lsmm.nonlinear.polynomial.experiments import MAX_RESONANCES, RINGING, Trials, check_failures
-from pymor_lsmm.nonlinear.polynomial.signals import RESOLUTION, SETTLED, Scales, Signal
+from pymor_lsmm.nonlinear.polynomial.signals import Inputs, designed
+from pymor_lsmm.nonlinear.polynomial.waveforms import RESOLUTION, SETTLED, Scales, Signal
 from pymor_lsmm.process import Progress, cached_property
 from pymor_lsmm.records.identified import Identified, identified
 from pymor_lsmm.records.stretches import Stretch

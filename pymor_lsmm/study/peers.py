@@ -14,8 +14,8 @@ from pymor_lsmm.models.functions import nonlinear_model
 from pymor_lsmm.models.polynomial import PolynomialOperator, polynomial_model
 from pymor_lsmm.nonlinear.audit import relative_errors, responses
 from pymor_lsmm.nonlinear.dynamics import Dynamics
-from pymor_lsmm.nonlinear.polynomial.dynamic_fit import Observed
 from pymor_lsmm.nonlinear.polynomial.experiments import Experiments
+from pymor_lsmm.nonlinear.polynomial.fit import Observed
 from pymor_lsmm.nonlinear.polynomial.integrators import check_room
 from pymor_lsmm.nonlinear.polynomial.starts import linear_start, scalings
 from pymor_lsmm.nonlinear.results import as_field

@@ -12,10 +12,10 @@ from pymor_lsmm.errors import LSMMError, format_point, warn
 from pymor_lsmm.linear.response.system import System
 from pymor_lsmm.models.records import Run
 from pymor_lsmm.nonlinear.dynamics import Dynamics, EquilibriumError
-from pymor_lsmm.nonlinear.polynomial.designs import Inputs, designed
 from pymor_lsmm.nonlinear.polynomial.generated import Generated
 from pymor_lsmm.nonlinear.polynomial.integrators import find_integrators
-from pymor_lsmm.nonlinear.polynomial.signals import MAX_STEPS, RESOLUTION, Scales, Signal
+from pymor_lsmm.nonlinear.polynomial.signals import Inputs, designed
+from pymor_lsmm.nonlinear.polynomial.waveforms import MAX_STEPS, RESOLUTION, Scales, Signal
 from pymor_lsmm.process import cached_property
 from pymor_lsmm.simulation.integrator import Course, Failure
 from pymor_lsmm.simulation.runs import run_all

@@ -6,8 +6,8 @@ import numpy as np
 
 from pymor_lsmm.algebra.jordan import JordanForm
 from pymor_lsmm.algebra.rounding import TINY
-from pymor_lsmm.nonlinear.polynomial.designs import GOLDEN, OVERDRIVE, SHARES, STEPS
-from pymor_lsmm.nonlinear.polynomial.signals import RESOLUTION, SETTLED, Scales
+from pymor_lsmm.nonlinear.polynomial.signals import GOLDEN, OVERDRIVE, SHARES, STEPS
+from pymor_lsmm.nonlinear.polynomial.waveforms import RESOLUTION, SETTLED, Scales
 
 MAX_STEPS = 400
 

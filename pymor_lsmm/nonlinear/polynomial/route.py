@@ -15,12 +15,12 @@ from pymor_lsmm.linear.poles import dominant_poles, fixed_poles, orders_of
 from pymor_lsmm.linear.response.system import System
 from pymor_lsmm.nonlinear.audit import USELESS, check_stable_over, validation
 from pymor_lsmm.nonlinear.dynamics import Dynamics, EquilibriumError
-from pymor_lsmm.nonlinear.polynomial.dynamic_fit import Observed, fit_runs, observe
 from pymor_lsmm.nonlinear.polynomial.experiments import Experiments, Trials, UnstableError
+from pymor_lsmm.nonlinear.polynomial.fit import Observed, fit_runs, observe
 from pymor_lsmm.nonlinear.polynomial.integrators import check_room
 from pymor_lsmm.nonlinear.polynomial.operating import consistent_start, operating_points
-from pymor_lsmm.nonlinear.polynomial.signals import SETTLED
 from pymor_lsmm.nonlinear.polynomial.spaces import SpaceExperiments
+from pymor_lsmm.nonlinear.polynomial.waveforms import SETTLED
 from pymor_lsmm.nonlinear.results import FitOptions, Reduced, validation_figures
 from pymor_lsmm.process import log
 from pymor_lsmm.simulation.equations import Equations

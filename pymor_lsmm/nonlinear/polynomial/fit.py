@@ -14,9 +14,9 @@ from pymor_lsmm.nonlinear.polynomial.experiments import Experiments
 from pymor_lsmm.nonlinear.polynomial.forms import Form, Integrator
 from pymor_lsmm.nonlinear.polynomial.integrators import Integrators, classified, moving
 from pymor_lsmm.nonlinear.polynomial.search import Search, Snapshots
-from pymor_lsmm.nonlinear.polynomial.signals import RESOLUTION
 from pymor_lsmm.nonlinear.polynomial.starts import Projection, galerkin, linear_start, useful_order
 from pymor_lsmm.nonlinear.polynomial.units import in_model_units
+from pymor_lsmm.nonlinear.polynomial.waveforms import RESOLUTION
 from pymor_lsmm.nonlinear.results import USUAL_DEGREE, FitOptions, Reduced
 from pymor_lsmm.solvers.threads import serial_blas
 
