@@ -1,4 +1,4 @@
-"""What a nonlinear reduction is asked for, and the parts of its result."""
+"""The request that every nonlinear fit takes, and the result that it gives."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,14 +16,30 @@ from pymor_lsmm.models.parametric import Box
 from pymor_lsmm.models.polynomial import PolynomialDynamics, PolynomialOperator, polynomial_model
 
 USUAL_DEGREE = 3
-"""Of the output, if the user gives none and the full output is linear."""
+"""The degree of the reduced output if the user gives none and the full output is linear."""
+
+LIFT_MODES_PER_STATE = 8
+"""The full states are reconstructed in a POD basis with this many modes for each reduced state."""
 
 
 class FitOptions(NamedTuple):
-    """What a fit is asked for. `poles` lists one of each conjugate pair. They and the `degree` are free if `None`.
+    """What a fit is asked for.
 
-    With `feedthrough`, the output may depend on the input though the full one does not. That stands for the static
-    response of modes above the band, which would otherwise take a state.
+    Attributes
+    ----------
+    order
+        The number of reduced states.
+    degree, dynamics_degree
+        The highest degrees of the output kappa and of the dynamics phi. If `degree` is `None`, the fit chooses it.
+    poles
+        One of each conjugate pair of the poles at the equilibrium, or `None` if they are free.
+    samples
+        The largest number of signals.
+    regularization
+        The weight on the nonlinear part of kappa.
+    feedthrough
+        Whether the output may depend on the input even if the full one does not. Such a term approximates the static
+        response of the modes above the band, which would otherwise take a state.
     """
 
     order: int
@@ -36,9 +52,20 @@ class FitOptions(NamedTuple):
 
 
 class Reduced(NamedTuple):
-    """The parts of a reduced model, the fields of its report, and a map from its states to full deviations.
+    """The parts of a reduced model.
 
-    It starts at `start`, or else at its equilibrium. With a `box`, its last inputs stand for parameters.
+    Attributes
+    ----------
+    dynamics, output
+        The maps phi and kappa.
+    report
+        Fields of the :class:`Report`.
+    lift
+        Maps reduced states to full ones, which are measured from the equilibrium. Both stand one to a column.
+    start
+        The initial state, or `None` for the equilibrium.
+    box
+        If it is given, the last inputs of phi and kappa stand for the parameters in this box.
     """
 
     dynamics: PolynomialDynamics
@@ -49,12 +76,16 @@ class Reduced(NamedTuple):
     box: Box | None = None
 
     def model(self, **options: Any) -> InstationaryModel:
-        """With `T`, `time_stepper` and further `options` of `InstationaryModel`."""
+        """The pyMOR model. `options` are `T`, `time_stepper` and further arguments of `InstationaryModel`."""
         return polynomial_model(self.dynamics, self.output, self.start, self.box, **options)
+
+    def validated(self, errors: np.ndarray | None) -> 'Reduced':
+        """The same model, with these validation `errors` of its outputs in the report."""
+        return self._replace(report=self.report | validation_figures(errors))
 
 
 class Fits(NamedTuple):
-    """The `fit` that a source offers, its `poles` if they are fixed, and the `orders` that it can have."""
+    """The function `fit` that a source offers, the `poles` if they are fixed, and the `orders` that are possible."""
 
     fit: Callable[[FitOptions], Reduced]
     poles: np.ndarray | None
@@ -63,7 +94,10 @@ class Fits(NamedTuple):
 
 @dataclass(frozen=True)
 class Lift:
-    """The full state as `basis` @ `coefficients` @ `terms`(xi - `center`)."""
+    """Reconstructs the full state, measured from its equilibrium, as `basis` @ `coefficients` @ `terms`(xi - `center`).
+
+    Only as many leading entries of xi are used as `terms` has variables.
+    """
 
     basis: np.ndarray
     coefficients: np.ndarray
@@ -72,12 +106,13 @@ class Lift:
 
     @classmethod
     def fitted(cls, xi: np.ndarray, X: np.ndarray, center: np.ndarray, terms: Monomials) -> 'Lift':
-        """To the full states `X` at the leading reduced ones `xi`, both measured from their equilibria."""
+        """Fit the full states `X` by `terms` in the reduced states `xi`. Both are measured from their equilibria."""
         terms = Monomials(terms.exponents[:, :len(xi)])
-        scale = np.abs(X).max(axis=1, keepdims=True)
-        scale = np.maximum(scale, CHAINED * scale.max()) + SMALL
-        basis = principal(X / scale, 8 * len(xi))
-        return cls(scale * basis, regression(terms(xi), basis.T @ (X / scale), SQUARED), terms, center)
+        peaks = np.abs(X).max(axis=1, keepdims=True)
+        scale = np.maximum(peaks, CHAINED * peaks.max()) + SMALL
+        modes = principal(X / scale, LIFT_MODES_PER_STATE * len(xi))
+        coefficients = regression(terms(xi), modes.T @ (X / scale), ridge=SQUARED)
+        return cls(scale * modes, coefficients, terms, center)
 
     def __call__(self, xi: np.ndarray) -> np.ndarray:
         leading = (xi - self.center[:, None])[:self.terms.exponents.shape[1]]
@@ -85,7 +120,7 @@ class Lift:
 
 
 def center_of(F: np.ndarray, G: np.ndarray, u0: np.ndarray) -> np.ndarray:
-    """The state at which xi' = F xi + G u rests for the input `u0`."""
+    """The state at which xi' = F xi + G u rests under the input `u0`."""
     if not u0.any():
         return np.zeros(len(F))
     if not np.linalg.eigvals(F).all():
@@ -94,20 +129,22 @@ def center_of(F: np.ndarray, G: np.ndarray, u0: np.ndarray) -> np.ndarray:
 
 
 def as_field(F: np.ndarray, G: np.ndarray, u0: np.ndarray) -> PolynomialField:
-    """Linear dynamics about the origin, for an output that depends on the input."""
-    rate = float(np.abs(F).max()) or 1
-    return PolynomialField(np.eye(len(F) + len(u0), dtype=int), np.hstack([F, G]), u0, rate, HUGE)
+    """The linear dynamics xi' = F xi + G (u - u0) as a polynomial field, for an output that depends on the input."""
+    exponents = np.eye(len(F) + len(u0), dtype=int)
+    return PolynomialField(exponents, np.hstack([F, G]), u0, rate=float(np.abs(F).max()) or 1, radius=HUGE)
 
 
 def figures(order: int, misfit: float, validation: np.ndarray | None, steps: int, stop: str, states: np.ndarray,
             degrees: tuple[int, int], condition: float, moment_error: float = 0.0) -> dict[str, Any]:
-    """The fields of a fit's report, from its `validation` for each output and the `states` that it covered."""
+    """The fields of a fit's report. `validation` has one error for each output, and `states` are those of the runs."""
+    state_range = tuple(zip(states.min(axis=1).tolist(), states.max(axis=1).tolist(), strict=True))
     return {'order': order, 'misfit': misfit, 'iterations': steps, 'stop': stop, 'condition': condition,
-            'moment_error': moment_error, 'degrees': degrees, **validation_figures(validation),
-            'state_range': tuple(zip(states.min(axis=1).tolist(), states.max(axis=1).tolist(), strict=True))}
+            'moment_error': moment_error, 'degrees': degrees, 'state_range': state_range,
+            **validation_figures(validation)}
 
 
 def validation_figures(errors: np.ndarray | None) -> dict[str, Any]:
-    """Those of its validation."""
-    return {'validation': None if errors is None else float(errors.max()),
-            'output_validation': None if errors is None else tuple(errors.tolist())}
+    """The fields of a report that follow from the validation `errors` of the outputs."""
+    if errors is None:
+        return {'validation': None, 'output_validation': None}
+    return {'validation': float(errors.max()), 'output_validation': tuple(errors.tolist())}

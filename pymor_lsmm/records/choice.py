@@ -6,7 +6,8 @@ from pymor_lsmm.errors import LSMMError
 from pymor_lsmm.nonlinear.polynomial.collocation import BLOCK
 from pymor_lsmm.nonlinear.polynomial.descent import Target, fit_output
 from pymor_lsmm.nonlinear.polynomial.jumps import survives
-from pymor_lsmm.nonlinear.polynomial.search import Candidate, Search, descended, other_outputs, widened
+from pymor_lsmm.nonlinear.polynomial.search import Candidate, checked, descended, other_outputs, widened
+from pymor_lsmm.nonlinear.polynomial.training import TrainingData
 from pymor_lsmm.process import log
 
 RIDGES = 0.1, 0.01, 0.001, 1e-4
@@ -24,13 +25,14 @@ def _with(candidate: Candidate, target: Target) -> Candidate:
     return Candidate(target, fit_output(target, iterate.field, iterate.X, iterate.error))
 
 
-def choose(search: Search, linear: Candidate, judging: np.ndarray, degrees: tuple[int, int]) -> tuple[Candidate, int]:
+def choose(data: TrainingData, linear: Candidate, judging: np.ndarray, degrees: tuple[int, int],
+           ) -> tuple[Candidate, int]:
     """The best model found up to these `degrees` of the dynamics and the output, and the steps that were taken.
 
     Models are compared by their errors under the weights `judging`. At last, the best is fitted to those samples too.
     """
     found: list[Candidate] = []
-    duration = min(3 / -linear.target.form.abscissa(linear.iterate.field.F), max(run.t[-1] for run in search.runs))
+    duration = min(3 / -linear.target.form.abscissa(linear.iterate.field.F), max(run.t[-1] for run in data.runs))
 
     def score(candidate: Candidate) -> float:
         """The error, with the price of the degrees on the part that third differences do not show as white noise."""
@@ -69,7 +71,7 @@ def choose(search: Search, linear: Candidate, judging: np.ndarray, degrees: tupl
         for candidate in filter(holds, sorted(found, key=score)):
             best = min(other_outputs(candidate, degrees[1]), key=score)
             best = _with(best, best.target._replace(weights=np.hypot(best.target.weights, judging)))
-            best = search.checked(refitted if holds(refitted := descended(best, STEPS)) else best)
+            best = checked(data, refitted if holds(refitted := descended(best, STEPS)) else best)
             if best.iterate.error < np.inf:
                 return best, steps + best.iterate.steps
     raise LSMMError('Every model that was found diverges on the records; lower the order.')

@@ -17,11 +17,12 @@ from pymor_lsmm.models.records import Run, joined
 from pymor_lsmm.nonlinear.audit import validation
 from pymor_lsmm.nonlinear.polynomial.collocation import Field, in_blocks
 from pymor_lsmm.nonlinear.polynomial.descent import Target
-from pymor_lsmm.nonlinear.polynomial.forms import MIXED, Form
-from pymor_lsmm.nonlinear.polynomial.search import Candidate, Search, descended
+from pymor_lsmm.nonlinear.polynomial.forms import MAX_MIXED_DEGREE, Form
+from pymor_lsmm.nonlinear.polynomial.search import Candidate, best_model, descended, whitened_linear
+from pymor_lsmm.nonlinear.polynomial.training import TrainingData
 from pymor_lsmm.nonlinear.polynomial.units import in_model_units
 from pymor_lsmm.nonlinear.polynomial.waveforms import RESOLUTION
-from pymor_lsmm.nonlinear.results import FitOptions, Fits, Reduced, validation_figures
+from pymor_lsmm.nonlinear.results import FitOptions, Fits, Reduced
 from pymor_lsmm.records.audit import nonlinear_validation
 from pymor_lsmm.records.choice import choose
 from pymor_lsmm.records.identified import Identified, identified
@@ -35,18 +36,18 @@ MOST, LEAST = 40_000, 10_000
 LINEAR_STEPS = 20
 
 
-def _best_linear(found: Identified, search: Search, target: Target, poles: np.ndarray | None) -> Candidate:
+def _best_linear(found: Identified, data: TrainingData, target: Target, poles: np.ndarray | None) -> Candidate:
     """From the moments that were `found`, and then fitted to the runs themselves, with their initial states."""
-    form, starts = target.form, max(sum(run.adrift for run in search.runs), 1)
-    matching = Matching(SignalGenerator.from_points(found.s)._form, found.H * search.units / found.sizes[:, None],
+    form, starts = target.form, max(sum(run.adrift for run in data.runs), 1)
+    matching = Matching(SignalGenerator.from_points(found.s)._form, found.H * data.units / found.sizes[:, None],
                         found.weights)
     conditions = replace(matching.conditions, decay=target.decay * (poles is None), feedthrough=True, margin=0.1)
     F, G = fit_model(conditions, form.order, poles).model[:2]
     field = Field.of_linear(form.dynamics(1), F, G, np.zeros(starts * form.order))
-    target, snapshots = target._replace(outputs=form.outputs(1)), search.snapshots()
+    target, snapshots = target._replace(outputs=form.outputs(1)), data.snapshots
     with np.errstate(all='ignore'):
-        best = descended(Candidate(target, search.linear(target, field, snapshots)), LINEAR_STEPS).iterate
-        return Candidate(target, search.linear(target, best.field, snapshots)._replace(steps=best.steps))
+        best = descended(Candidate(target, whitened_linear(data, target, field, snapshots)), LINEAR_STEPS).iterate
+        return Candidate(target, whitened_linear(data, target, best.field, snapshots)._replace(steps=best.steps))
 
 
 def _stepping(duration: float, step: float) -> dict[str, Any]:
@@ -84,20 +85,20 @@ class RecordSource(_Signals):
         runs = [Run(t[::stride] - t[0], partial(joined, t - t[0], u), y[:, ::stride], y[:, ::stride], adrift=True)
                 for t, u, y, stride in stretches]
         step = float(np.median(np.concatenate([np.diff(run.t) for run in runs])))
-        search, decay = Search(runs, self.u0, self.y0, step), 0.1 / max(run.t[-1] for run in runs)
+        data, decay = TrainingData(runs, self.u0, self.y0, step), 0.1 / max(run.t[-1] for run in runs)
         form = Form(options.order, len(self.u0), feedthrough=True, resting=False, fixed_poles=options.poles is not None,
                     offset=True)
         fitted, seen = (in_blocks([1.0 * (places(len(run.t)) < end) for run in runs]) for end in (CHOOSING, HELD))
         scale = 1 / np.sqrt(seen.sum() * len(self.y0))
-        target = search.target(form, 1, decay, options.regularization)._replace(weights=scale * fitted)
+        target = data.target(form, 1, decay, options.regularization)._replace(weights=scale * fitted)
         with serial_blas():
-            linear = _best_linear(identified(self.records, 2 * form.order + 4), search, target, options.poles)
-            best, steps = choose(search, linear, scale * (seen - fitted),
-                                 (options.dynamics_degree, options.degree or MIXED))
+            linear = _best_linear(identified(self.records, 2 * form.order + 4), data, target, options.poles)
+            best, steps = choose(data, linear, scale * (seen - fitted),
+                                 (options.dynamics_degree, options.degree or MAX_MIXED_DEGREE))
         field, X = best.iterate[:2]
         resting = best._replace(iterate=best.iterate._replace(field=field._replace(start=np.zeros(form.order))))
-        reduced = in_model_units(search, resting, steps, options.order, 1 / step)
-        states = [(np.concatenate(X[:, search.drive.run == k, 2].swapaxes(0, 1)) + reduced.start).T
+        reduced = in_model_units(data, resting, steps, options.order, 1 / step)
+        states = [(np.concatenate(X[:, data.drive.run == k, 2].swapaxes(0, 1)) + reduced.start).T
                   for k in range(len(runs))]
         figures = nonlinear_validation(reduced.model(**self.time_options), runs, states)
         return reduced._replace(report=reduced.report | figures)
@@ -119,14 +120,15 @@ class SimulatorSource(_Signals):
         simulations = self.simulations
         (fitted, held), (u0, y0, resting) = simulations.trials(options.samples), simulations.rest
         scales = simulations.scales
-        search = Search(fitted, u0, y0, RESOLUTION / scales.high)
+        data = TrainingData(fitted, u0, y0, RESOLUTION / scales.high)
         form = Form(options.order, len(u0), feedthrough=True, resting=resting, fixed_poles=options.poles is not None,
                     offset=not resting)
         decay = min(scales.slowest / 2, 1 / max(run.t[-1] for run in fitted))
-        target = search.target(form, options.degree or MIXED, decay, options.regularization)
+        target = data.target(form, options.degree or MAX_MIXED_DEGREE, decay, options.regularization)
         with serial_blas():
-            linear = _best_linear(simulations.found, search, target, options.poles).iterate.field
-            best, steps = search.fit(target, linear, lambda _: (), search.snapshots(), options.dynamics_degree, False)
-        reduced = in_model_units(search, best, steps, options.order, 2 * scales.high)
+            linear = _best_linear(simulations.linear_response, data, target, options.poles).iterate.field
+            best, steps = best_model(data, target, linear, lambda _: (), data.snapshots, options.dynamics_degree,
+                                     linear_output=False)
+        reduced = in_model_units(data, best, steps, options.order, 2 * scales.high)
         errors = validation(reduced.model(**self.time_options), held, y0, reduced.report['misfit'])
-        return reduced._replace(report=reduced.report | validation_figures(errors))
+        return reduced.validated(errors)

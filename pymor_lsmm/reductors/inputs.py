@@ -1,4 +1,4 @@
-"""Checks of the arguments that say which inputs a model is for."""
+"""Checks the arguments that say which inputs a reduced model is for."""
 
 from typing import Any
 
@@ -10,43 +10,59 @@ from pymor_lsmm.aliases import MuLike, Weights
 from pymor_lsmm.errors import LSMMError, finite_array
 from pymor_lsmm.generators import NonlinearSignalGenerator, SignalGenerator
 
+STAND_IN_TONES = 5
+"""On a band, a generator with this many tones serves the methods that need one, such as `moment`."""
+
 
 class UnstatedInt(int):
-    """A default value that can be told from the same number when the caller states it."""
+    """A default value that can be told apart from the same number when the caller passes it."""
 
 
 class UnstatedFloat(float):
-    """The same for a float."""
+    """A default value that can be told apart from the same number when the caller passes it."""
 
 
 def generator_or_mu(fom: object, second: Any, mu: MuLike) -> tuple[Any, MuLike]:
-    """The generator and the parameter values. These may come `second`, as they do in pyMOR's reductors."""
-    values = isinstance(second, Mu) or (getattr(fom, 'parametric', False) and not isinstance(second, SignalGenerator))
-    return (None, second) if values and mu is None else (second, mu)
+    """The generator and the parameter values. The latter may be the `second` argument, as in pyMOR's reductors."""
+    is_parametric = getattr(fom, 'parametric', False)
+    holds_values = isinstance(second, Mu) or (is_parametric and not isinstance(second, SignalGenerator))
+    if holds_values and mu is None:
+        return None, second
+    return second, mu
 
 
 def parse_signals(generator: SignalGenerator | NonlinearSignalGenerator | None, band: tuple[float, float] | None,
                   amplitude: ArrayLike | None, input_range: ArrayLike | None, weights: Weights,
                   ) -> SignalGenerator | NonlinearSignalGenerator:
-    """The nonlinear reductor's generator. On a band, five tones stand for it wherever one is needed."""
+    """Check that these arguments of the nonlinear reductor go together, and return its generator."""
     if amplitude is not None and input_range is not None:
         raise LSMMError('amplitude= and input_range= both set the size of the inputs; drop one of them.')
-    if generator is not None and input_range is not None:
-        raise LSMMError('input_range= has the signals designed; pass band= in place of the generator, or amplitude=.')
-    if generator is not None and band is None:
-        return generator
     if generator is not None:
-        raise LSMMError('A generator fixes the signals, and a band has them designed; pass only one of the two.')
-    if band is None or amplitude is input_range is None or band[1] == np.inf:
+        if input_range is not None:
+            raise LSMMError('With input_range= the signals are designed for you; pass band= in place of the generator, '
+                            'or amplitude= in place of input_range=.')
+        if band is not None:
+            raise LSMMError('A generator fixes the signals, and a band has them designed; pass only one of the two.')
+        return generator
+
+    has_size = amplitude is not None or input_range is not None
+    if band is None or band[1] == np.inf or not has_size:
         raise LSMMError('Say which inputs the model is for: pass a finite band=(low, high) in rad/s with '
                         'input_range=(low, high) or their peak as amplitude=, or a generator.')
     if weights is not None:
         raise LSMMError('weights act on the series, which needs a generator; drop them.')
-    return SignalGenerator.from_frequencies(np.linspace(*band, 5 + (band[0] == 0)))
+    return stand_in_generator(band)
 
 
-def parse_amplitude(amplitude: ArrayLike | None, inputs: int) -> np.ndarray:
-    """The peak of each input."""
+def stand_in_generator(band: tuple[float, float]) -> SignalGenerator:
+    """A generator with evenly spaced tones over `band`, and with a constant if the band starts at 0."""
+    low, high = band
+    count = STAND_IN_TONES + 1 if low == 0 else STAND_IN_TONES
+    return SignalGenerator.from_frequencies(np.linspace(low, high, count))
+
+
+def parse_amplitude(amplitude: ArrayLike, inputs: int) -> np.ndarray:
+    """The peak of each input, in shape (inputs,)."""
     peaks = finite_array(amplitude, 'amplitude').ravel()
     if len(peaks) not in (1, inputs) or (peaks <= 0).any():
         raise LSMMError(f'amplitude must be one positive number, or one for each of the {inputs} inputs, not '
@@ -55,7 +71,7 @@ def parse_amplitude(amplitude: ArrayLike | None, inputs: int) -> np.ndarray:
 
 
 def parse_range(input_range: ArrayLike, inputs: int) -> tuple[np.ndarray, np.ndarray]:
-    """The lower and the upper end of each input's range."""
+    """The lower and the upper ends of the ranges of the inputs, each in shape (inputs,)."""
     ends = np.atleast_2d(finite_array(input_range, 'input_range'))
     if ends.shape not in ((1, 2), (inputs, 2)) or (ends[:, 0] >= ends[:, 1]).any():
         raise LSMMError(f'input_range must be one (low, high) with low < high, or one for each of the {inputs} inputs, '
@@ -64,15 +80,19 @@ def parse_range(input_range: ArrayLike, inputs: int) -> tuple[np.ndarray, np.nda
     return lower, upper
 
 
-def range_of(input_range: ArrayLike | None, amplitude: ArrayLike | None) -> tuple[np.ndarray, np.ndarray]:
-    """The ends of the ranges, where only these arguments tell how many inputs there are."""
+def simulator_range(input_range: ArrayLike | None, amplitude: ArrayLike | None) -> tuple[np.ndarray, np.ndarray]:
+    """The ends of the ranges of a simulator's inputs. Only the size of these arguments tells how many there are."""
     if input_range is not None:
-        return parse_range(input_range, len(np.atleast_2d(finite_array(input_range, 'input_range'))))
-    peaks = parse_amplitude(amplitude, max(finite_array(amplitude, 'amplitude').size, 1))
+        inputs = len(np.atleast_2d(finite_array(input_range, 'input_range')))
+        return parse_range(input_range, inputs)
+    assert amplitude is not None
+    inputs = max(finite_array(amplitude, 'amplitude').size, 1)
+    peaks = parse_amplitude(amplitude, inputs)
     return -peaks, peaks
 
 
 def refuse_options(source: str, **options: object) -> None:
-    """Refuse those `options` that are set, as they mean nothing for this `source`."""
-    if given := [f'{name}=' for name, value in options.items() if value is not None]:
+    """Refuse those `options` that are not `None`, because they have no meaning for this kind of `source`."""
+    given = [f'{name}=' for name, value in options.items() if value is not None]
+    if given:
         raise LSMMError(f'{source} take no {" and no ".join(given)}; drop that.')

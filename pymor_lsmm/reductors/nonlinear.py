@@ -32,12 +32,12 @@ from pymor_lsmm.linear.points.point_sets import GivenPoints
 from pymor_lsmm.linear.poles import Poles, orders_of, parse_poles
 from pymor_lsmm.linear.response.statespace import StateSpaceResponse
 from pymor_lsmm.models.checks import parse_mu
+from pymor_lsmm.models.foreign import from_other_library
 from pymor_lsmm.models.functions import nonlinear_model
 from pymor_lsmm.models.parametric import Box
 from pymor_lsmm.models.records import Records, are_records
-from pymor_lsmm.nonlinear.polynomial.forms import MIXED
-from pymor_lsmm.nonlinear.polynomial.route import least_order
-from pymor_lsmm.nonlinear.reduce import ModelSource, OrbitSource
+from pymor_lsmm.nonlinear.polynomial.forms import MAX_MIXED_DEGREE
+from pymor_lsmm.nonlinear.reduce import least_order
 from pymor_lsmm.nonlinear.response import Moment, NonlinearResponse, parse_states
 from pymor_lsmm.nonlinear.results import USUAL_DEGREE, FitOptions, Reduced
 from pymor_lsmm.nonlinear.series.constructions import (
@@ -49,6 +49,7 @@ from pymor_lsmm.nonlinear.series.constructions import (
     response_at_rest,
 )
 from pymor_lsmm.nonlinear.series.model import expand
+from pymor_lsmm.nonlinear.sources import ModelSource, OrbitSource
 from pymor_lsmm.nonlinear.steady.orbits import SteadyStates
 from pymor_lsmm.process import cached_property, obeys_disable_logging
 from pymor_lsmm.records.nonlinear import RecordSource, SimulatorSource
@@ -59,17 +60,26 @@ from pymor_lsmm.reductors.inputs import (
     parse_amplitude,
     parse_range,
     parse_signals,
-    range_of,
     refuse_options,
+    simulator_range,
 )
 from pymor_lsmm.reductors.report import Report
 from pymor_lsmm.simulation.bilinear import instationary_of
 from pymor_lsmm.simulation.equations import Equations
 from pymor_lsmm.solvers.pool import check_pool
 
-MAX_DYNAMICS_DEGREE, MAX_DYNAMICS_ORDER = 7, 24
+Source = ModelSource | OrbitSource | RecordSource | SimulatorSource
+
+MAX_DYNAMICS_DEGREE = 7
+
+MAX_DYNAMICS_ORDER = 24
+"""The largest order of a model with nonlinear dynamics."""
+
+DYNAMICS_DEGREE = 5
+"""The default for the highest degree of the dynamics, except with a generator."""
 
 SAMPLES = 64
+"""The default for the largest number of signals."""
 
 MAX_SEARCHED_ORDER = 12
 """The largest order that a tolerance alone can pick."""
@@ -138,45 +148,60 @@ class NonlinearLSMMReductor(BasicObject):
                  band: tuple[float, float] | None = None, amplitude: ArrayLike | None = None, mu: MuLike = None,
                  equilibrium: Equilibrium = None, weights: Weights = None, pool: WorkerPool | None = None,
                  input_range: ArrayLike | None = None, parameter_space: ParameterSpace | None = None) -> None:
-        self.fom, self.mu, self.equilibrium, self.pool = fom, mu, equilibrium, pool
-        self.band, self.amplitude, self.input_range = parse_band(band, 0), amplitude, input_range
-        self.parameter_space, self.generator, self._weights = parameter_space, generator, weights
+        self.fom = fom
+        self.generator = generator
+        self.band = parse_band(band, 0)
+        self.amplitude = amplitude
+        self.mu = mu
+        self.equilibrium = equilibrium
+        self.pool = pool
+        self.input_range = input_range
+        self.parameter_space = parameter_space
         self.report: Report | None = None
+        self._weights = weights
         self._lift: tuple[int, Callable[[np.ndarray], np.ndarray]] | None = None
-        self._source = self._parse_source(fom)
+        self._source = self._parse_source(from_other_library(fom))
         self._response = self._source.response if isinstance(self._source, ModelSource) else None
         if isinstance(self._source, ModelSource | OrbitSource) and weight_rule(weights) is None:
-            weight_array(weights, self._source.exosystem.linearization)
+            weight_array(weights, self._source.exosystem.linearization)  # This refuses faulty weights at once.
 
-    def _parse_source(self, fom: Any) -> ModelSource | OrbitSource | RecordSource | SimulatorSource:
-        """What `fom` is, once the other arguments are found to suit it."""
-        band, amplitude, input_range, mu = self.band, self.amplitude, self.input_range, self.mu
-        of_models = {'mu': mu, 'equilibrium': self.equilibrium, 'parameter_space': self.parameter_space}
+    def _parse_source(self, fom: Any) -> Source:
+        """Tell what kind of source `fom` is, and check that the other arguments suit it."""
+        model_options = {'mu': self.mu, 'equilibrium': self.equilibrium, 'parameter_space': self.parameter_space}
+        signal_options = {'band': self.band, 'amplitude': self.amplitude, 'input_range': self.input_range}
         if are_records(fom):
-            refuse_options('Time records', generator=self.generator, band=band, amplitude=amplitude,
-                           input_range=input_range, weights=self._weights, **of_models)
+            refuse_options('Time records', generator=self.generator, **signal_options, weights=self._weights,
+                           **model_options)
             return RecordSource(parse_records(fom))
+
         if callable(fom):
-            refuse_options('The runs of a simulator', generator=self.generator, **of_models)
-        self.generator = generator = parse_signals(self.generator, band, amplitude, input_range, self._weights)
+            refuse_options('The runs of a simulator', generator=self.generator, **model_options)
+        self.generator = parse_signals(self.generator, self.band, self.amplitude, self.input_range, self._weights)
         if isinstance(fom, tuple | list):
-            refuse_options('Recorded trajectories', band=band, amplitude=amplitude, input_range=input_range,
-                           **of_models)
-            return OrbitSource(fom, generator)
-        pool, box = check_pool(self.pool), None
+            refuse_options('Recorded trajectories', **signal_options, **model_options)
+            return OrbitSource(fom, self.generator)
         if callable(fom):
-            assert band is not None
-            return SimulatorSource(Simulations(fom, band, *range_of(input_range, amplitude), pool))
+            assert self.band is not None
+            lower, upper = simulator_range(self.input_range, self.amplitude)
+            return SimulatorSource(Simulations(fom, self.band, lower, upper, check_pool(self.pool)))
+        return self._model_source(fom, self.generator)
+
+    def _model_source(self, fom: Any, generator: SignalGenerator | NonlinearSignalGenerator) -> ModelSource:
+        pool = check_pool(self.pool)
+        mu = self.mu
+        box = None
         if self.parameter_space is not None:
-            if mu is not None or band is None or not isinstance(fom, InstationaryModel):
+            if mu is not None or self.band is None or not isinstance(fom, InstationaryModel):
                 raise LSMMError('parameter_space= needs an InstationaryModel and a band, and takes no mu=.')
-            mu = (box := Box.of(self.parameter_space, fom.parameters)).spread(2)[0]
+            box = Box.of(self.parameter_space, fom.parameters)
+            mu = box.spread(2)[0]  # The center of the box.
         elif isinstance(fom, BilinearModel):
-            fom, mu = instationary_of(fom, parse_mu(fom, mu)), None
-        inputs = Equations(fom, mu).inputs
-        return ModelSource(fom, mu, self.equilibrium, generator, pool, band=band, box=box,
-                           ends=None if input_range is None else parse_range(input_range, inputs),
-                           peaks=None if amplitude is None else parse_amplitude(amplitude, inputs))
+            fom = instationary_of(fom, parse_mu(fom, mu))
+            mu = None
+        input_count = Equations(fom, mu).inputs
+        ends = None if self.input_range is None else parse_range(self.input_range, input_count)
+        peaks = None if self.amplitude is None else parse_amplitude(self.amplitude, input_count)
+        return ModelSource(fom, mu, self.equilibrium, generator, pool, band=self.band, ends=ends, peaks=peaks, box=box)
 
     def __repr__(self) -> str:
         return f'<NonlinearLSMMReductor of {getattr(self.fom, "name", "records or a simulator")}>'
@@ -190,16 +215,20 @@ class NonlinearLSMMReductor(BasicObject):
     @property
     def records(self) -> list[Records]:
         """All runs that a simulator has finished so far; none for any other source."""
-        return list(self._source.simulations.kept.values()) if isinstance(self._source, SimulatorSource) else []
+        if isinstance(self._source, SimulatorSource):
+            return list(self._source.simulations.kept.values())
+        return []
 
     @cached_property
     def _linear(self) -> GivenPoints:
         full = self._full
         return GivenPoints(StateSpaceResponse.of(full.linear), full.exosystem.linearization, self._weights, None)
 
-    def _degree(self, degree: int) -> int:
+    def _series_degree(self, degree: int) -> int:
+        """Check the degree of a series, and that the series fits into memory."""
         degree = positive_integer(degree, 'degree')
-        count, order = count_monomials(self._full.exosystem.dim, degree), self._full.dynamics.order
+        count = count_monomials(self._full.exosystem.dim, degree)
+        order = self._full.dynamics.order
         check_size(2 * count * order, f'The {count} monomials of degree up to {degree}, on {order} states,',
                    'lower the degree, or use fewer frequencies')
         return degree
@@ -222,7 +251,7 @@ class NonlinearLSMMReductor(BasicObject):
         >>> reductor.moment(3)(np.zeros((4, 2)))
         array([[0., 0.]])
         """
-        return self._full.moment(self._degree(degree))
+        return self._full.moment(self._series_degree(degree))
 
     def residual(self, degree: int, omega: ArrayLike) -> np.ndarray:
         """Return the residual of f(pi, l) = M pi' s at the columns of `omega`, for the series up to `degree`.
@@ -247,7 +276,8 @@ class NonlinearLSMMReductor(BasicObject):
         >>> reductor.residual(3, np.full((4, 1), 0.1)) < 1e-3
         array([ True])
         """
-        degree, omega = self._degree(degree), parse_states(omega, self._full.exosystem.dim)
+        degree = self._series_degree(degree)
+        omega = parse_states(omega, self._full.exosystem.dim)
         return self._full.series.residual(degree, omega)
 
     def reach(self, degree: int, *, tol: float = 0.01) -> float:
@@ -272,12 +302,15 @@ class NonlinearLSMMReductor(BasicObject):
         >>> reductor.reach(1) < reductor.reach(3)
         True
         """
-        degree, tol = self._degree(degree), positive_number(tol, 'tol')
+        degree = self._series_degree(degree)
+        tol = positive_number(tol, 'tol')
         self._warn_if_unstable('the series describes an orbit that the model leaves')
         return self._full.reach(degree, tol)
 
     def _warn_if_unstable(self, consequence: str) -> bool:
-        if (pole := self._full.linear.unstable_pole) is not None:
+        """Warn of the `consequence` if the equilibrium is unstable, and return whether it is."""
+        pole = self._full.linear.unstable_pole
+        if pole is not None:
             warn(f'The equilibrium is not stable (pole {format_point(pole)}), so {consequence}; choose a stable '
                  'equilibrium=.')
         return pole is not None
@@ -306,7 +339,8 @@ class NonlinearLSMMReductor(BasicObject):
         return self._steady_state(self._full, omega0, t)
 
     def _steady_state(self, response: NonlinearResponse, omega0: ArrayLike, t: ArrayLike) -> np.ndarray:
-        omega0, times = shaped_array(omega0, 'omega0', (response.exosystem.dim,)), finite_array(t, 't').ravel()
+        omega0 = shaped_array(omega0, 'omega0', (response.exosystem.dim,))
+        times = finite_array(t, 't').ravel()
         if not len(times):
             raise LSMMError('t is empty; give at least one time.')
         return response.steady.orbit(omega0, times).y + response.dynamics.y0[:, None]
@@ -352,46 +386,60 @@ class NonlinearLSMMReductor(BasicObject):
         True
         """
         r = None if r is None else positive_integer(r, 'The order r')
-        designed = bool(self.band) or isinstance(self._source, RecordSource)
-        free_degree, degree = isinstance(degree, UnstatedInt) and designed, positive_integer(degree, 'degree')
-        choice, tol = parse_poles(poles, r), None if tol is None else positive_number(tol, 'tol')
-        if tol is not None and not (isinstance(choice, str) and choice == 'optimal'):
-            raise LSMMError("tol= searches the order with poles='optimal'; drop one of the two.")
-        if r is None and tol is None and isinstance(choice, str):
-            raise LSMMError('Give the order r, or for a fit a tolerance tol.')
-        order = r or (MAX_SEARCHED_ORDER if tol else int(orders_of(np.asarray(choice))[-1]))
-        count_monomials(order, degree)  # It refuses too many.
+        pole_choice = parse_poles(poles, r)
+        tol = None if tol is None else positive_number(tol, 'tol')
+        order = _highest_order(r, tol, pole_choice)
+
+        uses_generator = self.band is None and not isinstance(self._source, RecordSource)
+        degree_is_free = isinstance(degree, UnstatedInt) and not uses_generator
+        degree = positive_integer(degree, 'degree')
+        count_monomials(order, degree)  # This refuses too many.
         regularization = positive_number(regularization, 'regularization', zero=True)
-        dynamics_degree = positive_integer((5 if designed else 1) if dynamics_degree is None else dynamics_degree,
-                                           'dynamics_degree')
-        if radius is self.amplitude is None and isinstance(self._source, ModelSource) and not designed:
+        if dynamics_degree is None:
+            dynamics_degree = 1 if uses_generator else DYNAMICS_DEGREE
+        dynamics_degree = positive_integer(dynamics_degree, 'dynamics_degree')
+
+        has_size = radius is not None or self.amplitude is not None
+        if isinstance(self._source, ModelSource) and uses_generator and not has_size:
             if regularization or dynamics_degree > 1 or tol:
                 raise LSMMError('regularization, dynamics_degree and tol act on a fit; pass radius= too, or drop them.')
-            self._degree(degree)
+            self._series_degree(degree)
             with self._full.linear.direct.keeping():
-                return self._accept(expand(self._full, self._linear, order, degree, choice, stable))
+                return self._accept(expand(self._full, self._linear, order, degree, pole_choice, stable))
+
+        options = FitOptions(order, degree=None if degree_is_free else degree, dynamics_degree=dynamics_degree,
+                             poles=None, samples=positive_integer(samples, 'samples'), regularization=regularization,
+                             feedthrough=self.input_range is not None)
+        self._check_fit(options, radius, stable=stable)
+        radius = np.inf if radius is None else positive_number(radius, 'radius')
+        fits = self._source.fits(radius, pole_choice, options)
+        options = options._replace(poles=fits.poles)
+        if tol is None:
+            return self._accept(fits.fit(options))
+        return self._accept(least_order(fits.fit, options, fits.orders, tol, capped=r is not None))
+
+    def _check_fit(self, options: FitOptions, radius: float | None, *, stable: bool) -> None:
+        """Refuse arguments of :meth:`reduce` that no fit can honour."""
         if not stable:
             raise LSMMError('An unstable model has no steady state to fit; drop stable=False.')
-        if dynamics_degree > MAX_DYNAMICS_DEGREE or (dynamics_degree > 1 and order > MAX_DYNAMICS_ORDER):
+        is_too_large = options.dynamics_degree > 1 and options.order > MAX_DYNAMICS_ORDER
+        if options.dynamics_degree > MAX_DYNAMICS_DEGREE or is_too_large:
             raise LSMMError(f'Polynomial dynamics are limited to degree {MAX_DYNAMICS_DEGREE} and order '
                             f'{MAX_DYNAMICS_ORDER}; lower them.')
-        if self.parameter_space is not None and dynamics_degree == 1:
+        if self.parameter_space is not None and options.dynamics_degree == 1:
             raise LSMMError('The parameters count in the degree of the dynamics; raise dynamics_degree to 2 or more.')
-        if radius is not None and isinstance(self._source, ModelSource) and not (self.band is self.amplitude is None):
-            raise LSMMError(f'{"input_range" if self.amplitude is None else "amplitude"}= and radius= both set the '
-                            'size of the inputs; drop one of them.')
-        options = FitOptions(order, None if free_degree else degree, dynamics_degree, None,
-                             positive_integer(samples, 'samples'), regularization, self.input_range is not None)
-        radius = np.inf if radius is None else positive_number(radius, 'radius')
-        fit, fixed, orders = self._source.fits(radius, choice, options)
-        options = options._replace(poles=fixed)
-        return self._accept(fit(options) if tol is None else least_order(fit, options, orders, tol, r is not None))
+        if radius is not None and isinstance(self._source, ModelSource):
+            for name, value in (('amplitude', self.amplitude), ('input_range', self.input_range)):
+                if value is not None:
+                    raise LSMMError(f'{name}= and radius= both set the size of the inputs; drop one of them.')
 
     def _accept(self, reduced: Reduced) -> InstationaryModel:
-        figures: dict[str, Any] = {'factorizations': self._response.factorizations if self._response else 0}
+        """Make `reduced` the latest result, and return it as a pyMOR model."""
+        response = self._response
+        figures: dict[str, Any] = {'factorizations': response.factorizations if response else 0}
         self.report = Report(**figures | reduced.report)
         self._lift = reduced.output.source.dim, reduced.lift
-        if self._response and self.input_range is None and self._response.dynamics.starts_elsewhere():
+        if response and self.input_range is None and response.dynamics.starts_elsewhere():
             warn('The model has an initial state other than the equilibrium, but the reduced model starts at rest; '
                  'drive it there by an input, make that state the equilibrium=, or pass band= and input_range=.')
         return reduced.model(**self._source.time_options)
@@ -426,11 +474,17 @@ class NonlinearLSMMReductor(BasicObject):
         >>> reductor.reduce_family(None, np.ones((4, 1))).order
         4
         """
-        full, moment = self._full, self.moment(degree)
+        full = self._full
+        moment = self.moment(degree)
         family, order = admissible_family(full, p, q, delta, degree, radius,
                                           lambda P: self._linear.problem.matching.right_inverse(P))
         self.report = None
-        self._lift = order, lambda xi: full.states(degree, np.column_stack([family.q(x) for x in xi.T]))
+
+        def lift(xi: np.ndarray) -> np.ndarray:
+            omega = np.column_stack([family.q(state) for state in xi.T])
+            return full.states(degree, omega)
+
+        self._lift = order, lift
         u0 = full.dynamics.u0
         return nonlinear_model(partial(family_field, family, u0), partial(family_output, family.q, moment), order,
                                dim_input=len(u0), **self._source.time_options)
@@ -455,10 +509,12 @@ class NonlinearLSMMReductor(BasicObject):
         >>> reductor.reconstruct(rom.solution_space.zeros()).dim
         2
         """
-        dynamics, (order, lift) = self._full.dynamics, self._lift or (None, np.asarray)
+        dynamics = self._full.dynamics
+        order, lift = self._lift or (None, np.asarray)  # Without a reduced model, the next line raises an error.
         return dynamics.space.from_numpy(lift(parse_reduced_states(u, order)) + dynamics.x0[:, None])
 
     def _comparable(self, rom: InstationaryModel) -> NonlinearResponse:
+        """The response of `rom` to the generator, after a check that it has the outputs of the full model."""
         dynamics = self._full.dynamics
         reduced = response_at_rest(rom, self.mu, dynamics.u0, self._full.exosystem)
         if rom.dim_output != dynamics.outputs:
@@ -516,13 +572,36 @@ class NonlinearLSMMReductor(BasicObject):
         >>> estimate <= bound
         True
         """
-        reduced, radius = self._comparable(rom), positive_number(radius, 'radius')
-        own = getattr(rom.output_functional, 'degree', USUAL_DEGREE)
-        degree = self._degree((min(own, MIXED) if self.band else own) if degree is None else degree)
+        reduced = self._comparable(rom)
+        radius = positive_number(radius, 'radius')
+        if degree is None:
+            output_degree: int = getattr(rom.output_functional, 'degree', USUAL_DEGREE)
+            degree = min(output_degree, MAX_MIXED_DEGREE) if self.band else output_degree
+        degree = self._series_degree(degree)
         bound, estimate = gradient_bound(self._full, reduced, degree, radius)
         if self._warn_if_unstable('there is no steady state, and no bound on its error'):
             return GradientBound(np.inf, estimate)
-        if radius > (reach := self._full.reach(degree, 0.1)):
+        reach = self._full.reach(degree, 0.1)
+        if radius > reach:
             warn(f'The series of degree {degree} holds only up to an amplitude of about {reach:.2g}, so at radius '
                  f'{radius:g} this bounds the series but not the true error; see steady_state_error.')
         return GradientBound(bound, estimate)
+
+
+def source_of(reductor: NonlinearLSMMReductor) -> Source:
+    """What `reductor` fits its models to. Through it, other methods can share the runs of the full model."""
+    return reductor._source
+
+
+def _highest_order(r: int | None, tol: float | None, pole_choice: str | np.ndarray) -> int:
+    """The order of the model, or with `tol` the highest order that may be tried."""
+    poles_are_listed = not isinstance(pole_choice, str)
+    if tol is not None and (poles_are_listed or pole_choice != 'optimal'):
+        raise LSMMError("tol= searches the order with poles='optimal'; drop one of the two.")
+    if r is not None:
+        return r
+    if tol is not None:
+        return MAX_SEARCHED_ORDER
+    if not poles_are_listed:
+        raise LSMMError('Give the order r, or for a fit a tolerance tol.')
+    return int(orders_of(np.asarray(pole_choice))[-1])

@@ -1,4 +1,4 @@
-"""Several reductors on one nonlinear model, judged on runs that none of them has seen."""
+"""Compares several methods on one nonlinear model, by their errors on runs that none of them has seen."""
 
 import time
 from collections.abc import Callable
@@ -11,8 +11,10 @@ from pymor_lsmm.aliases import MuLike
 from pymor_lsmm.errors import LSMMError
 from pymor_lsmm.models.records import Run
 from pymor_lsmm.nonlinear.audit import relative_errors, responses
-from pymor_lsmm.nonlinear.reduce import ModelSource
-from pymor_lsmm.reductors.nonlinear import SAMPLES, NonlinearLSMMReductor
+from pymor_lsmm.nonlinear.polynomial.fit import observe
+from pymor_lsmm.nonlinear.polynomial.trials import name_of
+from pymor_lsmm.nonlinear.sources import ModelSource
+from pymor_lsmm.reductors.nonlinear import SAMPLES, NonlinearLSMMReductor, source_of
 from pymor_lsmm.study import plots
 from pymor_lsmm.study.methods import Methods, labelled
 from pymor_lsmm.study.peers import linearized, pod_deim
@@ -42,7 +44,9 @@ class NonlinearComparison(Table):
 
     def __init__(self, rows: list[Row], notes: list[str], runs: list[Run], rest: np.ndarray) -> None:
         super().__init__(rows, notes)
-        self._runs, self._rest, self.signals = runs, rest, [getattr(run.u, 'name', '') for run in runs]
+        self._runs = runs
+        self._rest = rest
+        self.signals = [name_of(run) for run in runs]
 
     def plot_orders(self, measure: str | None = None, *, ax: 'Axes | None' = None) -> 'Axes':
         """Draw one column against the order.
@@ -90,41 +94,58 @@ class NonlinearComparison(Table):
         >>> ax = table.plot_time(signal=0)
         """
         models, order = self._models(order)
-        for name, number, count in (('signal', signal or 0, len(self._runs)), ('output', output, len(self._rest))):
-            if number not in range(count):
-                raise LSMMError(f'{name} must be counted from 0 and below {count}, not {number!r}.')
-        if signal is None and (first := next(filter(None, models.values()), None)):
-            signal = int(relative_errors(responses(first, self._runs), self._runs, self._rest)[:, output].argmax())
-        run = self._runs[signal or 0]
+        _check_index('output', output, len(self._rest))
+        if signal is None:
+            signal = self._worst_signal(list(models.values()), output)
+        _check_index('signal', signal, len(self._runs))
+        run = self._runs[signal]
         outputs = {label: None if rom is None else responses(rom, [run])[0][output] for label, rom in models.items()}
-        return plots.outputs_against_time(run.t, run.y[output], outputs,
-                                          f'Order {order}, under {self.signals[signal or 0]}', ax)
+        title = f'Order {order}, under {self.signals[signal]}'
+        return plots.outputs_against_time(run.t, run.y[output], outputs, title, ax)
+
+    def _worst_signal(self, models: list[InstationaryModel | None], output: int) -> int:
+        """The index of the signal on which the first model that exists has the largest error in this `output`."""
+        for rom in models:
+            if rom is not None:
+                errors = relative_errors(responses(rom, self._runs), self._runs, self._rest)
+                return int(errors[:, output].argmax())
+        return 0
+
+
+def _check_index(name: str, index: int, count: int) -> None:
+    if index not in range(count):
+        raise LSMMError(f'{name} must be counted from 0 and below {count}, not {index!r}.')
 
 
 def compare_nonlinear(fom: InstationaryModel, orders: list[int], methods: Methods | None, mu: MuLike,
-                      **inputs: Any) -> NonlinearComparison:
-    """`inputs` are the arguments of the reductor that say what the model is for."""
-    start, reductor = time.perf_counter(), NonlinearLSMMReductor(fom, mu=mu, **inputs)
-    if not isinstance(source := reductor._source, ModelSource):
+                      **signal_options: Any) -> NonlinearComparison:
+    """Reduce `fom` by each method at each order. `signal_options` tell the reductor which inputs the model is for."""
+    start_time = time.perf_counter()
+    reductor = NonlinearLSMMReductor(fom, mu=mu, **signal_options)
+    source = source_of(reductor)
+    if not isinstance(source, ModelSource):
         raise LSMMError('The other methods need the equations; pass an InstationaryModel, or use the reductor alone.')
-    route = source.route
-    known: dict[str, Callable[[Any, int], InstationaryModel]] = {
+
+    built_in: dict[str, Callable[[Any, int], InstationaryModel]] = {
         'optimal': lambda _, order: reductor.reduce(order),
-        'pod-deim': lambda _, order: pod_deim(route.experiments, observed, order),
-        'linearized': lambda _, order: linearized(route.experiments, observed, order)}
-    chosen = labelled(list(known) if methods is None else methods)
-    for method in chosen.values():
-        if not (callable(method) or method in known):
-            raise LSMMError(f'{method!r} is no method for a nonlinear model; choose from {list(known)}, or pass a '
+        'pod-deim': lambda _, order: pod_deim(observed, order),
+        'linearized': lambda _, order: linearized(observed, order)}
+    chosen = {}
+    for label, method in labelled(list(built_in) if methods is None else methods).items():
+        if not (callable(method) or method in built_in):
+            raise LSMMError(f'{method!r} is no method for a nonlinear model; choose from {list(built_in)}, or pass a '
                             'function (fom, r) -> rom.')
+        chosen[label] = built_in[method] if isinstance(method, str) else method
+
     trials = source.trials(np.inf, SAMPLES)
-    observed, held = route.observed(trials), [run for run in trials.held if not run.overdriven]
+    observed = observe(source.experiments, trials.fitted)
+    held = [run for run in trials.held if not run.overdriven]
+    rest = source.experiments.initial_output
     notes = [f'The error is the relative r.m.s. error on the worst of {len(held)} held-out runs. The times leave out '
-             f'the {time.perf_counter() - start:.1f} s for all runs of the full model.']
-    resolved = {label: known[method] if isinstance(method, str) else method for label, method in chosen.items()}
+             f'the {time.perf_counter() - start_time:.1f} s for all runs of the full model.']
 
     def measure(rom: InstationaryModel) -> dict[str, Any]:
-        error = float(relative_errors(responses(rom, held), held, route.experiments.rest).max())
+        error = float(relative_errors(responses(rom, held), held, rest).max())
         return {'error': error, 'stable': error < np.inf}
 
-    return NonlinearComparison(rows_of(orders, resolved, lambda: fom, measure), notes, held, route.experiments.rest)
+    return NonlinearComparison(rows_of(orders, chosen, lambda: fom, measure), notes, held, rest)

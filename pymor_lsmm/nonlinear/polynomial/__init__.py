@@ -1,1 +1,12 @@
-"""Polynomial dynamics that are fitted to runs of the full model, and the signals of those runs."""
+"""Polynomial dynamics xi' = phi(xi, u), psi = kappa(xi, u), fitted to runs of the full model.
+
+A *run* is one simulation of the full model under one input signal. The modules, in the order in which they act:
+
+- The runs: `operating` finds the equilibrium, and `integrators` the poles at 0. `signals` holds the kinds of test
+  signal, which are built from `waveforms`; `generated` holds those of a signal generator. `experiments` runs the model
+  under them, `spaces` does so over a parameter space, and `trials` holds the results.
+- The fit: `fit` leads through it. `training` scales the runs, `forms` selects the monomials, `starts` gives the first
+  guesses, `descent` improves one guess, and `search` picks the best. `collocation` simulates a candidate, and `jumps`
+  tests its stability.
+- The result: `units` converts it to the user's units.
+"""

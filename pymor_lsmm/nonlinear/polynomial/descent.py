@@ -1,56 +1,67 @@
-"""Least squares for the coefficients of xi' = phi(xi, u), psi = kappa(xi, u), on the error of the simulated output.
+"""Fits the coefficients of xi' = phi(xi, u), psi = kappa(xi, u) by least squares on the error of the simulated output.
 
-kappa is linear in its coefficients, and is projected out (Kaufman's variable projection). Those of phi follow
-Levenberg and Marquardt. A step is rejected if a run fails or the model becomes unstable. The nonlinear coefficients
-carry a ridge in proportion to the error, so terms that gain little stay small.
+The output is linear in the coefficients of kappa, so these are eliminated (variable projection, in Kaufman's form).
+The coefficients of phi follow the Levenberg-Marquardt method. A step is rejected if a run fails or if the model becomes
+unstable.
+
+The nonlinear coefficients carry a ridge penalty, so that terms which gain little stay small. The penalty is
+proportional to the squared error, and so vanishes as the fit becomes exact.
 """
 
-from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg as spla
 
-from pymor_lsmm.algebra.damping import after_step, attempts
+from pymor_lsmm.algebra.descent import dampings_to_try, next_damping
 from pymor_lsmm.algebra.monomials import Monomials
 from pymor_lsmm.algebra.rounding import ROUNDING, SMALL
 from pymor_lsmm.nonlinear.polynomial.collocation import Drive, Field, Linearization, follows, newton, variables
-from pymor_lsmm.nonlinear.polynomial.forms import MIXED, Form
+from pymor_lsmm.nonlinear.polynomial.forms import MAX_MIXED_DEGREE, Form
 from pymor_lsmm.nonlinear.polynomial.jumps import Jumps, survives, with_spikes
 
 RIDGE = 1e-3
-"""The share of the squared error that a nonlinear term must gain if it is as large as the state or the output."""
+"""The fraction of the squared error that a nonlinear term must gain if it is as large as the state or the output."""
 
-CANCELLING = 1e-7, 1e-3
-"""The weights in the ridge of v^k and of v^k w, in an output of high degree. They are small, so these can cancel."""
+POWER_WEIGHT = 1e-7
+"""The weight in the ridge of a power v^k in an output of high degree. It is small, so that such terms can cancel."""
+
+POWER_PRODUCT_WEIGHT = 1e-3
+"""The same for a product v^k w."""
 
 EXACT = 1e-9
-"""The runs of the full model are not known better than this."""
+"""The descent ends at this error, as the runs of the full model are not known any better."""
 
 
 class Target(NamedTuple):
-    """Outputs in shape (steps, blocks, outputs), the weight of each sample, and what the model must be like.
+    """A least squares problem: the outputs to be fitted, and the conditions on the model.
 
     Attributes
     ----------
-    usual
-        Which runs are within the range of inputs.
+    drive
+        The inputs of the runs.
+    y, weights
+        The outputs in shape (steps, blocks, outputs), and the weight of each sample in shape (steps, blocks).
+    in_range
+        For each run, whether its input lies within the range that the user declared.
+    form
+        The structure of the model.
     outputs
         The monomials of kappa, in (xi, u).
     jumps
-        Those of the input that the model must come through.
+        The jumps of the input that the model must survive.
     decay
-        The least decay rate at the origin.
+        The smallest decay rate that the model may have at the origin.
     regularization
-        The weight of the squared nonlinear coefficients of kappa.
+        The user's weight on the nonlinear part of kappa.
     ridge
-        As `RIDGE`.
+        The strength of the ridge penalty; see `RIDGE`.
     """
 
     drive: Drive
     y: np.ndarray
     weights: np.ndarray
-    usual: np.ndarray
+    in_range: np.ndarray
     form: Form
     outputs: Monomials
     jumps: Jumps
@@ -59,30 +70,47 @@ class Target(NamedTuple):
     ridge: float = RIDGE
 
     def ends(self, X: np.ndarray) -> np.ndarray:
-        """(xi, u) at the ends of the steps, in shape (variables, steps, blocks)."""
+        """(xi, u) at the ends of the time steps, in shape (variables, steps, blocks), for the stages `X`."""
         return variables(self.drive.inputs[..., 2], X[:, :, 2])
 
     def predicted(self, X: np.ndarray, kappa: np.ndarray) -> np.ndarray:
-        """The outputs at the ends of the steps, in the shape of `y`."""
+        """The model's outputs at the ends of the time steps, in the shape of `y`."""
         return np.tensordot(self.outputs(self.ends(X)), kappa, axes=(0, 1))
 
     def points(self, X: np.ndarray) -> np.ndarray:
-        """Those within the range of inputs, one to a column."""
-        return self.ends(X)[:, :, self.usual[self.drive.run]].reshape(X.shape[-1] + self.form.inputs, -1)
+        """(xi, u) at the ends of the time steps of the runs within range, one to a column."""
+        ends = self.ends(X)
+        return ends[:, :, self.in_range[self.drive.run]].reshape(len(ends), -1)
 
     def visited(self, field: Field, X: np.ndarray) -> np.ndarray:
-        """The `points`, and where jumps of the input lead from them."""
+        """The :meth:`points`, followed by those to which jumps of the input lead from them."""
         return with_spikes(field.linear, self.points(X), self.jumps)
 
     def admits(self, field: Field, X: np.ndarray) -> bool:
-        """Whether a model with a stable origin is so for all parameters, along the usual runs, and after jumps."""
-        return field.monomials.degrees.max() == 1 or (
-            self.form.rests_stably(field.monomials, field.coefficients) and survives(field, self.points(X), self.jumps)
-            and bool(follows(field, self.drive, X)[self.usual].all()))
+        """Whether a model with a stable origin is also stable for all parameters, after jumps, and along the runs."""
+        if field.degree == 1:
+            return True
+        if not self.form.rests_stably(field.monomials, field.coefficients):
+            return False
+        if not survives(field, self.points(X), self.jumps):
+            return False
+        return bool(follows(field, self.drive, X)[self.in_range].all())
 
 
 class Iterate(NamedTuple):
-    """A model, its stages on the target's runs, its weighted error, and where the descent stands."""
+    """A model during its descent.
+
+    Attributes
+    ----------
+    field, X
+        The dynamics, and their stages on the runs of the target.
+    kappa
+        The coefficients of the output, in shape (outputs, monomials).
+    error
+        The weighted norm of the output error, without the ridge penalty.
+    damping, steps, converged
+        The state of the descent.
+    """
 
     field: Field
     X: np.ndarray
@@ -94,109 +122,190 @@ class Iterate(NamedTuple):
 
 
 def _ridge_weights(monomials: Monomials) -> np.ndarray:
-    """The square of the factor by which each nonlinear term outgrows the linear ones at twice the amplitude."""
-    return 4.0 ** (monomials.degrees - 1) * (monomials.degrees > 1)
+    """For each nonlinear monomial, the squared factor by which it outgrows the linear ones at twice the amplitude."""
+    return np.where(monomials.degrees > 1, 4.0 ** (monomials.degrees - 1), 0)
 
 
 def _output_ridge_weights(monomials: Monomials) -> np.ndarray:
-    """The same, but the high powers of one variable must be free to cancel, as those of Chebyshev's polynomials do."""
-    if monomials.degrees.max() <= MIXED:
-        return _ridge_weights(monomials)
-    others = monomials.degrees - monomials.exponents.max(axis=1)
-    return np.select([others == 0, others == 1], CANCELLING, _ridge_weights(monomials)) * (monomials.degrees > 1)
+    """The same for kappa. High powers of one variable must be free to cancel, as in Chebyshev polynomials."""
+    weights = _ridge_weights(monomials)
+    if monomials.degrees.max() > MAX_MIXED_DEGREE:
+        is_nonlinear = monomials.degrees > 1
+        other_factors = monomials.degrees - monomials.exponents.max(axis=1)
+        weights[is_nonlinear & (other_factors == 0)] = POWER_WEIGHT
+        weights[is_nonlinear & (other_factors == 1)] = POWER_PRODUCT_WEIGHT
+    return weights
 
 
-def _features(target: Target, field: Field, X: np.ndarray, error: float) -> tuple[np.ndarray, ...]:
-    """The weighted monomials of kappa in columns, their Gram matrix plus the ridge, that ridge, and (xi, u)."""
-    ends = target.ends(X)
-    values = target.outputs(ends)
-    features = (values * target.weights).reshape(len(values), -1)
-    peaks = np.abs(target.outputs(target.visited(field, X))).max(axis=1)
+class _OutputProblem(NamedTuple):
+    """The linear least squares problem for kappa.
+
+    Attributes
+    ----------
+    features
+        The weighted monomials of kappa, in shape (monomials, samples).
+    y
+        The weighted outputs, in shape (samples, outputs).
+    ridge
+        The penalty on the square of each coefficient.
+    gram
+        The matrix of the normal equations, with the ridge.
+    """
+
+    features: np.ndarray
+    y: np.ndarray
+    ridge: np.ndarray
+    gram: np.ndarray
+
+
+def _output_problem(target: Target, field: Field, X: np.ndarray, error: float) -> _OutputProblem:
+    """The problem for the stages `X` of `field`. The present `error` sets the size of the ridge."""
+    monomials = target.outputs
+    features = (monomials(target.ends(X)) * target.weights).reshape(len(monomials), -1)
+    y = (target.y * target.weights[..., None]).reshape(features.shape[1], -1)
     gram = features @ features.T
-    ridge = (target.regularization * gram.diagonal() * (target.outputs.degrees > 1)
-             + target.ridge * (error * peaks) ** 2 * _output_ridge_weights(target.outputs))
-    return features, gram + np.diag(ridge + ROUNDING * gram.diagonal() + SMALL**2), ridge, ends
+    peaks = np.abs(monomials(target.visited(field, X))).max(axis=1)
+    users_ridge = np.where(monomials.degrees > 1, target.regularization * gram.diagonal(), 0)
+    ridge = users_ridge + target.ridge * (error * peaks) ** 2 * _output_ridge_weights(monomials)
+    return _OutputProblem(features, y, ridge, gram + np.diag(ridge + ROUNDING * gram.diagonal() + SMALL**2))
 
 
 def fit_output(target: Target, field: Field, X: np.ndarray, error: float = 0.01) -> Iterate:
-    """The model with the best kappa for these stages. `error` sets the ridge."""
-    features, gram, ridge, _ = _features(target, field, X, error)
-    y = (target.y * target.weights[..., None]).reshape(features.shape[1], -1)
+    """The model with the best kappa for the stages `X` of `field`. The expected `error` sets the size of the ridge."""
+    features, y, ridge, gram = _output_problem(target, field, X, error)
     kappa = np.linalg.solve(gram, features @ y)
+    # One step of iterative refinement regains the digits that the normal equations lose.
     kappa += np.linalg.solve(gram, features @ (y - features.T @ kappa) - ridge[:, None] * kappa)
-    return Iterate(field, X, kappa.T, float(np.linalg.norm(features.T @ kappa - y)))
+    return Iterate(field, X, kappa.T, error=float(np.linalg.norm(features.T @ kappa - y)))
 
 
-def _normal_equations(target: Target, iterate: Iterate, linearization: Linearization, values: np.ndarray,
-           ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Half the gradient and Gauss and Newton's Hessian of the squared error, and the ridge on kappa."""
-    kappa, (features, gram, ridge, ends) = iterate.kappa, _features(target, iterate.field, iterate.X, iterate.error)
-    C = target.outputs.jacobians(kappa, ends, iterate.X.shape[-1]) * target.weights[..., None, None]
-    J = linearization.sensitivities(values, C).reshape(features.shape[1], -1)
-    residual = features.T @ kappa.T - (target.y * target.weights[..., None]).reshape(len(J), -1)
-    features, residual = (np.swapaxes(array.reshape(len(array), *C.shape[:2]), 1, 2).reshape(array.shape)
-                          for array in (features, residual.T))
-    cross, J = features @ J, J.reshape(residual.size, -1)
-    hessian = J.T @ J - cross.reshape(-1, J.shape[1]).T @ np.linalg.solve(gram, cross).reshape(-1, J.shape[1])
-    return J.T @ residual.T.ravel(), hessian, ridge
+def _normal_equations(target: Target, iterate: Iterate, problem: _OutputProblem, linearization: Linearization,
+                      values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Half the gradient of the squared error, and half its Gauss-Newton Hessian with kappa eliminated.
 
-
-def _metric_and_ridge(target: Target, field: Field, monomials: Monomials, X: np.ndarray, values: np.ndarray,
-              ) -> tuple[np.ndarray, np.ndarray]:
-    """The matrices of the damping and of the ridge, over the coefficients of phi and then xi(0).
-
-    They estimate how far a change moves the states, and how far the nonlinear terms do. A term c m moves them by
-    (sigma - F)^-1 c m, for a slow rate sigma. Peaks count, as a jump of the input makes fast states spike.
+    The unknowns are the coefficients of the monomials of phi that have these `values` at the stages, and xi(0).
     """
-    visited, order = target.visited(field, X), X.shape[-1]
-    rate = 10 / np.bincount(target.drive.run, target.drive.lengths.sum(axis=0)).max()
-    sizes = np.abs(visited[:order]).max(axis=1)
-    response = np.linalg.inv(rate * np.eye(order) - field.F) / (sizes[:, None] + SMALL)
-    peaks, flat = np.abs(monomials(visited)).max(axis=1) ** 2, values.reshape(len(values), -1)
-    metric = np.kron(response.T @ response, flat @ flat.T / flat.shape[1] + np.diag(1e-3 * peaks + SMALL**2))
-    ridge = np.kron(response.T @ response, np.diag(peaks * _ridge_weights(monomials)))
-    initial = np.diag(np.resize(1 / (sizes**2 + SMALL), len(field.start)))
-    return spla.block_diag(metric, initial), spla.block_diag(ridge, 0 * initial)
+    steps, blocks, outputs = target.y.shape
+    output_slopes = target.outputs.jacobians(iterate.kappa, target.ends(iterate.X), iterate.field.order)
+    jacobian = linearization.sensitivities(values, output_slopes * target.weights[..., None, None])
+    unknowns = jacobian.shape[-1]
+
+    # The samples of the Jacobian are ordered block by block. It is by far the largest array, so the others follow it.
+    residual = problem.features.T @ iterate.kappa.T - problem.y
+    residual = residual.reshape(steps, blocks, outputs).swapaxes(0, 1).ravel()
+    features = problem.features.reshape(-1, steps, blocks).swapaxes(1, 2).reshape(-1, blocks * steps)
+
+    cross = features @ jacobian.reshape(blocks * steps, outputs * unknowns)
+    absorbed_by_kappa = cross.reshape(-1, unknowns).T @ np.linalg.solve(problem.gram, cross).reshape(-1, unknowns)
+    jacobian = jacobian.reshape(-1, unknowns)
+    return jacobian.T @ residual, jacobian.T @ jacobian - absorbed_by_kappa
+
+
+def _metric_and_ridge(target: Target, iterate: Iterate, monomials: Monomials, values: np.ndarray,
+                      ) -> tuple[np.ndarray, np.ndarray]:
+    """The matrices of the damping and of the ridge penalty, over the coefficients of `monomials` and then xi(0).
+
+    The first estimates how far a change of the unknowns moves the states, and the second how far the nonlinear terms
+    do, both relative to the sizes of the states. A term c m moves them by about (sigma - F)^-1 c m, for a slow rate
+    sigma. The peaks of the monomials count too, because a jump of the input makes fast states spike.
+    """
+    field = iterate.field
+    visited = target.visited(field, iterate.X)
+    sizes = np.abs(visited[:field.order]).max(axis=1)
+    durations = np.bincount(target.drive.run, target.drive.lengths.sum(axis=0))
+    slow_rate = 10 / durations.max()
+    response = np.linalg.inv(slow_rate * np.eye(field.order) - field.F) / (sizes[:, None] + SMALL)
+    state_metric = response.T @ response
+
+    squared_peaks = np.abs(monomials(visited)).max(axis=1) ** 2
+    samples = values.reshape(len(values), -1)
+    mean_products = samples @ samples.T / samples.shape[1]
+    metric = np.kron(state_metric, mean_products + np.diag(1e-3 * squared_peaks + SMALL**2))
+    ridge = np.kron(state_metric, np.diag(squared_peaks * _ridge_weights(monomials)))
+    start_metric = np.diag(np.resize(1 / (sizes**2 + SMALL), len(field.start)))
+    return spla.block_diag(metric, start_metric), spla.block_diag(ridge, np.zeros_like(start_metric))
+
+
+class _Unknowns:
+    """Packs the coefficients of the `adjustable` monomials of `field`, and its initial states, into one vector.
+
+    Attributes
+    ----------
+    monomials
+        Those of `field` that are adjustable.
+    free
+        The indices of the entries that the `form` allows to change.
+    """
+
+    def __init__(self, field: Field, adjustable: Monomials, form: Form) -> None:
+        self._columns = np.flatnonzero(field.monomials.matches(adjustable).any(axis=1))
+        self.monomials = Monomials(field.monomials.exponents[self._columns])
+        start_is_free = np.full(len(field.start), not form.resting)
+        self.free = np.flatnonzero(np.r_[form.free(self.monomials).ravel(), start_is_free])
+
+    def of(self, field: Field) -> np.ndarray:
+        return np.r_[field.coefficients[:, self._columns].ravel(), field.start]
+
+    def changed(self, field: Field, change: np.ndarray) -> Field:
+        """`field` with `change` added to its vector."""
+        coefficient_change, start_change = np.split(change, [-len(field.start)])
+        coefficients = field.coefficients.copy()
+        coefficients[:, self._columns] += coefficient_change.reshape(field.order, -1)
+        return Field(field.monomials, coefficients, field.start + start_change)
+
+
+def _step(target: Target, unknowns: _Unknowns, iterate: Iterate) -> tuple[Iterate, float] | None:
+    """The model after one Levenberg-Marquardt step, or `None` if no admissible step lowers the cost."""
+    field = iterate.field
+    form = target.form
+    linearization = Linearization(field, target.drive, iterate.X)
+    values = unknowns.monomials(variables(target.drive.inputs, iterate.X))
+    output_problem = _output_problem(target, field, iterate.X, iterate.error)
+    gradient, hessian = _normal_equations(target, iterate, output_problem, linearization, values)
+    metric, ridge = _metric_and_ridge(target, iterate, unknowns.monomials, values)
+    ridge = target.ridge * iterate.error**2 * ridge
+    gradient = gradient + ridge @ unknowns.of(field)
+    hessian = hessian + ridge
+
+    def cost(model: Iterate) -> float:
+        vector = unknowns.of(model.field)
+        return model.error**2 + vector @ ridge @ vector + (model.kappa**2 @ output_problem.ridge).sum()
+
+    # The poles may not move to the right of the required decay rate, unless they are there already.
+    rightmost = np.inf if form.fixed_poles else max(-target.decay, form.abscissa(field.F))
+    free = unknowns.free
+    for attempt, damping in enumerate(dampings_to_try(iterate.damping)):
+        change = np.zeros(len(gradient))
+        try:
+            matrix = (hessian + damping * iterate.error * metric)[np.ix_(free, free)]
+            change[free] = -spla.cho_solve(spla.cho_factor(matrix, check_finite=False), gradient[free])
+            moved = unknowns.changed(field, change)
+            if not form.abscissa(moved.F) <= rightmost:
+                continue
+            stages = newton(moved, target.drive, iterate.X, min(iterate.error / 10, 1e-3), linearization)
+            if stages is None:
+                continue
+            trial = fit_output(target, moved, stages, iterate.error)
+        except np.linalg.LinAlgError:
+            continue
+        gain = cost(iterate) - cost(trial)
+        predicted_gain = -(2 * gradient @ change + change @ hessian @ change)
+        if gain / predicted_gain > 0 and target.admits(moved, stages):
+            stall = (1 if attempt == 0 and gain / predicted_gain < 0.9 else 0.5) if gain < 0.01 * cost(iterate) else 0
+            return trial._replace(damping=next_damping(damping, gain / predicted_gain), steps=iterate.steps + 1), stall
+    return None
 
 
 def descend(target: Target, iterate: Iterate, adjustable: Monomials, steps: int) -> Iterate:
     """Take up to `steps` steps in the coefficients of the `adjustable` monomials, until they gain next to nothing."""
-    order, initial, stalls = len(iterate.field.coefficients), len(iterate.field.start), 0.0
-    columns = np.flatnonzero(iterate.field.monomials.matches(adjustable).any(axis=1))
-    monomials = Monomials(iterate.field.monomials.exponents[columns])
-    form = target.form
-    free = np.flatnonzero(np.r_[form.free(monomials).ravel(), np.full(initial, not form.resting)])
+    unknowns = _Unknowns(iterate.field, adjustable, target.form)
+    stalls = 0.0
     for _ in range(steps):
-        field, X, _, error = iterate[:4]
-        if error < EXACT or stalls >= 3 or not len(free):
+        if iterate.error < EXACT or stalls >= 3 or not len(unknowns.free):
             return iterate._replace(converged=True)
-        linearization, values = Linearization(field, target.drive, X), monomials(variables(target.drive.inputs, X))
-        gradient, hessian, output_ridge = _normal_equations(target, iterate, linearization, values)
-        metric, ridge = _metric_and_ridge(target, field, monomials, X, values)
-        theta, ridge = np.r_[field.coefficients[:, columns].ravel(), field.start], target.ridge * error**2 * ridge
-        gradient, hessian, cost = gradient + ridge @ theta, hessian + ridge, _cost(iterate, theta, ridge, output_ridge)
-        rightmost = np.inf if form.fixed_poles else max(-target.decay, form.abscissa(field.F))
-        for attempt, damping in enumerate(attempts(iterate.damping)):
-            change, ratio = np.zeros(len(theta)), -np.inf
-            with suppress(np.linalg.LinAlgError):
-                matrix = (hessian + damping * error * metric)[np.ix_(free, free)]
-                change[free] = -spla.cho_solve(spla.cho_factor(matrix, check_finite=False), gradient[free])
-                moved = Field(field.monomials, field.coefficients.copy(), field.start + change[-initial:])
-                moved.coefficients[:, columns] += change[:-initial].reshape(order, -1)
-                if form.abscissa(moved.F) <= rightmost and (
-                        stages := newton(moved, target.drive, X, min(error / 10, 1e-3), linearization)) is not None:
-                    trial = fit_output(target, moved, stages, error)
-                    decrease = cost - _cost(trial, theta + change, ridge, output_ridge)
-                    ratio = decrease / -(2 * gradient @ change + change @ hessian @ change)
-            if ratio > 0 and target.admits(trial.field, trial.X):
-                # A step that gains under 1% has stalled. It counts half if the next one may well do better.
-                stalls = stalls + (1 if attempt == 0 and ratio < 0.9 else 0.5) if decrease < 0.01 * cost else 0
-                iterate = trial._replace(damping=after_step(damping, ratio), steps=iterate.steps + 1)
-                break
-        else:
+        result = _step(target, unknowns, iterate)
+        if result is None:
             return iterate._replace(converged=True)
+        iterate, stall = result
+        stalls = stalls + stall if stall else 0
     return iterate
-
-
-def _cost(iterate: Iterate, theta: np.ndarray, ridge: np.ndarray, output_ridge: np.ndarray) -> float:
-    return iterate.error**2 + theta @ ridge @ theta + (iterate.kappa**2 @ output_ridge).sum()

@@ -1,4 +1,4 @@
-"""From the runs of a model to polynomial dynamics with a polynomial output, in the model's own units."""
+"""Fits polynomial dynamics with a polynomial output to the runs of a model whose equations are known."""
 
 from collections.abc import Iterator
 from functools import cache
@@ -12,32 +12,40 @@ from pymor_lsmm.models.records import Run
 from pymor_lsmm.nonlinear.polynomial.collocation import Field
 from pymor_lsmm.nonlinear.polynomial.experiments import Experiments
 from pymor_lsmm.nonlinear.polynomial.forms import Form, Integrator
-from pymor_lsmm.nonlinear.polynomial.integrators import Integrators, classified, moving
-from pymor_lsmm.nonlinear.polynomial.search import Search, Snapshots
+from pymor_lsmm.nonlinear.polynomial.integrators import Integrators, classify_integrators, moving_integrators
+from pymor_lsmm.nonlinear.polynomial.search import best_model
 from pymor_lsmm.nonlinear.polynomial.starts import Projection, galerkin, linear_start, useful_order
+from pymor_lsmm.nonlinear.polynomial.training import Snapshots, TrainingData
 from pymor_lsmm.nonlinear.polynomial.units import in_model_units
 from pymor_lsmm.nonlinear.polynomial.waveforms import RESOLUTION
 from pymor_lsmm.nonlinear.results import USUAL_DEGREE, FitOptions, Reduced
 from pymor_lsmm.solvers.threads import serial_blas
 
-PROBED = 37
+PROBE_STRIDE = 37
 """One snapshot in this many is used to test the structure of f and h."""
 
 
 class Observed(NamedTuple):
-    """What the runs show of a model, whatever the order.
+    """What the runs show of a model. It does not depend on the reduced order.
 
     Attributes
     ----------
+    experiments, data
+        The model, and its scaled runs.
+    snapshots
+        Those of `data`, with the integrators split off.
     integrators, kinds
-        Those that the reduced model keeps, and what is known of each.
+        The integrators that the reduced model keeps, and how each enters the equations.
     odd
-        Whether f and h are odd functions, on a range of inputs that is about symmetric.
+        Whether f and h are odd functions, and the range of the inputs is about symmetric.
+    linear_output
+        Whether h is linear.
     frequencies
-        The band of the linear start: from 1 over the duration of the longest run to twice the top of the user's band.
+        The band of the linear start: from 1 / (duration of the longest run) to twice the top of the user's band.
     """
 
-    search: Search
+    experiments: Experiments
+    data: TrainingData
     snapshots: Snapshots
     integrators: Integrators
     kinds: tuple[Integrator, ...]
@@ -45,71 +53,95 @@ class Observed(NamedTuple):
     linear_output: bool
     frequencies: tuple[float, float]
 
-    def channels(self, experiments: Experiments) -> np.ndarray:
-        """Factors that give the channels of a linear model like sizes. An initial state is one more input."""
-        impulse = np.full(experiments.impulse.shape[1], np.sqrt(np.prod(self.frequencies)))
-        return np.r_[self.search.units, impulse] / self.search.sizes[:, None]
+    @property
+    def channel_weights(self) -> np.ndarray:
+        """Factors in shape (outputs, inputs) that give all channels of a linear model similar sizes.
+
+        An initial state counts as one more input, an impulse.
+        """
+        impulse_size = np.full(self.experiments.impulse.shape[1], np.sqrt(np.prod(self.frequencies)))
+        return np.r_[self.data.units, impulse_size] / self.data.sizes[:, None]
 
 
 def observe(experiments: Experiments, runs: list[Run]) -> Observed:
-    """Scale the runs, split the integrators off their states, and test the equations for symmetry at these."""
+    """Scale the `runs`, split the integrators off their states, and test the equations for symmetry."""
     dynamics = experiments.dynamics
-    search = Search(runs, dynamics.u0, dynamics.y0, RESOLUTION / experiments.high, experiments.parameters)
-    snapshots, lowest = search.snapshots(), 1 / max(run.t[-1] for run in runs)
+    data = TrainingData(runs, dynamics.u0, dynamics.y0, RESOLUTION / experiments.high, experiments.parameters)
+    snapshots = data.snapshots
+    lowest_frequency = 1 / max(run.t[-1] for run in runs)
     states = snapshots.X - dynamics.x0[:, None]
-    X, U = states[:, ::PROBED].copy(), snapshots.U[:, ::PROBED] * search.units[:, None]
-    everything = moving(dynamics, experiments.integrators, states, lowest)
-    integrators, kinds = classified(dynamics, everything, X, U)
-    Z, y = integrators.W.T @ dynamics.mass(states), snapshots.y
-    states -= everything.V @ (everything.W.T @ dynamics.mass(states))
-    snapshots = snapshots._replace(X=states, Z=Z, y=y - y @ np.linalg.pinv(Z) @ Z)
+    X = states[:, ::PROBE_STRIDE].copy()
+    U = snapshots.U[:, ::PROBE_STRIDE] * data.units[:, None]
+
+    moving = moving_integrators(dynamics, experiments.integrators, states, lowest_frequency)
+    integrators, kinds = classify_integrators(dynamics, moving, X, U)
+    Z = integrators.W.T @ dynamics.mass(states)
+    states -= moving.V @ (moving.W.T @ dynamics.mass(states))
+    remaining_output = snapshots.y - snapshots.y @ np.linalg.pinv(Z) @ Z
+
     # On a one-sided range, even terms help an odd model too: there x |x| is x^2.
-    odd = (np.abs(snapshots.U.min(axis=1) + snapshots.U.max(axis=1)) < 0.5).all() and all(
-        _vanishes(g(X, U) + g(-X, -U), g(X, U)) for g in (dynamics.f, dynamics.h))
-    linear_output = _vanishes(dynamics.h(X, U) - 2 * dynamics.h(X / 2, U / 2), dynamics.h(X, U))
-    return Observed(search, snapshots, integrators, kinds, bool(odd), linear_output, (lowest, 2 * experiments.high))
+    is_symmetric = (np.abs(snapshots.U.min(axis=1) + snapshots.U.max(axis=1)) < 0.5).all()
+    odd = is_symmetric and all(_agree(g(X, U), -g(-X, -U)) for g in (dynamics.f, dynamics.h))
+    linear_output = _agree(dynamics.h(X, U), 2 * dynamics.h(X / 2, U / 2))
+    return Observed(experiments, data, snapshots._replace(X=states, Z=Z, y=remaining_output), integrators, kinds,
+                    odd=bool(odd), linear_output=linear_output, frequencies=(lowest_frequency, 2 * experiments.high))
 
 
-def _vanishes(values: np.ndarray, beside: np.ndarray) -> bool:
-    return bool((np.abs(values) <= 100 * SAME * np.abs(beside).max(axis=1, keepdims=True)).all())
+def _agree(values: np.ndarray, others: np.ndarray) -> bool:
+    """Whether two arrays of samples agree to rounding, relative to the largest value in each row."""
+    return bool((np.abs(values - others) <= 100 * SAME * np.abs(values).max(axis=1, keepdims=True)).all())
 
 
-def fit_runs(experiments: Experiments, observed: Observed, options: FitOptions) -> Reduced:
-    """The best model found for the runs, from the best linear model and from Galerkin projections."""
-    (search, snapshots, integrators, kinds, odd, linear_output, frequencies), dynamics = observed, experiments.dynamics
-    order, poles = options.order, options.poles
-    if poles is None:
-        order = min(order, len(kinds) + useful_order(snapshots.X, order))
-    form = Form(order, dynamics.inputs, odd=odd, feedthrough=dynamics.feedthrough or options.feedthrough,
-                integrators=kinds, resting=not experiments.impulse.size, fixed_poles=poles is not None,
-                parameters=experiments.parameters, pinned=experiments.pinned)
-    decay = min(experiments.decay / 2, frequencies[0])
-    degree = options.degree or (USUAL_DEGREE if linear_output else MAX_DEGREE)
+def fit_runs(observed: Observed, options: FitOptions) -> Reduced:
+    """The best model that is found for the runs, starting from a linear model and from Galerkin projections."""
+    experiments = observed.experiments
+    dynamics = experiments.dynamics
+    data = observed.data
+    form = _form(observed, options)
+    decay = min(experiments.decay / 2, observed.frequencies[0])
+    output_degree = options.degree or (USUAL_DEGREE if observed.linear_output else MAX_DEGREE)
+    target = data.target(form, output_degree, decay, options.regularization)
 
     @cache
     def projections() -> list[Projection]:
-        return [] if form.fixed_poles else list(galerkin(
-            dynamics, integrators, experiments.start - dynamics.x0, snapshots, search.units, order, search.jumps))
+        if form.fixed_poles:
+            return []
+        return list(galerkin(dynamics, observed.integrators, experiments.start - dynamics.x0, observed.snapshots,
+                             data.units, form.order, data.jumps))
 
     def starts(degree: int) -> Iterator[Iterator[Field]]:
         return (projection.fields(form, degree) for projection in projections())
 
     with serial_blas():
-        best, steps = search.fit(search.target(form, degree, decay, options.regularization),
-                                 _linear_field(experiments, observed, form, decay, poles), starts, snapshots,
-                                 options.dynamics_degree, linear_output)
-    return in_model_units(search, best, steps, options.order, frequencies[1], dynamics.x0)
+        linear = _linear_field(observed, form, decay, options.poles)
+        best, steps = best_model(data, target, linear, starts, observed.snapshots, options.dynamics_degree,
+                                 linear_output=observed.linear_output)
+    return in_model_units(data, best, steps, options.order, rate=observed.frequencies[1], x0=dynamics.x0)
 
 
-def _linear_field(experiments: Experiments, observed: Observed, form: Form, decay: float, poles: np.ndarray | None,
-                  ) -> Field:
-    """The linear start in scaled inputs: a fit to the linearization, with B from the largest step of each input.
+def _form(observed: Observed, options: FitOptions) -> Form:
+    """The structure of the model to be fitted. Unless poles are given, it has no more states than the runs excite."""
+    experiments = observed.experiments
+    order = options.order
+    if options.poles is None:
+        order = min(order, len(observed.kinds) + useful_order(observed.snapshots.X, order))
+    return Form(order, experiments.dynamics.inputs, odd=observed.odd,
+                feedthrough=experiments.dynamics.feedthrough or options.feedthrough, integrators=observed.kinds,
+                resting=experiments.starts_at_rest, fixed_poles=options.poles is not None,
+                parameters=experiments.parameters, pinned=experiments.pinned)
 
-    An initial state is fitted as an impulse input, whose column of G becomes xi(0).
+
+def _linear_field(observed: Observed, form: Form, decay: float, poles: np.ndarray | None) -> Field:
+    """The linear start, for scaled inputs: a fit to the linearization, with B from the largest step of each input.
+
+    An initial state is fitted as an impulse input, whose column of G then becomes xi(0).
     """
-    search, inputs = observed.search, form.inputs
-    steps = observed.snapshots.U[np.arange(inputs), np.abs(observed.snapshots.U).argmax(axis=1)] * search.units
-    F, G = linear_start(experiments.driven(np.where(steps != 0, steps, 1)), observed.integrators, form.order,
-                        observed.frequencies, observed.channels(experiments), decay, poles)[:2]
-    return Field.of_linear(form.dynamics(1), F, G[:, :inputs] * search.units, G[:, inputs:].sum(axis=1),
-                           len(form.integrators))
+    units = observed.data.units
+    U = observed.snapshots.U
+    largest_steps = U[np.arange(form.inputs), np.abs(U).argmax(axis=1)] * units
+    system = observed.experiments.driven_by_steps(np.where(largest_steps != 0, largest_steps, 1))
+    F, G, _ = linear_start(system, observed.integrators, form.order, observed.frequencies, observed.channel_weights,
+                           decay=decay, poles=poles)
+    input_columns, impulse_columns = np.hsplit(G, [form.inputs])
+    return Field.of_linear(form.dynamics(1), F, input_columns * units, start=impulse_columns.sum(axis=1),
+                           integrators=len(form.integrators))

@@ -1,4 +1,7 @@
-"""Which monomials polynomial dynamics and their output get, and which of the coefficients may move."""
+"""Selects the monomials of the dynamics phi and of the output kappa, and says which coefficients the fit may change.
+
+A monomial is a row of exponents, one for each variable. The variables are the reduced states, followed by the inputs.
+"""
 
 from math import comb
 from typing import NamedTuple
@@ -10,21 +13,21 @@ from pymor_lsmm.algebra.polynomials import exponents
 from pymor_lsmm.algebra.samples import spread_over_box
 
 MAX_COEFFICIENTS = 640
-"""Those of phi that are adjusted. Each step of the fit takes their square times the number of samples."""
+"""The most coefficients of phi that are fitted. The work of a step is their square times the number of samples."""
 
 MAX_OUTPUT_TERMS = 200
 
-MIXED = 5
-"""The highest degree at which an output has all products of its leading variables."""
+MAX_MIXED_DEGREE = 5
+"""Up to this degree, the output has all products of its leading variables. Above it, it has little more than powers."""
 
 
 class Integrator(NamedTuple):
-    """What is known of a state whose pole is at 0.
+    """How a state whose pole is at 0 enters the equations.
 
     Attributes
     ----------
     exact
-        Its own equation is linear, as for a charge or a momentum.
+        Its own equation is linear, as for a charge or a momentum, and so needs no fit.
     cyclic
         No equation depends on it, except linearly, as for the position of a free body.
     rests
@@ -40,24 +43,28 @@ class Integrator(NamedTuple):
 
 
 class Form(NamedTuple):
-    """The shape of xi' = phi(xi, u), psi = kappa(xi, u). The `integrators` are its first states.
+    """The structure of the model xi' = phi(xi, u), psi = kappa(xi, u), apart from its degrees.
 
     Attributes
     ----------
+    order, inputs
+        The numbers of states and of inputs.
     odd
         Whether phi and kappa are odd functions.
     feedthrough
         Whether kappa depends on u.
+    integrators
+        One entry for each integrator. They are the first states.
     resting
         Whether the runs start at xi = 0. If not, xi(0) is fitted too.
     fixed_poles
-        Whether the linear part of phi in xi is fixed.
+        Whether the part of phi that is linear in xi is fixed.
     offset
         Whether kappa has a constant term.
     parameters
-        How many of the last inputs are parameters, scaled to -1 to 1.
+        How many of the last inputs are parameters, scaled to lie between -1 and 1.
     pinned
-        Whether the origin is the equilibrium, and has the same output, at all parameter values.
+        Whether the origin is the equilibrium, with the same output, at all parameter values.
     """
 
     order: int
@@ -71,72 +78,106 @@ class Form(NamedTuple):
     parameters: int = 0
     pinned: bool = False
 
-    def _states(self, flags: list[bool]) -> np.ndarray:
-        """The numbers of all states but the integrators that are flagged."""
-        return np.setdiff1d(np.arange(self.order), np.flatnonzero(flags))
-
-    def _table(self, states: np.ndarray, inputs: int, degree: int, limit: int) -> np.ndarray:
-        """Exponents: all linear ones, and the higher ones in `states` and the first `inputs`.
-
-        Degrees above three take only the first two states. Beyond `limit` monomials, the lower ones take fewer too.
-        """
-        leading = {k: len(states) if k <= 3 else min(len(states), 2)
-                   for k in range(2 + self.odd, degree + 1, 1 + self.odd) if len(states) + inputs}
-
-        def count(k: int) -> int:
-            return comb(leading[k] + inputs + k - 1, k)
-
-        while self.order + inputs + sum(map(count, leading)) > limit and (
-                large := [k for k in leading if leading[k] > 1]):
-            leading[max(large, key=lambda k: k * count(k))] -= 1
-        parts = [np.eye(self.order + inputs, self.order + self.inputs, dtype=int)]
-        for k, number in leading.items():
-            parts.append(np.zeros((count(k), self.order + self.inputs), dtype=int))
-            parts[-1][:, np.r_[states[:number], self.order:self.order + inputs]] = exponents(number + inputs, k)
-        table = np.vstack(parts)
-        return table[table[:, :table.shape[1] - self.parameters].any(axis=1) | (not self.pinned)]
+    def degrees(self, lowest: int, highest: int) -> list[int]:
+        """The degrees from `lowest` to `highest` that the symmetry allows."""
+        return [degree for degree in range(lowest, highest + 1) if degree % 2 == 1 or not self.odd]
 
     def dynamics(self, degree: int, limit: int | None = None) -> Monomials:
-        """The monomials of phi up to `degree`, at most about `limit`.
+        """The monomials of phi up to `degree`, at most about `limit` of them.
 
-        Cyclic integrators occur only linearly. Terms made only of integrators at which the model rests are left out.
+        Cyclic integrators occur only linearly. A term that consists only of integrators at which the model can rest
+        is left out, as it would make them drift.
         """
-        table = self._table(self._states([kind.cyclic for kind in self.integrators]), self.inputs, degree,
-                            limit or MAX_COEFFICIENTS // self.order)
-        degrees, resting = table.sum(axis=1), np.flatnonzero([kind.rests for kind in self.integrators])
-        return Monomials(table[(degrees == 1) | (table[:, resting].sum(axis=1) < degrees)])
+        cyclic = [k for k, kind in enumerate(self.integrators) if kind.cyclic]
+        resting = [k for k, kind in enumerate(self.integrators) if kind.rests]
+        table = self._exponents(self._states_except(cyclic), self.inputs, degree,
+                                limit or MAX_COEFFICIENTS // self.order)
+        degrees = table.sum(axis=1)
+        has_other_factor = table[:, resting].sum(axis=1) < degrees
+        return Monomials(table[(degrees == 1) | has_other_factor])
 
     def outputs(self, degree: int) -> Monomials:
-        """The monomials of kappa. Those above `MIXED` are powers of an input, or of the first state times another."""
-        states, inputs = self._states([not kind.curved for kind in self.integrators]), self.inputs * self.feedthrough
-        table = self._table(states, inputs, min(degree, MIXED), MAX_OUTPUT_TERMS)
-        units = np.eye(self.order + self.inputs, dtype=int)
-        direct = units[self.order:self.order + inputs]
-        for k in range(3, degree + 1, 1 + self.odd) if degree > MIXED else ():
-            table = np.vstack([table, k * direct, *((k - 1) * lead + np.vstack([units[states], direct])
-                                                    for lead in units[states[:1]])])
-        table = np.vstack([table, 0 * units[:int(self.offset)]])
-        return Monomials(table[np.sort(np.unique(table, axis=0, return_index=True)[1])])
+        """The monomials of kappa up to `degree`.
+
+        If that exceeds `MAX_MIXED_DEGREE`, they include the powers of each input, and the powers of the first state
+        times any one variable.
+        """
+        straight = [k for k, kind in enumerate(self.integrators) if not kind.curved]
+        states = self._states_except(straight)
+        inputs = self.inputs if self.feedthrough else 0
+        parts = [self._exponents(states, inputs, min(degree, MAX_MIXED_DEGREE), MAX_OUTPUT_TERMS)]
+        unit_rows = np.eye(self.order + self.inputs, dtype=int)
+        if degree > MAX_MIXED_DEGREE:
+            input_rows = unit_rows[self.order:self.order + inputs]
+            variable_rows = np.vstack([unit_rows[states], input_rows])
+            for power in self.degrees(3, degree):
+                parts.append(power * input_rows)
+                if len(states):
+                    parts.append((power - 1) * unit_rows[states[0]] + variable_rows)
+        if self.offset:
+            parts.append(np.zeros_like(unit_rows[:1]))
+        table = np.vstack(parts)
+        _, first_occurrences = np.unique(table, axis=0, return_index=True)
+        return Monomials(table[np.sort(first_occurrences)])
+
+    def _states_except(self, excluded: list[int]) -> np.ndarray:
+        return np.array([k for k in range(self.order) if k not in excluded], dtype=int)
+
+    def _exponents(self, states: np.ndarray, inputs: int, degree: int, limit: int) -> np.ndarray:
+        """The exponents of the linear monomials, and of the higher ones in these `states` and the first `inputs`.
+
+        The states are ranked by importance. Degrees above three take only the first two. If there are more than
+        `limit` monomials, the degree with the most of them gives up its last state, again and again.
+        """
+        degrees = self.degrees(2, degree) if len(states) + inputs else []
+        states_taken = {k: len(states) if k <= 3 else min(len(states), 2) for k in degrees}
+
+        def count(k: int) -> int:
+            return comb(states_taken[k] + inputs + k - 1, k)
+
+        while self.order + inputs + sum(count(k) for k in degrees) > limit:
+            reducible = [k for k in degrees if states_taken[k] > 1]
+            if not reducible:
+                break
+            largest = max(reducible, key=lambda k: k * count(k))
+            states_taken[largest] -= 1
+
+        variables = self.order + self.inputs
+        parts = [np.eye(self.order + inputs, variables, dtype=int)]
+        for k in degrees:
+            columns = np.r_[states[:states_taken[k]], self.order:self.order + inputs]
+            part = np.zeros((count(k), variables), dtype=int)
+            part[:, columns] = exponents(len(columns), k)
+            parts.append(part)
+        table = np.vstack(parts)
+        if self.pinned:  # A term in the parameters alone would move the equilibrium or its output.
+            return table[table[:, :variables - self.parameters].any(axis=1)]
+        return table
 
     def free(self, monomials: Monomials) -> np.ndarray:
-        """Which coefficients of phi may move, in shape (order, monomials)."""
+        """Which coefficients of phi the fit may change, as a mask in shape (order, monomials)."""
         count = len(self.integrators)
-        linear = (monomials.degrees == 1) & monomials.exponents[:, :self.order].any(axis=1)
-        free = np.tile(~linear | (not self.fixed_poles), (self.order, 1))
-        free[:, linear & monomials.exponents[:, :count].any(axis=1)] = False
-        free[:count, linear] = False
-        free[np.flatnonzero([kind.exact for kind in self.integrators])] = False
+        is_state = (monomials.degrees == 1) & monomials.exponents[:, :self.order].any(axis=1)
+        is_integrator = is_state & monomials.exponents[:, :count].any(axis=1)
+        free = np.ones((self.order, len(monomials)), dtype=bool)
+        if self.fixed_poles:
+            free[:, is_state] = False
+        # The rows and columns of the integrators in the linear part are fixed, which keeps their poles at 0.
+        free[:, is_integrator] = False
+        free[:count, is_state] = False
+        free[[k for k, kind in enumerate(self.integrators) if kind.exact]] = False
         return free
 
     def abscissa(self, F: np.ndarray) -> float:
-        """The largest real part among the poles of `F`, apart from those of the integrators."""
+        """The largest real part among the eigenvalues of one or several matrices `F`, apart from the integrators."""
         count = len(self.integrators)
         return float(np.linalg.eigvals(F[..., count:, count:]).real.max(initial=-np.inf))
 
     def rests_stably(self, monomials: Monomials, coefficients: np.ndarray) -> bool:
-        """Whether the origin is stable all over the parameter space, if it is the equilibrium there."""
+        """Whether the origin is stable all over the parameter space. It is tested only if the form is `pinned`."""
         if not self.pinned:
             return True
         values = 2 * spread_over_box(self.parameters, 8 + 16 * self.parameters).T - 1
-        points = np.pad(values, ((self.order + self.inputs - self.parameters, 0), (0, 0)))
+        other_variables = self.order + self.inputs - self.parameters
+        points = np.pad(values, ((other_variables, 0), (0, 0)))
         return self.abscissa(monomials.jacobians(coefficients, points, self.order)) < 0

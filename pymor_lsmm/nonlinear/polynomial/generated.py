@@ -1,4 +1,4 @@
-"""A generator's own signals, as inputs under which a model is run from rest."""
+"""The signals u = L omega of a signal generator, as inputs under which a model is run from rest."""
 
 from dataclasses import dataclass, replace
 
@@ -6,18 +6,22 @@ import numpy as np
 
 from pymor_lsmm.algebra.jordan import JordanForm
 from pymor_lsmm.algebra.rounding import TINY
-from pymor_lsmm.nonlinear.polynomial.signals import GOLDEN, OVERDRIVE, SHARES, STEPS
+from pymor_lsmm.nonlinear.polynomial.signals import AMPLITUDES, GOLDEN, OVERDRIVE, STEPS
 from pymor_lsmm.nonlinear.polynomial.waveforms import RESOLUTION, SETTLED, Scales
 
 MAX_STEPS = 400
+"""The most time steps of one run."""
 
-GRADED = 3
-"""The first steps of a run, which are shorter."""
+SHORTENED_STEPS = 3
+"""About this many steps at the start of a run are shorter than the others."""
 
 
 @dataclass(frozen=True)
 class Generated:
-    """The input u0 + Re sum_k amplitudes[:, k] exp(i tones[k] t) for omega(0) = `start`, sampled at the times `t`."""
+    """The input `u0` + Re sum_k `amplitudes`[:, k] exp(i `tones`[k] t), which omega(0) = `start` produces.
+
+    A run under it is sampled at the times `t`. It is `overdriven` if it exceeds the amplitude that the user declared.
+    """
 
     start: np.ndarray
     u0: np.ndarray
@@ -34,42 +38,70 @@ class Generated:
         return self.u0[:, None] + (self.amplitudes @ np.exp(1j * self.tones[:, None] * t)).real
 
     def scaled(self, peaks: np.ndarray) -> 'Generated':
-        """With this peak for each input."""
-        reached = np.abs(self(np.linspace(0, self.t[-1], 4 * len(self.t))).T - self.u0).max(axis=0)
-        return replace(self, amplitudes=self.amplitudes * (peaks / np.where(reached > 0, reached, np.inf))[:, None])
+        """The same signal with these `peaks`, one for each input."""
+        values = self(np.linspace(0, self.t[-1], 4 * len(self.t)))
+        reached = np.abs(values.T - self.u0).max(axis=0)
+        factors = peaks / np.where(reached > 0, reached, np.inf)
+        return replace(self, amplitudes=self.amplitudes * factors[:, None])
 
 
 def of_start(form: JordanForm, start: np.ndarray, u0: np.ndarray, t: np.ndarray) -> Generated:
-    """The signal from omega(0) = `start`."""
+    """The signal of the generator `form` from omega(0) = `start`, added to `u0` and sampled at the times `t`."""
     return Generated(start, u0, form.amplitudes(start) * form.directions.T, form.eigenvalues.imag, t)
 
 
 def levels(count: int) -> np.ndarray:
-    """The amplitudes of `count` runs as shares of the largest, and of a further sixth that is overdriven."""
-    return np.r_[np.resize(SHARES, count), np.full(max(count // 6, 4), OVERDRIVE)]
+    """The amplitudes of `count` runs as fractions of the largest, followed by those of a sixth more, overdriven."""
+    return np.r_[np.resize(AMPLITUDES, count), np.full(max(count // 6, 4), OVERDRIVE)]
 
 
 def generated(form: JordanForm, u0: np.ndarray, radius: float, count: int, scales: Scales) -> list[Generated]:
-    """The generator's signals on the ball of this `radius`: all tones at once, and single ones, steps included."""
-    random, peaks, frequencies = np.random.default_rng(1), levels(count), form.eigenvalues.imag
-    total, distinct = len(peaks), np.unique(frequencies)
-    z = form.amplitudes(random.normal(size=(form.dim, total))).T
-    singles = np.arange(total)[np.arange(total) % 3 == 1]
-    chosen = np.resize(np.ravel([distinct, 0 * distinct], order='F')[2:] if distinct[0] == 0 < len(distinct) - 1
-                       else distinct, len(singles))
-    z[singles] *= frequencies == chosen[:, None]
-    starts = form.states(z.T).T
-    starts *= (radius * peaks / np.linalg.norm(starts, axis=1))[:, None]
-    steps_only = singles[chosen == 0]
-    signs = np.sign(starts[steps_only] @ form.L[0] + TINY) * (-1.0) ** np.arange(len(steps_only))
-    starts[steps_only] *= signs[:, None]
-    lengths = np.full(total, RESOLUTION / scales.high)
-    steps = int(np.clip(0.8 * scales.memory / lengths[0], STEPS, MAX_STEPS))
-    if 2 * scales.memory < steps * lengths[0]:  # Longer steps would not resolve a resonance that rings on.
-        stretch = max(SETTLED / scales.slowest / steps / lengths[0], 1)
-        lengths[steps_only] *= np.geomspace(1, stretch, len(steps_only) + 1)[:-1]
-    # The first steps are shorter, and differ between runs, so that no spike can fall between the samples of them all.
-    grading, numbers = 1.1 - 0.6 * (GOLDEN * np.arange(total) % 1), np.arange(steps + 1)
-    clocks = numbers + 0.9 * GRADED * np.expm1(-numbers / GRADED) * grading[:, None]  # Its slope stays positive.
-    return [replace(of_start(form, start, u0, length * clock), overdriven=bool(peak > 1))
-            for start, length, clock, peak in zip(starts, lengths, clocks, peaks, strict=True)]
+    """`count` signals of the generator `form` with ||omega(0)|| <= `radius`, followed by some overdriven ones."""
+    amplitudes = levels(count)
+    starts, constant = _initial_states(form, radius * amplitudes)
+    times = _sample_times(len(starts), constant, scales)
+    return [replace(of_start(form, start, u0, t), overdriven=bool(amplitude > 1))
+            for start, t, amplitude in zip(starts, times, amplitudes, strict=True)]
+
+
+def _initial_states(form: JordanForm, norms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Random states omega(0) with these `norms`, in shape (signals, nu), and the indices of the constant signals.
+
+    Two in three signals hold all the generator's tones, and every third holds a single one. If 0 is among the
+    frequencies, every other single tone is a constant, and their signs alternate.
+    """
+    frequencies = form.eigenvalues.imag
+    random = np.random.default_rng(1)
+    modal_amplitudes = form.amplitudes(random.normal(size=(form.dim, len(norms)))).T
+
+    single = np.arange(1, len(norms), 3)
+    candidates = np.unique(frequencies)
+    if candidates[0] == 0 and len(candidates) > 1:
+        candidates = np.column_stack([candidates[1:], np.zeros(len(candidates) - 1)]).ravel()
+    chosen = np.resize(candidates, len(single))
+    modal_amplitudes[single] *= frequencies == chosen[:, None]
+
+    starts = form.states(modal_amplitudes.T).T
+    starts *= (norms / np.linalg.norm(starts, axis=1))[:, None]
+    constant = single[chosen == 0]
+    present_signs = np.sign(starts[constant] @ form.L[0] + TINY)
+    wanted_signs = (-1.0) ** np.arange(len(constant))
+    starts[constant] *= (present_signs * wanted_signs)[:, None]
+    return starts, constant
+
+
+def _sample_times(count: int, constant: np.ndarray, scales: Scales) -> np.ndarray:
+    """The times of `count` runs, one to a row. Those with the indices `constant` last longer, so that they settle."""
+    usual_step = RESOLUTION / scales.high
+    steps = int(np.clip(0.8 * scales.ringing_time / usual_step, STEPS, MAX_STEPS))
+    step_lengths = np.full(count, usual_step)
+    if 2 * scales.ringing_time < steps * usual_step:  # Longer steps would not resolve a resonance that rings on.
+        stretch = max(SETTLED / scales.slowest / steps / usual_step, 1)
+        step_lengths[constant] *= np.geomspace(1, stretch, len(constant) + 1)[:-1]
+
+    # The first steps are shorter, by amounts that differ between the runs. So no spike can fall between the samples of
+    # them all. The shortening is small enough for the times to keep rising.
+    shortening = 1.1 - 0.6 * (GOLDEN * np.arange(count) % 1)
+    numbers = np.arange(steps + 1)
+    graded = numbers + 0.9 * SHORTENED_STEPS * np.expm1(-numbers / SHORTENED_STEPS) * shortening[:, None]
+    return step_lengths[:, None] * graded

@@ -1,85 +1,159 @@
-"""The equilibrium about which a model is reduced, if the user gives only the range of its inputs.
+"""Sets up the experiments on a model: finds the equilibrium about which it is reduced, and where its runs start.
 
-It is the initial state, if some input holds the model at rest there. Otherwise it is where the model settles under a
-constant input, and the reduced model gets an initial state of its own.
+If the user gives only the range of the inputs, the equilibrium is the model's initial state, provided that some input
+holds the model at rest there. Otherwise it is the state in which the model settles under a constant input, and the
+reduced model gets an initial state of its own.
 """
 
 from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
+from pymor.models.basic import InstationaryModel
+from pymor.parallel.interface import WorkerPool
 from scipy.optimize import least_squares
 
-from pymor_lsmm.algebra.rounding import EPS, HALF_DIGITS
+from pymor_lsmm.algebra.rounding import CHAINED, EPS, HALF_DIGITS, SQUARED
+from pymor_lsmm.aliases import Equilibrium, MuLike
+from pymor_lsmm.errors import LSMMError
+from pymor_lsmm.linear.response.system import System
 from pymor_lsmm.models.records import constant
+from pymor_lsmm.nonlinear.dynamics import Dynamics, EquilibriumError
+from pymor_lsmm.nonlinear.polynomial.experiments import Experiments, UnstableError
 from pymor_lsmm.simulation.equations import MAX_DIFFERENCED, Equations
 from pymor_lsmm.simulation.integrator import Course, integrate
 from pymor_lsmm.simulation.runs import EFFORT
 from pymor_lsmm.solvers.matrices import dense
 
-COARSE = 0.03
-"""The integrator's tolerance on the way to a steady state. Only the end counts, and long steps damp the ringing."""
+SETTLING_TOLERANCE = 0.03
+"""The integrator's tolerance on the way to a steady state. Only the end matters, and long steps damp any ringing."""
 
 DOUBLINGS = 40
-"""Of the time for which the model may settle, from one radian at the top of the band."""
+"""A model may take 2^DOUBLINGS / (top of the band) seconds to settle."""
+
+NEWTON_STEPS = 40
+
+
+def dynamics_at(model: InstationaryModel, mu: MuLike, equilibrium: Equilibrium) -> Dynamics:
+    """The model measured from `equilibrium`, which is first corrected to full precision."""
+    dynamics = Dynamics(model, mu, equilibrium)
+    dynamics.polish()
+    return dynamics
+
+
+def experiments_from_rest(dynamics: Dynamics, peaks: np.ndarray, high: float, pool: WorkerPool | None) -> Experiments:
+    """Experiments that start at the equilibrium of `dynamics`, under inputs that depart from it by up to `peaks`."""
+    system = System(dynamics.linearization, None, pool)
+    return Experiments(dynamics, system, dynamics.x0, high, pool, reach=peaks)
+
+
+def experiments_from_initial_state(model: InstationaryModel, mu: MuLike, equilibrium: Equilibrium, lower: np.ndarray,
+                                   upper: np.ndarray, high: float, pool: WorkerPool | None) -> Experiments:
+    """Experiments that start at the initial state of `model`, under inputs between `lower` and `upper`.
+
+    If no `equilibrium` is given, the first stable one that is found serves.
+    """
+    def experiments_about(point: Equilibrium) -> Experiments:
+        dynamics = dynamics_at(model, mu, point)
+        start = _consistent_start(dynamics, dynamics.u0, high)
+        rounding = SQUARED * np.abs(start) + CHAINED * np.abs(start).max()
+        if (np.abs(start - dynamics.x0) <= rounding).all():
+            start = dynamics.x0
+        reach = np.maximum(upper - dynamics.u0, dynamics.u0 - lower)
+        return Experiments(dynamics, System(dynamics.linearization, None, pool), start, high, pool, reach)
+
+    if equilibrium is not None:
+        return experiments_about(equilibrium)
+    faults = []
+    for point in _candidate_equilibria(Equations(model, mu), lower, upper, high):
+        try:
+            return experiments_about(point)
+        except EquilibriumError as error:
+            faults.append(error)
+    for fault in faults:
+        if isinstance(fault, UnstableError):
+            raise fault
+    raise LSMMError('The model neither rests at its initial state, nor settles from there under a constant input in '
+                    'its range. Check its initial_data, or pass a stable steady state as equilibrium=(x0, u0).',
+                    ) from faults[-1]
+
+
+def _candidate_equilibria(equations: Equations, lower: np.ndarray, upper: np.ndarray, high: float,
+                          ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Pairs of a state and an input at which the model may be at rest, in the order of preference."""
+    resting_input = _resting_input(equations, lower, upper)
+    yield equations.initial_state(resting_input), resting_input
+
+    zero = np.zeros_like(lower)
+    tried: list[np.ndarray] = []
+    for u in ((lower + upper) / 2, resting_input.clip(lower, upper), zero):
+        if not any(np.array_equal(u, earlier) for earlier in tried):
+            tried.append(u)
+            yield _settled_state(equations, u, high), u
+
+    if equations.order <= MAX_DIFFERENCED:
+        yield _nearest_equilibrium(equations, zero), zero
 
 
 def _resting_input(equations: Equations, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-    """The input under which the initial state moves least: a round one if that does as well as any."""
-    middle, half = (lower + upper) / 2, (upper - lower) / 2
+    """The input under which the initial state moves least. Zero and the ends and middle of the range are preferred."""
+    middle = (lower + upper) / 2
+    half = (upper - lower) / 2
 
-    def rate(u: np.ndarray) -> np.ndarray:
+    def initial_rate(u: np.ndarray) -> np.ndarray:
         return equations.field(equations.initial_state(u)[:, None], u[:, None])[:, 0]
 
-    rounds = [0 * middle, lower, upper, middle]
-    rates = np.array([rate(u) for u in rounds])
+    # Only the equations that depend on the input count, each relative to how much it varies over the range.
+    preferred = [np.zeros_like(middle), lower, upper, middle]
+    rates = np.array([initial_rate(u) for u in preferred])
     spread = np.ptp(np.nan_to_num(rates, posinf=0, neginf=0), axis=0)
     rows = np.flatnonzero(spread)
-    sizes = np.nan_to_num(np.linalg.norm(rates[:, rows] / spread[rows], axis=1), nan=np.inf)
-    if not HALF_DIGITS < sizes.min() < np.inf:
-        return rounds[sizes.argmin()]
-    result = least_squares(lambda v: rate(middle + half * v)[rows] / spread[rows],
-                           (rounds[sizes.argmin()] - middle) / half, xtol=EPS, ftol=EPS, gtol=EPS)
+    residuals = np.nan_to_num(np.linalg.norm(rates[:, rows] / spread[rows], axis=1), nan=np.inf)
+    best = preferred[residuals.argmin()]
+    if residuals.min() <= HALF_DIGITS or residuals.min() == np.inf:
+        return best
+
+    def residual(relative_input: np.ndarray) -> np.ndarray:
+        return initial_rate(middle + half * relative_input)[rows] / spread[rows]
+
+    result = least_squares(residual, (best - middle) / half, xtol=EPS, ftol=EPS, gtol=EPS)
     return middle + half * result.x
 
 
-def _settled(equations: Equations, u: np.ndarray, high: float) -> np.ndarray:
-    """The state at which the model stops moving under the constant input `u`, or the last that it reaches."""
-    start = x = equations.initial_state(u)
-    course, farthest = Course(np.r_[0, 2.0 ** np.arange(DOUBLINGS)] / high, partial(constant, u)), 0 * start
-    for samples in integrate(equations, start, [course], COARSE, EFFORT):
-        if samples.numbers.any():
-            before, x = x, samples.states[0]
-            farthest = np.maximum(farthest, np.abs(x - start))
-            if (np.abs(x - before) <= HALF_DIGITS / 100 * (farthest + np.abs(x))).all():
-                break
-    return x
-
-
-def _nearest_rest(equations: Equations, u: np.ndarray) -> np.ndarray:
-    """By Newton steps of least norm. That stops a free body, which would never settle by itself."""
-    x = equations.initial_state(u)
-    for _ in range(DOUBLINGS):
-        rate, slope = equations.field(x[:, None], u[:, None])[:, 0], dense(
-            equations.jacobians(x[:, None], u[:, None], np.abs(x[:, None]))[0])
-        if not (np.isfinite(rate).all() and np.isfinite(slope).all() and rate.any()):
+def _settled_state(equations: Equations, u: np.ndarray, high: float) -> np.ndarray:
+    """The state at which the model stops moving under the constant input `u`, or else the last that it reaches."""
+    start = equations.initial_state(u)
+    times = np.r_[0, 2.0 ** np.arange(DOUBLINGS)] / high
+    x = start
+    farthest = np.zeros_like(start)
+    for samples in integrate(equations, start, [Course(times, partial(constant, u))], SETTLING_TOLERANCE, EFFORT):
+        if not samples.numbers.any():  # This is the initial state, or the run has not reached a new time.
+            continue
+        previous = x
+        x = samples.states[0]
+        farthest = np.maximum(farthest, np.abs(x - start))
+        if (np.abs(x - previous) <= HALF_DIGITS / 100 * (farthest + np.abs(x))).all():
             break
-        x = x - np.linalg.lstsq(slope, rate)[0]
     return x
 
 
-def consistent_start(equations: Equations, u: np.ndarray, high: float) -> np.ndarray:
-    """The initial state, with its algebraic part made to obey the input `u`."""
+def _nearest_equilibrium(equations: Equations, u: np.ndarray) -> np.ndarray:
+    """An equilibrium for the input `u`, by Newton steps of least norm from the initial state.
+
+    This finds a state of rest for a free body in motion, which would never settle by itself.
+    """
+    x = equations.initial_state(u)
+    for _ in range(NEWTON_STEPS):
+        rate = equations.field(x[:, None], u[:, None])[:, 0]
+        jacobian = dense(equations.jacobians(x[:, None], u[:, None], np.abs(x[:, None]))[0])
+        if not (np.isfinite(rate).all() and np.isfinite(jacobian).all() and rate.any()):
+            break
+        x = x - np.linalg.lstsq(jacobian, rate)[0]
+    return x
+
+
+def _consistent_start(equations: Equations, u: np.ndarray, high: float) -> np.ndarray:
+    """The initial state, with its algebraic variables corrected so that they fit the input `u`."""
     course = Course(np.array([0, 1 / high]), partial(constant, u))
-    return next(integrate(equations, equations.initial_state(u), [course], HALF_DIGITS, EFFORT)).states[0]
-
-
-def operating_points(equations: Equations, lower: np.ndarray, upper: np.ndarray, high: float,
-                     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """States and inputs at which the model may be at rest, in the order of preference."""
-    resting = _resting_input(equations, lower, upper)
-    yield equations.initial_state(resting), resting
-    for u in dict.fromkeys(tuple(u) for u in ((lower + upper) / 2, resting.clip(lower, upper), 0 * lower)):
-        yield _settled(equations, np.array(u), high), np.array(u)
-    if equations.order <= MAX_DIFFERENCED:
-        yield _nearest_rest(equations, 0 * lower), 0 * lower
+    first_samples = next(integrate(equations, equations.initial_state(u), [course], HALF_DIGITS, EFFORT))
+    return first_samples.states[0]

@@ -1,7 +1,7 @@
-"""How the errors of several runs and outputs are weighed against each other.
+"""Weighs the errors of several runs and outputs against each other.
 
-Each output has the figure sqrt(mean over the runs of ||error||^2 / ||output||^2), so neither its unit nor the amplitude
-of a run matters.
+The error of an output is sqrt(mean over the runs of ||error||^2 / ||output||^2). So neither the unit of the output nor
+the amplitude of a run matters.
 """
 
 from collections.abc import Sequence
@@ -9,19 +9,26 @@ from collections.abc import Sequence
 import numpy as np
 
 FLOOR = 0.05
-"""A run whose output is below this share of the typical one counts relative to that share."""
+"""If the output of a run is below this fraction of the typical one, its error is taken relative to that fraction."""
 
 ESCAPE = 3
-"""A held-out run has left the fitted range if its state is this many times larger than in any fitted run like it."""
+"""A reduced state has escaped if it is this many times larger than expected."""
 
 
 def output_sizes(outputs: Sequence[np.ndarray]) -> np.ndarray:
-    """The r.m.s. value of each output over runs in shape (outputs, samples); 1 for one that vanishes."""
-    sizes = np.sqrt(np.mean([(y**2).mean(axis=1) for y in outputs], axis=0))
+    """The r.m.s. value of each output over some runs, each in shape (outputs, samples). It is 1 if that vanishes."""
+    mean_squares = [(y**2).mean(axis=1) for y in outputs]
+    sizes = np.sqrt(np.mean(mean_squares, axis=0))
     return np.where(sizes > 0, sizes, 1)
 
 
 def errors_by_output(errors: Sequence[np.ndarray], outputs: Sequence[np.ndarray], sizes: np.ndarray) -> np.ndarray:
-    """For each output, the r.m.s. value over the runs of their relative r.m.s. errors."""
-    return np.sqrt(np.mean([(error**2).mean(axis=1) / np.maximum((y**2).mean(axis=1), (FLOOR * sizes) ** 2)
-                            for error, y in zip(errors, outputs, strict=True)], axis=0))
+    """For each output, the r.m.s. value over the runs of their relative r.m.s. errors.
+
+    `errors` and `outputs` hold one array in shape (outputs, samples) for each run. `sizes` are the typical outputs.
+    """
+    squares = []
+    for error, y in zip(errors, outputs, strict=True):
+        reference = np.maximum((y**2).mean(axis=1), (FLOOR * sizes) ** 2)
+        squares.append((error**2).mean(axis=1) / reference)
+    return np.sqrt(np.mean(squares, axis=0))

@@ -1,14 +1,17 @@
-"""The signals under which a model is run, for a band and a range of inputs.
+"""The kinds of test signal under which a model is run, for a band and a range of inputs.
 
-Each thing that the user has declared gets a family of fitted runs:
+Each kind is a function that takes a :class:`Designer` and yields signals, the most important one first. To add a kind,
+write such a function, and give it a share of the runs in :func:`fitted_signals` or :func:`validation_signals`.
 
-- the steady states, if the band starts at 0: steps between the ends of the range and levels within, held until the
-  slowest mode has settled;
-- the edges of the band: tones of full amplitude, in several phases at the low edge;
-- each resonance: tones on it and beside it, for as long as it takes to build up;
-- the rest of the band: sums of a few tones, two in three at its top and the others spread down to its lowest frequency.
+The fit gets one kind for each thing that the user has declared:
 
-The validation takes other kinds: sweeps, noise, pulses, and bursts at the resonances.
+- :func:`steps`, for the steady states, if the band starts at 0;
+- :func:`edge_tones`, for the edges of the band;
+- :func:`resonant_tones`, for each resonance in the band;
+- :func:`sums_of_tones`, for the rest of the band.
+
+The validation gets other kinds, so that it cannot share a blind spot with the fit: :func:`sweeps`, :func:`pulses`,
+:func:`bursts` and :func:`noise`.
 """
 
 from collections.abc import Iterable, Iterator
@@ -20,30 +23,34 @@ import numpy as np
 from pymor_lsmm.nonlinear.polynomial.waveforms import RESOLUTION, SETTLED, Piece, Scales, Signal, hold
 
 STEPS = 96
-"""The steps of a run that has nothing to wait for."""
+"""The time steps of a run that need not wait for a slow mode or a resonance."""
 
-ALLOWANCE = 3 * STEPS
-"""The steps of a family, for each run that it may have. If they are long, it gets fewer."""
+STEP_BUDGET = 3 * STEPS
+"""The time steps that a kind of signal may spend for each run of its share. If its runs are longer, it gets fewer."""
 
-SHARES = (1, 1, 1, 0.7, 1, 0.4, 0.85, 1, 0.1, 1, 0.55)
-"""The amplitudes of successive runs, as shares of the largest."""
+AMPLITUDES = (1, 1, 1, 0.7, 1, 0.4, 0.85, 1, 0.1, 1, 0.55)
+"""The amplitudes of successive runs, as fractions of the largest."""
 
 GOLDEN = (5**0.5 - 1) / 2
-"""Its multiples, modulo 1, spread evenly however many there are."""
+"""The multiples of this number, modulo 1, are evenly spread however many of them are taken."""
 
 OVERDRIVE = 2
-"""The factor on an amplitude at which a model is tested."""
+"""A model for a given `amplitude` is also fitted and tested at this multiple of it."""
 
 
-class Inputs(NamedTuple):
-    """The ends of each input's range, and the input `before` the runs.
+class InputRange(NamedTuple):
+    """The range of each input, and the state of the model before a run.
 
     Attributes
     ----------
+    lower, upper
+        The ends of the ranges, in shape (inputs,).
+    before
+        The input before the runs begin.
     overdrive
         Whether some runs go beyond the range.
     resting
-        Whether the model is at rest before the runs.
+        Whether the model is at rest before the runs begin.
     """
 
     lower: np.ndarray
@@ -58,190 +65,278 @@ class Inputs(NamedTuple):
 
     @property
     def half(self) -> np.ndarray:
+        """Half the width of each range."""
         return (self.upper - self.lower) / 2
 
-    def farthest(self, u: np.ndarray) -> np.ndarray:
-        """The step from `u` to the farther end of each range."""
-        return np.where(u > self.middle, self.lower, self.upper) - u
+    @property
+    def largest_step(self) -> np.ndarray:
+        """The step from the input before the runs to the farther end of each range."""
+        return np.where(self.before > self.middle, self.lower, self.upper) - self.before
 
 
-def _limited(signals: Iterable[Signal], number: int, least: int = 2) -> list[Signal]:
-    """The first `number` of `signals`, or as few as `least` if they are long."""
+class Designer:
+    """Builds the pieces of signals for a model's time `scales`, and joins them into signals within the `inputs` range.
+
+    In a piece, levels and amplitudes are relative: -1 and 1 stand for the ends of the range. An `overdriven` designer
+    widens the range by the factor `OVERDRIVE`.
+
+    Attributes
+    ----------
+    settling_time
+        How long a level is held if the model is to reach its steady state.
+    """
+
+    def __init__(self, scales: Scales, inputs: InputRange, *, seed: int, overdriven: bool = False) -> None:
+        self.scales = scales
+        self.inputs = inputs
+        self.overdriven = overdriven
+        self.random = np.random.default_rng(seed)
+        self.settling_time = max(SETTLED / scales.slowest, STEPS * RESOLUTION / scales.high / 2)
+
+    def signal(self, name: str, *pieces: Piece) -> Signal:
+        """Join relative `pieces` into a signal in the user's units."""
+        middle = self.inputs.middle
+        half = OVERDRIVE * self.inputs.half if self.overdriven else self.inputs.half
+        absolute = [piece._replace(level=middle + half * piece.level, amplitudes=half[:, None] * piece.amplitudes)
+                    for piece in pieces]
+        before = self.inputs.before.clip(middle - half, middle + half)
+        return Signal(name, absolute, before, self.scales, overdriven=self.overdriven)
+
+    def direction(self) -> np.ndarray:
+        """A random direction in the space of the inputs: mostly a corner of their ranges. For one input it is 1."""
+        size = len(self.inputs.lower)
+        is_at_end = self.random.random(size) < 0.7
+        lengths = np.where(is_at_end, 1, self.random.random(size))
+        if size == 1:
+            return np.ones(1)
+        return self.random.choice([-1, 1], size) * lengths
+
+    def duration(self, top: float) -> float:
+        """The duration of tones up to the frequency `top`. It is longer if a resonance needs time to build up."""
+        step = RESOLUTION / top
+        return float(np.clip(self.scales.ringing_time, STEPS * step, STEP_BUDGET * step))
+
+    def top_frequencies(self) -> Iterator[float]:
+        """The highest frequencies of successive signals. Two in three are the top of the band.
+
+        The others fill the span down to the lowest frequency that matters, ever more finely.
+        """
+        high = self.scales.high
+        slow = min(3 * self.scales.lowest, high)
+        for k in count():
+            yield high
+            yield high
+            yield high * (slow / high) ** (1 - GOLDEN * k % 1)
+
+    def tone(self, frequency: float, amplitude: complex, duration: float | None = None) -> Piece:
+        """A single tone. Its time steps also resolve the third harmonic, as far as that lies in the band."""
+        resolved = max(min(3 * frequency, self.scales.high), frequency)
+        direction = self.direction()
+        return Piece(duration or STEPS * RESOLUTION / resolved, level=np.zeros_like(direction),
+                     amplitudes=amplitude * direction[:, None], tones=np.array([frequency]), resolved=resolved)
+
+    def resonant_tone(self, pole: complex, amplitude: complex, detuning: float = 0) -> Piece:
+        """A tone that lasts until the resonance has built up. It lies `detuning` half widths above the peak."""
+        frequency = np.clip(pole.imag - detuning * pole.real, self.scales.low or pole.imag / 2, self.scales.high)
+        return self.tone(float(frequency), amplitude, duration=-SETTLED / pole.real)
+
+    def random_tones(self, number: int, top: float, amplitude: float, duration: float, *, offset: bool = False,
+                     resonant: bool = False) -> Piece:
+        """A sum of `number` tones below the frequency `top`, some spread evenly and some logarithmically.
+
+        With `offset` they swing about a random level. With `resonant`, the first ones lie on the resonance peaks.
+        """
+        bottom = max(self.scales.low, top / 30)
+        draws = self.random.random(number)
+        is_even = self.random.random(number) < 0.6
+        tones = np.where(is_even, bottom + (top - bottom) * draws, bottom * (top / bottom) ** draws)
+        if resonant:
+            poles = self.scales.in_band
+            poles = self.random.permutation(poles[poles.imag <= top])[:number]
+            detunings = self.random.normal(1, 2, len(poles))
+            tones[:len(poles)] = (poles.imag - poles.real * detunings).clip(bottom, top)
+
+        peaks = amplitude * np.abs(self.direction())
+        level = peaks * self.random.uniform(-0.8, 0.8, len(peaks))
+        if not offset:
+            level = np.zeros_like(level)
+        amplitudes = self.random.normal(size=(len(peaks), number, 2)) @ np.array([1, 1j])
+        return Piece(duration, level, amplitudes, tones, resolved=top).scaled(peaks - np.abs(level))
+
+    def faded(self, piece: Piece) -> Piece:
+        """`piece` with a smooth onset. It keeps its jump if the model is disturbed at the start in any case."""
+        inputs = self.inputs
+        begins_in_range = ((inputs.lower <= inputs.before) & (inputs.before <= inputs.upper)).all()
+        if inputs.resting and begins_in_range:
+            return piece._replace(onset=1.5 * RESOLUTION / piece.resolved)
+        return piece
+
+
+def steps(designer: Designer) -> Iterator[Signal]:
+    """Two levels in turn, each held until the model has settled. Every other signal returns to the input at rest."""
+    inputs = designer.inputs
+    rest = ((inputs.before - inputs.middle) / inputs.half).clip(-1, 1)
+    for k, height in enumerate(cycle((1, -1, 0.5, -0.5, -1, 1, 0.2, -0.75))):
+        first = height * designer.direction()
+        if np.allclose(first, rest):
+            first = -first
+        second = rest if k % 2 == 0 else designer.random.uniform(-1, 1, len(rest))
+        yield designer.signal('steps', hold(first, designer.settling_time), hold(second, designer.settling_time))
+
+
+def edge_tones(designer: Designer) -> Iterator[Signal]:
+    """Tones of full amplitude at both edges of the band.
+
+    A lower edge above 0 gets several phases, and a slightly higher frequency too. How far an integrating state travels
+    depends on both.
+    """
+    scales = designer.scales
+    tones: list[tuple[float, complex]] = [(scales.lowest, 1j), (scales.lowest, -1j), (scales.high, -1j)]
+    if scales.low:
+        tones += [(1.3 * scales.low, 1j), (1.3 * scales.low, -1j), (scales.low, 1), (scales.low, -1)]
+    for frequency, amplitude in tones:
+        tone = designer.tone(min(frequency, scales.high), amplitude)
+        if not scales.low and frequency != scales.high:
+            tone = designer.faded(tone)
+        yield designer.signal(f'a tone of {tone.tones[0]:.3g} rad/s', tone)
+
+
+def resonant_tones(designer: Designer) -> Iterator[Signal]:
+    """Lasting tones at the resonances: on each peak, above it, on it with less force, and below it.
+
+    Above the peaks, all resonances are driven together, because one of them may stiffen another.
+    """
+    poles = designer.scales.in_band
+    for detuning, amplitude in ((0, 1), (2, 1), (0.5, 0.65), (-2, 1)):
+        tones = [designer.resonant_tone(pole, -1j * amplitude, detuning) for pole in poles]
+        for k, tone in enumerate(tones):
+            if detuning < 2 or len(poles) == 1:
+                yield designer.signal(f'a tone of {tone.tones[0]:.3g} rad/s', tone)
+                continue
+            others = [designer.resonant_tone(pole, -1j * 0.4 / (len(poles) - 1)) for pole in np.delete(poles, k)]
+            together = tone._replace(
+                amplitudes=np.hstack([0.6 * tone.amplitudes, *(other.amplitudes for other in others)]),
+                tones=np.hstack([tone.tones, *(other.tones for other in others)]),
+                resolved=max(each.resolved for each in tones))
+            yield designer.signal('tones at all resonances', together)
+
+
+def sums_of_tones(designer: Designer) -> Iterator[Signal]:
+    """Sums of a few tones. Every fourth begins with a jump, and the others fade in if the model is at rest.
+
+    Some are preceded by a piece that moves the slow states: half a period at the band's lower edge, or a held level.
+    """
+    scales = designer.scales
+    low = scales.low
+    begins_off_center = (designer.inputs.before != designer.inputs.middle).any()
+    travels = cycle((0.9, -0.9, 0.35, -0.35, 0.6, -0.6, 0.2, -0.2, 0.75, -0.75, 0.5, -0.5))
+    settings = zip(designer.top_frequencies(), cycle((6, 6, 1, 3, 3, 2, 4)), cycle(AMPLITUDES))
+    for k, (top, number, amplitude) in enumerate(settings):
+        tones = designer.random_tones(number, top, amplitude, designer.duration(top), offset=not low and k % 5 < 3,
+                                      resonant=k % 2 == 1)
+        begins_with_jump = k % 4 == 0
+        pieces = [tones if begins_with_jump else designer.faded(tones)]
+
+        slowest_tone = tones.tones.min()
+        if not begins_with_jump and 0 < low < slowest_tone:
+            # Together, both pieces move an integrator no farther than a tone at the edge of the band does alone.
+            travel = -1j * next(travels) * (1 - low / slowest_tone)
+            pieces.insert(0, designer.tone(low, travel, duration=np.pi / low))
+
+        has_slow_states = designer.settling_time > max(tones.duration, 2 * scales.ringing_time)
+        if k % 4 == 1 and has_slow_states and (begins_off_center or not low):
+            pieces.insert(0, hold(tones.level, designer.settling_time))
+        yield designer.signal(f'tones up to {top:.3g} rad/s', *pieces)
+
+
+def sweeps(designer: Designer) -> Iterator[Signal]:
+    """Tones of full amplitude whose frequency rises or falls exponentially."""
+    for k, top in enumerate(designer.top_frequencies()):
+        bottom = max(designer.scales.low, top / 20)
+        first, last = (bottom, top) if k % 2 == 0 else (top, bottom)
+        duration = 2 * designer.duration(top)
+        direction = designer.direction()
+        sweep = Piece(duration, level=np.zeros_like(direction), amplitudes=-1j * direction[:, None],
+                      tones=np.array([first]), resolved=top, growth=np.log(last / first) / duration)
+        yield designer.signal(f'a sweep from {first:.3g} to {last:.3g} rad/s', sweep)
+
+
+def pulses(designer: Designer) -> Iterator[Signal]:
+    """Three levels of alternating sign, held for random times. The pulses get shorter from signal to signal."""
+    shortest = STEPS * RESOLUTION / designer.scales.high / 4
+    for width in np.geomspace(designer.settling_time / 2, shortest, 4):
+        pieces = []
+        for sign in (1, -1, 1):
+            level = designer.direction() * sign * designer.random.uniform(0.5, 1)
+            pieces.append(hold(level, width * designer.random.uniform(0.5, 1.5)))
+        yield designer.signal(f'pulses of {width:.3g} s', *pieces)
+
+
+def bursts(designer: Designer) -> Iterator[Signal]:
+    """A tone at a resonance that stops, so that the model rings down.
+
+    The strongest resonance comes first, as it is the least linear. The others follow from the weakest up, as a fit is
+    most likely to drop those.
+    """
+    poles = designer.scales.in_band
+    for pole in np.r_[poles[:1], poles[:0:-1]]:
+        tone = designer.resonant_tone(pole, -0.8j)
+        period = 2 * np.pi / tone.tones[0]
+        tone = tone._replace(duration=period * np.ceil(0.6 * tone.duration / period))
+        yield designer.signal(f'a burst of {tone.tones[0]:.3g} rad/s', tone, hold(tone.level, tone.duration / 2))
+
+
+def noise(designer: Designer) -> Iterator[Signal]:
+    """Sums of many random tones."""
+    for top in designer.top_frequencies():
+        tones = designer.random_tones(24, top, amplitude=1, duration=2 * designer.duration(top))
+        yield designer.signal(f'noise up to {top:.3g} rad/s', tones)
+
+
+def _first(signals: Iterable[Signal], number: int, *, at_least: int = 2) -> list[Signal]:
+    """The first `number` of `signals`. If they exceed their budget of time steps, fewer, but `at_least` so many."""
     kept: list[Signal] = []
-    steps = 0
+    total_steps = 0
     for signal in islice(signals, number):
-        steps += len(signal.t)
-        if steps > number * ALLOWANCE and len(kept) >= least:
+        total_steps += len(signal.t)
+        if total_steps > number * STEP_BUDGET and len(kept) >= at_least:
             break
         kept.append(signal)
     return kept
 
 
-class _Designer:
-    """Builds the families of signals. Levels and amplitudes are shares of half the range, from its middle.
-
-    That range is the user's, times the `factor`.
-    """
-
-    def __init__(self, scales: Scales, inputs: Inputs, seed: int, factor: float = 1) -> None:
-        self.scales, self.inputs, self.factor, self.random = scales, inputs, factor, np.random.default_rng(seed)
-        self.settling = max(SETTLED / scales.slowest, STEPS * RESOLUTION / scales.high / 2)
-
-    def signal(self, name: str, *pieces: Piece) -> Signal:
-        middle, half = self.inputs.middle, self.factor * self.inputs.half
-        absolute = [piece._replace(level=middle + half * piece.level, amplitudes=half[:, None] * piece.amplitudes)
-                    for piece in pieces]
-        return Signal(name, absolute, self.inputs.before.clip(middle - half, middle + half), self.scales,
-                      self.factor > 1)
-
-    def direction(self) -> np.ndarray:
-        """1 for one input. Several get all the corners of their range, and some points between."""
-        size = len(self.inputs.lower)
-        shares = np.where(self.random.random(size) < 0.7, 1, self.random.random(size))
-        return self.random.choice([-1, 1], size) * shares if size > 1 else np.ones(1)
-
-    def duration(self, pace: float) -> float:
-        """Of tones up to `pace`. Those that can excite a resonance last longer."""
-        step = RESOLUTION / pace
-        return float(np.clip(self.scales.memory, STEPS * step, ALLOWANCE * step))
-
-    def paces(self) -> Iterator[float]:
-        """The top of the band twice, then one frequency down to its lowest. These fill that span ever more finely."""
-        high = self.scales.high
-        slow = min(3 * self.scales.lowest, high)
-        for k in count():
-            yield from (high, high)
-            yield high * (slow / high) ** (1 - GOLDEN * k % 1)
-
-    def tone(self, frequency: float, amplitude: complex, duration: float | None = None) -> Piece:
-        """Its steps resolve the third harmonic too, as far as that is in the band."""
-        pace, direction = max(min(3 * frequency, self.scales.high), frequency), self.direction()
-        return Piece(duration or STEPS * RESOLUTION / pace, 0 * direction, amplitude * direction[:, None],
-                     np.array([frequency]), pace)
-
-    def tones(self, pace: float, number: int, share: float, offset: bool, resonant: bool, duration: float) -> Piece:
-        """Some are evenly spread below `pace`, and some logarithmically. If `resonant`, some lie on the peaks."""
-        least, draws, size = max(self.scales.low, pace / 30), self.random.random(number), len(self.inputs.lower)
-        tones = np.where(self.random.random(number) < 0.6, least + (pace - least) * draws,
-                         least * (pace / least) ** draws)
-        poles = self.scales.in_band[(self.scales.in_band.imag <= pace) & resonant]
-        poles = self.random.permutation(poles)[:number]
-        tones[:len(poles)] = (poles.imag - poles.real * self.random.normal(1, 2, len(poles))).clip(least, pace)
-        peaks = share * np.abs(self.direction())
-        level = offset * peaks * self.random.uniform(-0.8, 0.8, size)
-        amplitudes = self.random.normal(size=(size, number, 2)) @ np.array([1, 1j])
-        return Piece(duration, level, amplitudes, tones, pace).scaled(peaks - np.abs(level))
-
-    def faded(self, piece: Piece) -> Piece:
-        """With a smooth onset, unless the model is shaken at the start anyway."""
-        lower, upper, before, _, resting = self.inputs
-        calm = resting and ((lower <= before) & (before <= upper)).all()
-        return piece._replace(onset=1.5 * RESOLUTION / piece.pace) if calm else piece
-
-    def steps(self) -> Iterator[Signal]:
-        rest = ((self.inputs.before - self.inputs.middle) / self.inputs.half).clip(-1, 1)
-        for k, share in enumerate(cycle((1, -1, 0.5, -0.5, -1, 1, 0.2, -0.75))):
-            first = share * self.direction()
-            first = -first if np.allclose(first, rest) else first
-            second = rest if k % 2 == 0 else self.random.uniform(-1, 1, len(rest))
-            yield self.signal('steps', hold(first, self.settling), hold(second, self.settling))
-
-    def edges(self) -> Iterator[Signal]:
-        """Tones at both edges of the band, and then more at a low edge above 0 and a little beyond it.
-
-        How far a store travels depends on both the frequency and the phase.
-        """
-        low, lowest, high = self.scales.low, self.scales.lowest, self.scales.high
-        tones = [(lowest, 1j), (lowest, -1j), (high, -1j), (1.3 * low, 1j), (1.3 * low, -1j), (low, 1), (low, -1)]
-        for frequency, phase in tones[:None if low else 3]:
-            tone = self.tone(min(frequency, high), phase)
-            yield self.signal(f'a tone of {tone.tones[0]:.3g} rad/s',
-                              tone if low or frequency == high else self.faded(tone))
-
-    def at_resonance(self, pole: complex, amplitude: complex, detuning: float = 0) -> Piece:
-        """A tone in the band, `detuning` times the half width of the peak above it, until that has built up."""
-        frequency = np.clip(pole.imag - detuning * pole.real, self.scales.low or pole.imag / 2, self.scales.high)
-        return self.tone(float(frequency), amplitude, -SETTLED / pole.real)
-
-    def dwells(self) -> Iterator[Signal]:
-        """Each resonance alone; all at once, as one may stiffen another; each less hard; and each from below."""
-        poles = self.scales.in_band
-        for detuning, share in ((0, 1), (2, 1), (0.5, 0.65), (-2, 1)):
-            tones = [self.at_resonance(pole, -1j * share, detuning) for pole in poles]
-            if detuning < 2 or len(poles) == 1:
-                yield from (self.signal(f'a tone of {tone.tones[0]:.3g} rad/s', tone) for tone in tones)
-                continue
-            for k, tone in enumerate(tones):
-                others = [self.at_resonance(pole, -1j * 0.4 / (len(poles) - 1)) for pole in np.delete(poles, k)]
-                yield self.signal('tones at all resonances', tone._replace(
-                    amplitudes=np.hstack([0.6 * tone.amplitudes, *(other.amplitudes for other in others)]),
-                    tones=np.hstack([part.tones for part in (tone, *others)]),
-                    pace=max(part.pace for part in tones)))
-
-    def sums(self) -> Iterator[Signal]:
-        """Sums of a few tones. Every fourth begins with a jump, and the others fade in if the model is at rest.
-
-        Some come after half a period at the band's low edge, or after a held level, which moves the slow states.
-        """
-        low, moved = self.scales.low, (self.inputs.before != self.inputs.middle).any()
-        travels = cycle((0.9, -0.9, 0.35, -0.35, 0.6, -0.6, 0.2, -0.2, 0.75, -0.75, 0.5, -0.5))
-        for k, (pace, number, share) in enumerate(zip(self.paces(), cycle((6, 6, 1, 3, 3, 2, 4)), cycle(SHARES))):
-            pieces = [self.tones(pace, number, share, not low and k % 5 < 3, k % 2 == 1, self.duration(pace))]
-            pieces = [self.faded(pieces[0])] if k % 4 else pieces
-            if k % 4 and 0 < low < (least := pieces[0].tones.min()):  # Together they go no farther than the edge alone.
-                pieces.insert(0, self.tone(low, -1j * next(travels) * (1 - low / least), np.pi / low))
-            if k % 4 == 1 and (moved or not low) and self.settling > max(pieces[-1].duration, 2 * self.scales.memory):
-                pieces.insert(0, hold(pieces[-1].level, self.settling))
-            yield self.signal(f'tones up to {pace:.3g} rad/s', *pieces)
-
-    def sweeps(self) -> Iterator[Signal]:
-        for k, pace in enumerate(self.paces()):
-            least, duration, direction = max(self.scales.low, pace / 20), 2 * self.duration(pace), self.direction()
-            first, last = (least, pace) if k % 2 == 0 else (pace, least)
-            yield self.signal(f'a sweep from {first:.3g} to {last:.3g} rad/s', Piece(
-                duration, 0 * direction, -1j * direction[:, None], np.array([first]), pace,
-                np.log(last / first) / duration))
-
-    def noise(self) -> Iterator[Signal]:
-        for pace in self.paces():
-            piece = self.tones(pace, 24, 1, offset=False, resonant=False, duration=2 * self.duration(pace))
-            yield self.signal(f'noise up to {pace:.3g} rad/s', piece)
-
-    def pulses(self) -> Iterator[Signal]:
-        shortest = STEPS * RESOLUTION / self.scales.high / 4
-        for width in np.geomspace(self.settling / 2, shortest, 4):
-            yield self.signal(f'pulses of {width:.3g} s', *(
-                hold(self.direction() * sign * self.random.uniform(0.5, 1), width * self.random.uniform(0.5, 1.5))
-                for sign in (1, -1, 1)))
-
-    def bursts(self) -> Iterator[Signal]:
-        """At the strongest resonance, which is the least linear, and then from the weakest up, which a fit may drop."""
-        for pole in np.r_[self.scales.in_band[:1], self.scales.in_band[:0:-1]]:
-            tone = self.at_resonance(pole, -0.8j)
-            period = 2 * np.pi / tone.tones[0]
-            tone = tone._replace(duration=period * np.ceil(0.6 * tone.duration / period))
-            yield self.signal(f'a burst of {tone.tones[0]:.3g} rad/s', tone, hold(tone.level, tone.duration / 2))
+def fitted_signals(scales: Scales, inputs: InputRange, number: int) -> list[Signal]:
+    """About `number` signals for the fit, and some overdriven ones if `inputs` asks for them."""
+    designer = Designer(scales, inputs, seed=0)
+    share = max(number // 6, 2)
+    signals = []
+    if not scales.low:
+        signals += _first(steps(designer), max(share * 3 // 4, 2))
+    signals += _first(edge_tones(designer), share)
+    signals += _first(resonant_tones(designer), share, at_least=min(2 * len(scales.in_band) + 1, share))
+    signals += _first(sums_of_tones(designer), max(number - len(signals), 4))
+    if inputs.overdrive:
+        signals += _first(sums_of_tones(Designer(scales, inputs, seed=1, overdriven=True)), share)
+    return signals
 
 
-def fitted_signals(scales: Scales, inputs: Inputs, number: int) -> list[Signal]:
-    """About `number` signals to fit, and some that are overdriven if `inputs` asks for them."""
-    designer, part = _Designer(scales, inputs, 0), max(number // 6, 2)
-    signals = [*_limited(designer.steps(), max(part * 3 // 4, 2) * (not scales.low)), *_limited(designer.edges(), part),
-               *_limited(designer.dwells(), part, min(2 * len(scales.in_band) + 1, part))]
-    signals += _limited(designer.sums(), max(number - len(signals), 4))
-    return signals + _limited(_Designer(scales, inputs, 1, OVERDRIVE).sums(), part * inputs.overdrive)
+def validation_signals(scales: Scales, inputs: InputRange, number: int) -> list[Signal]:
+    """About `number` signals for the validation, and two overdriven ones if `inputs` asks for them."""
+    designer = Designer(scales, inputs, seed=2)
+    share = max(number // 4, 2)
+    signals = _first(sweeps(designer), share)
+    if not scales.low:
+        signals += _first(pulses(designer), share)
+    signals += _first(bursts(designer), share, at_least=share)
+    remaining = max(number - len(signals), 2)
+    signals += _first(noise(designer), min(remaining, 2 * share))
+    if inputs.overdrive:
+        beyond = Designer(scales, inputs, seed=3, overdriven=True)
+        signals += [next(edge_tones(beyond)), next(noise(beyond))]
+    return signals
 
 
-def validation_signals(scales: Scales, inputs: Inputs, number: int) -> list[Signal]:
-    """About `number` signals of other kinds than the fitted ones, and two that are overdriven if `inputs` asks."""
-    designer, part = _Designer(scales, inputs, 2), max(number // 4, 2)
-    signals = [*_limited(designer.sweeps(), part), *_limited(designer.pulses(), part * (not scales.low)),
-               *_limited(designer.bursts(), part, part)]
-    signals += _limited(designer.noise(), min(max(number - len(signals), 2), 2 * part))
-    beyond = _Designer(scales, inputs, 3, OVERDRIVE)
-    return signals + [next(beyond.edges()), next(beyond.noise())] * inputs.overdrive
-
-
-def designed(scales: Scales, inputs: Inputs, number: int) -> tuple[list[Signal], list[Signal]]:
-    """About `number` signals: those to fit, and a quarter for the validation."""
-    return fitted_signals(scales, inputs, number - number // 4), validation_signals(scales, inputs, number // 4)
+def designed_signals(scales: Scales, inputs: InputRange, number: int) -> tuple[list[Signal], list[Signal]]:
+    """About `number` signals in all: three quarters for the fit, and a quarter for the validation."""
+    held_out = number // 4
+    return fitted_signals(scales, inputs, number - held_out), validation_signals(scales, inputs, held_out)

@@ -1,11 +1,13 @@
-"""Runs over a space of parameter values, seen as those of one model with the scaled parameters as further inputs.
+"""Runs over a space of parameter values, presented to the fit as the runs of a single model.
 
-The states of each run are measured from the equilibrium at its own parameter value.
+That model has the scaled parameters as further inputs, which are constant in each run. The states of a run are measured
+from the equilibrium at its own parameter value.
 """
 
-from collections.abc import Callable
-from functools import partial
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import groupby
+from typing import Any, NamedTuple
 
 import numpy as np
 from pymor.parameters.base import Mu
@@ -15,99 +17,164 @@ from pymor_lsmm.errors import LSMMError
 from pymor_lsmm.models.parametric import Box
 from pymor_lsmm.models.records import Run, constant
 from pymor_lsmm.nonlinear.dynamics import Dynamics
-from pymor_lsmm.nonlinear.polynomial.experiments import Experiments, Trials, check_failures
+from pymor_lsmm.nonlinear.polynomial.experiments import Experiments
+from pymor_lsmm.nonlinear.polynomial.trials import Excitation
 from pymor_lsmm.process import log
 
-VALUES, MAX_VALUES = 4, 24
-"""The fitted values that each parameter adds to twice as many, and the most in all."""
+VALUES = 4
+"""With p parameters, the model is run at (2 + p) times this many parameter values."""
+
+MAX_VALUES = 24
 
 
-class _Extended:
-    """The `Dynamics` of the first of the `members`, but f and h are those of the member with the nearest `values`."""
+class _Member(NamedTuple):
+    """The `experiments` at the parameter value `mu`, whose entries are `scaled` to lie between -1 and 1."""
 
-    def __init__(self, members: list[Dynamics], values: np.ndarray) -> None:
-        self.members, self.values, self.center = members, values, members[0]
-        self.u0, self.inputs = np.r_[self.center.u0, 0 * values[0]], self.center.inputs + values.shape[1]
-        self.input_matrix = np.pad(self.center.input_matrix, ((0, 0), (0, values.shape[1])))
-        self.feedthrough = True
+    mu: Mu
+    scaled: np.ndarray
+    experiments: Experiments
+
+
+@dataclass(frozen=True)
+class _MemberSignal:
+    """A `signal` for the model of one `member`, with the scaled parameters appended as constant inputs."""
+
+    signal: Excitation
+    member: _Member
+
+    @property
+    def name(self) -> str:
+        return f'{self.signal.name} at {self.member.mu}'
+
+    @property
+    def t(self) -> np.ndarray:
+        return self.signal.t
+
+    @property
+    def overdriven(self) -> bool:
+        return self.signal.overdriven
+
+    def __call__(self, t: np.ndarray) -> np.ndarray:
+        return np.vstack([self.signal(t), constant(self.member.scaled, t)])
+
+
+class _ExtendedDynamics:
+    """Stands for a :class:`Dynamics` whose last inputs are the scaled parameters.
+
+    f and h are those of the member whose parameter value is nearest. All else is taken from the first member, which
+    lies at the center of the space.
+    """
+
+    feedthrough = True
+
+    def __init__(self, members: list[_Member]) -> None:
+        self.members = [member.experiments.dynamics for member in members]
+        self.values = np.array([member.scaled for member in members])
+        self.center = self.members[0]
+        parameters = self.values.shape[1]
+        self.u0 = np.r_[self.center.u0, np.zeros(parameters)]
+        self.inputs = self.center.inputs + parameters
+        self.input_matrix = np.pad(self.center.input_matrix, ((0, 0), (0, parameters)))
 
     def __getattr__(self, name: str) -> Any:
         return getattr(object.__getattribute__(self, 'center'), name)
 
-    def _each(self, function: Callable[..., np.ndarray], rows: int, X: np.ndarray, U: np.ndarray) -> np.ndarray:
-        inputs, X = self.center.inputs, np.broadcast_to(X, (len(X), U.shape[1]))
-        nearest = np.linalg.norm(self.values[:, :, None] - U[inputs:], axis=1).argmin(axis=0)
+    def _by_nearest_member(self, function: Callable[..., np.ndarray], rows: int, X: np.ndarray, U: np.ndarray,
+                           ) -> np.ndarray:
+        X = np.broadcast_to(X, (len(X), U.shape[1]))
+        inputs, parameters = np.split(U, [self.center.inputs])
+        nearest = np.linalg.norm(self.values[:, :, None] - parameters, axis=1).argmin(axis=0)
         results = np.empty((rows, U.shape[1]))
         for k in np.unique(nearest):
-            member, part = self.members[k], nearest == k
-            results[:, part] = function(member, X[:, part], U[:inputs, part] + (self.center.u0 - member.u0)[:, None])
+            member = self.members[k]
+            columns = nearest == k
+            shift = (self.center.u0 - member.u0)[:, None]
+            results[:, columns] = function(member, X[:, columns], inputs[:, columns] + shift)
         return results
 
     def f(self, X: np.ndarray, U: np.ndarray) -> np.ndarray:
-        return self._each(Dynamics.f, self.order, X, U)
+        return self._by_nearest_member(Dynamics.f, self.order, X, U)
 
     def h(self, X: np.ndarray, U: np.ndarray) -> np.ndarray:
-        return self._each(Dynamics.h, self.outputs, X, U)
+        return self._by_nearest_member(Dynamics.h, self.outputs, X, U)
 
 
-def _with_values(u: Callable[[np.ndarray], np.ndarray], values: np.ndarray, t: np.ndarray) -> np.ndarray:
-    return np.vstack([u(t), constant(values, t)])
-
-
-def _agree(vectors: list[np.ndarray]) -> bool:
+def _all_equal(vectors: list[np.ndarray]) -> bool:
     return bool(np.allclose(vectors, vectors[0], rtol=HALF_DIGITS, atol=0))
 
 
 class SpaceExperiments(Experiments):
-    """Those that `experiments_at` gives for values all over the `box`, with the time scales of each.
+    """Combines the experiments that `experiments_at` gives for parameter values all over the `box`.
 
-    Every value gets a few of the designed signals. The held-out runs have values of their own.
+    Each value gets a few of the signals that are designed for its own time scales. The runs for the validation are made
+    at other values than the fitted ones.
+
+    Attributes
+    ----------
+    center
+        The experiments at the center of the box. The linearization and the integrators are taken from there.
     """
 
     def __init__(self, experiments_at: Callable[[Mu], Experiments], box: Box) -> None:
-        def member(mu: Mu) -> Experiments:
+        def member(mu: Mu) -> _Member:
             try:
-                return experiments_at(mu)
+                return _Member(mu, box.scaled(mu), experiments_at(mu))
             except LSMMError as error:
                 raise LSMMError(f'At the parameter value {mu}: {error}') from error
 
-        count = min(VALUES * (2 + len(box.low)), MAX_VALUES)
-        self.box, self.mus = box, (box.spread(count), box.spread(count // 2 + 1, seed=1)[1:])
-        self.members = [[member(mu) for mu in mus] for mus in self.mus]
-        center, all_dynamics = self.members[0][0], [one.dynamics for one in self.members[0]]
-        vars(self).update(vars(center), _runs={}, decay=min(one.decay for one in self.members[0]))
-        self.dynamics: Any = _Extended(all_dynamics, np.array([box.scaled(mu) for mu in self.mus[0]]))
-        self.impulse = max((one.impulse for one in self.members[0]), key=np.linalg.norm)
+        self.box = box
         self.parameters = len(box.low)
-        self.pinned = (not self.impulse.size and _agree([dynamics.u0 for dynamics in all_dynamics])
-                       and _agree([dynamics.y0 for dynamics in all_dynamics]))
+        count = min(VALUES * (2 + self.parameters), MAX_VALUES)
+        self._fitted_members = [member(mu) for mu in box.spread(count)]
+        self._held_members = [member(mu) for mu in box.spread(count // 2 + 1, seed=1)[1:]]
+
+        fitted = [member.experiments for member in self._fitted_members]
+        self.center = fitted[0]
+        self.dynamics: Any = _ExtendedDynamics(self._fitted_members)
+        self.system = self.center.system
+        self.start = self.center.start
+        self.pool = self.center.pool
+        self.integrators = self.center.integrators
+        self.high = self.center.high
+        self.decay = min(each.decay for each in fitted)
+        self.impulse = max((each.impulse for each in fitted), key=np.linalg.norm)
+        self.pinned = (self.starts_at_rest
+                       and _all_equal([each.dynamics.u0 for each in fitted])
+                       and _all_equal([each.dynamics.y0 for each in fitted]))
+        self._trials = {}
 
     @property
-    def rest(self) -> np.ndarray:
-        return self.members[0][0].rest
+    def initial_output(self) -> np.ndarray:
+        return self.center.initial_output
 
-    def on_band(self, low: float, lower: np.ndarray, upper: np.ndarray, samples: int, *, overdrive: bool) -> Trials:
-        """The runs for this band and range, which are dealt out among the parameter values."""
-        count = self.count(samples * (1 + (self.parameters > 1)))
-        if (count, 'held') not in self._runs:
-            parts: list[list[Run]] = [[], []]
-            failures: list[str] = []
-            total = 0
-            for held, (mus, members) in enumerate(zip(self.mus, self.members, strict=True)):
-                for k, (mu, member) in enumerate(zip(mus, members, strict=True)):
-                    log(f'Runs at {mu}')
-                    signals = member.signals(low, lower, upper, count, overdrive)[held]
-                    signals = signals[k % len(signals)::len(mus)]
-                    runs, failed = member.run(signals)
-                    done = [self._extended(run, member, mu) for run in runs if run is not None]
-                    parts[held] += [run._replace(states=None) for run in done] if held else done
-                    failures += [f'at {mu} {text}' for text in failed]
-                    total += sum(not signal.overdriven for signal in signals)
-            check_failures(failures, total, parts[1])
-            self._runs[count, 'fitted'], self._runs[count, 'held'] = parts
-        return Trials(self._runs[count, 'fitted'], self._runs[count, 'held'])
+    def count(self, samples: int) -> int:
+        """Several parameters get twice as many runs."""
+        return super().count(2 * samples if self.parameters > 1 else samples)
 
-    def _extended(self, run: Run, member: Experiments, mu: Mu) -> Run:
-        u = partial(_with_values, run.u, self.box.scaled(mu))
-        vars(u)['name'] = f'{getattr(run.u, "name", "")} at {mu}'
-        return run._replace(u=u, states=run.states + (self.dynamics.x0 - member.dynamics.x0)[:, None], rest=member.rest)
+    def design(self, low: float, lower: np.ndarray, upper: np.ndarray, count: int, *, overdrive: bool,
+               ) -> tuple[Sequence[Excitation], Sequence[Excitation]]:
+        """The signals for the fit and those for the validation, each dealt out in turn among their parameter values."""
+        def dealt_out(members: list[_Member], *, held_out: bool) -> list[_MemberSignal]:
+            dealt = []
+            for k, member in enumerate(members):
+                fitted, held = member.experiments.design(low, lower, upper, count, overdrive=overdrive)
+                signals = held if held_out else fitted
+                dealt += [_MemberSignal(signal, member) for signal in signals[k % len(signals)::len(members)]]
+            return dealt
+
+        return dealt_out(self._fitted_members, held_out=False), dealt_out(self._held_members, held_out=True)
+
+    def run(self, signals: Sequence[_MemberSignal]) -> list[Run | str]:
+        """Run each of the `signals` on the model at its own parameter value."""
+        results: list[Run | str] = []
+        for _, group in groupby(signals, key=lambda signal: id(signal.member)):
+            member_signals = list(group)
+            mu, _, experiments = member_signals[0].member
+            log(f'Runs at {mu}')
+            shift = (self.dynamics.x0 - experiments.dynamics.x0)[:, None]
+            member_results = experiments.run([each.signal for each in member_signals])
+            for signal, result in zip(member_signals, member_results, strict=True):
+                if isinstance(result, Run):
+                    result = result._replace(u=signal, states=result.states + shift, rest=experiments.initial_output)
+                results.append(result)
+        return results

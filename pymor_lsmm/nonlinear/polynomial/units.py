@@ -1,4 +1,4 @@
-"""From the best candidate of a search, which is scaled to its runs, to a reduced model in the user's units."""
+"""Converts the winner of a search, which is scaled to its runs, into a reduced model in the user's units."""
 
 from collections.abc import Callable
 
@@ -9,47 +9,100 @@ from pymor_lsmm.algebra.monomials import Monomials
 from pymor_lsmm.algebra.rounding import HUGE
 from pymor_lsmm.models.dynamics import PolynomialField
 from pymor_lsmm.models.polynomial import PolynomialDynamics, PolynomialOperator
-from pymor_lsmm.nonlinear.polynomial.search import Candidate, Search
+from pymor_lsmm.nonlinear.polynomial.search import Candidate
+from pymor_lsmm.nonlinear.polynomial.training import TrainingData
 from pymor_lsmm.nonlinear.results import USUAL_DEGREE, Lift, Reduced, center_of, figures
 
 
-def in_model_units(search: Search, best: Candidate, steps: int, order: int, rate: float,
+def in_model_units(data: TrainingData, best: Candidate, steps: int, order: int, rate: float,
                    x0: np.ndarray | None = None) -> Reduced:
-    """The `best` candidate as a reduced model with `order` states, in the user's units.
+    """The candidate `best` as a reduced model with `order` states, in the user's units.
 
-    States that it lacks decay at this `rate`, and nothing excites them. `x0` is the full equilibrium, if the runs have
-    full states.
+    Parameters
+    ----------
+    data, best, steps
+        The runs, the model that was fitted to them, and the number of steps that this took.
+    order
+        If `best` has fewer states, idle ones are added, which nothing excites.
+    rate
+        The decay rate of idle states, and that of the term which keeps the state bounded far from the runs.
+    x0
+        The equilibrium of the full model, if the runs hold full states. These can then be reconstructed.
     """
-    (target, (field, X, kappa, error, *_)), u0, kinds = best, search.u0, best.target.form.integrators
-    have, count = target.form.order, len(kinds)
+    target, iterate = best
+    form = target.form
+    idle = order - form.order
+    direct_inputs = form.inputs if form.feedthrough else 0
+    exponents, coefficients = _dynamics_table(data, best, idle, rate)
 
-    def unscaled(monomials: Monomials, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return (np.insert(monomials.exponents, [have] * (order - have), 0, axis=1),
-                coefficients / monomials(np.r_[np.ones(have), search.units]))
-
-    exponents, coefficients = unscaled(field.monomials, field.coefficients)
-    exponents = np.insert(exponents, [have] * (order - have), np.eye(order + len(u0), dtype=int)[have:order], axis=0)
-    coefficients = np.insert(np.pad(coefficients, ((0, order - have), (0, 0))), [have] * (order - have),
-                             -rate * np.eye(order)[:, have:], axis=1)
-    states, inputs = target.points(X)[:have], len(u0) * target.form.feedthrough
-    result: PolynomialDynamics = coefficients[:, :order], coefficients[:, order:]
-    center = np.zeros(order)
-    if best.degrees[0] > 1 or count or inputs or target.form.parameters:
-        reach = max(np.linalg.norm(X[..., count:], axis=-1).max(), np.linalg.norm(field.start[count:]),
-                    2 * np.linalg.norm(target.visited(field, X)[count:have], axis=0).max())
-        ranges = np.array([(-HUGE, HUGE) if kind.cyclic and not kind.curved else (z.min(), z.max())
-                           for kind, z in zip(kinds, states, strict=False)]).reshape(-1, 2)
-        result = PolynomialField(exponents, coefficients, u0, rate, 1.5 * reach or 1, integrator_range=ranges)
+    dynamics: PolynomialDynamics
+    if best.degrees[0] == 1 and not (form.integrators or direct_inputs or form.parameters):
+        F, G = np.hsplit(coefficients, [order])
+        dynamics = F, G
+        center = center_of(F, G, data.u0)
     else:
-        center = center_of(coefficients[:, :order], coefficients[:, order:], u0)
-    powers, kappa = unscaled(target.outputs, search.sizes[:, None] * kappa)
-    varying = powers.any(axis=1)
-    output = PolynomialOperator(powers[varying, :order + inputs], kappa[:, varying], np.r_[center, u0[:inputs]],
-                                search.y0 + kappa[:, ~varying].sum(axis=1), dim_input=inputs)
-    report = figures(order, error, None, steps, 'converged' if best.iterate.converged else 'step limit',
-                     np.pad(states, ((0, order - have), (0, 0))) + center[:, None], best.degrees,
-                     scaled_condition(states))
-    lift: Callable[[np.ndarray], np.ndarray] = np.asarray if x0 is None else Lift.fitted(
-        search.at_snapshots(X[:, :, 2]), search.snapshots().X - x0[:, None], center,
-        target.form._replace(feedthrough=False).outputs(USUAL_DEGREE))
-    return Reduced(result, output, report, lift, center + np.pad(field.start, (0, order - have)))
+        dynamics = PolynomialField(exponents, coefficients, data.u0, rate, _wall_radius(best),
+                                   integrator_range=_integrator_range(best))
+        center = np.zeros(order)
+
+    powers, kappa = _unscaled(data, target.outputs, data.sizes[:, None] * iterate.kappa, idle)
+    is_constant = ~powers.any(axis=1)
+    output = PolynomialOperator(powers[~is_constant, :order + direct_inputs], kappa[:, ~is_constant],
+                                center=np.r_[center, data.u0[:direct_inputs]],
+                                offset=data.y0 + kappa[:, is_constant].sum(axis=1), dim_input=direct_inputs)
+
+    states = target.points(iterate.X)[:form.order]
+    covered = np.pad(states, ((0, idle), (0, 0))) + center[:, None]
+    stop = 'converged' if iterate.converged else 'step limit'
+    report = figures(order, iterate.error, None, steps, stop, covered, best.degrees, scaled_condition(states))
+
+    lift: Callable[[np.ndarray], np.ndarray] = np.asarray
+    if x0 is not None:
+        terms = form._replace(feedthrough=False).outputs(USUAL_DEGREE)
+        lift = Lift.fitted(data.at_snapshots(iterate.X[:, :, 2]), data.snapshots.X - x0[:, None], center, terms)
+    return Reduced(dynamics, output, report, lift, start=center + np.pad(iterate.field.start, (0, idle)))
+
+
+def _unscaled(data: TrainingData, monomials: Monomials, coefficients: np.ndarray, idle: int,
+              ) -> tuple[np.ndarray, np.ndarray]:
+    """The exponents and coefficients of a polynomial for inputs in the user's units, with `idle` more states."""
+    fitted_order = monomials.exponents.shape[1] - len(data.units)
+    exponents = np.insert(monomials.exponents, [fitted_order] * idle, 0, axis=1)
+    return exponents, coefficients / monomials(np.r_[np.ones(fitted_order), data.units])
+
+
+def _dynamics_table(data: TrainingData, best: Candidate, idle: int, rate: float) -> tuple[np.ndarray, np.ndarray]:
+    """The exponents and coefficients of phi in the user's units. Each of the `idle` states obeys xi' = -`rate` xi."""
+    field = best.iterate.field
+    order = field.order + idle
+    exponents, coefficients = _unscaled(data, field.monomials, field.coefficients, idle)
+    places = [field.order] * idle
+    idle_monomials = np.eye(exponents.shape[1], dtype=int)[field.order:order]
+    idle_coefficients = -rate * np.eye(order)[:, field.order:]
+    coefficients = np.pad(coefficients, ((0, idle), (0, 0)))
+    return (np.insert(exponents, places, idle_monomials, axis=0),
+            np.insert(coefficients, places, idle_coefficients, axis=1))
+
+
+def _wall_radius(best: Candidate) -> float:
+    """The norm of the state, apart from integrators, beyond which it is pulled back. No run or jump comes near it."""
+    target, iterate = best
+    field = iterate.field
+    walled = slice(len(target.form.integrators), field.order)
+    on_runs = np.linalg.norm(iterate.X[..., walled], axis=-1).max()
+    at_start = np.linalg.norm(field.start[walled])
+    after_jumps = np.linalg.norm(target.visited(field, iterate.X)[walled], axis=0).max()
+    return 1.5 * max(on_runs, at_start, 2 * after_jumps) or 1
+
+
+def _integrator_range(best: Candidate) -> np.ndarray:
+    """The range in which each integrator was fitted, as rows. It is unlimited for one that enters only linearly."""
+    target, iterate = best
+    points = target.points(iterate.X)
+    ranges = np.empty((len(target.form.integrators), 2))
+    for k, kind in enumerate(target.form.integrators):
+        if kind.cyclic and not kind.curved:
+            ranges[k] = -HUGE, HUGE
+        else:
+            ranges[k] = points[k].min(), points[k].max()
+    return ranges

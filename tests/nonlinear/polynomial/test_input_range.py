@@ -21,6 +21,7 @@ from pymor_lsmm import (
     save_model,
     simulate,
 )
+from pymor_lsmm.nonlinear.polynomial.fit import observe
 
 pytestmark = pytest.mark.usefixtures('coarse_runs')
 
@@ -118,7 +119,7 @@ class TestIntegrators:
     def test_terms_in_an_integrator_count_for_the_symmetry(self, rate, output, odd, linear):
         fom = model(lambda x, u: np.array([u[0], rate(x[0]) - x[1]]), lambda x: output(x[:1]) + x[1:], [0, 0])
         source = NonlinearLSMMReductor(fom, band=(1, 2), input_range=(-1, 1))._source
-        observed = source.route.observed(source.trials(np.inf, 8))
+        observed = observe(source.experiments, source.trials(np.inf, 8).fitted)
         assert (observed.odd, observed.linear_output) == (odd, linear)
 
     @pytest.mark.slow

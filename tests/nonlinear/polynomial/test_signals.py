@@ -3,11 +3,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pymor_lsmm.nonlinear.polynomial.signals import Inputs, fitted_signals, validation_signals
+from pymor_lsmm.nonlinear.polynomial.signals import InputRange, fitted_signals, validation_signals
 from pymor_lsmm.nonlinear.polynomial.waveforms import Scales
 
-INPUTS = Inputs(np.array([0.0, -3]), np.array([300.0, 1]), np.zeros(2), False, True)
-ONE = Inputs(np.array([0.0]), np.array([2.0]), np.zeros(1), False, True)
+INPUTS = InputRange(np.array([0.0, -3]), np.array([300.0, 1]), np.zeros(2), False, True)
+ONE = InputRange(np.array([0.0]), np.array([2.0]), np.zeros(1), False, True)
 
 
 def scales(low=0, resonances=(), speed=1):

@@ -7,8 +7,8 @@ from pymor_lsmm.nonlinear.dynamics import Dynamics
 from pymor_lsmm.nonlinear.polynomial.forms import Form
 from pymor_lsmm.nonlinear.polynomial.integrators import Integrators
 from pymor_lsmm.nonlinear.polynomial.jumps import Jumps
-from pymor_lsmm.nonlinear.polynomial.search import Snapshots
 from pymor_lsmm.nonlinear.polynomial.starts import galerkin, useful_order
+from pymor_lsmm.nonlinear.polynomial.training import Snapshots
 
 RANDOM = np.random.default_rng(0)
 BASIS = np.linalg.qr(RANDOM.normal(size=(9, 2)))[0]
