@@ -32,7 +32,7 @@ from pymor_lsmm.linear.points.point_sets import GivenPoints
 from pymor_lsmm.linear.poles import Poles, orders_of, parse_poles
 from pymor_lsmm.linear.response.statespace import StateSpaceResponse
 from pymor_lsmm.models.checks import parse_mu
-from pymor_lsmm.models.foreign import from_other_library
+from pymor_lsmm.models.foreign import from_nonlinear_io_system, is_nonlinear_io_system
 from pymor_lsmm.models.functions import nonlinear_model
 from pymor_lsmm.models.parametric import Box
 from pymor_lsmm.models.records import Records, are_records
@@ -160,7 +160,7 @@ class NonlinearLSMMReductor(BasicObject):
         self.report: Report | None = None
         self._weights = weights
         self._lift: tuple[int, Callable[[np.ndarray], np.ndarray]] | None = None
-        self._source = self._parse_source(from_other_library(fom))
+        self._source = self._parse_source(fom)
         self._response = self._source.response if isinstance(self._source, ModelSource) else None
         if isinstance(self._source, ModelSource | OrbitSource) and weight_rule(weights) is None:
             weight_array(weights, self._source.exosystem.linearization)  # This refuses faulty weights at once.
@@ -174,6 +174,8 @@ class NonlinearLSMMReductor(BasicObject):
                            **model_options)
             return RecordSource(parse_records(fom))
 
+        if is_nonlinear_io_system(fom):  # python-control's systems are callable too.
+            fom = from_nonlinear_io_system(fom)
         if callable(fom):
             refuse_options('The runs of a simulator', generator=self.generator, **model_options)
         self.generator = parse_signals(self.generator, self.band, self.amplitude, self.input_range, self._weights)

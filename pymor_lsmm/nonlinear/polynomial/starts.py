@@ -71,7 +71,8 @@ def linear_start(system: System, integrators: Integrators, order: int, frequenci
     """F, G and H of a linear model that keeps the `integrators` of `system`, and fits the rest of its response.
 
     The fit covers the band between the two `frequencies`. `channel_weights`, in shape (outputs, inputs) and of rank
-    one, multiply the transfer function. The other poles are `poles`, or are free and decay at least at the rate `decay`.
+    one, multiply the transfer function. The other poles are `poles`, or else are free and decay at a rate of at least
+    `decay`.
     """
     F = integrators.N
     G = integrators.W.T @ system.pencil.B.to_numpy()
