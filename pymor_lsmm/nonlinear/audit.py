@@ -67,7 +67,7 @@ def validation(rom: InstationaryModel, runs: Sequence[Run], rest: np.ndarray, mi
     overdriven = np.array([run.overdriven for run in runs])
     worst = errors[~overdriven].max(axis=0)
     if not worst.max() <= USELESS:
-        worst_run = runs[np.where(overdriven, 0, errors.max(axis=1)).argmax()]
+        worst_run = runs[int(np.where(overdriven, 0, errors.max(axis=1)).argmax())]
         if worst.max() > 10 * misfit:
             remedy = 'It fits the other runs far better, so raise samples=, or lower the order or the degrees.'
         else:

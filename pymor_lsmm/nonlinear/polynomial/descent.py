@@ -8,12 +8,13 @@ The nonlinear coefficients carry a ridge penalty, so that terms which gain littl
 proportional to the squared error, and so vanishes as the fit becomes exact.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg as spla
 
-from pymor_lsmm.algebra.descent import dampings_to_try, next_damping
+from pymor_lsmm.algebra.descent import Progress, dampings_to_try, descend, next_damping
 from pymor_lsmm.algebra.monomials import Monomials
 from pymor_lsmm.algebra.rounding import ROUNDING, SMALL
 from pymor_lsmm.nonlinear.polynomial.collocation import Drive, Field, Linearization, follows, newton, variables
@@ -31,6 +32,10 @@ POWER_PRODUCT_WEIGHT = 1e-3
 
 EXACT = 1e-9
 """The descent ends at this error, as the runs of the full model are not known any better."""
+
+STALLED_STEPS = 4
+STALLED_GAIN = 0.012
+"""The descent has converged if that many steps together lower the error by less than this fraction."""
 
 
 class Target(NamedTuple):
@@ -254,8 +259,9 @@ class _Unknowns:
         return Field(field.monomials, coefficients, field.start + start_change)
 
 
-def _step(target: Target, unknowns: _Unknowns, iterate: Iterate) -> tuple[Iterate, float] | None:
+def _step(target: Target, unknowns: _Unknowns, progress: Progress[Iterate]) -> Progress[Iterate] | None:
     """The model after one Levenberg-Marquardt step, or `None` if no admissible step lowers the cost."""
+    iterate = progress.point
     field = iterate.field
     form = target.form
     linearization = Linearization(field, target.drive, iterate.X)
@@ -274,7 +280,7 @@ def _step(target: Target, unknowns: _Unknowns, iterate: Iterate) -> tuple[Iterat
     # The poles may not move to the right of the required decay rate, unless they are there already.
     rightmost = np.inf if form.fixed_poles else max(-target.decay, form.abscissa(field.F))
     free = unknowns.free
-    for attempt, damping in enumerate(dampings_to_try(iterate.damping)):
+    for damping in dampings_to_try(progress.damping):
         change = np.zeros(len(gradient))
         try:
             matrix = (hessian + damping * iterate.error * metric)[np.ix_(free, free)]
@@ -290,22 +296,18 @@ def _step(target: Target, unknowns: _Unknowns, iterate: Iterate) -> tuple[Iterat
             continue
         gain = cost(iterate) - cost(trial)
         predicted_gain = -(2 * gradient @ change + change @ hessian @ change)
-        if gain / predicted_gain > 0 and target.admits(moved, stages):
-            stall = (1 if attempt == 0 and gain / predicted_gain < 0.9 else 0.5) if gain < 0.01 * cost(iterate) else 0
-            return trial._replace(damping=next_damping(damping, gain / predicted_gain), steps=iterate.steps + 1), stall
+        gain_ratio = gain / predicted_gain
+        if gain_ratio > 0 and target.admits(moved, stages):
+            return progress.after_step(trial, trial.error, next_damping(damping, gain_ratio))
     return None
 
 
-def descend(target: Target, iterate: Iterate, adjustable: Monomials, steps: int) -> Iterate:
+def improve(target: Target, iterate: Iterate, adjustable: Monomials, steps: int) -> Iterate:
     """Take up to `steps` steps in the coefficients of the `adjustable` monomials, until they gain next to nothing."""
     unknowns = _Unknowns(iterate.field, adjustable, target.form)
-    stalls = 0.0
-    for _ in range(steps):
-        if iterate.error < EXACT or stalls >= 3 or not len(unknowns.free):
-            return iterate._replace(converged=True)
-        result = _step(target, unknowns, iterate)
-        if result is None:
-            return iterate._replace(converged=True)
-        iterate, stall = result
-        stalls = stalls + stall if stall else 0
-    return iterate
+    if not len(unknowns.free):
+        return iterate._replace(converged=True)
+    start = Progress(iterate, iterate.error, iterate.damping, iterate.steps)
+    end = descend(partial(_step, target, unknowns), start, max_steps=steps, tolerance=STALLED_GAIN,
+                  patience=STALLED_STEPS, goal=EXACT)
+    return end.point._replace(damping=end.damping, steps=end.steps, converged=end.converged)

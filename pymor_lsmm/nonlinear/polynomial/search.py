@@ -17,7 +17,7 @@ from pymor_lsmm.algebra.samples import whitening
 from pymor_lsmm.errors import LSMMError, check_size
 from pymor_lsmm.nonlinear.polynomial import collocation
 from pymor_lsmm.nonlinear.polynomial.collocation import STAGE_TOLERANCE, Field, drive_of
-from pymor_lsmm.nonlinear.polynomial.descent import Iterate, Target, descend, fit_output
+from pymor_lsmm.nonlinear.polynomial.descent import Iterate, Target, fit_output, improve
 from pymor_lsmm.nonlinear.polynomial.forms import MAX_MIXED_DEGREE
 from pymor_lsmm.nonlinear.polynomial.jumps import spikes
 from pymor_lsmm.nonlinear.polynomial.training import Snapshots, TrainingData
@@ -195,7 +195,7 @@ def descended(candidate: Candidate, steps: int) -> Candidate:
     """`candidate` after up to `steps` steps of the descent, which are counted from zero."""
     target, iterate = candidate
     adjustable = target.form.dynamics(iterate.field.degree)
-    return Candidate(target, descend(target, iterate._replace(steps=0), adjustable, steps))
+    return Candidate(target, improve(target, iterate._replace(steps=0), adjustable, steps))
 
 
 def widened(candidate: Candidate, degree: int) -> Candidate:

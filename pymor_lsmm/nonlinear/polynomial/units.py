@@ -101,8 +101,6 @@ def _integrator_range(best: Candidate) -> np.ndarray:
     points = target.points(iterate.X)
     ranges = np.empty((len(target.form.integrators), 2))
     for k, kind in enumerate(target.form.integrators):
-        if kind.cyclic and not kind.curved:
-            ranges[k] = -HUGE, HUGE
-        else:
-            ranges[k] = points[k].min(), points[k].max()
+        covered = [points[k].min(), points[k].max()]
+        ranges[k] = [-HUGE, HUGE] if kind.cyclic and not kind.curved else covered
     return ranges

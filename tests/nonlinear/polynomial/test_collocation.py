@@ -6,7 +6,7 @@ from scipy.integrate import solve_ivp
 from pymor_lsmm.algebra.monomials import Monomials
 from pymor_lsmm.models.records import Run
 from pymor_lsmm.nonlinear.polynomial.collocation import Field, Linearization, drive_of, follows, solve, variables
-from pymor_lsmm.nonlinear.polynomial.descent import Target, descend, fit_output
+from pymor_lsmm.nonlinear.polynomial.descent import Target, fit_output, improve
 from pymor_lsmm.nonlinear.polynomial.forms import Form
 from pymor_lsmm.nonlinear.polynomial.jumps import Jumps
 
@@ -70,6 +70,6 @@ def test_the_descent_recovers_dynamics_from_their_output():
                     np.ones(2, dtype=bool), Form(2, 1), Monomials(MONOMIALS.exponents[:2]), Jumps(0.25, 1.5), 0.01)
     linear = field_of(DUFFING.coefficients * [1.2, 0.8, 1, 0])
     start = fit_output(target, linear, solve(linear, inputs))
-    best = descend(target, start, MONOMIALS, 40)
+    best = improve(target, start, MONOMIALS, 40)
     assert best.error < 1e-5 * start.error
     assert np.poly(best.field.F) == pytest.approx([1, 1, 2], rel=1e-4)
