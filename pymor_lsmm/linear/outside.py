@@ -1,11 +1,16 @@
-"""Resonances beyond the band. The error does not count there, so a fit may leave a pole almost undamped."""
+"""False resonances outside the user's band.
+
+The error outside the band does not count in the fit. So the fit may put an almost undamped pole there, if that gains a
+little inside the band. Such a model rings in a simulation, at a frequency where the full model does not.
+"""
 
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 
 from pymor_lsmm.algebra.jordan import group_points
-from pymor_lsmm.algebra.peaks import gains
+from pymor_lsmm.algebra.peaks import FALSE_PEAK_FACTOR, find_false_peak, gains
 from pymor_lsmm.errors import LSMMError, collected_warnings
 from pymor_lsmm.linear.fit.cascade import Realization
 from pymor_lsmm.linear.fit.peaks import poles_of, values_on_axis
@@ -13,49 +18,63 @@ from pymor_lsmm.linear.problems import Problem
 from pymor_lsmm.linear.response.axis import Axis
 from pymor_lsmm.linear.response.responses import Response
 
-TOWERING = 2
-"""A peak is false if it is this many times higher than the full response, on the band and at its resonances."""
-
 MAX_POLES = 200
-"""Those of a small model that are looked at. Of a large one, only the nearest are."""
-
-
-def beyond(axis: Axis, poles: np.ndarray) -> np.ndarray:
-    """Which `poles` of the half-plane are stable resonances outside the band, one of each pair."""
-    outside = (poles.imag < axis.band.low) | (poles.imag > axis.band.high)
-    return outside & (poles.real < 0) & (poles.imag > -3 * poles.real)
-
-
-def allowed_gain(response: Response, axis: Axis, highest: float, w: float, peak: float) -> float:
-    """The most that a `peak` at the frequency `w` may have, for a response that reaches `highest` on the band.
-
-    The full model is solved only if the peak towers over that: at `w`, and at its own resonances.
-    """
-    if peak <= TOWERING * highest:
-        return TOWERING * highest
-    frequencies, system = np.array([w]), response.system
-    try:
-        with collected_warnings():
-            if system is not None:
-                point, poles = axis.points(frequencies)[0], system.all_poles
-                with suppress(LSMMError):
-                    poles = np.array([system.pole_near(point) or point]) if poles is None else poles
-                    nearest = poles[np.argsort(np.abs(poles - point))[:MAX_POLES if system.small else 2]]
-                    frequencies = np.r_[w, np.abs(axis.half_plane(nearest).imag)]
-            values = response.estimates(group_points(axis.points(frequencies))[0])[0]
-            return TOWERING * max(highest, gains(values + response.D).max())
-    except LSMMError:  # The full model has a pole there too.
-        return np.inf
+"""The gain of a small full model is evaluated at this many of its poles at most. For a large one, it is two."""
 
 
 def rings_outside(problem: Problem, model: Realization, axis: Axis) -> bool:
-    """Whether the stable poles of `model` make a peak beyond the band that the full response lacks."""
-    conditions, D = problem.matching.conditions, problem.response.D
+    """Whether a stable pole of `model` makes a peak outside the band that the full response lacks."""
+    conditions = problem.matching.conditions
+    D = problem.response.D
     poles = poles_of(conditions, model.F)
     w = poles.imag[beyond(axis, poles)]
     if not len(w):
         return False
     with np.errstate(all='ignore'):
-        peaks = gains(values_on_axis(conditions, model, w) + D)
-    highest = float(gains(conditions.values + D).max())
-    return any(peaks[k] > allowed_gain(problem.response, axis, highest, w[k], peaks[k]) for k in np.argsort(-peaks)[:3])
+        heights = gains(values_on_axis(conditions, model, w) + D)
+    gain_on_band = float(gains(conditions.values + D).max())
+    return find_false_peak(w, heights, gain_on_band, partial(resonant_gain, problem.response, axis)) is not None
+
+
+def beyond(axis: Axis, poles: np.ndarray) -> np.ndarray:
+    """A mask of the `poles` in the half-plane that are stable resonances outside the band, one of each pair."""
+    outside = (poles.imag < axis.band.low) | (poles.imag > axis.band.high)
+    return outside & (poles.real < 0) & (poles.imag > -3 * poles.real)
+
+
+def resonant_gain(response: Response, axis: Axis, w: float) -> float:
+    """The largest gain of the full model at the frequency `w` and at those of its own poles nearby.
+
+    The poles count because a reduced model may have a true resonance at a slightly wrong frequency.
+    """
+    try:
+        with collected_warnings():  # They concern frequencies that the user has not asked for.
+            frequencies = np.r_[w, _pole_frequencies(response, axis, w)]
+            points = group_points(axis.points(frequencies))[0]
+            values = response.estimates(points)[0]
+    except LSMMError:  # The full model has a pole on the axis there.
+        return np.inf
+    return float(gains(values + response.D).max())
+
+
+def _pole_frequencies(response: Response, axis: Axis, w: float) -> np.ndarray:
+    """The frequencies of the full model's poles nearest to `w`, as far as these can be found."""
+    system = response.system
+    if system is not None:
+        point = axis.points(np.array([w]))[0]
+        poles = system.all_poles
+        with suppress(LSMMError):
+            if poles is None:
+                poles = np.array([system.pole_near(point) or point])
+            count = MAX_POLES if system.small else 2
+            nearest = poles[np.argsort(np.abs(poles - point))[:count]]
+            return np.abs(axis.half_plane(nearest).imag)
+    return np.zeros(0)
+
+
+def allowed_gain(response: Response, axis: Axis, highest: float, w: float, peak: float) -> float:
+    """The height above which a `peak` at the frequency `w` is false, if the response reaches `highest` on the band."""
+    false_peak = find_false_peak(np.array([w]), np.array([peak]), highest, partial(resonant_gain, response, axis))
+    if false_peak is None:
+        return max(peak, FALSE_PEAK_FACTOR * highest)
+    return FALSE_PEAK_FACTOR * max(highest, false_peak.full_gain)

@@ -5,7 +5,7 @@
 import numpy as np
 
 from pymor_lsmm.algebra.jets import Jets
-from pymor_lsmm.algebra.peaks import gains
+from pymor_lsmm.algebra.peaks import find_false_peak, gains
 from pymor_lsmm.algebra.rounding import SPLIT
 from pymor_lsmm.errors import LSMMError, positive_number, warn
 from pymor_lsmm.linear.fit.cascade import Realization
@@ -74,7 +74,7 @@ def warn_of_gain_outside(conditions: Conditions, model: Realization, sampling_ti
     w, gain = max((largest_gain(conditions, model, *side) for side in ((0, objective.band[0]),
                                                                        (objective.band[1], np.inf))),
                   key=lambda peak: peak[1])
-    if gain > 2 * objective.peak and model.misfit > NEARLY_EXACT:
+    if find_false_peak(np.array([w]), np.array([gain]), objective.peak) and model.misfit > NEARLY_EXACT:
         warn(f'The samples demand more gain outside their band, as those of an inductance do: {gain:.3g} at '
              f'{rad_per_s(w, sampling_time):.3g} rad/s, against {objective.peak:.3g} inside. Add samples there, or '
              'pass max_gain=.')
@@ -121,15 +121,17 @@ def warn_of_false_peak(response: Response, conditions: Conditions, model: Realiz
     with np.errstate(all='ignore'):
         peaks = gains(values_on_axis(conditions, model, w) + response.D)
     around = total[np.argsort(np.abs(w[:, None] - conditions.sites.imag), axis=1)[:, :2]].max(axis=1)
-    suspects = np.flatnonzero((peaks > 3 * around) & (peaks > total.max() / 10))
-    for k in suspects[np.argsort(-peaks[suspects])][:3]:
-        point = conditions.from_half_plane(1j * w[k:k + 1]) + conditions.discrete
+    high = peaks > total.max() / 10
+
+    def solve_gain(frequency: float) -> float:
+        point = conditions.from_half_plane(np.array([1j * frequency])) + conditions.discrete
         try:
-            true = gains(response.moments(Jets(point), unit_weights).values + response.D)[0]
+            return gains(response.moments(Jets(point), unit_weights).values + response.D)[0]
         except LSMMError:  # The full model has a pole there too.
-            continue
-        if peaks[k] > 3 * max(true, around[k]):
-            warn(f'The reduced model has a false resonance at {rad_per_s(w[k], response.sampling_time):.4g} rad/s, '
-                 f'with the gain {peaks[k]:.3g} where the full model has {true:.3g}; add points there, or pass band= '
-                 'in place of the generator.')
-            return
+            return np.inf
+
+    peak = find_false_peak(w[high], peaks[high], around[high], solve_gain, factor=3)
+    if peak is not None:
+        warn(f'The reduced model has a false resonance at {rad_per_s(peak.frequency, response.sampling_time):.4g} '
+             f'rad/s, with the gain {peak.height:.3g} where the full model has {peak.full_gain:.3g}; add points there, '
+             'or pass band= in place of the generator.')

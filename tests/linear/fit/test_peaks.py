@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from problems import realization, sampled
 from pymor.models.iosys import LTIModel
 
-from pymor_lsmm.algebra.peaks import gains, local_maxima
+from pymor_lsmm.algebra.peaks import find_false_peak, gains, local_maxima
 from pymor_lsmm.linear.fit.peaks import largest_gain
 
 
@@ -26,3 +26,16 @@ def test_gains_neither_overflow_nor_underflow(size):
 def test_peaks_inside_and_at_the_ends():
     w, heights = local_maxima(np.sin, np.linspace(0, 7, 9), rounds=6)
     assert (*w, *heights) == pytest.approx((np.pi / 2, 7, 1, np.sin(7)), abs=1e-3)
+
+
+def test_a_peak_is_false_only_if_neither_the_known_gain_nor_a_solve_accounts_for_it():
+    w, heights, solved = np.array([1.0, 2, 3]), np.array([1.5, 50, 9]), []
+
+    def solve_gain(frequency):
+        solved.append(frequency)
+        return {2: 40, 3: 4}[frequency]
+
+    assert find_false_peak(w, heights, 1, solve_gain) == (3, 9, 4)
+    assert solved == [2, 3]
+    assert find_false_peak(w, heights, 1, solve_gain, factor=3) is None
+    assert find_false_peak(w, heights, 1) == (2, 50, 1)
