@@ -9,8 +9,10 @@ from numbers import Integral, Real
 
 import numpy as np
 import scipy.sparse as sps
+from pymor.models.basic import InstationaryModel
+from pymor.parameters.base import Mu, ParametricObject
 
-from pymor_lsmm.aliases import Matrix, MatrixLike
+from pymor_lsmm.aliases import Matrix, MatrixLike, MuLike
 
 MAX_ENTRIES = 2**28
 """The most floating point numbers (2 GiB) that one work array may hold."""
@@ -128,3 +130,29 @@ def check_size(entries: float, what: str, remedy: str) -> None:
     if entries > MAX_ENTRIES:
         raise LSMMError(f'{what} would take {entries / 2**27:.3g} GiB, above the limit of '
                         f'{MAX_ENTRIES / 2**27:g} GiB; {remedy}.')
+
+
+
+def parse_mu(model: ParametricObject, mu: MuLike) -> Mu:
+    """The parameter values of `model`, which must be complete and constant in time."""
+    parameters = model.parameters
+    try:
+        parsed = mu if isinstance(mu, Mu) else parameters.parse(mu)
+        complete = parameters.is_compatible(parsed) and not parsed.has_time_dependent_values
+    except (ValueError, TypeError, AssertionError):
+        complete = False
+    if not complete:
+        raise LSMMError(f'mu={mu!r} does not give constant values for the parameters {dict(parameters)} of the model; '
+                        'pass mu= with one value for each.')
+    return parsed
+
+
+def check_time_invariant(model: InstationaryModel) -> None:
+    """Refuse a model whose operators depend on time other than through the input."""
+    for name in ('operator', 'rhs', 'mass', 'output_functional'):
+        if 't' in getattr(model, name).parameters:
+            raise LSMMError(f"The model's {name} depends on the time t, so the model has no moments; let what varies "
+                            "enter through the parameter 'input'. A load b(t) = sum_j u_j(t) b_j becomes "
+                            'rhs=LinearInputOperator(B), with the b_j as the columns of B.')
+    if model.dim_output == 0:
+        raise LSMMError('The model has no output; give it an output_functional.')

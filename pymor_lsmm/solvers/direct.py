@@ -13,10 +13,8 @@ from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lsmm.errors import MAX_ENTRIES
 from pymor_lsmm.process import Progress
-from pymor_lsmm.solvers.pencil import Pencil
-from pymor_lsmm.solvers.pool import pool_map, push
-from pymor_lsmm.solvers.shifted import Factor
-from pymor_lsmm.solvers.threads import thread_count, thread_map
+from pymor_lsmm.solvers.parallel import pool_map, push, thread_count, thread_map
+from pymor_lsmm.solvers.pencil import Factor, Pencil
 
 Task = tuple[complex, int, VectorArray | None]
 """A shift, the highest derivative, and the right-hand sides; `None` stands for B."""

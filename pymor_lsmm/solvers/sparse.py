@@ -11,7 +11,7 @@ from scipy.sparse.linalg import SuperLU, splu
 from pymor_lsmm.algebra.rounding import ROUNDING
 from pymor_lsmm.aliases import Matrix
 from pymor_lsmm.solvers.memory import check_memory, out_of_memory
-from pymor_lsmm.solvers.threads import thread_count
+from pymor_lsmm.solvers.parallel import thread_count
 
 try:
     import rslab

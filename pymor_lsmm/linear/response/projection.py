@@ -21,7 +21,7 @@ from pymor_lsmm.algebra.dense import complex_schur, equilibrate
 from pymor_lsmm.algebra.rounding import EPS
 from pymor_lsmm.process import cached_property
 from pymor_lsmm.solvers.matrices import apply_real, dense
-from pymor_lsmm.solvers.shifted import MatrixPolynomial
+from pymor_lsmm.solvers.pencil import MatrixPolynomial
 
 SKETCH = 6
 """This many random vectors give the norm of a residual to within a factor of two or so."""

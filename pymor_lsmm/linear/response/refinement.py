@@ -17,9 +17,9 @@ from pymor_lsmm.errors import MAX_ENTRIES
 from pymor_lsmm.linear.response.responses import Weigh
 from pymor_lsmm.linear.response.surrogate import Estimate, Piece, Surrogate, mixtures
 from pymor_lsmm.process import log
-from pymor_lsmm.solvers.shifted import Factor
+from pymor_lsmm.solvers.parallel import serial_blas
+from pymor_lsmm.solvers.pencil import Factor
 from pymor_lsmm.solvers.spectrum import IRREGULAR
-from pymor_lsmm.solvers.threads import serial_blas
 
 CHEAP, CAPACITY, MAX_VECTORS = 80, 400, 4000
 """The vectors up to which a basis aims beyond what is needed; at which it is split; and of all bases together."""

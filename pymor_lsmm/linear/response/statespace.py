@@ -10,14 +10,13 @@ from pymor_lsmm.algebra.jets import Jets
 from pymor_lsmm.algebra.jordan import JordanForm
 from pymor_lsmm.algebra.rounding import TINY
 from pymor_lsmm.errors import LSMMError, collected_warnings
-from pymor_lsmm.linear.response.modal import ModalBasis
 from pymor_lsmm.linear.response.projection import Equations
 from pymor_lsmm.linear.response.refinement import NOISE, Goal, refine
 from pymor_lsmm.linear.response.responses import Moments, Response, Weigh, rises, unit_weights
 from pymor_lsmm.linear.response.surrogate import Surrogate
 from pymor_lsmm.linear.response.system import System
 from pymor_lsmm.solvers.matrices import functionals
-from pymor_lsmm.solvers.spectrum import IRREGULAR
+from pymor_lsmm.solvers.spectrum import IRREGULAR, ModalBasis
 
 MIN_MODAL_POINTS = 64
 MIN_PROJECTED_POINTS = 8

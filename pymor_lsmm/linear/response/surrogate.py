@@ -15,7 +15,7 @@ from pymor_lsmm.algebra.rounding import EPS, SMALL, TINY
 from pymor_lsmm.linear.response.projection import Equations, Projected
 from pymor_lsmm.process import cached_property
 from pymor_lsmm.solvers.orthogonal import extend_basis
-from pymor_lsmm.solvers.shifted import Factor
+from pymor_lsmm.solvers.pencil import Factor
 from pymor_lsmm.solvers.spectrum import IRREGULAR, at_or_beside
 
 DROP = 10

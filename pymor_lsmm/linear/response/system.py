@@ -20,14 +20,13 @@ from pymor_lsmm.algebra.jordan import JordanForm, form_of_points
 from pymor_lsmm.algebra.rounding import SPLIT
 from pymor_lsmm.aliases import Matrix
 from pymor_lsmm.errors import MAX_ENTRIES, LSMMError, collected_warnings
-from pymor_lsmm.linear.response.modal import MAX_SPARSE_ORDER, ModalBasis
 from pymor_lsmm.process import cached_property
 from pymor_lsmm.solvers import spectrum
 from pymor_lsmm.solvers.direct import DirectSolver
 from pymor_lsmm.solvers.lu import PoleError
 from pymor_lsmm.solvers.matrices import apply_real, columns_of, dense, feedthrough_of, matrix_of
 from pymor_lsmm.solvers.pencil import GAP, Pencil, SecondOrderPencil
-from pymor_lsmm.solvers.spectrum import MAX_DENSE_ORDER
+from pymor_lsmm.solvers.spectrum import MAX_DENSE_ORDER, MAX_SPARSE_ORDER, ModalBasis
 from pymor_lsmm.solvers.sylvester import RealSchurSylvesterSolver
 
 Lift = Callable[[np.ndarray, np.ndarray], VectorArray]
