@@ -1,5 +1,4 @@
-"""Matrices behind pyMOR operators, where there are any."""
-
+"""Extracts the matrices of pyMOR operators where they have any, and applies the operators where they do not."""
 
 import numpy as np
 from pymor.algorithms.to_matrix import to_matrix
@@ -25,63 +24,73 @@ from pymor_lsmm.errors import checked_matrix
 def is_numpy(space: VectorSpace) -> bool:
     """Whether the vectors of `space` are NumPy arrays, or blocks of them."""
     if isinstance(space, BlockVectorSpace):
-        return all(map(is_numpy, space.subspaces))
+        return all(is_numpy(subspace) for subspace in space.subspaces)
     return type(space) is NumpyVectorSpace
 
 
 def _stores_matrices(operator: Operator) -> bool:
-    """Whether `to_matrix` takes no more memory than `operator` does."""
+    """Whether `operator` is made of matrices, so that `to_matrix` takes no more memory than the operator does."""
     if isinstance(operator, BlockOperatorBase):
-        return all(map(_stores_matrices, operator.blocks.flat))
+        return all(_stores_matrices(block) for block in operator.blocks.flat)
     if isinstance(operator, LincombOperator | ConcatenationOperator):
-        widths = [part.range.dim for part in operator.operators]
-        return all(map(_stores_matrices, operator.operators)) and min(widths) >= min(widths[0], operator.source.dim)
+        # The product of a tall and a wide matrix, such as B C, is much larger than its factors.
+        narrowest = min(part.range.dim for part in operator.operators)
+        low_rank = narrowest < min(operator.range.dim, operator.source.dim)
+        return not low_rank and all(_stores_matrices(part) for part in operator.operators)
     if isinstance(operator, AdjointOperator):
         return operator.source_product is None and _stores_matrices(operator.operator)
     return isinstance(operator, NumpyMatrixOperator | IdentityOperator | ZeroOperator | VectorArrayOperator)
 
 
 def matrix_of(operator: Operator, name: str, *, probe: int = 0) -> Matrix | None:
-    """The checked, double precision matrix of an assembled operator, or `None` if it holds none.
+    """Return the real, finite, double precision matrix of an assembled operator, or `None` if it has none.
 
-    A matrix-free operator on at most `probe` NumPy entries is applied to the identity instead.
+    A matrix-free operator on NumPy vectors of length up to `probe` is applied to the identity to get its matrix.
+    Error messages call the operator `name`.
     """
     if not (is_numpy(operator.source) and is_numpy(operator.range)):
         return None
     if _stores_matrices(operator):
         return checked_matrix(to_matrix(operator), name)
     if operator.source.dim <= probe:
-        unit = operator.source.from_numpy(np.eye(operator.source.dim))
-        return checked_matrix(operator.apply(unit).to_numpy(), name)
+        return checked_matrix(columns_of(operator).to_numpy(), name)
     return None
 
 
 def dense(matrix: Matrix) -> np.ndarray:
-    """A matrix as a NumPy array."""
+    """Return a sparse or dense matrix as a NumPy array."""
     return matrix.toarray() if hasattr(matrix, 'toarray') else np.asarray(matrix)
 
 
 def apply_real(operator: Operator, U: VectorArray) -> VectorArray:
-    """Apply a real operator to complex vectors, whether or not it accepts them."""
+    """Apply a real operator to complex vectors, even if it accepts only real ones."""
     if type(operator) in (NumpyMatrixOperator, IdentityOperator):
         return operator.apply(U)
-    imaginary = U.imag
-    result = operator.apply(U.real)
-    return result + operator.apply(imaginary) * 1j if imaginary.norm().any() else result
+    imaginary_part = U.imag
+    image = operator.apply(U.real)
+    if imaginary_part.norm().any():
+        return image + operator.apply(imaginary_part) * 1j
+    return image
 
 
 def columns_of(operator: Operator) -> VectorArray:
-    """The columns of an operator from inputs, however many there are."""
-    return operator.apply(operator.source.from_numpy(np.eye(operator.source.dim)))
+    """Return the columns of an operator on NumPy vectors. Unlike `as_range_array`, this has no limit on their count."""
+    identity = operator.source.from_numpy(np.eye(operator.source.dim))
+    return operator.apply(identity)
 
 
 def functionals(U: VectorArray) -> Operator:
-    """The inner products with the vectors `U`, as a matrix where they are plain NumPy arrays."""
+    """Return the operator x -> U^T x. It is a matrix operator if the vectors `U` are plain NumPy arrays."""
     if type(U.space) is NumpyVectorSpace:
         return NumpyMatrixOperator(U.to_numpy().T)
     return VectorArrayOperator(U, adjoint=True)
 
 
 def feedthrough_of(D: Operator) -> np.ndarray:
-    """The checked matrix of an assembled D."""
+    """Return the dense matrix of a model's assembled feedthrough operator."""
     return dense(matrix_of(D, 'D', probe=D.source.dim))
+
+
+def unit_vector(v: VectorArray) -> VectorArray:
+    """Return the single vector `v` divided by its norm. A zero vector stays zero."""
+    return v * (1 / (v.norm()[0] or 1))

@@ -1,35 +1,57 @@
-"""How much memory the process can still take. A native solver that asks for more ends it without an exception."""
+"""Checks that enough memory is left. A compiled solver that runs out of it ends the process without an exception."""
 
 import re
-from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from pymor_lsmm.errors import LSMMError
 
-_ROOM = (('/proc/meminfo', r'MemAvailable:\s*(\d+) (kB)', '', ''),
-         ('/proc/self/limits', r'Max address space\s+(\d+)()', '/proc/self/status', r'VmSize:\s*(\d+) (kB)'),
-         ('/sys/fs/cgroup/memory.max', r'(\d+)()', '/sys/fs/cgroup/memory.stat', r'\banon (\d+)()'))
-"""Where Linux states a limit, and how much of it is taken."""
-
-UNCHECKED = 2**26
-"""In bytes. Less is asked for too often to look."""
+MAX_UNCHECKED_BYTES = 2**26
+"""Smaller requests are too frequent to be checked."""
 
 
-def _bytes(file: str, pattern: str, default: float) -> float:
-    with suppress(OSError):
-        if file and (match := re.search(pattern, Path(file).read_text())):
-            return int(match[1]) * (1024 if match[2] else 1)
-    return default
+class _Figure(NamedTuple):
+    """A number of bytes that Linux states in a `file`. The `pattern` finds the number, which counts in `unit` bytes."""
+
+    file: str
+    pattern: str
+    unit: int = 1
+
+    def read(self, default: float) -> float:
+        try:
+            match = re.search(self.pattern, Path(self.file).read_text())
+        except OSError:
+            return default
+        return int(match[1]) * self.unit if match else default
+
+
+_AVAILABLE = _Figure('/proc/meminfo', r'MemAvailable:\s*(\d+) kB', unit=1024)
+_ADDRESS_SPACE_LIMIT = _Figure('/proc/self/limits', r'Max address space\s+(\d+)')
+_ADDRESS_SPACE_USED = _Figure('/proc/self/status', r'VmSize:\s*(\d+) kB', unit=1024)
+_CONTAINER_LIMIT = _Figure('/sys/fs/cgroup/memory.max', r'(\d+)')
+_CONTAINER_USED = _Figure('/sys/fs/cgroup/memory.stat', r'\banon (\d+)')
+
+
+def _free_bytes() -> float:
+    """Return how much more memory this process can take, or infinity if the system does not say."""
+    on_machine = _AVAILABLE.read(default=np.inf)
+    in_address_space = _ADDRESS_SPACE_LIMIT.read(default=np.inf) - _ADDRESS_SPACE_USED.read(default=0)
+    in_container = _CONTAINER_LIMIT.read(default=np.inf) - _CONTAINER_USED.read(default=0)
+    return min(on_machine, in_address_space, in_container)
 
 
 def out_of_memory(cause: str) -> LSMMError:
+    """Return the error for a factorization that does not fit in memory."""
     return LSMMError(f'{cause}; use a machine with more, a coarser mesh, or an iterative shifted_system_solver.')
 
 
 def check_memory(needed: float, what: str) -> None:
-    """Refuse `what` takes more bytes than are left, on systems that tell."""
-    if needed > UNCHECKED and needed > (room := min(_bytes(*row[:2], np.inf) - _bytes(*row[2:], 0) for row in _ROOM)):
-        raise out_of_memory(f'{what} needs at least {needed / 2**30:.3g} GiB of memory, and {room / 2**30:.3g} GiB are '
+    """Raise an error about `what` if fewer than the `needed` bytes are left."""
+    if needed <= MAX_UNCHECKED_BYTES:
+        return
+    free = _free_bytes()
+    if needed > free:
+        raise out_of_memory(f'{what} needs at least {needed / 2**30:.3g} GiB of memory, and {free / 2**30:.3g} GiB are '
                             'left')

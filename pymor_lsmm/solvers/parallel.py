@@ -1,4 +1,7 @@
-"""Independent work on threads or on a worker pool, with BLAS held to one thread meanwhile."""
+"""Runs independent tasks side by side, on threads or on a pyMOR `WorkerPool` such as the ranks of MPI.
+
+While they run, BLAS is held to one thread, so that its threads do not compete with ours for the cores.
+"""
 
 import atexit
 import os
@@ -17,83 +20,98 @@ from threadpoolctl import ThreadpoolController
 from pymor_lsmm.errors import LSMMError
 
 Item = TypeVar('Item')
-T = TypeVar('T')
+Result = TypeVar('Result')
 
-_WORKER = 'pymor_lsmm'
+_THREAD_NAME_PREFIX = 'pymor_lsmm'
 
 
 @cache
-def _blas() -> ThreadpoolController:
+def _blas_controller() -> ThreadpoolController:
     import scipy.linalg  # noqa: F401  The controller sees only libraries that are loaded.
 
     return ThreadpoolController().select(user_api='blas')
 
 
-class _Limit:
-    """The limit is global, so threads share one: the first to come sets it, and the last to go lifts it."""
+def _blas_threads() -> int:
+    """Return the number of threads that BLAS may use at present."""
+    counts = [library['num_threads'] for library in _blas_controller().info()]
+    return max(counts, default=os.cpu_count() or 1)
 
-    lock, holders, threads = threading.Lock(), 0, 1
+
+class _BlasLimit:
+    """The state of :func:`serial_blas`.
+
+    A limit on BLAS holds for the whole process, so all threads share one. The first thread to enter sets the limit,
+    and the last one to leave lifts it.
+    """
+
+    lock = threading.Lock()
+    users = 0
+    original_threads = 1
     limiter: Any = None
 
 
 @contextmanager
 def serial_blas() -> Iterator[None]:
-    """Hold BLAS to one thread, which is faster for small matrices and inside our own threads."""
-    with _Limit.lock:
-        if not _Limit.holders:
-            _Limit.threads, _Limit.limiter = _blas_threads(), _blas().limit(limits=1)
-        _Limit.holders += 1
+    """Hold BLAS to one thread inside the `with` block. That is faster for small matrices and inside our own threads."""
+    with _BlasLimit.lock:
+        if _BlasLimit.users == 0:
+            _BlasLimit.original_threads = _blas_threads()
+            _BlasLimit.limiter = _blas_controller().limit(limits=1)
+        _BlasLimit.users += 1
     try:
         yield
     finally:
-        with _Limit.lock:
-            _Limit.holders -= 1
-            if not _Limit.holders:
-                _Limit.limiter.restore_original_limits()
-
-
-def _blas_threads() -> int:
-    return max((library['num_threads'] for library in _blas().info()), default=os.cpu_count() or 1)
+        with _BlasLimit.lock:
+            _BlasLimit.users -= 1
+            if _BlasLimit.users == 0:
+                _BlasLimit.limiter.restore_original_limits()
 
 
 def thread_count() -> int:
-    """As many threads as the user lets BLAS have, so that `OMP_NUM_THREADS` and the like limit ours too."""
-    if threading.current_thread().name.startswith(_WORKER):
+    """Return the number of threads that the caller may start.
+
+    It is the number that the user allows BLAS, so `OMP_NUM_THREADS` and similar settings limit this package too.
+    Inside one of our own threads it is 1.
+    """
+    if threading.current_thread().name.startswith(_THREAD_NAME_PREFIX):
         return 1
-    with _Limit.lock:
-        return _Limit.threads if _Limit.holders else _blas_threads()
+    with _BlasLimit.lock:
+        return _BlasLimit.original_threads if _BlasLimit.users else _blas_threads()
 
 
-def thread_map(function: Callable[[Item], T], items: Sequence[Item], threads: int) -> Iterator[T]:
-    """Yield `function(item)` in order, computed on up to `threads` threads."""
-    if min(threads, len(items)) <= 1:
+def thread_map(function: Callable[[Item], Result], items: Sequence[Item], threads: int) -> Iterator[Result]:
+    """Yield `function(item)` for the `items` in their order, computed on up to `threads` threads."""
+    if threads <= 1 or len(items) <= 1:
         yield from map(function, items)
         return
-    with serial_blas(), ThreadPoolExecutor(threads, _WORKER) as executor:
-        context = copy_context()
+    with serial_blas(), ThreadPoolExecutor(threads, _THREAD_NAME_PREFIX) as executor:
+        context = copy_context()  # It holds the caller's settings for logging and warnings.
         yield from executor.map(lambda item: context.copy().run(function, item), items)
 
 
-Result = TypeVar('Result')
-
-
 def check_pool(pool: object) -> WorkerPool | None:
-    """Return `pool` if it has workers of its own, else `None`."""
+    """Check a user's `pool` argument. Return it if it has workers of its own, and otherwise `None`."""
     if pool is not None and not (hasattr(pool, 'push') and hasattr(pool, 'map')):
         raise LSMMError(f'pool must be a pyMOR WorkerPool, not {pool!r}; see pymor.parallel.default.new_parallel_pool.')
-    return pool or None
+    return pool or None  # pyMOR's `dummy_pool` counts as false.
 
 
 def push(pool: WorkerPool, obj: object) -> RemoteObject:
-    """Send `obj` to the workers. If it is still there at exit, it is removed before pyMOR closes the pool."""
+    """Send `obj` to the workers. If it is still there when Python exits, it is removed before pyMOR closes the pool."""
     remote = pool.push(obj)
-    alive = weakref.ref(remote)
-    atexit.register(lambda: (left := alive()) is None or left.remove())
+    atexit.register(_remove_if_alive, weakref.ref(remote))
     return remote
 
 
+def _remove_if_alive(reference: weakref.ref) -> None:
+    remote = reference()
+    if remote is not None:
+        remote.remove()
+
+
 def pool_map(pool: WorkerPool, work: Callable[..., Result], tasks: Sequence[object], **shared: object) -> list[Result]:
-    """`work(task, **shared)` for each task, on the workers. The first error among them is raised here."""
+    """Return `work(task, **shared)` for each task, computed on the workers. The first of their errors is raised."""
     results = pool.map(_on_worker, list(tasks), work=work, **shared)
     for result in results:
         if isinstance(result, Exception):
@@ -105,5 +123,5 @@ def _on_worker(task: object, work: Callable[..., Result], **shared: object) -> R
     try:
         with serial_blas():
             return work(task, **shared)
-    except Exception as error:  # An exception on one MPI rank would leave the others waiting.
+    except Exception as error:  # Raised on one MPI rank, it would leave the others waiting.
         return error

@@ -1,39 +1,54 @@
-"""The pencil sE - A of a full model. That of a second-order model is solved at half its size."""
+"""The pencil sE - A of a full model, and solves with it at a shift s.
+
+What is factorized is a matrix polynomial T(s). For a first-order model that is sE - A itself. For a second-order model
+it is s^2 M + s E + K, which has half the size of the first-order form.
+"""
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sps
-from pymor.core.exceptions import InversionError
-from pymor.operators.constructions import IdentityOperator, LincombOperator
+from pymor.operators.constructions import IdentityOperator
 from pymor.operators.interface import Operator
 from pymor.operators.mpi import MPIOperator
 from pymor.operators.numpy import NumpyMatrixOperator
-from pymor.solvers.default import DefaultSolver
-from pymor.solvers.generic import LGMRESSolver
 from pymor.solvers.interface import Solver
 from pymor.tools.random import new_rng
 from pymor.vectorarrays.interface import VectorArray
-from scipy.sparse.linalg import LinearOperator, gcrotmk
 
-from pymor_lsmm.algebra.rounding import CHAINED, HUGE, SOLVED
+from pymor_lsmm.algebra.rounding import HUGE
 from pymor_lsmm.aliases import Matrix
-from pymor_lsmm.errors import LSMMError, format_point
-from pymor_lsmm.process import cached_property, without_warnings
-from pymor_lsmm.solvers.krylov import gmres
-from pymor_lsmm.solvers.lu import LU, Matrices, on_pole
-from pymor_lsmm.solvers.matrices import apply_real, is_numpy, matrix_of
+from pymor_lsmm.process import cached_property
+from pymor_lsmm.solvers.back_end import BackEndInverse
+from pymor_lsmm.solvers.lu import LU, Matrices, real_if_possible
+from pymor_lsmm.solvers.matrices import apply_real, matrix_of, unit_vector
 
-UNSOLVED = 1e-3
-"""A relative residual that no iterative solver would leave on purpose."""
+MAX_PROBED = 1000
+"""A matrix-free operator of up to this order is turned into a matrix, unless the user has given a solver."""
 
-MAX_ITERATIONS = 400
+ASSUMED_FILL_PER_ROW = 50
+"""A guess of the size of a factorization that another library has made."""
+
+OUTLIER_GAP = 1e4
+"""Rows of the model are outliers if they are faster than all other rows by this factor."""
+
+MAJORITY = 0.55
+"""This share of the rows are never outliers. It is above one half, because half of the rows may just say x' = v."""
 
 
 class Factor(NamedTuple):
-    """The map V -> T(s)^-1 V, and the number of entries that it reads."""
+    """A factorization at one shift. Its memory is freed together with this object.
+
+    Attributes
+    ----------
+    solve
+        Applies the inverse. It raises a :class:`~pymor_lsmm.solvers.lu.PoleError` if the shift is a pole.
+    fill
+        The number of entries that one solve reads, as a measure of memory and work.
+    is_ill_conditioned
+        Tells, after a solve, whether rounding changes the solutions by 0.1% or more.
+    """
 
     solve: Callable[[VectorArray], VectorArray]
     fill: int
@@ -41,277 +56,244 @@ class Factor(NamedTuple):
 
 
 class MatrixPolynomial:
-    """T(s) = sum_k s^k signs[k] operators[k]: sE - A, or s^2 M + s E + K.
+    """T(s) = sum_k s^k T_k, with the coefficients T_k = signs[k] * operators[k].
 
-    If the operators' `matrices` are given, they stand in for them, on one flat NumPy space, and are decomposed by
-    :class:`~pymor_lsmm.solvers.lu.LU`. Otherwise `solver`, or else pyMOR's choice, sees the operators as they are.
-    Its solves are checked by their residuals. If the complex ones fail, it is `real_only` from then on.
+    If `matrices` are given, they replace the operators, act on one flat NumPy space, and are decomposed by
+    :class:`~pymor_lsmm.solvers.lu.LU`. Otherwise the operators go to `solver`, or to pyMOR's choice of a solver,
+    through :class:`~pymor_lsmm.solvers.back_end.BackEndInverse`. That sets `real_only` once a complex solve has failed.
     """
 
     def __init__(self, operators: Sequence[Operator], signs: Sequence[int], matrices: Sequence[Matrix] | None = None,
                  solver: Solver | None = None) -> None:
-        self.matrices, self.signs, self.solver = matrices, signs, solver
-        self.operators = operators if matrices is None else [NumpyMatrixOperator(matrix) for matrix in matrices]
-        self.space, self.degree = self.operators[0].source, len(operators) - 1
+        if matrices is not None:
+            operators = [NumpyMatrixOperator(matrix) for matrix in matrices]
+        self.operators = list(operators)
+        self.signs = tuple(signs)
+        self.matrices = matrices
+        self.solver = solver
+        self.space = self.operators[0].source
+        self.degree = len(self.operators) - 1
         self.real_only = False
 
     @cached_property
     def stored(self) -> Matrices | None:
-        """The coefficients, if they are matrices."""
+        """The coefficients in the form for LU decompositions, or `None` if there are no matrices."""
         return Matrices(self.matrices, self.signs) if self.matrices else None
 
     @property
     def symmetric(self) -> bool:
-        """Whether all coefficients are known to be symmetric."""
-        return bool(self.stored and self.stored.pattern and self.stored.pattern.symmetric)
+        """Whether all coefficients are known to be symmetric. Only sparse matrices are tested."""
+        if self.stored is None or self.stored.pattern is None:
+            return False
+        return self.stored.pattern.symmetric
 
     def apply(self, k: int, V: VectorArray) -> VectorArray:
-        """T_k V."""
+        """Return T_k V."""
         image = apply_real(self.operators[k], V)
         return image if self.signs[k] > 0 else -image
 
     def at(self, s: complex, V: VectorArray) -> VectorArray:
-        """T(s) V."""
-        shift, image = s if s.imag else s.real, self.apply(self.degree, V)
+        """Return T(s) V, by Horner's rule."""
+        shift = real_if_possible(s)
+        image = self.apply(self.degree, V)
         for k in reversed(range(self.degree)):
             image = image * shift + self.apply(k, V)
         return image
 
     def random(self, count: int, fallback: VectorArray) -> VectorArray:
-        """Vectors with a part along every mode, the same each time."""
+        """Return `count` vectors with a component along every mode. Each call returns the same ones.
+
+        A distributed space may offer no random vectors. Then powers of T_0 are applied to a mixture of the `fallback`
+        vectors, which amplifies their components along the fast modes.
+        """
         try:
             with new_rng(0):
                 return self.space.random(count, distribution='normal')
-        except NotImplementedError:  # Distributed spaces have none. Powers of T_0 bring out the fast modes.
-            vectors, v = self.space.empty(), fallback.lincomb(np.cos(np.arange(len(fallback))))
-            for k in range(8 * count):
-                v = self.apply(0, v * (1 / (v.norm()[0] or 1)))
-                if k % 8 == 7:
-                    vectors.append(v * (np.sqrt(self.space.dim) / (v.norm()[0] or 1)))
+        except NotImplementedError:
+            vectors = self.space.empty()
+            v = fallback.lincomb(np.cos(np.arange(len(fallback))))
+            for _ in range(count):
+                for _ in range(8):
+                    v = self.apply(0, unit_vector(v))
+                vectors.append(v * (np.sqrt(self.space.dim) / (v.norm()[0] or 1)))
             return vectors
 
     def factorize(self, s: complex, *, quiet: bool = False) -> Factor:
-        """Prepare solves at the shift `s`. The memory is freed with the result."""
+        """Prepare solves with T(s). If they turn out to be ill-conditioned they warn, unless `quiet` is set."""
         s = complex(s)
-        if self.stored is not None:
-            lu = LU(self.stored, s, quiet=quiet)
-            return Factor(lambda V: self.space.make_array(lu.solve(V.to_numpy())), lu.fill, lambda: lu.ill_conditioned)
-        solvers = [self._by_real_solves(s) if s.imag and self.real_only else self._by_back_end(s)]
+        if self.stored is None:
+            return Factor(BackEndInverse(self, s).solve, fill=ASSUMED_FILL_PER_ROW * self.space.dim)
+        lu = LU(self.stored, s, quiet=quiet)
 
         def solve(V: VectorArray) -> VectorArray:
-            X = solvers[0](V)
-            if X is None and s.imag and not self.real_only:
-                self.real_only, solvers[0] = True, self._by_real_solves(s)
-                X = solvers[0](V)
-            if X is None:
-                raise LSMMError(f"The solves of the model's back end do not satisfy its equations at the point "
-                                f'{format_point(s)}; give the model an accurate shifted_system_solver.')
-            return X
+            return self.space.make_array(lu.solve(V.to_numpy()))
 
-        return Factor(solve, 50 * self.space.dim)
-
-    def _by_back_end(self, s: complex) -> Callable[[VectorArray], VectorArray | None]:
-        """Solves with the sum of the operators. They give `None` unless each operator, applied alone, confirms them."""
-        # NumPy scalars, unlike Python's, lift single precision operators to double precision.
-        shift = np.complex128(s) if s.imag else np.float64(s.real)
-        factors = [shift**k * sign if k else np.float64(sign) for k, sign in enumerate(self.signs)]
-        try:
-            with without_warnings():
-                operator = LincombOperator(self.operators[::-1], factors[::-1]).assemble()
-        except (TypeError, NotImplementedError):
-            if not s.imag:
-                raise
-            return lambda V: None
-
-        def solve(V: VectorArray) -> VectorArray | None:
-            X = self._invert(operator, s, V)
-            if not np.isfinite(X.norm()).all():
-                raise on_pole(s)
-            terms = [self.apply(k, X) * shift**k for k in range(self.degree + 1)]
-            # An exact solver leaves a residual of rounding size, which is comparable to V only next to a pole.
-            if ((sizes := sum(term.norm() for term in terms)) > V.norm() / SOLVED).any():
-                raise on_pole(s)
-            return X if (sum(terms, -V).norm() <= UNSOLVED * V.norm() + 10 * SOLVED * sizes).all() else None
-
-        return solve
-
-    def _by_real_solves(self, s: complex) -> Callable[[VectorArray], VectorArray | None]:
-        """GMRES for T(s), with solves at the real point |s| as its preconditioner."""
-        real = self.factorize(abs(s)).solve
-
-        def solve(V: VectorArray) -> VectorArray | None:
-            X = self.space.empty()
-            for v in V:
-                if (x := gmres(partial(self.at, s), partial(_in_parts, real), v, CHAINED, MAX_ITERATIONS)) is None:
-                    raise LSMMError(f'The back end has only real solves, and they do not converge at the point '
-                                    f'{format_point(s)}, as near sharp resonances; give the model its matrices, or a '
-                                    'complex shifted_system_solver.')
-                X.append(x)
-            return X
-
-        return solve
-
-    def _invert(self, operator: Operator, s: complex, V: VectorArray) -> VectorArray:
-        try:
-            solver = self.solver or operator.solver or DefaultSolver(try_to_matrix=False)
-            return operator.apply_inverse(V, solver=solver)
-        except (InversionError, NotImplementedError) as error:
-            if self.solver is not None:
-                raise LSMMError(f'shifted_system_solver failed at the point {format_point(s)} ({error}); move the '
-                                'point if it is a pole, or choose another solver.') from error
-        try:
-            if is_numpy(self.space):
-                return self.space.from_numpy(np.column_stack([self._iterate(s, v) for v in V.to_numpy().T]))
-            return LGMRESSolver(tol=CHAINED).solve(operator, V)
-        except InversionError as error:
-            raise LSMMError(f'sE - A cannot be solved at the point {format_point(s)}: it is a pole, or GMRES does not '
-                            'converge without a preconditioner. Move the point, or set shifted_system_solver on the '
-                            'model.') from error
-
-    def _iterate(self, s: complex, b: np.ndarray) -> np.ndarray:
-        def apply(x: np.ndarray) -> np.ndarray:
-            return self.at(s, self.space.from_numpy(x.reshape(-1, 1))).to_numpy()[:, 0]
-
-        operator = LinearOperator((len(b), len(b)), apply, dtype=np.result_type(s if s.imag else s.real, b))
-        x, _ = gcrotmk(operator, b.astype(operator.dtype), rtol=CHAINED, maxiter=300, m=40)
-        if not np.linalg.norm(b - apply(x)) <= 1000 * CHAINED * np.linalg.norm(b):
-            raise InversionError
-        return x
+        return Factor(solve, lu.fill, is_ill_conditioned=lambda: lu.ill_conditioned)
 
 
-def _in_parts(solve: Callable[[VectorArray], VectorArray], V: VectorArray) -> VectorArray:
-    """A real solve of complex vectors."""
-    return solve(V.real) + solve(V.imag) * 1j if V.imag.norm().any() else solve(V.real)
+def _polynomial_and_matrices(operators: dict[str, Operator], signs: tuple[int, ...],
+                             solver: Solver | None) -> tuple[MatrixPolynomial, list[Matrix | None]]:
+    """Return the polynomial of the named `operators`, and for each of them its matrix or `None`.
 
-
-MAX_PROBED = 1000
-"""Matrix-free operators of up to this order, without a solver, are turned into matrices."""
-
-MAJORITY, GAP = 0.55, 1e4
-"""The rows beyond this share are outliers if this factor parts them from the rest. Half the rows may be x' = v."""
-
-
-def _polynomial(named: dict[str, Operator], signs: tuple[int, ...],
-                solver: Solver | None) -> tuple[MatrixPolynomial, list[Matrix | None]]:
-    """The polynomial of these operators, and their checked matrices. A `solver` of the user's takes precedence."""
-    matrices = [matrix_of(operator, name, probe=MAX_PROBED * (solver is None)) for name, operator in named.items()]
-    stored = solver is None and all(matrix is not None for matrix in matrices)
-    return MatrixPolynomial(list(named.values()), signs, matrices if stored else None, solver), matrices
+    The polynomial uses the matrices if all exist, unless the user has given a `solver`.
+    """
+    probe = MAX_PROBED if solver is None else 0
+    matrices = [matrix_of(operator, name, probe=probe) for name, operator in operators.items()]
+    use_matrices = solver is None and all(matrix is not None for matrix in matrices)
+    polynomial = MatrixPolynomial(list(operators.values()), signs, matrices if use_matrices else None, solver)
+    return polynomial, matrices
 
 
 class Pencil:
-    """The operators A and E, with the columns of B.
+    """The pencil sE - A of the model E x' = A x + B u.
 
     Attributes
     ----------
     polynomial
-        What is factorized.
-    matrices
-        Those of A and E, or `None` for each that has none.
+        The matrix polynomial that is factorized.
+    space, model_space
+        The space on which the pencil acts, and that of the model's states. They differ if the model has block
+        vectors, which are flattened here.
+    B, loads
+        The columns of B in `space`, and the corresponding right-hand sides of the polynomial.
     explicit
         Whether E is the identity.
     """
 
     def __init__(self, A: Operator, E: Operator, B: VectorArray, solver: Solver | None = None) -> None:
-        # An identity that MPI has wrapped could not be added to A.
-        self.explicit = isinstance(E.op if isinstance(E, MPIOperator) else E, IdentityOperator)
-        named = {'A': A, 'E': IdentityOperator(A.source) if self.explicit else E}
-        self.polynomial, self._matrices = _polynomial(named, (-1, 1), solver)
+        local_E = E.op if isinstance(E, MPIOperator) else E
+        self.explicit = isinstance(local_E, IdentityOperator)
+        if self.explicit:
+            E = IdentityOperator(A.source)  # An identity that MPI has wrapped could not be added to A.
+        self.polynomial, self._matrices = _polynomial_and_matrices({'A': A, 'E': E}, signs=(-1, 1), solver=solver)
         self.A, self.E = self.polynomial.operators
-        self.model_space, self.space = A.source, self.polynomial.space
-        self.B = self.loads = self.from_model(B)
+        self.model_space = A.source
+        self.space = self.polynomial.space
+        self.B = self.from_model(B)
+        self.loads = self.B
 
     @property
     def matrices(self) -> list[Matrix | None]:
+        """The matrices of A and E, with `None` for an operator that has none."""
         return self._matrices
 
     def from_model(self, U: VectorArray) -> VectorArray:
-        """Vectors of the model in the space of the pencil."""
+        """Convert vectors from `model_space` to `space`."""
         return U if self.space == self.model_space else self.space.from_numpy(U.to_numpy())
 
     def to_model(self, U: VectorArray) -> VectorArray:
-        """Vectors of the pencil in the space of the model."""
+        """Convert vectors from `space` to `model_space`."""
         return U if self.space == self.model_space else self.model_space.from_numpy(U.to_numpy())
 
     def stack(self, parts: list[VectorArray]) -> VectorArray:
-        """States of the pencil from x, s x, ... in the space of the polynomial."""
+        """Build states of the pencil from vectors of the polynomial: from [x], or [x, s x] in a second-order model."""
         return parts[0]
 
     def mass(self, U: VectorArray) -> VectorArray:
-        """E U, which may be U itself."""
+        """Return E U. The result may be `U` itself, so do not change it in place."""
         return U if self.explicit else apply_real(self.E, U)
 
     def random(self) -> VectorArray:
-        """A vector with a part along every mode, the same each time."""
-        return self.stack([self.polynomial.random(1, self.loads)] * self.polynomial.degree)
+        """Return one state with a component along every mode. Each call returns the same one."""
+        vector = self.polynomial.random(1, self.loads)
+        return self.stack([vector] * self.polynomial.degree)
+
+    def factorize(self, s: complex, *, quiet: bool = False) -> Factor:
+        """Prepare solves with sE - A. If they turn out to be ill-conditioned they warn, unless `quiet` is set."""
+        return self.polynomial.factorize(s, quiet=quiet)
 
     @cached_property
     def speed(self) -> float:
-        """The magnitude of the fast poles, roughly. Huge entries that only enforce constraints make it far too high."""
-        polynomial, v = self.polynomial, self.polynomial.random(1, self.loads)
-        *norms, last = (float(polynomial.apply(k, v).norm()[0]) for k in range(polynomial.degree + 1))
-        speed = max((norm / (last or 1)) ** (1 / (len(norms) - k)) for k, norm in enumerate(norms)) or 1.0
-        if not (self.explicit and polynomial.degree == 1):
-            return max(speed, self._least_speed)
+        """A rough estimate of the magnitude of the fastest poles.
+
+        It is far too high if the model enforces constraints by huge entries; :attr:`bulk_speed` leaves those out.
+        """
+        polynomial = self.polynomial
+        v = polynomial.random(1, self.loads)
+        norms = [float(polynomial.apply(k, v).norm()[0]) for k in range(polynomial.degree + 1)]
+        speed = _root_size(norms) or 1.0
+        if not self.explicit or polynomial.degree > 1:
+            return max(speed, self._lower_quartile_speed)
+
+        # The norm of A may be far above its spectral radius, which a few steps of the power method estimate.
         gains = []
-        for _ in range(6):  # The first gains of the power method still depend on the units of the states.
-            v = polynomial.apply(0, v * (1 / (v.norm()[0] or 1)))
+        for _ in range(6):
+            v = polynomial.apply(0, unit_vector(v))
             gains.append(float(v.norm()[0]))
-        return min(speed, float(np.prod(np.power(gains[2:], 1 / 4))) or speed)
-
-    @cached_property
-    def _row_sums(self) -> list[np.ndarray]:
-        return [abs(matrix) @ np.ones(matrix.shape[1]) for matrix in self.polynomial.matrices or ()]
-
-    @cached_property
-    def _least_speed(self) -> float:
-        """The rate of three rows in four. Unlike a norm, it is not set by the ones that Dirichlet rows have in E."""
-        if self.explicit or self.polynomial.matrices is None or not (kept := self._row_sums[-1] > 0).any():
-            return 0
-        *rows, masses = (sums[kept] for sums in self._row_sums)
-        return max(float(np.quantile(sums / masses, 0.25, method='lower')) ** (1 / (len(rows) - k))
-                   for k, sums in enumerate(rows))
+        settled_gains = gains[2:]  # The first ones still depend on the units of the states.
+        spectral_radius = float(np.prod(np.power(settled_gains, 1 / len(settled_gains))))
+        return min(speed, spectral_radius or speed)
 
     @cached_property
     def bulk_speed(self) -> float:
-        """The same without algebraic equations, and without a few rows that stand far above all others.
+        """Like :attr:`speed`, but without the algebraic equations and the few rows that are far faster than the rest.
 
-        These enforce constraints or penalties, and leave the other poles as they are. So this is the rate whose
-        rounding error moves those.
+        Such rows enforce constraints or penalties, and hardly affect the other poles. So the rounding errors of the
+        other poles are in proportion to this speed.
         """
         if self.polynomial.matrices is None:
             return self.speed
-        *rows, masses = self._row_sums
-        kept = masses > 0
-        for sums in rows:
-            rates = np.sort(sums[kept] / masses[kept])[int(MAJORITY * np.count_nonzero(kept)):]
-            rates = rates[rates > 0]
-            cap = rates[:-1][rates[1:] > GAP * rates[:-1]].min(initial=HUGE)
-            kept &= sums <= 2 * masses * cap
-        mass = np.linalg.norm(masses[kept]) or 1
-        speed = max(float(np.linalg.norm(sums[kept]) / mass) ** (1 / (len(rows) - k)) for k, sums in enumerate(rows))
-        return min(self.speed, max(speed or np.inf, self._least_speed))
+        *lower_coefficients, masses = self._row_sums
+        ordinary = masses > 0
+        for row_sums in lower_coefficients:
+            rates = np.sort(row_sums[ordinary] / masses[ordinary])
+            fast_rates = rates[int(MAJORITY * len(rates)):]
+            fast_rates = fast_rates[fast_rates > 0]
+            before_gap = fast_rates[1:] > OUTLIER_GAP * fast_rates[:-1]
+            highest_ordinary_rate = fast_rates[:-1][before_gap].min(initial=HUGE)
+            ordinary &= row_sums <= 2 * masses * highest_ordinary_rate
+        speed = _root_size([float(np.linalg.norm(row_sums[ordinary])) for row_sums in self._row_sums])
+        return min(self.speed, max(speed or np.inf, self._lower_quartile_speed))
 
     @property
     def penalized(self) -> bool:
-        """Whether the rounding errors of the largest entries would swamp the other poles."""
+        """Whether a few huge entries, as from a penalty method, would swamp the other poles in rounding errors."""
         return self.speed > 100 * self.bulk_speed
 
-    def factorize(self, s: complex, *, quiet: bool = False) -> Factor:
-        """Prepare solves with sE - A. The memory is freed with the result."""
-        return self.polynomial.factorize(s, quiet=quiet)
+    @cached_property
+    def _row_sums(self) -> list[np.ndarray]:
+        """For each coefficient of the polynomial, the sum of the absolute values in each row."""
+        return [abs(matrix) @ np.ones(matrix.shape[1]) for matrix in self.polynomial.matrices or ()]
+
+    @cached_property
+    def _lower_quartile_speed(self) -> float:
+        """The speed that three quarters of the rows reach, or 0 if it is not known or not needed.
+
+        Rows for Dirichlet conditions often have a 1 in E, far above its other entries. That makes an estimate from
+        norms too low, but does not affect this one.
+        """
+        if self.explicit or self.polynomial.matrices is None:
+            return 0
+        *lower_coefficients, masses = self._row_sums
+        dynamic = masses > 0
+        if not dynamic.any():
+            return 0
+        quartiles = [float(np.quantile(row_sums[dynamic] / masses[dynamic], 0.25, method='lower'))
+                     for row_sums in lower_coefficients]
+        return _root_size([*quartiles, 1.0])
+
+
+def _root_size(sizes: list[float]) -> float:
+    """Estimate the magnitude of the largest root of a polynomial whose coefficients of s^0, s^1, ... have `sizes`."""
+    degree = len(sizes) - 1
+    leading = sizes[-1] or 1
+    return max((sizes[k] / leading) ** (1 / (degree - k)) for k in range(degree))
 
 
 class SecondOrderPencil(Pencil):
-    """The pencil (`A`, `E`) in positions and velocities of M x'' + damping x' + K x = B u."""
+    """The pencil of M x'' + damping x' + K x = B u. `A`, `E` and `B` are those of its first-order form in (x, x')."""
 
     def __init__(self, A: Operator, E: Operator, B: VectorArray, K: Operator, damping: Operator, M: Operator) -> None:
-        self.A, self.E, self.B, self.explicit = A, E, B, isinstance(E, IdentityOperator)
-        self.model_space = self.space = A.source
-        self.polynomial, self._matrices = _polynomial({'K': K, 'E': damping, 'M': M}, (1, 1, 1), None)
-        self.loads = self._inner(B.blocks[1])
+        self.A = A
+        self.E = E
+        self.B = B
+        self.explicit = isinstance(E, IdentityOperator)
+        self.model_space = A.source
+        self.space = A.source
+        self.polynomial, _ = _polynomial_and_matrices({'K': K, 'E': damping, 'M': M}, signs=(1, 1, 1), solver=None)
+        self.loads = self._to_polynomial_space(B.blocks[1])
 
-    def _inner(self, U: VectorArray) -> VectorArray:
+    def _to_polynomial_space(self, U: VectorArray) -> VectorArray:
         return U if U in self.polynomial.space else self.polynomial.space.from_numpy(U.to_numpy())
 
     @cached_property
@@ -319,25 +301,30 @@ class SecondOrderPencil(Pencil):
         if self.polynomial.matrices is None:
             return [None, None]
         K, damping, M = map(sps.csc_array, self.polynomial.matrices)
-        unit = sps.eye_array(K.shape[0])
-        return [sps.block_array([[None, unit], [-K, -damping]], format='csc'),
-                sps.block_array([[unit, None], [None, M]], format='csc')]
+        identity = sps.eye_array(K.shape[0])
+        A = sps.block_array([[None, identity], [-K, -damping]], format='csc')
+        E = sps.block_array([[identity, None], [None, M]], format='csc')
+        return [A, E]
 
     def stack(self, parts: list[VectorArray]) -> VectorArray:
-        half = self.space.subspaces[0]
-        return self.space.make_array([U.copy() if U in half else half.from_numpy(U.to_numpy()) for U in parts])
+        block_space = self.space.subspaces[0]
+        blocks = [U.copy() if U in block_space else block_space.from_numpy(U.to_numpy()) for U in parts]
+        return self.space.make_array(blocks)
 
     def mass(self, U: VectorArray) -> VectorArray:
-        return self.stack([U.blocks[0], self.polynomial.apply(2, self._inner(U.blocks[1]))])
+        positions, velocities = U.blocks
+        momenta = self.polynomial.apply(2, self._to_polynomial_space(velocities))
+        return self.stack([positions, momenta])
 
     def factorize(self, s: complex, *, quiet: bool = False) -> Factor:
-        """(sE - A) (x, v) = (f, g) has T(s) x = g + (s M + damping) f and v = s x - f."""
-        factor = self.polynomial.factorize(s, quiet=quiet)
-        apply, shift = self.polynomial.apply, s if s.imag else s.real
+        """The equation (sE - A) (x, v) = (f, g) is solved as T(s) x = g + (s M + damping) f and v = s x - f."""
+        polynomial = self.polynomial
+        factor = polynomial.factorize(s, quiet=quiet)
+        shift = real_if_possible(s)
 
         def solve(V: VectorArray) -> VectorArray:
-            f, g = map(self._inner, V.blocks)
-            x = factor.solve(g + apply(2, f) * shift + apply(1, f))
+            f, g = map(self._to_polynomial_space, V.blocks)
+            x = factor.solve(g + polynomial.apply(2, f) * shift + polynomial.apply(1, f))
             return self.stack([x, x * shift - f])
 
         return factor._replace(solve=solve)

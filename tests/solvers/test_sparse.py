@@ -35,7 +35,7 @@ def test_both_back_ends_solve_at_several_shifts_with_one_analysis(backend, veloc
             x = factor.solve(b)
             assert relative(s * x - A @ x, b) < 1e-13
     assert matrices.pattern.symmetric == (velocity == 0)
-    assert (any(matrices.pattern._analysis), bool(matrices.pattern._ordering)) == (fast, not fast)
+    assert (matrices.pattern._analysis is not None, matrices.pattern._ordering is not None) == (fast, not fast)
 
 
 def test_a_decomposition_that_fails_quietly_is_caught(monkeypatch):

@@ -1,4 +1,4 @@
-"""Structures with a complex stiffness, whose damping does not depend on the frequency."""
+"""Structures with hysteretic damping: a complex stiffness, whose losses do not depend on the frequency."""
 
 import numpy as np
 import scipy.sparse as sps
@@ -14,24 +14,32 @@ from pymor_lsmm.solvers.matrices import dense
 
 
 def hysteretic(model: SecondOrderModel, mu: Mu) -> TransferFunction | None:
-    """The response of `model` if its K is a complex matrix.
+    """Return the transfer function of `model` if its stiffness K is a complex matrix, and otherwise `None`.
 
-    That holds at positive frequencies, and its conjugate at negative ones. So the response is real but not causal, and
-    can be fitted only on a band.
+    K holds at positive frequencies, and its conjugate at negative ones. So the response is that of a real system, but
+    it is not causal, and a state-space model can fit it only on a band.
     """
     stiffness = model.K.assemble(mu)
-    if model.sampling_time or not (isinstance(stiffness, NumpyMatrixOperator) and stiffness.matrix.dtype.kind == 'c'):
+    is_complex = isinstance(stiffness, NumpyMatrixOperator) and stiffness.matrix.dtype.kind == 'c'
+    if model.sampling_time or not is_complex:
         return None
-    K, loss = (sps.csc_array(checked_matrix(part, 'K')) for part in (stiffness.matrix.real, stiffness.matrix.imag))
-    if not loss.count_nonzero():
+    K = sps.csc_array(checked_matrix(stiffness.matrix.real, 'K'))
+    losses = sps.csc_array(checked_matrix(stiffness.matrix.imag, 'K'))
+    if losses.count_nonzero() == 0:
         return None
-    M, E, B, Cp, Cv, D = (sps.csc_array(checked_matrix(to_matrix(getattr(model, name), mu=mu), name))
-                          for name in ('M', 'E', 'B', 'Cp', 'Cv', 'D'))
+
+    def sparse_matrix(name: str) -> sps.csc_array:
+        matrix = to_matrix(getattr(model, name), mu=mu)
+        return sps.csc_array(checked_matrix(matrix, name))
+
+    M, E, B, Cp, Cv, D = map(sparse_matrix, ('M', 'E', 'B', 'Cp', 'Cv', 'D'))
 
     def response(s: complex) -> np.ndarray:
+        dynamic_stiffness = s**2 * M + s * E + K + 1j * np.sign(s.imag) * losses
         try:
-            return (Cp + s * Cv) @ splu(s**2 * M + s * E + K + 1j * np.sign(s.imag) * loss).solve(dense(B) + 0j) + D
-        except RuntimeError:  # It is a pole.
+            displacements = splu(dynamic_stiffness).solve(dense(B).astype(complex))
+        except RuntimeError:  # The matrix is singular, so s is a pole.
             return np.full(D.shape, np.inf)
+        return (Cp + s * Cv) @ displacements + D
 
     return TransferFunction(model.dim_input, model.dim_output, response, name=model.name)

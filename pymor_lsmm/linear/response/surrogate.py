@@ -1,8 +1,9 @@
-"""A small projected model that stands for a large one on a range of frequencies, with an estimate of its error.
+"""The surrogate: a small projected model that replaces a large one on a range of frequencies, with an error estimate.
 
-The error at s is C T(s)^-1 r(s), linear in the residual r. So an earlier, smaller projection whose residual was
-many times larger suggests how much error a unit of residual makes: its own error is about its distance from the present
-one. Where the residual has not fallen, the agreement of two projections says nothing, and is not used.
+The error of the transfer function at s is C T(s)^-1 r(s), which is linear in the residual r. The estimate compares the
+present projection with an earlier, smaller one whose residual was many times larger. The error of the earlier one is
+about the difference between the two, which shows how much error a unit of residual causes. Where the residual has not
+fallen, two projections may agree and both be wrong, so their agreement is not used.
 """
 
 from dataclasses import dataclass, replace
@@ -14,57 +15,73 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor_lsmm.algebra.rounding import EPS, SMALL, TINY
 from pymor_lsmm.linear.response.projection import Equations, Projected
 from pymor_lsmm.process import cached_property
+from pymor_lsmm.solvers.arnoldi import at_or_beside
 from pymor_lsmm.solvers.orthogonal import extend_basis
-from pymor_lsmm.solvers.pencil import Factor
-from pymor_lsmm.solvers.spectrum import IRREGULAR, at_or_beside
+from pymor_lsmm.solvers.pencil import Factor, MatrixPolynomial
+from pymor_lsmm.solvers.spectrum import IRREGULAR
 
-DROP = 10
-"""The factor by which a residual must have fallen. The estimate then assumes only that the error has halved."""
+RESIDUAL_DROP = 10
+"""The residual must have fallen by this factor. The estimate then holds if the error has at least halved."""
 
-SLACK = 30
-"""A residual within this factor of a direct solve's counts as equally small."""
+RESIDUAL_MARGIN = 30
+"""A residual within this factor of that of a direct solve counts as equally small."""
 
-LEADING = 1e-4
-"""Directions of a residual with less than this share of its energy wait for a later round."""
+COMPARED_AGES = 1, 2, 3, 5, 8, 13
+"""The earlier projections that the estimate tries in turn, by how many steps of growth they lie back."""
+
+MIN_ENERGY_SHARE = 1e-4
+"""A direction of the residual is left for a later step if its energy is below this share of the strongest one's."""
 
 
 class Estimate(NamedTuple):
-    """A projection at some points.
+    """The result of a projection at some points. Each array has one entry for each point.
 
     Attributes
     ----------
     values, errors
-        For the mixtures of the inputs, with an estimate of the Frobenius norm of their error.
+        The outputs for the :func:`mixtures` of the inputs, and the estimated Frobenius norm of their error.
     exact
-        Whether the residual is down to that of a direct solve, so that a larger basis would not help.
-    grounded
-        Whether the residual has fallen, so that the error is estimated and not only guessed from the value.
+        Whether the residual is as small as that of a direct solve, so that a larger basis would not help.
+    reliable
+        Whether the residual has fallen enough for a real estimate. Elsewhere the error is taken to be at least as large
+        as the value itself.
     """
 
     values: np.ndarray
     errors: np.ndarray
     exact: np.ndarray
-    grounded: np.ndarray
+    reliable: np.ndarray
 
 
 def mixtures(inputs: int) -> np.ndarray:
-    """Two random inputs that stand for all, as they have the same Frobenius norms in the mean."""
+    """Return a matrix whose at most two columns are input vectors that represent all `inputs`.
+
+    Beyond two inputs they are random, and scaled so that on average they preserve the Frobenius norm of a response.
+    """
+    if inputs <= 2:
+        return np.eye(inputs)
     columns = np.random.default_rng(0).normal(size=(inputs, 2))
-    return np.eye(inputs) if inputs <= 2 else columns / np.linalg.norm(columns, axis=1, keepdims=True)
+    return columns / np.linalg.norm(columns, axis=1, keepdims=True)
 
 
 @dataclass(frozen=True, eq=False)
 class Piece:
-    """One pair of bases `V` and `W`, which serves the points from the distance `low` to `high` from frequency zero.
+    """One projection of a surrogate, which serves one range of frequencies.
 
     Attributes
     ----------
+    V, W
+        The trial and test bases. `W` stays empty in a Galerkin projection.
     history
-        The projections on it and on its forerunners, the latest first and the empty one last.
+        The small models after each step of growth: the present one first, and the empty one last.
+    low, high
+        It serves the points whose distance from frequency zero is at least `low` and below `high`.
     shifts
-        Where it was factorized.
-    confirmed, doubt
-        Whether the latest true solve bore out the estimate, and the factor by which earlier ones found it too low.
+        The points at which the full model was factorized for it.
+    confirmed
+        Whether the latest direct solve agreed with the error estimate.
+    safety_factor
+        The estimates are multiplied by this. It grows when a direct solve shows that they were too low.
     """
 
     V: VectorArray
@@ -74,121 +91,179 @@ class Piece:
     high: float = np.inf
     shifts: tuple[complex, ...] = ()
     confirmed: bool = False
-    doubt: float = 1
+    safety_factor: float = 1
 
     @property
     def model(self) -> Projected:
+        """The present small model."""
         return self.history[0]
 
     def serves(self, distances: np.ndarray) -> np.ndarray:
+        """Tell which of these distances from frequency zero are in the range of this piece."""
         return (distances >= self.low) & (distances < self.high)
 
-    def estimate(self, equations: Equations, points: np.ndarray, floor: float) -> Estimate:
-        """`floor` is the relative residual of a direct solve."""
+    def estimate(self, equations: Equations, points: np.ndarray, direct_backward_error: float) -> Estimate:
+        """Evaluate the small model at the `points`, and estimate its error there."""
         inputs = mixtures(len(equations.B))
-        values, residuals, states = self.model.solve(points, inputs)
-        backward = residuals / (self.model.gain(equations, points) * states + TINY)
-        exact = backward <= SLACK * floor
-        errors, left = np.linalg.norm(values, axis=(1, 2)), np.arange(len(points))
-        for earlier in [self.history[k] for k in (1, 2, 3, 5, 8, 13) if k < len(self.history) - 1] + [self.history[-1]]:
-            before = earlier.solve(points[left], inputs)
-            ratios = (DROP * residuals[left] / (before.residuals + TINY)).clip(max=np.where(exact[left], 1, 2))
-            changes = np.linalg.norm(values[left] - before.values, axis=(1, 2))
-            errors[left] = np.where(ratios <= 1, ratios * changes, np.maximum(errors[left], changes))
-            if not len(left := left[ratios > 1]):
+        values, residual_norms, state_norms = self.model.solve(points, inputs)
+        backward_errors = residual_norms / (self.model.gain(equations, points) * state_norms + TINY)
+        exact = backward_errors <= RESIDUAL_MARGIN * direct_backward_error
+
+        errors = np.linalg.norm(values, axis=(1, 2))
+        reliable = np.zeros(len(points), dtype=bool)
+        for earlier_model in self._models_to_compare():
+            pending = np.flatnonzero(~reliable)
+            earlier = earlier_model.solve(points[pending], inputs)
+            changes = np.linalg.norm(values[pending] - earlier.values, axis=(1, 2))
+            # A ratio of at most 1 means that the residual has fallen enough. An exact one cannot fall any further.
+            ratios = RESIDUAL_DROP * residual_norms[pending] / (earlier.residual_norms + TINY)
+            ratios = ratios.clip(max=np.where(exact[pending], 1, 2))
+            errors[pending] = np.where(ratios <= 1, ratios * changes, np.maximum(errors[pending], changes))
+            reliable[pending] = ~(ratios > 1)
+            if reliable.all():
                 break
-        rounding = EPS * states * sum(np.abs(points) ** k * np.linalg.norm(C) for k, C in enumerate(self.model.outputs))
-        return Estimate(values, self.doubt * errors + rounding, exact, ~np.isin(np.arange(len(points)), left))
+
+        output_norms = sum(np.abs(points) ** k * np.linalg.norm(C) for k, C in enumerate(self.model.outputs))
+        rounding_errors = EPS * state_norms * output_norms
+        return Estimate(values, self.safety_factor * errors + rounding_errors, exact, reliable)
+
+    def _models_to_compare(self) -> list[Projected]:
+        *grown_models, empty_model = self.history
+        return [grown_models[age] for age in COMPARED_AGES if age < len(grown_models)] + [empty_model]
 
     def with_room(self, count: int) -> 'Piece':
-        """This piece with its own copy of the basis, which :meth:`grown` extends in place."""
+        """Return this piece with its own copy of `V`, with memory for `count` vectors. :meth:`grown` changes that."""
         V = self.V.empty(reserve=count)
         V.append(self.V)
         return replace(self, V=V)
 
     def shift_for(self, point: complex, center: float) -> complex:
-        """A real shift at the scale of `point`, which costs half, unless that is resonant or has been tried."""
-        distance, tried = abs(point - center), np.array(self.shifts)
-        ratios = np.abs(tried[tried.imag == 0] - center) / (distance or 1)
+        """Choose the shift for improving the piece at `point`.
+
+        A real shift of the same magnitude costs half as much as `point` itself. It is chosen unless there is a
+        resonance near `point`, or a similar real shift has been used before.
+        """
+        distance = abs(point - center)
+        shifts = np.array(self.shifts)
+        ratios = np.abs(shifts[shifts.imag == 0] - center) / (distance or 1)
+        already_tried = ((ratios > 0.5) & (ratios < 2)).any()
         resonant = np.abs(self.model.poles - point).min(initial=np.inf) < distance / 2
-        return point if resonant or ((ratios > 0.5) & (ratios < 2)).any() else complex(center + distance)
+        return point if resonant or already_tried else complex(center + distance)
 
     def grown(self, equations: Equations, factor: Factor, point: complex, count: int, center: float) -> 'Piece':
-        """With about `count` more vectors: T(s)^-1 r(`point`) at the latest shift s, and on with T(s)^-1 T'(s).
+        """Return the piece with about `count` more basis vectors, or this very object if none of them is new.
 
-        The residuals are true ones, so errors of earlier solves are made good. Only their leading directions are used.
+        `factor` belongs to the latest shift s. The vectors are T(s)^-1 r for the residual r at `point`, followed by
+        Krylov steps. As r is computed from the full equations, errors of earlier solves are corrected too.
+
+        `V` is extended in place, so call :meth:`with_room` first.
         """
-        T, V, W, s = equations.T, self.V, self.W, self.shifts[-1]
-        loads, target = equations.B, len(V) + count
-        if len(V):
-            Y = self.model.coordinates(np.array([point]), np.eye(len(loads)))[:, 0]
-            loads = loads - T.at(point, _combine(V, Y))
-            loads = loads if s.imag else _parts(loads)
-        values, vectors = np.linalg.eigh(loads.gramian())
-        loads = loads.lincomb(vectors[:, values > LEADING * values[-1]])
-        while len(loads):
-            X = factor.solve(loads)
-            new = extend_basis(V, _parts(X) if s.imag else X.real)
-            if len(V) >= target or not len(new):
-                break
-            if s.imag:  # Go on from what is new in the complex solutions.
-                new = _combine(new, np.linalg.qr(new.inner(X.real) + 1j * new.inner(X.imag))[0])
-            loads = T.apply(1, new) if T.degree == 1 else T.apply(1, new) + T.apply(2, new) * (2 * abs(s) or SMALL)
+        V = self.V
+        loads = self._leading_residuals(equations, point)
+        _add_krylov_vectors(V, equations.T, self.shifts[-1], factor, loads, target_size=len(V) + count)
         if len(V) == len(self.model):
             return self
-        if equations.test:
+
+        W = self.W
+        if equations.test is None:
+            model = self.model.extended(equations, V, V)
+        else:
             W = W.copy()
             W.append(equations.test(V[len(W):]))
-        model = self.model.extended(equations, V, W if equations.test else V)
-        distances, norms = np.abs(np.array(self.shifts) - center), np.linalg.norm(model.terms, axis=(1, 2))
-        if equations.test:
-            scale = equations.anchor - center
-        elif distances.any():
-            scale = IRREGULAR * float(np.median(distances[distances > 0]))
-        else:
-            scale = IRREGULAR * (float(norms[0] / norms[-1]) if norms[0] * norms[-1] else 1) ** (1 / T.degree)
-        return replace(self, W=W, history=(replace(model, anchor=center + scale, scale=scale), *self.history))
+            model = self.model.extended(equations, V, W)
+        scale = self._frequency_scale(equations, model, center)
+        model = replace(model, anchor=center + scale, scale=scale)
+        return replace(self, W=W, history=(model, *self.history))
+
+    def _leading_residuals(self, equations: Equations, point: complex) -> VectorArray:
+        """Return the strongest directions among the residuals for all inputs at `point`."""
+        residuals = equations.B
+        if len(self.V):
+            all_inputs = np.eye(len(equations.B))
+            coordinates = self.model.coordinates(np.array([point]), all_inputs)[:, 0]
+            residuals = residuals - equations.T.at(point, _complex_combinations(self.V, coordinates))
+            if not self.shifts[-1].imag:
+                residuals = _real_and_imaginary_parts(residuals)
+        energies, directions = np.linalg.eigh(residuals.gramian())
+        return residuals.lincomb(directions[:, energies > MIN_ENERGY_SHARE * energies[-1]])
+
+    def _frequency_scale(self, equations: Equations, model: Projected, center: float) -> float:
+        """Return a typical distance from frequency zero of the points at which `model` will be evaluated."""
+        if equations.test is not None:
+            return equations.anchor - center
+        distances = np.abs(np.array(self.shifts) - center)
+        if distances.any():
+            return IRREGULAR * float(np.median(distances[distances > 0]))
+        norms = np.linalg.norm(model.terms, axis=(1, 2))
+        ratio = float(norms[0] / norms[-1]) if norms[0] * norms[-1] else 1
+        return IRREGULAR * ratio ** (1 / equations.T.degree)
 
     def halves(self, equations: Equations, points: np.ndarray, center: float, size: int) -> list['Piece']:
-        """Two pieces that share `points`, each with the `size` vectors of the basis that its own states use most."""
-        distances, pieces = np.abs(points - center), []
+        """Split this piece into two that each serve half of the `points`.
+
+        Each gets a basis of `size` vectors: the principal components of the states at its own points.
+        """
+        distances = np.abs(points - center)
         middle = float(np.median(distances))
+        all_inputs = np.eye(len(equations.B))
+        pieces = []
         for low, high in ((self.low, middle), (middle, self.high)):
-            Y = self.model.coordinates(points[(distances >= low) & (distances < high)], np.eye(len(equations.B)))
-            Y = (Y / np.linalg.norm(Y, axis=(0, 2), keepdims=True)).reshape(len(Y), -1).view(float)
-            U = np.linalg.svd(np.linalg.qr(Y.T, mode='r'), full_matrices=False)[2][:size].T
-            pieces.append(Piece(self.V.lincomb(U), self.W.lincomb(U) if equations.test else self.W,
-                                (self.model.restricted(U), self.history[-1]), low, high, (center + middle,)))
+            own_points = points[(distances >= low) & (distances < high)]
+            states = self.model.coordinates(own_points, all_inputs)
+            states = states / np.linalg.norm(states, axis=(0, 2), keepdims=True)
+            real_states = states.reshape(len(states), -1).view(float)
+            triangle = np.linalg.qr(real_states.T, mode='r')
+            U = np.linalg.svd(triangle, full_matrices=False).Vh[:size].T
+            W = self.W if equations.test is None else self.W.lincomb(U)
+            history = (self.model.restricted(U), self.history[-1])
+            pieces.append(Piece(self.V.lincomb(U), W, history, low, high, shifts=(center + middle,)))
         return pieces
 
 
-def _parts(X: VectorArray) -> VectorArray:
-    """The real parts, followed by the imaginary ones."""
+def _add_krylov_vectors(V: VectorArray, T: MatrixPolynomial, s: complex, factor: Factor, loads: VectorArray,
+                        target_size: int) -> None:
+    """Extend `V` by T(s)^-1 `loads`, and then repeatedly by T(s)^-1 T'(s) times the vectors that were just added."""
+    while len(loads):
+        X = factor.solve(loads)
+        new = extend_basis(V, _real_and_imaginary_parts(X) if s.imag else X.real)
+        if len(V) >= target_size or len(new) == 0:
+            return
+        if s.imag:  # Continue with the new parts of the complex solutions, which are half as many as the real vectors.
+            new_parts = new.inner(X.real) + 1j * new.inner(X.imag)
+            new = _complex_combinations(new, np.linalg.qr(new_parts).Q)
+        loads = T.apply(1, new)
+        if T.degree == 2:  # With |s| for s, real vectors stay real. `SMALL` keeps the mass in at s = 0.
+            loads = loads + T.apply(2, new) * (2 * abs(s) or SMALL)
+
+
+def _real_and_imaginary_parts(X: VectorArray) -> VectorArray:
     parts = X.real
     parts.append(X.imag)
     return parts
 
 
-def _combine(V: VectorArray, coefficients: np.ndarray) -> VectorArray:
-    """Complex combinations of real vectors, without a complex copy of them."""
-    parts, count = V.lincomb(np.hstack([coefficients.real, coefficients.imag])), coefficients.shape[1]
+def _complex_combinations(V: VectorArray, coefficients: np.ndarray) -> VectorArray:
+    """Return `V.lincomb(coefficients)` for real vectors, without making a complex copy of them."""
+    count = coefficients.shape[1]
+    parts = V.lincomb(np.hstack([coefficients.real, coefficients.imag]))
     return parts[:count] + parts[count:] * 1j
 
 
 @dataclass(frozen=True, eq=False)
 class Surrogate:
-    """Projections that share the frequencies among them. One is enough unless the response is very rich.
+    """Projections that divide the frequencies among them. One is enough unless the response has very many resonances.
 
     Attributes
     ----------
     center
-        The point of frequency zero.
+        The point that stands for frequency zero: s = 0, or z = 1 in discrete time.
     factorizations
-        How many have gone into it.
+        The number of factorizations of the full model that were made for it.
     complete
-        Whether it met its latest goal as far as rounding allows. If not, the response is too rich for it.
-    backward, noise
-        What direct solves reach on this model: their relative residual, and their relative error in the outputs.
+        Whether it met its latest goal, as far as rounding allows.
+    backward_error, noise
+        The accuracy that direct solves reach on this model: their relative residual, and the relative error of their
+        outputs. The surrogate need not do better.
     """
 
     equations: Equations
@@ -196,58 +271,84 @@ class Surrogate:
     pieces: tuple[Piece, ...]
     factorizations: int = 0
     complete: bool = False
-    backward: float = EPS
+    backward_error: float = EPS
     noise: float = 0
 
     @classmethod
     def empty(cls, equations: Equations, center: float) -> 'Surrogate':
-        piece = Piece(equations.T.space.empty(), equations.T.space.empty(), (Projected.empty(equations),))
-        return cls(equations, center, (piece,), factorizations=int(equations.test is not None))
+        """Return a surrogate with one piece and no basis vectors."""
+        space = equations.T.space
+        piece = Piece(V=space.empty(), W=space.empty(), history=(Projected.empty(equations),))
+        factorizations = 0 if equations.test is None else 1
+        return cls(equations, center, pieces=(piece,), factorizations=factorizations)
 
     def seeded(self, speed: float) -> 'Surrogate':
-        """An empty surrogate after a few steps at frequency zero, or just beside it, which show the slow poles."""
-        def piece_at(s: complex) -> Piece:
-            piece = replace(self.pieces[0].with_room(0), shifts=(s,))
-            return piece.grown(self.equations, self.equations.T.factorize(s), s, 8, self.center)
+        """Return this empty surrogate after a few Krylov steps at frequency zero, which reveal the slow poles.
 
-        piece = at_or_beside(piece_at, self.center, speed)
+        If frequency zero is a pole, the shift is moved by a small fraction of `speed`.
+        """
+        def grown_at(s: complex, factor: Factor) -> Piece:
+            piece = replace(self.pieces[0].with_room(0), shifts=(s,))
+            return piece.grown(self.equations, factor, point=s, count=8, center=self.center)
+
+        piece = at_or_beside(self.equations.T.factorize, grown_at, self.center, speed)
         return replace(self, pieces=(piece,), factorizations=self.factorizations + 1)
 
     def mixed(self, D: np.ndarray) -> np.ndarray:
-        """A constant as it adds to the values for the :func:`mixtures` of the inputs."""
-        return (D.T if self.equations.transposed else D) @ mixtures(len(self.equations.B))
+        """Return what a constant term `D` of the model adds to the outputs for the :func:`mixtures` of the inputs."""
+        constant = D.T if self.equations.transposed else D
+        return constant @ mixtures(len(self.equations.B))
 
     @cached_property
     def poles(self) -> np.ndarray:
-        """Those of each piece in its own range. Some are not the model's, but these hardly show in the response."""
-        return np.concatenate([piece.model.poles[piece.serves(np.abs(piece.model.poles - self.center))]
-                               for piece in self.pieces])
+        """The poles of each piece within its own range. Some are spurious, but those hardly affect the response."""
+        poles = []
+        for piece in self.pieces:
+            in_range = piece.serves(np.abs(piece.model.poles - self.center))
+            poles.append(piece.model.poles[in_range])
+        return np.concatenate(poles)
 
-    def _shares(self, points: np.ndarray) -> list[tuple[Piece, np.ndarray]]:
-        shares = [(piece, piece.serves(np.abs(points - self.center))) for piece in self.pieces]
-        return [(piece, inside) for piece, inside in shares if inside.any()]
+    def _pieces_for(self, points: np.ndarray) -> list[tuple[Piece, np.ndarray]]:
+        """Return each piece that serves any of the `points`, with the mask of those points."""
+        distances = np.abs(points - self.center)
+        masks = [(piece, piece.serves(distances)) for piece in self.pieces]
+        return [(piece, served) for piece, served in masks if served.any()]
 
     def values(self, points: np.ndarray, inputs: np.ndarray | None = None) -> np.ndarray:
-        """The transfer function without D, or that of the equations as they are for some `inputs`."""
+        """Return the model's transfer function without D, in shape (points, outputs, inputs).
+
+        If `inputs` are given, return instead the outputs of `equations`, which may be transposed, for those columns.
+        """
         columns = np.eye(len(self.equations.B)) if inputs is None else inputs
-        values = np.zeros((len(points), self.equations.outputs[0].range.dim, columns.shape[1]), dtype=complex)
-        for piece, inside in self._shares(points):
-            values[inside] = piece.model.solve(points[inside], columns).values
-        return values.mT if self.equations.transposed and inputs is None else values
+        outputs = self.equations.outputs[0].range.dim
+        values = np.zeros((len(points), outputs, columns.shape[1]), dtype=complex)
+        for piece, served in self._pieces_for(points):
+            values[served] = piece.model.solve(points[served], columns).values
+        if inputs is None and self.equations.transposed:
+            return values.mT
+        return values
 
     def evaluate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The transfer function without D, and the estimated Frobenius norm of its error."""
+        """Return the transfer function without D, and the estimated Frobenius norm of its error at each point."""
         errors = np.zeros(len(points))
-        for piece, inside in self._shares(points):
-            errors[inside] = piece.estimate(self.equations, points[inside], self.backward).errors
+        for piece, served in self._pieces_for(points):
+            errors[served] = piece.estimate(self.equations, points[served], self.backward_error).errors
         return self.values(points), errors
 
     def states(self, points: np.ndarray, coefficients: np.ndarray) -> list[VectorArray]:
-        """Re sum_i s_i^k T(s_i)^-1 B coefficients[i], for k below the degree. The equations must not be transposed."""
-        T, units = self.equations.T, self.equations.units
-        parts = [T.space.zeros(coefficients.shape[2]) for _ in range(T.degree)]
-        for piece, inside in self._shares(points):
-            Y = piece.model.coordinates(points[inside], np.eye(coefficients.shape[1]))
-            for k, part in enumerate(parts):
-                part += piece.V.lincomb(np.tensordot(Y * points[inside, None] ** k, coefficients[inside]).real)
-        return parts if units is None else [T.space.from_numpy(units[:, None] * part.to_numpy()) for part in parts]
+        """Return Re sum_i s_i^k T(s_i)^-1 B coefficients[i] for each k below the degree of T.
+
+        `coefficients` has the shape (points, inputs, columns). The equations must not be transposed.
+        """
+        T = self.equations.T
+        _, inputs, columns = coefficients.shape
+        sums = [T.space.zeros(columns) for _ in range(T.degree)]
+        for piece, served in self._pieces_for(points):
+            coordinates = piece.model.coordinates(points[served], np.eye(inputs))
+            for k, total in enumerate(sums):
+                combined = np.tensordot(coordinates * points[served, None] ** k, coefficients[served])
+                total += piece.V.lincomb(combined.real)
+        units = self.equations.units
+        if units is None:
+            return sums
+        return [T.space.from_numpy(units[:, None] * total.to_numpy()) for total in sums]

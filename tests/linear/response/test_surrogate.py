@@ -108,8 +108,8 @@ def test_the_units_of_states_equations_and_time_do_not_matter(seed, speed):
 def test_a_second_order_model_is_solved_at_its_own_size_and_stays_symmetric_and_definite(monkeypatch):
     sizes, decompose = set(), lu.LU.__init__
 
-    def recording(self, matrices, s):
-        decompose(self, matrices, s)
+    def recording(self, matrices, s, **options):
+        decompose(self, matrices, s, **options)
         sizes.add(self.matrix.shape[0])
 
     monkeypatch.setattr(lu.LU, '__init__', recording)
