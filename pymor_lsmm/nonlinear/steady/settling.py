@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymor_lsmm.algebra.rounding import TINY
+from pymor_lsmm.algebra.rounding import CHAINED, TINY
 from pymor_lsmm.models.records import Run
 from pymor_lsmm.nonlinear.dynamics import Dynamics
 from pymor_lsmm.nonlinear.exosystem import Exosystem
@@ -116,11 +116,19 @@ def _run_from_rest(dynamics: Dynamics, exosystem: Exosystem, omega0: np.ndarray,
         return dynamics.u0[:, None] + signal(t)
 
     # While nothing moves, the integrator would take long steps, and could skip a brief crossing of a threshold.
-    grid = _subdivide(np.unique(np.append(times, start)), points_per_second=exosystem.highest_frequency / RESOLUTION)
+    grid = _subdivide(_distinct(np.append(times, start)), points_per_second=exosystem.highest_frequency / RESOLUTION)
     result = run_all(dynamics, dynamics.x0, [Course(grid, absolute_input)], tolerance=SETTLED_CHANGE)[0]
     if not isinstance(result, Run):
         return None
-    return result.y[:, np.searchsorted(grid, times)] - dynamics.y0[:, None]
+    samples = np.searchsorted(grid, times, side='right') - 1
+    return result.y[:, samples] - dynamics.y0[:, None]
+
+
+def _distinct(times: np.ndarray) -> np.ndarray:
+    """The sorted `times`. Of those that differ only by rounding the first is kept, as no step can be that short."""
+    times = np.sort(times)
+    gaps = np.diff(times, prepend=-np.inf)
+    return times[gaps > CHAINED * np.abs(times).max()]
 
 
 def _subdivide(times: np.ndarray, points_per_second: float) -> np.ndarray:
