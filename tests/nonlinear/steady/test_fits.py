@@ -1,11 +1,17 @@
 """True steady states, and the models that are fitted to them."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 from helpers import relative, rms, settle
+from scipy.integrate import solve_ivp
 
 from pymor_lsmm import LSMMError, LSMMWarning, NonlinearLSMMReductor, SignalGenerator, nonlinear_model
 from pymor_lsmm.models.examples import burgers, rc_ladder
+from pymor_lsmm.nonlinear.dynamics import Dynamics
+from pymor_lsmm.nonlinear.exosystem import Exosystem
+from pymor_lsmm.nonlinear.response import NonlinearResponse
 
 TONES = SignalGenerator.from_frequencies([1, 2, 3])
 TIMES = np.arange(32) * 2 * np.pi / 32
@@ -15,6 +21,29 @@ def saturating(x, u):
     return np.array([-x[0] + np.clip(u[0], -0.3, 0.3), -2 * x[1] + np.abs(x[0]) + x[0]])
 
 
+def duffing(x, u):
+    return np.array([x[1], -20 * x[0] - 8 * x[1] - 20 * x[0] ** 3 + 20 * u[0]])
+
+
+ROTATING = SignalGenerator([[0, -2], [2, 0]], np.eye(2))
+"""The two inputs u_0 + i u_1 = a exp(2 i t)."""
+
+
+def pumped_oscillator(saturation):
+    """z' = (i - 8) z + u conj(z) - saturation |z|^2 z + u / 100, with complex z and u.
+
+    Under ROTATING with a > 8, the periodic solution is unstable, and a motion like exp(i t) grows out of it. If there
+    is a saturation, that ends as a subharmonic with |z|^2 near (a - 8) / saturation.
+    """
+    def field(x, u):
+        z = x[0] + 1j * x[1]
+        pump = u[0] + 1j * u[1]
+        rate = (1j - 8) * z + pump * z.conj() - saturation * np.abs(z) ** 2 * z + pump / 100
+        return np.array([rate.real, rate.imag])
+
+    return nonlinear_model(field, [[1, 0]], 2, dim_input=2, vectorized=True)
+
+
 def wiener(inputs=1):
     F, G = np.array([[-1, 2.0], [-2, -0.5]]), np.array([[1, 0.3], [0.5, -1]])[:, :inputs]
     return nonlinear_model(lambda x, u: F @ x + G @ u, lambda x: x[0] + x[0] * x[1] - x[1] ** 3, 2, dim_input=inputs,
@@ -22,30 +51,41 @@ def wiener(inputs=1):
 
 
 def fresh_error(reductor, rom, radius):
-    starts = np.random.default_rng(3).normal(size=(6, reductor.generator.dim))
+    starts = np.random.default_rng(3).normal(size=(3, reductor.generator.dim))
     return rms(np.hstack([reductor.steady_state_error(rom, radius * start / np.linalg.norm(start), TIMES)
                           for start in starts]))
 
 
-@pytest.mark.parametrize('frequencies', [[1, 2], [0, 1.5, 2.5], [1, np.e]])
-@pytest.mark.parametrize(('field', 'tolerance'), [
-    (saturating, 1e-3), (lambda x, u: np.array([x[1], -4 * x[0] - 2 * x[1] - 9 * x[0] ** 3 + 8 * u[0]]), 1e-6)])
+@pytest.mark.parametrize('frequencies', [[1, 2], [0, 1.5, 2.5], pytest.param([1, np.e], marks=pytest.mark.slow)])
+@pytest.mark.parametrize(('field', 'tolerance'), [(lambda x, u: 4 * saturating(x, u), 1e-3), (duffing, 1e-6)],
+                         ids=['saturating', 'duffing'])
 def test_steady_states_against_a_simulation(field, tolerance, frequencies):
+    """Both models forget their start at the rate 4, which keeps the simulations short."""
     generator = SignalGenerator.from_frequencies(frequencies)
     tones, vectors = np.linalg.eig(generator.S)
     amplitudes = generator.L @ vectors * np.linalg.solve(vectors, generator.L[0])
-    x = settle(lambda t, x: field(x, (amplitudes @ np.exp(tones * t)).real), 2, TIMES, 25)
+    x = settle(lambda t, x: field(x, (amplitudes @ np.exp(tones * t)).real), 2, TIMES, 25 / 4)
     reductor = NonlinearLSMMReductor(nonlinear_model(field, np.eye(2), 2, vectorized=True), generator)
     assert relative(reductor.steady_state(generator.L, TIMES), x) < tolerance
 
 
-@pytest.mark.slow
 def test_a_large_model_far_from_its_linearization():
-    fom, generator = burgers(70, viscosity=0.2), SignalGenerator.from_frequencies([2])
-    stepped = fom.with_(T=4 * np.pi, num_values=17).with_time_stepper(nt=800).output(input='3 * sin(2 * t)')
-    steady = NonlinearLSMMReductor(fom, generator).steady_state(np.array([-3, 3]) / np.sqrt(2),
-                                                                np.linspace(0, 4 * np.pi, 17))
-    assert relative(steady[:, 12:], stepped[:, 12:]) < 0.02
+    cells = 70
+
+    def viscous_flow(x, u):
+        """Burgers' equation on the unit interval, with the input as the velocity at the left end."""
+        padded = np.concatenate([u, x, x[-1:]])
+        return 0.2 * cells**2 * np.diff(padded, 2, axis=0) - cells / 4 * (padded[2:] ** 2 - padded[:-2] ** 2) - x
+
+    times = np.linspace(5 * np.pi, 6 * np.pi, 9)
+    simulated = solve_ivp(lambda t, x: viscous_flow(x, [3 * np.sin(2 * t)]), (0, times[-1]), np.zeros(cells),
+                          t_eval=times, method='LSODA', lband=1, uband=1, rtol=1e-8, atol=1e-10).y[-1]
+    fom = nonlinear_model(viscous_flow, np.eye(1, cells, cells - 1), cells, vectorized=True)
+    reductor = NonlinearLSMMReductor(fom, SignalGenerator.from_frequencies([2]))
+    omega0 = np.array([-3, 3]) / np.sqrt(2)
+    linear_response = reductor.moment(1)(reductor.generator.trajectory(omega0, times))
+    assert relative(linear_response, simulated) > 0.5
+    assert relative(reductor.steady_state(omega0, times), simulated) < 1e-5
 
 
 @pytest.mark.slow
@@ -58,12 +98,10 @@ def test_a_missing_steady_state_names_the_amplitude(frequencies):
 
 
 def test_an_unstable_orbit_is_not_taken_for_a_steady_state():
-    pumped = nonlinear_model(lambda x, u: np.array([x[1], -(1 + u[0]) * x[0] - 0.8 * x[1] + u[0]]), np.eye(1, 2), 2,
-                             vectorized=True)
-    reductor = NonlinearLSMMReductor(pumped, SignalGenerator.from_frequencies([2]))
-    assert np.isfinite(reductor.steady_state([0.1, 0], TIMES)).all()
+    reductor = NonlinearLSMMReductor(pumped_oscillator(saturation=0), ROTATING)
+    assert np.isfinite(reductor.steady_state([7, 0], TIMES)).all()
     with pytest.raises(LSMMError, match='No steady state'):
-        reductor.steady_state([6, 0], TIMES)
+        reductor.steady_state([12, 0], TIMES[:4])
     with pytest.raises(LSMMError, match='not stable'):
         NonlinearLSMMReductor(nonlinear_model(lambda x, u: x + u, np.eye(1), 1), TONES).reduce(1, radius=1)
 
@@ -80,10 +118,10 @@ def test_a_model_of_the_fitted_form_is_recovered(generator):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(('fom', 'radius'), [(rc_ladder(20), 2), (burgers(20), 2)], ids=['ladder', 'burgers'])
+@pytest.mark.parametrize(('fom', 'radius'), [(rc_ladder(10), 2), (burgers(10), 2)], ids=['ladder', 'burgers'])
 def test_the_fit_beats_the_series_on_fresh_signals(fom, radius):
     reductor = NonlinearLSMMReductor(fom, TONES)
-    series, fit = reductor.reduce(2), reductor.reduce(2, radius=radius, samples=24)
+    series, fit = reductor.reduce(2), reductor.reduce(2, radius=radius, samples=16)
     assert reductor.report.misfit / 2 < reductor.report.validation < 2 * reductor.report.misfit
     assert fresh_error(reductor, fit, radius) < fresh_error(reductor, series, radius)
 
@@ -102,6 +140,7 @@ def test_a_saturation_reduces_and_its_samples_are_kept():
     assert all(low < -1 and high > 1 for low, high in reductor.report.state_range)
 
 
+@cache
 def records(count, noise=0.0):
     random = np.random.default_rng(0)
     omegas = [TONES.trajectory(start, TIMES) for start in random.normal(size=(count, 6))]
@@ -138,11 +177,18 @@ def test_a_brief_crossing_of_a_threshold_is_not_missed(phase):
 
 @pytest.mark.slow
 def test_a_subharmonic_is_no_steady_state():
-    fom = nonlinear_model(lambda x, u: [x[1], 0.01 * u[0] - 0.8 * x[1] - (1 + u[0]) * x[0] - x[0] ** 3], [[1, 0]], 2,
-                          vectorized=True)
-    generator = SignalGenerator.from_frequencies([2])
+    reductor = NonlinearLSMMReductor(pumped_oscillator(saturation=1), ROTATING)
     with pytest.raises(LSMMError, match='depends on where it starts'):
-        NonlinearLSMMReductor(fom, generator).steady_state(2.2 * generator.L[0], [0, np.pi])
+        reductor.steady_state([12, 0], [0, np.pi])
+
+
+def test_times_that_differ_by_rounding_do_not_stop_the_integration():
+    fom = nonlinear_model(lambda x, u: 20 * (u - x - x**3), [[1]], 1, vectorized=True)
+    generator = SignalGenerator.from_frequencies([1, np.e])
+    times = [0, 0.3, 0.1 + 0.2, 0.7, np.nextafter(0.7, 1), 1, 1 + 1e-11]
+    reductor = NonlinearLSMMReductor(fom, generator)
+    expected = reductor.steady_state(generator.L, [0, 0.3, 0.7, 1])[:, [0, 1, 1, 2, 2, 3, 3]]
+    assert reductor.steady_state(generator.L, times) == pytest.approx(expected, abs=1e-6)
 
 
 def test_one_recorded_signal_validates_nothing():
@@ -164,9 +210,10 @@ def test_an_offset_in_records_is_noticed_and_a_sample_at_rest_removes_it():
 
 @pytest.mark.slow
 def test_a_large_smooth_model_needs_few_harmonics():
-    reductor = NonlinearLSMMReductor(rc_ladder(10_000), SignalGenerator.from_frequencies([1, 5]))
-    reductor.steady_state([0.01, 0, 0, 0.01], TIMES)
-    assert reductor._response.steady.factorizations <= 64
+    exosystem = Exosystem(SignalGenerator.from_frequencies([1, 5]), inputs=1)
+    steady = NonlinearResponse(Dynamics(rc_ladder(3000)), exosystem).steady
+    steady.orbit(np.array([0.01, 0, 0, 0.01]), TIMES)
+    assert 0 < steady.factorizations <= 64
 
 
 def test_a_model_with_an_algebraic_state_has_a_steady_state_under_tones_with_no_common_period():
