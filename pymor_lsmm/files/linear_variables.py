@@ -1,15 +1,16 @@
 """Linear models as named matrices, in both directions, whichever format holds them. docs/files.md lists the names."""
 
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse as sps
 from pymor.algorithms.to_matrix import to_matrix
 from pymor.models.iosys import LTIModel, PHLTIModel, SecondOrderModel
 
-from pymor_lsmm.aliases import MatrixLike, Variables
+from pymor_lsmm.aliases import Matrix, MatrixLike, Variables
 from pymor_lsmm.errors import LSMMError, check_size, checked_matrix, shaped_array, warn
 from pymor_lsmm.models.networks import parse_ports, tagged
+from pymor_lsmm.models.operating_point import delay_of, operating_point_of, with_delay, with_operating_point
 from pymor_lsmm.process import log
 from pymor_lsmm.solvers.matrices import dense
 
@@ -27,8 +28,8 @@ _LIKE_SAMPLING_TIME = ('dt', 'Fs', 'sampling_time')
 _LIKE_OUTPUT_MATRIX = ('Cp', 'Cv', 'C1', 'C2', 'Cy')
 _LIKE_DELAY = ('delay', 'InputDelay', 'OutputDelay', 'ioDelay')
 
-NAMES = (*_FIRST_ORDER, 'M', 'K', 'Ts', 'ABCD', 'nx', *_HAMILTONIAN, 'lsmm_ports', 'lsmm_reference',
-         *_LIKE_SAMPLING_TIME, *_LIKE_OUTPUT_MATRIX, *_LIKE_DELAY)
+NAMES = (*_FIRST_ORDER, 'M', 'K', 'Ts', 'ABCD', 'nx', *_HAMILTONIAN, 'lsmm_ports', 'lsmm_reference', 'lsmm_delay',
+         'lsmm_input_offset', 'lsmm_output_offset', *_LIKE_SAMPLING_TIME, *_LIKE_OUTPUT_MATRIX, *_LIKE_DELAY)
 """All variables that :func:`linear_model_from` looks at."""
 
 
@@ -41,15 +42,33 @@ def variables_of(model: MatrixModel, kind: str | None, reference: np.ndarray | N
         variables = dict(zip(_FIRST_ORDER, model.to_abcde_matrices(), strict=True))
     if isinstance(model, PHLTIModel):
         variables.update(zip(_HAMILTONIAN, model.to_matrices(), strict=True))
-    return variables | {'Ts': model.sampling_time or None, 'lsmm_ports': kind, 'lsmm_reference': reference}
+    _check_loadable(variables, model)
+    u0, y0 = operating_point_of(model) or (None, None)
+    return variables | {'Ts': float(model.sampling_time) or None, 'lsmm_ports': kind, 'lsmm_reference': reference,
+                        'lsmm_delay': delay_of(model), 'lsmm_input_offset': u0, 'lsmm_output_offset': y0}
+
+
+def _check_loadable(matrices: dict[str, Any], model: MatrixModel) -> None:
+    """Refuse a model whose file :func:`linear_model_from` would refuse, while the user still has the model."""
+    _check_port_count(model.order, model.dim_output, model.dim_input)
+    for key, matrix in matrices.items():
+        if matrix is not None:
+            check_size(matrix.size, f'The matrix {key}', 'reduce the model first')
+            _checked(matrix, key)
 
 
 def linear_model_from(stored: Variables, name: str) -> MatrixModel:
-    """The model in the variables, with the class and the ports that :func:`variables_of` may have added."""
+    """The model in the variables, with the class, ports, delay and operating point that it was saved with."""
     model = _plain_model(stored, name)
     if all(key in stored for key in ('lsmm_J', 'lsmm_R', 'lsmm_G')):
         model = _hamiltonian_model(stored, name)
-    kind = str(np.ravel(stored['lsmm_ports'])[0]) if 'lsmm_ports' in stored else None
+    if 'lsmm_delay' in stored:
+        model = with_delay(model, dense(stored['lsmm_delay']))
+    if 'lsmm_input_offset' in stored or 'lsmm_output_offset' in stored:
+        u0 = dense(stored.get('lsmm_input_offset', np.zeros(model.dim_input)))
+        y0 = dense(stored.get('lsmm_output_offset', np.zeros(model.dim_output)))
+        model = with_operating_point(model, u0, y0)
+    kind = ''.join(map(str, np.ravel(stored['lsmm_ports']))) if 'lsmm_ports' in stored else None
     kind, reference = parse_ports(kind, stored.get('lsmm_reference'), model.dim_output, model.dim_input)
     return tagged(model, kind, reference)
 
@@ -149,7 +168,7 @@ def _warn_of_unused_variables(stored: Variables, order: int) -> None:
 def _checked_matrices(stored: Variables, keys: tuple[str, ...], order: int) -> Variables:
     """The matrices among `keys` as pyMOR takes them: real, with vectors turned the right way, and of fitting shapes."""
     _warn_of_unused_variables(stored, order)
-    matrices = {key: checked_matrix(stored[key], key) for key in keys if key in stored}
+    matrices = {key: _checked(stored[key], key) for key in keys if key in stored}
     if matrices['B'].shape == (1, order):
         matrices['B'] = matrices['B'].T
     if 'C' not in matrices:
@@ -167,13 +186,26 @@ def _checked_matrices(stored: Variables, keys: tuple[str, ...], order: int) -> V
         shape = thin_shapes.get(key, (order, order))
         if matrix.shape != shape:
             raise LSMMError(f'{key} has shape {matrix.shape}, but the other matrices call for {shape}; correct it.')
-    check_size(order * max(outputs, inputs), 'B or C as a dense matrix', 'keep fewer inputs and outputs')
+    _check_port_count(order, outputs, inputs)
     for key, matrix in matrices.items():
         if key in thin_shapes:
             matrices[key] = dense(matrix)
         elif sps.issparse(matrix):
             matrices[key] = sps.csc_matrix(matrix)
     return matrices
+
+
+def _checked(matrix: Matrix, key: str) -> Matrix:
+    """The matrix in double precision. It must be finite, and real unless it is a K with hysteretic damping."""
+    if key == 'K' and np.iscomplexobj(matrix):
+        return checked_matrix(matrix.real, key) + 1j * checked_matrix(matrix.imag, key)
+    if isinstance(matrix, np.ndarray) and matrix.dtype == float and np.isfinite(matrix).all():
+        return matrix  # A copy would double the memory that a large matrix takes.
+    return checked_matrix(matrix, key)
+
+
+def _check_port_count(order: int, outputs: int, inputs: int) -> None:
+    check_size(order * max(outputs, inputs), 'B or C as a dense matrix', 'keep fewer inputs and outputs')
 
 
 def _sampling_time(stored: Variables) -> float:

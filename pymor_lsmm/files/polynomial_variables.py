@@ -88,6 +88,10 @@ def _stepper_code(stepper: TimeStepper) -> int:
 
 def box_variables(box: Box) -> dict[str, object]:
     """What a model with parameters adds."""
+    for name in box.sizes:
+        if ',' in name:
+            raise LSMMError(f'The file separates the names of parameters by commas, so it cannot hold {name!r}; rename '
+                            'that parameter.')
     return {
         'lsmm_format': float(PARAMETERS),
         'parameter_names': ','.join(box.sizes),

@@ -215,6 +215,8 @@ def _group_fields(group: Any) -> dict[str, Any]:
 
 
 def _matrix(node: Any) -> Matrix:
+    if _matlab_class(node) == 'char' and not node.attrs.get('MATLAB_empty'):
+        return np.array([_entries(node).astype('<u2').tobytes().decode('utf-16-le')])
     if _matlab_class(node) in ('char', 'cell', 'string', 'struct'):
         return np.array(['text'])  # It is refused if it turns out to be needed.
     if _is_group(node):

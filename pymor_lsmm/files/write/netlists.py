@@ -1,13 +1,22 @@
 """SPICE subcircuits of reduced models.
 
-Each state is the voltage on a capacitor of 1 / rate farad, for a rate that is typical of that state. So all
-conductances are near 1 S on any time scale. Linear models take only R, C, V and linear controlled sources.
+Each state x is the voltage on a capacitor, and controlled sources feed it the current x' / rate. The capacitor has
+1 / rate farad, for a rate that is typical of that state, so all conductances are near 1 S on any time scale.
+
+A resistor would add its thermal noise, magnified by the gain from its node to the output. So every conductance is a
+controlled source, which has none. The nodes are named as follows, with numbers from 1:
+
+    u, y, p   the pins of inputs, outputs and ports; a port's input u is an inner node
+    d, t, w   an input less its operating point; the start and the end of its delay line
+    x, s      a state; an output as the sum of its terms
+    e, z, r   behind a series element; an argument of the output polynomial; the squared norm of the state
 """
 
 import re
 import textwrap
-from collections.abc import Iterable, Iterator
+import zlib
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg as spla
@@ -19,151 +28,306 @@ from pymor_lsmm.algebra.dense import balance, equilibrate
 from pymor_lsmm.algebra.rounding import CHAINED, HUGE, ROUNDING
 from pymor_lsmm.errors import LSMMError, finite_array
 from pymor_lsmm.models.dynamics import WALL, PolynomialField
+from pymor_lsmm.models.networks import format_reference
+from pymor_lsmm.models.operating_point import delay_of, operating_point_of
 from pymor_lsmm.models.polynomial import PolynomialDynamics, PolynomialOperator
 
 SUFFIXES = '.cir', '.ckt', '.inc', '.lib', '.mod', '.net', '.sp', '.spi', '.spice', '.sub', '.subckt'
 
 MAX_ORDER = 2000
 
-COUPLING = 1e4
-"""The largest entry of a change of coordinates that parts two poles. Any others stay in one block."""
+MAX_NAME_LENGTH = 60
 
-OPEN = 1e15
-"""In ohms, for a node that would have no path to ground."""
+RESERVED_NAMES = ('gnd', 'ground', 'params', 'temper')
+"""Simulators give these words a meaning of their own, so they cannot name a subcircuit."""
+
+COUPLING = 1e4
+"""The largest entry of a change of coordinates that separates two poles. Poles that need more stay in one block."""
+
+OPEN = 1e30
+"""In ohms. Some simulators refuse a node without a resistive path to ground. This one adds neither load nor noise."""
+
+
+class Realization(NamedTuple):
+    """The dense matrices of x' = Ax + Bu, y = Cx + Du."""
+
+    A: np.ndarray
+    B: np.ndarray
+    C: np.ndarray
+    D: np.ndarray
+
+
+# The text
+
+
+def subcircuit_name(path: Path) -> str:
+    """The name of the file, with an underscore for all but the letters a to z and the digits."""
+    name = re.sub(r'[^A-Za-z0-9]', '_', path.stem)[:MAX_NAME_LENGTH]
+    if not name[:1].isalpha() or name.lower() in RESERVED_NAMES:
+        name = f'model_{name}'
+    if not path.stem.isascii() or len(path.stem) > MAX_NAME_LENGTH:
+        # Letters were lost, so a checksum keeps the names of different files apart.
+        checksum = zlib.crc32(path.stem.encode(errors='replace'))
+        name = f'{name}_{checksum:08x}'
+    return name
+
+
+def _subcircuit(path: Path, pins: list[str], comments: list[str], elements: list[str]) -> str:
+    """The first comment stands above the subcircuit, and the others inside it."""
+    name = subcircuit_name(path)
+    lines = [f'* {comments[0]}', _wrapped(' '.join(['.subckt', name, *pins]))]
+    lines += [f'* {comment}' for comment in comments[1:]]
+    lines += [_wrapped(element) for element in elements]
+    lines.append(f'.ends {name}')
+    return '\n'.join(lines) + '\n'
+
+
+def _wrapped(line: str) -> str:
+    if len(line) <= 120:
+        return line
+    return textwrap.fill(line, 120, subsequent_indent='+ ', break_long_words=False, break_on_hyphens=False)
 
 
 def _number(value: float) -> str:
     return repr(float(value))
 
 
-def _names(prefix: str, count: int) -> list[str]:
+def _nodes(prefix: str, count: int) -> list[str]:
     return [f'{prefix}{k + 1}' for k in range(count)]
 
 
-def subcircuit(path: Path, pins: list[str], summary: str, elements: Iterable[str]) -> str:
-    """Its name is that of the file, with an underscore for all but letters and digits."""
-    name = re.sub(r'[^A-Za-z0-9]', '_', path.stem)[:60]
-    name = name if name[:1].isalpha() else f'model_{name}'
-    lines = [' '.join(['.subckt', name, *pins]), *elements, f'.ends {name}']
-    return f'* {summary}\n' + ''.join(textwrap.fill(line, 120, subsequent_indent='+ ', break_long_words=False,
-                                                    break_on_hyphens=False) + '\n' for line in lines)
+def _open_resistor(node: str) -> str:
+    return f'R{node} {node} 0 {OPEN:g}'
 
 
-def _explicit(model: LTIModel | SecondOrderModel) -> tuple[np.ndarray, ...]:
+def _conductance(node: str) -> str:
+    """1 S from `node` to ground."""
+    return f'G{node} {node} 0 {node} 0 1'
+
+
+def _currents(node: str, sources: list[str], gains: np.ndarray) -> list[str]:
+    """Currents into `node`, in proportion to the voltages of the `sources`."""
+    return [f'G{node}_{source} 0 {node} {source} 0 {_number(gain)}'
+            for source, gain in zip(sources, gains, strict=True) if gain]
+
+
+# Linear models
+
+
+def linear_netlist(path: Path, model: LTIModel | SecondOrderModel, kind: str | None, reference: np.ndarray | None,
+                   ) -> str:
+    """The subcircuit of a linear model: a network with ports of this `kind`, or else a block of signals."""
+    A, B, C, D = _explicit_realization(model)
+    if reference is not None:  # The circuit works with waves in volts, which are sqrt(R) times the power waves.
+        roots = np.sqrt(reference)
+        B = B / roots
+        C = roots[:, None] * C
+        D = roots[:, None] * D / roots
+    realization, rates = _decoupled(Realization(A, B, C, D))
+    if kind is None:
+        return _signal_block(path, model, realization, rates, starts_at_rest=_has_integrator(A))
+    if delay_of(model) is not None or operating_point_of(model) is not None:
+        raise LSMMError('The model has a delay or an operating point, which a network with ports cannot hold; drop '
+                        'ports=, to get a block of signals.')
+    return _network(path, realization, rates, kind, reference)
+
+
+def _explicit_realization(model: LTIModel | SecondOrderModel) -> Realization:
     if model.sampling_time:
         raise LSMMError('A model in discrete time has no netlist; fit one in continuous time to its response, or save '
                         'it as .mat.')
     if model.order > MAX_ORDER:
         raise LSMMError(f'A netlist is limited to {MAX_ORDER} states; reduce the model first.')
-    matrices = (model.to_lti() if isinstance(model, SecondOrderModel) else model).to_abcde_matrices('dense')
-    given = {name: finite_array(M, name) for name, M in zip('ABCDE', matrices, strict=True) if M is not None}
-    A, B, C = (given[name] for name in 'ABC')
-    if (E := given.get('E')) is not None:
-        left, right = equilibrate(np.abs(E))
-        if np.linalg.cond(left[:, None] * E * right) > 1 / CHAINED:
-            raise LSMMError('A model with a singular E has no netlist; reduce it with LSMMReductor first.')
-        A, B = np.linalg.solve(E, A), np.linalg.solve(E, B)
-    return A, B, C, given.get('D', np.zeros((len(C), B.shape[1])))
+    first_order = model.to_lti() if isinstance(model, SecondOrderModel) else model
+    A, B, C, D, E = first_order.to_abcde_matrices('dense')
+    A = finite_array(A, 'A')
+    B = finite_array(B, 'B')
+    C = finite_array(C, 'C')
+    D = np.zeros((len(C), B.shape[1])) if D is None else finite_array(D, 'D')
+    if E is None:
+        return Realization(A, B, C, D)
+    E = finite_array(E, 'E')
+    left, right = equilibrate(np.abs(E))
+    if np.linalg.cond(left[:, None] * E * right) > 1 / CHAINED:
+        raise LSMMError('A model with a singular E has no netlist; reduce it with LSMMReductor first.')
+    return Realization(np.linalg.solve(E, A), np.linalg.solve(E, B), C, D)
 
 
-def _decoupled(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> tuple[np.ndarray, ...]:
-    """(A, B, C) with a block diagonal A and states of about the input's size, and the rate of each state."""
-    A, scale = balance(A)
-    size = np.abs(A).max() or 1
-    T, Z = spla.schur(A / size)
-    T, V, sizes, poles = mb03rd(len(A), T, Z, pmax=COUPLING)
-    A, B, C = size * T, np.linalg.solve(V, B / scale[:, None]), C * scale @ V
+def _has_integrator(A: np.ndarray) -> bool:
+    """Whether A is singular to rounding. Its poles would not show that, as rounding splits a multiple one widely."""
+    balanced, _ = balance(A)
+    return bool(np.linalg.cond(balanced) > 1 / ROUNDING)
+
+
+def _decoupled(realization: Realization) -> tuple[Realization, np.ndarray]:
+    """A realization with a block diagonal A and states of about the input's size, and the rate of each state.
+
+    A full A would take one source for each pair of states.
+    """
+    balanced, scale = balance(realization.A)
+    size = np.abs(balanced).max() or 1
+    schur_form, schur_vectors = spla.schur(balanced / size)
+    block_form, V, block_sizes, poles = mb03rd(len(balanced), schur_form, schur_vectors, pmax=COUPLING)
+    A = size * block_form
+    B = np.linalg.solve(V, realization.B / scale[:, None])
+    C = realization.C * scale @ V
+
     rates = size * np.abs(poles)
-    rates = np.where(rates > ROUNDING * size, rates, rates[rates > ROUNDING * size].min(initial=size))
-    for block in np.split(np.arange(len(A)), np.cumsum(sizes)[:-1]):
-        points = np.unique(rates[block]) * (1j + 0.01)
-        peaks = np.abs(np.linalg.solve(points[:8, None, None] * np.eye(len(block)) - A[np.ix_(block, block)],
-                                       B[None, block])).max(axis=(0, 2))
-        peaks = np.maximum(peaks, peaks.max() / COUPLING) if peaks.any() else peaks + 1
-        A[np.ix_(block, block)] *= peaks / peaks[:, None]
-        B[block], C[:, block] = B[block] / peaks[:, None], C[:, block] * peaks
-    return A, B, C, rates
+    is_integrator = rates <= ROUNDING * size
+    rates[is_integrator] = rates[~is_integrator].min(initial=size)  # It has no rate of its own.
+
+    for block in np.split(np.arange(len(A)), np.cumsum(block_sizes)[:-1]):
+        square = np.ix_(block, block)
+        peaks = _state_peaks(A[square], B[block], rates[block])
+        A[square] *= peaks / peaks[:, None]
+        B[block] /= peaks[:, None]
+        C[:, block] *= peaks
+    return Realization(A, B, C, realization.D), rates
 
 
-def _currents(node: str, sources: list[str], gains: np.ndarray) -> Iterator[str]:
-    """Into `node`, in proportion to the voltages of the `sources`."""
-    return (f'G{node}_{source} 0 {node} {source} 0 {_number(gain)}' for source, gain in zip(sources, gains, strict=True)
-            if gain)
+def _state_peaks(A: np.ndarray, B: np.ndarray, rates: np.ndarray) -> np.ndarray:
+    """About how large each state of one block gets under inputs of size 1, from a few points near its resonances."""
+    points = np.unique(rates)[:8] * (1j + 0.01)
+    states = np.linalg.solve(points[:, None, None] * np.eye(len(A)) - A, B[None])
+    peaks = np.abs(states).max(axis=(0, 2))
+    if not peaks.any():
+        return np.ones(len(A))
+    return np.maximum(peaks, peaks.max() / COUPLING)
 
 
-def _terminals(kind: str | None, reference: np.ndarray | None, inputs: int, outputs: int) -> Iterator[str]:
-    """From the pins to the nodes u, and from the nodes s to the pins."""
-    if kind is None:
-        yield from (f'R{u} {u} 0 {OPEN:g}' for u in _names('u', inputs))
-        yield from (f'Ey{k} y{k} 0 s{k} 0 1' for k in range(1, outputs + 1))
-        return
-    for k in range(1, inputs + 1):
-        yield f'Ru{k} u{k} 0 1'
-        if kind == 'Y':
-            yield from (f'Eu{k} u{k} 0 p{k} 0 1', f'Gp{k} p{k} 0 s{k} 0 1', f'Rp{k} p{k} 0 {OPEN:g}')
-        elif kind == 'Z':
-            yield from (f'Vp{k} p{k} e{k} 0', f'Ep{k} e{k} 0 s{k} 0 1', f'Hu{k} u{k} 0 Vp{k} 1')
-        elif reference is not None:  # The voltage is the sum of the waves u and s, and the current their difference.
-            yield from (f'Rp{k} p{k} e{k} {_number(reference[k - 1])}', f'Ep{k} e{k} 0 s{k} 0 2',
-                        f'Eu{k} u{k} 0 p{k} s{k} 1')
+def _state_equations(realization: Realization, rates: np.ndarray, inputs: list[str]) -> list[str]:
+    """The elements from the nodes `inputs` through the states x to the sums s."""
+    A, B, C, D = realization
+    states = _nodes('x', len(A))
+    elements = []
+    for x, row, rate in zip(states, np.hstack([A, B]), rates, strict=True):
+        elements += [f'C{x} {x} 0 {_number(1 / rate)}', _open_resistor(x), *_currents(x, states + inputs, row / rate)]
+    for s, row in zip(_nodes('s', len(C)), np.hstack([C, D]), strict=True):
+        elements += [_conductance(s), _open_resistor(s), *_currents(s, states + inputs, row)]
+    return elements
 
 
-def linear_netlist(path: Path, model: LTIModel | SecondOrderModel, kind: str | None, reference: np.ndarray | None,
-                   ) -> str:
-    """As a block of signals, or with ports of this `kind`."""
-    A, B, C, D = _explicit(model)
+def _signal_block(path: Path, model: LTIModel | SecondOrderModel, realization: Realization, rates: np.ndarray,
+                  starts_at_rest: bool) -> str:
+    """The subcircuit with one pin for each input and output, which carry absolute values."""
+    order = len(realization.A)
+    outputs, inputs = realization.D.shape
+    u0, y0 = operating_point_of(model) or (np.zeros(inputs), np.zeros(outputs))
+    delays = delay_of(model)
+    if delays is None:
+        delays = np.zeros(inputs)
+
+    elements = []
+    model_inputs = []
+    for k, (offset, delay) in enumerate(zip(u0, delays, strict=True), start=1):
+        node = f'u{k}'
+        elements.append(_open_resistor(node))
+        if offset:
+            elements.append(f'Vd{k} {node} d{k} {_number(offset)}')
+            node = f'd{k}'
+        if delay:  # A lossless line, whose matched end reflects nothing.
+            elements += [f'Et{k} t{k} 0 {node} 0 1', f'Tw{k} t{k} 0 w{k} 0 Z0=1 TD={_number(delay)}',
+                         _conductance(f'w{k}'), _open_resistor(f'w{k}')]
+            node = f'w{k}'
+        model_inputs.append(node)
+    elements += _state_equations(realization, rates, model_inputs)
+    for k, offset in enumerate(y0, start=1):
+        if offset:
+            elements += [f'Ey{k} e{k} 0 s{k} 0 1', f'Vy{k} y{k} e{k} {_number(offset)}']
+        else:
+            elements.append(f'Ey{k} y{k} 0 s{k} 0 1')
+
+    comments = [f'A linear model with {order} states. Signals are voltages against node 0. It makes no noise.']
+    if starts_at_rest:
+        comments.append('It integrates, so a constant input gives no steady state. The .ic lines start it at rest.')
+        elements += [f'.ic V({x})=0' for x in _nodes('x', order)]
+    return _subcircuit(path, _nodes('u', inputs) + _nodes('y', outputs), comments, elements)
+
+
+def _network(path: Path, realization: Realization, rates: np.ndarray, kind: str, reference: np.ndarray | None) -> str:
+    """The subcircuit with one pin for each port."""
+    ports = len(realization.D)
+    elements = []
+    for k in range(1, ports + 1):
+        elements += [_open_resistor(f'p{k}'), _open_resistor(f'u{k}')]
+        if kind == 'Y':  # u is the port's voltage, and s its current.
+            elements += [f'Eu{k} u{k} 0 p{k} 0 1', f'Gp{k} p{k} 0 s{k} 0 1']
+        elif kind == 'Z':  # u is the current, which a source of 0 V measures, and s the voltage.
+            elements += [f'Vp{k} p{k} e{k} 0', f'Ep{k} e{k} 0 s{k} 0 1', f'Hu{k} u{k} 0 Vp{k} 1']
+        else:  # u and s are the incoming and outgoing waves. The voltage is u + s, and the current (u - s) / R.
+            assert reference is not None
+            elements += [f'Eu{k} u{k} 0 p{k} s{k} 1', f'Gp{k} p{k} 0 u{k} s{k} {_number(1 / reference[k - 1])}']
+    elements += _state_equations(realization, rates, _nodes('u', ports))
+    comments = [f'A linear model with {len(rates)} states. {kind} parameters; each port is against node 0. It makes no '
+                'noise.']
     if reference is not None:
-        roots = np.sqrt(reference)
-        B, C, D = B / roots, roots[:, None] * C, roots[:, None] * D / roots
-    A, B, C, rates = _decoupled(A, B, C)
-    states, inputs = _names('x', len(A)), _names('u', B.shape[1])
-    elements = [*_terminals(kind, reference, len(inputs), len(C))]
-    for k, (x, row) in enumerate(zip(states, np.hstack([A, B]) / rates[:, None], strict=True)):
-        leak = max(-row[k], 0)
-        row[k] += leak
-        elements += [f'C{x} {x} 0 {_number(1 / rates[k])}', f'R{x} {x} 0 {_number(1 / max(leak, 1 / OPEN))}',
-                     *_currents(x, states + inputs, row)]
-    for s, row in zip(_names('s', len(C)), np.hstack([C, D]), strict=True):
-        elements += [f'R{s} {s} 0 1', *_currents(s, states + inputs, row)]
-    meaning = 'Signals are voltages' if kind is None else f'{kind} parameters; each port is'
-    return subcircuit(path, inputs + _names('y', len(C)) if kind is None else _names('p', len(C)),
-                      f'A linear model with {len(A)} states. {meaning} against node 0.', elements)
+        comments += textwrap.wrap(f'The reference is {format_reference(reference)}.', 110)
+    return _subcircuit(path, _nodes('p', ports), comments, elements)
 
 
-def _polynomial(exponents: np.ndarray, coefficients: np.ndarray, nodes: list[str]) -> str:
-    """By products alone, as the power operators of the SPICEs differ for negative numbers."""
-    terms = [f'{"-" if factor < 0 else "+"} {_number(abs(factor))}'
-             + ''.join(f'*V({node})' * power for node, power in zip(nodes, powers, strict=True))
-             for powers, factor in zip(exponents, coefficients, strict=True) if factor]
-    return ' '.join(['0', *terms])
+# Polynomial models
 
 
 def polynomial_netlist(path: Path, model: InstationaryModel, dynamics: PolynomialDynamics, output: PolynomialOperator,
                        ) -> str:
-    """With behavioural sources. Its transients begin at the model's initial state."""
-    order, count = model.order, model.dim_input
-    if not isinstance(dynamics, PolynomialField):
-        dynamics = PolynomialField(np.eye(order + count, dtype=int), np.hstack(dynamics), np.zeros(count), 1, HUGE)
-    states, outputs = _names('x', order), _names('y', model.dim_output)
-    inputs, shifted = _names('u', count), _names('d', count)
-    start = model.initial_data.as_range_array().to_numpy()[:, 0]
-    rates = np.abs(dynamics.linearize(output.center[:order], dynamics.input_offset)[1]).max(axis=1)
-    rates = np.where(rates > 0, rates, rates[rates > 0].min(initial=dynamics.rate))
-    walled = states[len(dynamics.integrator_range):] if dynamics.radius < np.sqrt(HUGE) else []
-    elements = [f'R{u} {u} 0 {OPEN:g}' for u in inputs]
-    elements += [f'B{d} {d} 0 V = V({u}) - ({_number(u0)})'
-                 for d, u, u0 in zip(shifted, inputs, dynamics.input_offset, strict=True)]
-    if walled:
-        elements.append(f'Bw w 0 V = ({" + ".join(f"V({x})*V({x})" for x in walled)}) / {_number(dynamics.radius**2)}')
-    for x, row, rate, value in zip(states, dynamics.coefficients, rates, start, strict=True):
-        wall = f' - {_number(dynamics.rate / rate)}*V({x})' + '*V(w)' * WALL if x in walled else ''
-        elements += [f'C{x} {x} 0 {_number(1 / rate)} IC={_number(value)}', f'R{x} {x} 0 {OPEN:g}',
-                     f'B{x} 0 {x} I = {_polynomial(dynamics.exponents, row / rate, states + shifted)}{wall}',
-                     f'.ic V({x})={_number(value)}']
-    arguments = _names('z', len(output.center))
-    elements += [f'B{z} {z} 0 V = V({node}) - ({_number(center)})'
-                 for z, node, center in zip(arguments, states + inputs, output.center, strict=False)]
-    elements += [f'B{y} {y} 0 V = {_polynomial(output.exponents, row, arguments)} + ({_number(y0)})'
-                 for y, row, y0 in zip(outputs, output.coefficients, output.offset, strict=True)]
-    return subcircuit(path, inputs + outputs, f'A polynomial model with {order} states. Signals are voltages against '
-                      'node 0.\n* Without the .ic lines, a transient begins at the operating point.', elements)
+    """The subcircuit of a nonlinear model, from behavioural sources. Its transients begin at the initial state."""
+    order = model.order
+    if not isinstance(dynamics, PolynomialField):  # They are the pair (F, G).
+        dynamics = PolynomialField(exponents=np.eye(order + model.dim_input, dtype=int),
+                                   coefficients=np.hstack(dynamics), input_offset=np.zeros(model.dim_input), rate=1,
+                                   radius=HUGE)
+    inputs = _nodes('u', model.dim_input)
+    outputs = _nodes('y', model.dim_output)
+    initial_state = model.initial_data.as_range_array().to_numpy()[:, 0]
+
+    elements = [_open_resistor(u) for u in inputs]
+    elements += _polynomial_dynamics(dynamics, initial_state, equilibrium=output.center[:order])
+    arguments = _nodes('z', len(output.center))
+    for z, node, center in zip(arguments, _nodes('x', order) + inputs, output.center, strict=False):
+        elements.append(_voltage(z, f'V({node}) - ({_number(center)})'))
+    for y, coefficients, y0 in zip(outputs, output.coefficients, output.offset, strict=True):
+        elements.append(_voltage(y, f'{_polynomial(output.exponents, coefficients, arguments)} + ({_number(y0)})'))
+    comments = [f'A polynomial model with {order} states. Signals are voltages against node 0. It makes no noise.',
+                'Without the .ic lines, a transient begins at the operating point.']
+    return _subcircuit(path, inputs + outputs, comments, elements)
+
+
+def _polynomial_dynamics(field: PolynomialField, initial_state: np.ndarray, equilibrium: np.ndarray) -> list[str]:
+    """The elements from the pins u to the states x."""
+    states = _nodes('x', len(initial_state))
+    deviations = _nodes('d', len(field.input_offset))
+    elements = [_voltage(f'd{k}', f'V(u{k}) - ({_number(u0)})') for k, u0 in enumerate(field.input_offset, start=1)]
+
+    _, jacobian = field.linearize(equilibrium, field.input_offset)
+    rates = np.abs(jacobian).max(axis=1)
+    rates[rates == 0] = rates[rates > 0].min(initial=field.rate)
+
+    has_wall = field.radius < np.sqrt(HUGE)
+    bounded_states = states[len(field.integrator_range):] if has_wall else []
+    if bounded_states:
+        squared_norm = ' + '.join(f'V({x})*V({x})' for x in bounded_states)
+        elements.append(_voltage('r', f'({squared_norm}) / {_number(field.radius**2)}'))
+
+    for x, coefficients, rate, start in zip(states, field.coefficients, rates, initial_state, strict=True):
+        current = _polynomial(field.exponents, coefficients / rate, states + deviations)
+        if x in bounded_states:
+            current += f' - {_number(field.rate / rate)}*V({x})' + '*V(r)' * WALL
+        elements += [f'C{x} {x} 0 {_number(1 / rate)} IC={_number(start)}', _open_resistor(x),
+                     f'G{x} 0 {x} VALUE={{{current}}}', f'.ic V({x})={_number(start)}']
+    return elements
+
+
+def _voltage(node: str, expression: str) -> str:
+    """Simulators share this spelling. For a B source, Xyce needs braces, and LTspice objects to them."""
+    return f'E{node} {node} 0 VALUE={{{expression}}}'
+
+
+def _polynomial(exponents: np.ndarray, coefficients: np.ndarray, nodes: list[str]) -> str:
+    """Written with products alone, since the power operators of the simulators differ for negative numbers."""
+    terms = ['0']
+    for powers, coefficient in zip(exponents, coefficients, strict=True):
+        if coefficient:
+            sign = '-' if coefficient < 0 else '+'
+            factors = ''.join(f'*V({node})' * power for node, power in zip(nodes, powers, strict=True))
+            terms.append(f'{sign} {_number(abs(coefficient))}{factors}')
+    return ' '.join(terms)
