@@ -58,3 +58,6 @@ def read(path: Path, options: Options) -> Contents:
         raise LSMMError(f'{path}: {error}') from error
     except OSError as error:
         raise LSMMError(f'{path}: It cannot be read ({error.strerror}); check the path and its permissions.') from error
+    except MemoryError as error:
+        raise LSMMError(f'{path}: It declares more data than the free memory holds; check that it is not damaged, and '
+                        'thin it out or store its matrices as sparse.') from error

@@ -30,7 +30,7 @@ _HEADER_BYTES = 128
 _COMPRESSED_TYPE = 15
 _OBJECT_CLASSES = (3, 16, 17)
 
-_LIBRARY_ERRORS = (OSError, ValueError, TypeError, LookupError, ArithmeticError, NotImplementedError, MemoryError,
+_LIBRARY_ERRORS = (OSError, ValueError, TypeError, LookupError, ArithmeticError, NotImplementedError,
                    zlib.error, scipy.io.matlab.MatReadError)
 """What SciPy and h5py raise for a damaged file."""
 

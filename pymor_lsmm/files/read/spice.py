@@ -1,7 +1,9 @@
 """What circuit simulators write: raw files, and the tables that ngspice prints.
 
 A raw file holds one or more analyses. Each has a header of lines like 'Flags: complex', then a list of its vectors,
-and after 'Binary:' or 'Values:' their values, point by point.
+and after 'Binary:' or 'Values:' their values, point by point. Binary values are doubles, with these
+exceptions: LTspice stores real signals in single precision unless its flags say 'double', and stores vector by vector
+if they say 'fastaccess'; QSPICE stores the frequency of a complex analysis as a real number.
 """
 
 import re
@@ -12,7 +14,7 @@ import numpy as np
 
 from pymor_lsmm.errors import LSMMError, finite_array
 from pymor_lsmm.files.read.options import Contents, Options
-from pymor_lsmm.files.read.text import check_file_size
+from pymor_lsmm.files.read.text import check_file_size, check_last_number, ends_with_line_break
 from pymor_lsmm.files.read.vectors import from_vectors
 
 MAX_BYTES = 2**28
@@ -32,9 +34,9 @@ class Analysis(NamedTuple):
     is_binary: bool
     start: int
 
-    @property
-    def is_complex(self) -> bool:
-        return re.search(r'flags:.*complex', self.header) is not None
+    def states(self, field: str, word: str) -> bool:
+        """Whether this line of the header holds the word."""
+        return re.search(rf'(?m)^{field}:.*{word}', self.header) is not None
 
 
 def recognizes(path: Path, head: bytes) -> bool:
@@ -51,9 +53,27 @@ def read(path: Path, options: Options) -> Contents:
         raise LSMMError(f'It is a SPICE raw file with {len(analyses)} AC or transient analyses; write exactly one to '
                         'it.')
     analysis = analyses[0]
-    if 'fastaccess' in analysis.header or (encoding != 'latin-1' and not analysis.is_complex):
-        raise LSMMError("It is an LTspice raw file in that program's own layout; use File > Export data as text.")
-    return from_vectors(analysis.names, _vectors(analysis, data[analysis.start:], encoding), options)
+    is_complex = analysis.states('flags', 'complex')
+    if analysis.names[0] == 'frequency' and (analysis.states('plotname', 'noise') or not is_complex):
+        raise LSMMError('It holds real values over frequency, such as a noise spectrum, which have no phase; write the '
+                        'complex vectors of an AC analysis.')
+    if not analysis.points or not analysis.states(r'no\. variables', rf'\b{len(analysis.names)}\b'):
+        raise LSMMError(_DAMAGED)
+
+    is_ltspice = encoding != 'latin-1' or analysis.states('command', 'ltspice')
+    types = _value_types(analysis, is_ltspice)
+    body = data[analysis.start:]
+    if analysis.is_binary:
+        vectors = _binary_vectors(analysis, body, types)
+    else:
+        vectors = _text_vectors(analysis, body.decode(encoding, 'replace'), types)
+    if not np.isfinite(vectors).all():
+        raise LSMMError('It holds NaN or Inf, so the simulation has failed or the file is damaged; write it again.')
+    if is_ltspice and analysis.names[0] == 'time':
+        # LTspice uses the sign of a time as a flag, and counts from the time at which it began to save.
+        offset = re.search(r'(?m)^offset:\s*(\S+)', analysis.header)
+        vectors[0] = np.abs(vectors[0]) + (_numbers(offset[1])[0] if offset else 0)
+    return from_vectors(analysis.names, vectors, options)
 
 
 def _find_analyses(data: bytes, encoding: str) -> list[Analysis]:
@@ -63,28 +83,60 @@ def _find_analyses(data: bytes, encoding: str) -> list[Analysis]:
         header_start = max(data.rfind('Plotname:'.encode(encoding), 0, mark.start()), 0)
         header = data[header_start:mark.start()].decode(encoding, 'replace').lower()
         names = re.findall(r'(?m)^\s+\d+\s+(\S+)', header.rpartition('variables:')[2])
-        points = re.search(r'no\. points:\s*(\d+)', header)
+        points = re.search(r'no\. points:\s*([0-9]{1,12})', header)
         if names and names[0] in ('frequency', 'time') and points:
             analyses.append(Analysis(header, names, int(points[1]), is_binary=mark[0] == marks[0], start=mark.end()))
     return analyses
 
 
-def _vectors(analysis: Analysis, body: bytes, encoding: str) -> np.ndarray:
-    """The values in shape (vectors, points)."""
-    per_point = len(analysis.names) * (2 if analysis.is_complex else 1)
-    if analysis.is_binary:
-        width = per_point
-        values = np.frombuffer(body, '<f8', count=min(analysis.points * width, len(body) // 8))
+def _value_types(analysis: Analysis, is_ltspice: bool) -> list[np.dtype]:
+    """How the values of each vector are stored."""
+    if analysis.states('flags', 'complex'):
+        axis = '<f8' if analysis.states('command', 'qspice') else '<c16'
+        signal = '<c16'
     else:
-        width = per_point + 1  # Each point begins with its number.
-        text = body.decode(encoding, 'replace')
-        values = _numbers(text.partition('Title:')[0])
-    if len(values) != analysis.points * width or not analysis.points:
+        axis = '<f8'
+        signal = '<f4' if is_ltspice and not analysis.states('flags', 'double') else '<f8'
+    return [np.dtype(axis)] + [np.dtype(signal)] * (len(analysis.names) - 1)
+
+
+def _binary_vectors(analysis: Analysis, body: bytes, types: list[np.dtype]) -> np.ndarray:
+    """The values in shape (vectors, points)."""
+    size = analysis.points * sum(value_type.itemsize for value_type in types)
+    # Only text may follow, such as a further analysis. Anything else means that the layout is not the expected one.
+    following = body[size:size + 16]
+    if len(body) < size or not re.fullmatch(rb'\s*([A-Z]\0?[a-z]\0?[a-z][\0-\x7f]*)?', following):
         raise LSMMError(_DAMAGED)
-    table = finite_array(values, 'The number').reshape(analysis.points, width)[:, -per_point:]
-    if analysis.is_complex:
-        table = table[:, ::2] + 1j * table[:, 1::2]
-    return table.T
+    if analysis.states('flags', 'fastaccess'):
+        layout = np.dtype([(f'v{k}', value_type, (analysis.points,)) for k, value_type in enumerate(types)])
+    else:
+        layout = np.dtype([(f'v{k}', value_type) for k, value_type in enumerate(types)])
+    fields = np.frombuffer(body, layout, count=size // layout.itemsize)
+    with np.errstate(invalid='ignore'):  # For a damaged number, which the caller refuses.
+        return np.array([fields[f'v{k}'].ravel() for k in range(len(types))])
+
+
+def _text_vectors(analysis: Analysis, text: str, types: list[np.dtype]) -> np.ndarray:
+    """The values in shape (vectors, points). Each point begins with its number."""
+    text = text.partition('Title:')[0]
+    _check_ending(text)
+    values = _numbers(text)
+    is_complex = types[-1].kind == 'c'
+    signal_width = (len(types) - 1) * (2 if is_complex else 1)
+    # The axis takes two numbers if it is written as complex, which QSPICE need not do.
+    axis_widths = {2 if types[0].kind == 'c' else 1, 2 if is_complex else 1}
+    if len(values) not in [analysis.points * (1 + axis_width + signal_width) for axis_width in axis_widths]:
+        raise LSMMError(_DAMAGED)
+    table = values.reshape(analysis.points, -1).T
+    signals = table[len(table) - signal_width:]
+    if is_complex:
+        signals = signals[::2] + 1j * signals[1::2]
+    return np.vstack([table[1], signals])
+
+
+def _check_ending(text: str) -> None:
+    if not ends_with_line_break(text):
+        check_last_number(re.findall(r'(?m)([-+.\deE]+)[ \t\r]*$', text[-1000:])[-4:])
 
 
 def _numbers(text: str) -> np.ndarray:
@@ -102,6 +154,7 @@ def is_printed(text: str) -> bool:
 def read_printed(text: str, options: Options) -> Contents:
     """Join the pages of ngspice's `print`, each of which holds some rows of some vectors."""
     vectors: dict[str, dict[int, complex]] = {}
+    _check_ending(text)
     _, *parts = _PAGE_HEADER.split(text)
     for axis, header, page in zip(parts[::3], parts[1::3], parts[2::3], strict=True):
         names = [axis.lower(), *header.split()]
@@ -120,7 +173,7 @@ def read_printed(text: str, options: Options) -> Contents:
 def _printed_row(row: str, names: list[str]) -> list[complex]:
     """Tabs separate the cells. A comma and a tab separate the parts of a complex number."""
     cells = [_numbers(cell) for cell in re.split(r'(?<!,)\t', row.strip())]
-    if len(cells) != len(names):
+    if len(cells) != len(names) or not all(map(len, cells)):
         raise LSMMError(_DAMAGED)
     if names[0] == 'frequency' and any(len(cell) < 2 for cell in cells[1:]):
         raise LSMMError('It is printed by ngspice, with real numbers alone; print complex vectors like v(out).')

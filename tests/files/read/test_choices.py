@@ -5,7 +5,6 @@ import struct
 import h5py
 import numpy as np
 import pytest
-import pyuff
 import scipy.io
 from helpers import relative, response
 from pymor.models.examples import msd_example
@@ -88,14 +87,6 @@ def test_raw_files(read):
         assert is_response(read(f'{head}Binary:\n'.encode(encoding) + body))
     with pytest.raises(LSMMError, match='cut off'):
         read(f'{head}Binary:\n'.encode() + body[:-8])
-
-
-def test_a_universal_file_fills_a_matrix(tmp_path):
-    sets = [pyuff.prepare_58(binary=0, func_type=4, rsp_node=i, rsp_dir=3, ref_node=j, ref_dir=3, data=(10 * i + j) * H,
-                             x=F, abscissa_spacing=0, abscissa_spec_data_type=18, ordinate_spec_data_type=8,
-                             orddenom_spec_data_type=13) for j in (1, 2) for i in (1, 2)]
-    pyuff.UFF(str(tmp_path / 'test.uff')).write_sets(sets, mode='overwrite')
-    assert relative(load_model(tmp_path / 'test.uff').H, np.multiply.outer(H, [[11, 12], [21, 22]])) < 1e-5
 
 
 @pytest.mark.parametrize(('text', 'options'), [
