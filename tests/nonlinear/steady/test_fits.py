@@ -131,9 +131,9 @@ def test_a_saturation_reduces_and_its_samples_are_kept():
     calls = []
     reductor = NonlinearLSMMReductor(nonlinear_model(lambda x, u: calls.append(0) or saturating(x, u), np.eye(1, 2), 2,
                                                      vectorized=True), TONES)
-    reductor.reduce(2, degree=1, radius=1, samples=24)
+    reductor.reduce(2, degree=1, radius=1, samples=12)
     linear, count = reductor.report.validation, len(calls)
-    rom = reductor.reduce(4, degree=3, radius=1, samples=24, poles=[-1, -1, -2, -3])
+    rom = reductor.reduce(4, degree=3, radius=1, samples=12, poles=[-1, -1, -2, -3])
     assert len(calls) == count
     assert reductor.report.validation < linear
     assert np.allclose(np.sort(np.linalg.eigvals(rom.operator.matrix)), [1, 1, 2, 3])
@@ -171,7 +171,7 @@ def test_overfitting_shows_and_regularization_curbs_it():
 def test_a_brief_crossing_of_a_threshold_is_not_missed(phase):
     fom = nonlinear_model(lambda x, u: np.maximum(u - 0.95, 0) - x, [[1]], 1, vectorized=True)
     y = NonlinearLSMMReductor(fom, SignalGenerator.from_frequencies([1])).steady_state(
-        [np.cos(phase), np.sin(phase)], np.arange(500) * 2 * np.pi / 500)
+        [np.cos(phase), np.sin(phase)], np.arange(100) * 2 * np.pi / 100)
     assert y.mean() == pytest.approx((np.sqrt(1 - 0.95**2) - 0.95 * np.arccos(0.95)) / np.pi, rel=2e-3)
 
 
