@@ -12,8 +12,7 @@ import numpy as np
 from pymor_lsmm.algebra.jordan import group_points
 from pymor_lsmm.algebra.peaks import FALSE_PEAK_FACTOR, find_false_peak, gains
 from pymor_lsmm.errors import LSMMError, collected_warnings
-from pymor_lsmm.linear.fit.cascade import Realization
-from pymor_lsmm.linear.fit.peaks import poles_of, values_on_axis
+from pymor_lsmm.linear.fit.cascade import Realization, poles_of, values_on_axis
 from pymor_lsmm.linear.problems import Problem
 from pymor_lsmm.linear.response.axis import Axis
 from pymor_lsmm.linear.response.responses import Response

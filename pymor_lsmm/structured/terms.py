@@ -1,11 +1,18 @@
 """A structured model as a sum of terms, and the derivatives of its transfer function.
 
-The system matrix [[K, B], [-C, D]] = sum_k phi_k(s, mu) A_k has the Schur complement W = C K^-1 B + D. A structure only
-says what the phi_k are, and which A_k are skew, symmetric or semidefinite. The idea is that of Schwerdtner and Voigt's
-SOBMOR (2023). With Y = [C K^-1, I] and X = [-K^-1 B; I], a change of the system matrix changes W by Y (change) X.
+The transfer function W = C K^-1 B + D is the Schur complement of the *system matrix*
+
+    [[K, B], [-C, D]] = sum_k phi_k(s, mu) A_k.
+
+For example, a second-order model has K = s^2 M + s E + stiffness. A structure only says what the scalar functions phi_k
+are, and which of the constant matrices A_k are skew, symmetric or semidefinite. Each A_k is built from a matrix X_k in
+such a way that every X_k keeps the structure, so the fit has no constraints. The idea is that of Schwerdtner and
+Voigt's SOBMOR (2023).
+
+A small change of the system matrix changes W by left (change) right, with left = [C K^-1, I] and right = [-K^-1 B; I].
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -17,7 +24,17 @@ Coefficient: TypeAlias = float | ParameterFunctional
 
 
 class Data(NamedTuple):
-    """Values in shape (points, outputs, inputs), and the weight of each. Point k belongs to `mus[owner[k]]`."""
+    """The values of a transfer function that a structured model is fitted to.
+
+    Attributes
+    ----------
+    points, weights
+        The points s, and the weight of the error at each.
+    values
+        The values, in shape (points, outputs, inputs).
+    owner, mus
+        Point k belongs to the parameter value `mus[owner[k]]`.
+    """
 
     points: np.ndarray
     values: np.ndarray
@@ -27,23 +44,34 @@ class Data(NamedTuple):
 
     @classmethod
     def joined(cls, parts: Sequence['Data']) -> 'Data':
-        """From parts with one parameter value each."""
-        owner = np.repeat(np.arange(len(parts)), [len(part.points) for part in parts])
-        points, values, weights = (np.concatenate([part[k] for part in parts]) for k in range(3))
-        return cls(points, values, weights / np.sqrt(len(parts)), owner, [part.mus[0] for part in parts])
+        """The union of `parts` with one parameter value each. Its squared error is the mean of theirs."""
+        return cls(points=np.concatenate([part.points for part in parts]),
+                   values=np.concatenate([part.values for part in parts]),
+                   weights=np.concatenate([part.weights for part in parts]) / np.sqrt(len(parts)),
+                   owner=np.repeat(np.arange(len(parts)), [len(part.points) for part in parts]),
+                   mus=[part.mus[0] for part in parts])
 
 
 class Term(NamedTuple):
-    """theta(mu) s^power A, where A is X, X - X^T, X + X^T or X X^T, and only the `free` entries of X vary.
+    """The term theta(mu) s^power A of a system matrix.
 
     Attributes
     ----------
     role
-        The operator of the model that it belongs to.
+        The name of the operator of the pyMOR model that the term belongs to.
+    kind
+        How A is built from X: as X if 'plain', X - X^T if 'skew', X + X^T if 'symmetric', and X X^T if 'semidefinite'.
+    X
+        A square matrix that is large enough to hold the system matrix.
+    free
+        A mask of the entries of X that the fit may change.
+    power
+        The power of s.
     coefficient
-        theta, a number or a pyMOR `ParameterFunctional`.
+        theta: a number or a pyMOR `ParameterFunctional`.
     output
-        A further polynomial factor on the rows of C, highest power first. It ties C to B in a skew term.
+        The coefficients of a polynomial in s, highest power first, by which the rows of the outputs are multiplied as
+        well. With it, one skew term can hold both B and a C that is tied to B.
     """
 
     role: str
@@ -56,104 +84,167 @@ class Term(NamedTuple):
 
     @property
     def dynamic(self) -> bool:
-        """Whether it belongs to the equations of the states, and not to B or C."""
-        return self.role[0] not in 'BC'
-
-    def diagonal_for(self, diagonal: np.ndarray | float) -> np.ndarray | float:
-        """The diagonal of X that gives A this `diagonal`."""
-        return {'semidefinite': np.sqrt(diagonal), 'symmetric': diagonal / 2}.get(self.kind, diagonal)
+        """Whether the term belongs to the equations of the states, and not to an input or an output operator."""
+        return not self.role.startswith(('B', 'C'))
 
     @property
     def matrix(self) -> np.ndarray:
-        if self.kind == 'plain':
-            return self.X
-        return {'skew': np.subtract, 'symmetric': np.add, 'semidefinite': np.matmul}[self.kind](self.X, self.X.T)
+        """The matrix A."""
+        if self.kind == 'skew':
+            return self.X - self.X.T
+        if self.kind == 'symmetric':
+            return self.X + self.X.T
+        if self.kind == 'semidefinite':
+            return self.X @ self.X.T
+        return self.X
+
+    def diagonal_for(self, diagonal: np.ndarray | float) -> np.ndarray | float:
+        """The entries of a diagonal X whose A has this `diagonal`."""
+        if self.kind == 'semidefinite':
+            return np.sqrt(diagonal)
+        if self.kind == 'symmetric':
+            return diagonal / 2
+        return diagonal
 
     def thetas(self, mus: Sequence[Mu]) -> np.ndarray:
-        evaluate = getattr(self.coefficient, 'evaluate', lambda _: self.coefficient)
-        return np.array([evaluate(mu) for mu in mus], dtype=float)
+        """The coefficient at each of the parameter values."""
+        if isinstance(self.coefficient, ParameterFunctional):
+            return np.array([self.coefficient.evaluate(mu) for mu in mus], dtype=float)
+        return np.full(len(mus), self.coefficient, dtype=float)
 
 
 def thetas_of(terms: Sequence[Term], mus: Sequence[Mu]) -> np.ndarray:
-    """The coefficients in shape (parameter values, terms)."""
+    """The coefficients of all `terms`, in shape (parameter values, terms)."""
     return np.column_stack([term.thetas(mus) for term in terms])
 
 
+def moved(terms: Sequence[Term], step: np.ndarray) -> list[Term]:
+    """The `terms` with the entries of `step` added to their free entries, term by term and row by row."""
+    ends = np.cumsum([term.free.sum() for term in terms])
+    result = []
+    for term, change in zip(terms, np.split(step, ends[:-1]), strict=True):
+        X = term.X.copy()
+        X[term.free] += change
+        result.append(term._replace(X=X))
+    return result
+
+
+def first_order(terms: Sequence[Term], order: int, thetas: np.ndarray) -> np.ndarray:
+    """The block companion matrix of K(s), whose eigenvalues are the poles, for each row of coefficients in `thetas`."""
+    powers = np.array([term.power for term in terms])
+    matrices = np.array([term.matrix[:order, :order] for term in terms])
+    by_power = [np.tensordot(np.where(powers == k, thetas, 0), matrices, 1) for k in range(powers.max() + 1)]
+    *lower, leading = by_power
+    last_rows = -np.linalg.solve(leading, np.concatenate(lower, axis=2))
+    count, _, size = last_rows.shape
+    first_rows = np.broadcast_to(np.eye(size - order, size, k=order), (count, size - order, size))
+    return np.concatenate([first_rows, last_rows], axis=1)
+
+
 class Evaluator:
-    """The transfer function on `data` of models with the structure of `terms` and with `order` states."""
+    """Evaluates, at the points of `data`, models that have `order` states and differ from `terms` only in their X.
+
+    Attributes
+    ----------
+    thetas
+        The coefficients, in shape (parameter values, terms).
+    phi, output
+        The functions phi_k, and the further factors on the rows of the outputs, both in shape (points, terms).
+    """
 
     def __init__(self, terms: Sequence[Term], order: int, data: Data) -> None:
-        self.order, self.data = order, data
+        self.order = order
+        self.data = data
         self.thetas = thetas_of(terms, data.mus)
-        self.phi = self.thetas[data.owner] * data.points[:, None] ** np.array([term.power for term in terms])
+        powers = np.array([term.power for term in terms])
+        self.phi = self.thetas[data.owner] * data.points[:, None] ** powers
         self.output = np.column_stack([np.polyval(term.output, data.points) for term in terms])
 
-    def blocks(self, terms: Sequence[Term]) -> tuple[np.ndarray, np.ndarray]:
-        """The upper and the lower rows of the system matrix at each point."""
-        outputs, inputs = self.data.values.shape[1:]  # The terms are square, and so may have further rows or columns.
-        matrices = np.array([term.matrix[:self.order + outputs, :self.order + inputs] for term in terms], dtype=complex)
-        return (np.tensordot(self.phi, matrices[:, :self.order], 1),
-                np.tensordot(self.phi * self.output, matrices[:, self.order:], 1))
+    def _blocks(self, terms: Sequence[Term]) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """The blocks K, B, -C and D of the system matrix, each with the points along its first axis."""
+        order = self.order
+        _, outputs, inputs = self.data.values.shape
+        matrices = np.array([term.matrix[:order + outputs, :order + inputs] for term in terms], dtype=complex)
+        upper = np.tensordot(self.phi, matrices[:, :order], 1)
+        lower = np.tensordot(self.phi * self.output, matrices[:, order:], 1)
+        return upper[:, :, :order], upper[:, :, order:], lower[:, :, :order], lower[:, :, order:]
 
     def states(self, terms: Sequence[Term]) -> np.ndarray:
-        """K^-1 B at each point."""
-        return np.linalg.solve(*np.split(self.blocks(terms)[0], [self.order], axis=2))
+        """K^-1 B, in shape (points, order, inputs)."""
+        K, B, _, _ = self._blocks(terms)
+        return np.linalg.solve(K, B)
 
     def errors(self, terms: Sequence[Term]) -> np.ndarray:
-        """The weighted error at each point."""
-        (K, B), (C, D) = (np.split(rows, [self.order], axis=2) for rows in self.blocks(terms))
-        return (D - C @ np.linalg.solve(K, B) - self.data.values) * self.data.weights[:, None, None]
+        """The weighted errors, in shape (points, outputs, inputs)."""
+        K, B, minus_C, D = self._blocks(terms)
+        values = D - minus_C @ np.linalg.solve(K, B)
+        return (values - self.data.values) * self.data.weights[:, None, None]
 
     def residual(self, terms: Sequence[Term]) -> np.ndarray:
+        """The real parts of all weighted errors, followed by their imaginary parts."""
         errors = self.errors(terms).ravel()
         return np.r_[errors.real, errors.imag]
 
     def derivatives(self, terms: Sequence[Term]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The :meth:`residual`, its transposed Jacobian, and a curvature for each free entry.
+        """The residual and its derivatives by the free entries, which are listed as for :func:`moved`.
 
-        That is the norm of the second derivative which X X^T has by the entry, and 0 in terms of other kinds. Here X
-        and Y are those of the module's docstring, and the block C holds -C.
+        Returns
+        -------
+        residual
+            As from :meth:`residual`.
+        slopes
+            The transposed Jacobian, in shape (free entries, residuals).
+        curvatures
+            For each free entry of a semidefinite term, the norm of the second derivative that the residual has because
+            X X^T is quadratic in it. It is 0 for the entries of other terms.
         """
-        (K, B), (C, D) = (np.split(rows, [self.order], axis=2) for rows in self.blocks(terms))
-        inverse, (outputs, inputs), weights = np.linalg.inv(K), D.shape[1:], self.data.weights[:, None, None]
-        Y = np.concatenate([-C @ inverse, np.eye(outputs) + 0 * D[:, :, :1]], axis=2) * weights
-        X = np.concatenate([-inverse @ B, np.eye(inputs) + 0 * D[:, :1]], axis=1).transpose(1, 0, 2)[:, :, None].copy()
-        count, start = sum(term.free.sum() for term in terms), 0
-        slopes, curvatures = np.empty((count, 2, D.size)), np.zeros(count)
+        K, B, minus_C, D = self._blocks(terms)
+        points, outputs, inputs = D.shape
+        weights = self.data.weights[:, None, None]
+        K_inverse = np.linalg.inv(K)
+        output_identity = np.broadcast_to(np.eye(outputs), (points, outputs, outputs))
+        input_identity = np.broadcast_to(np.eye(inputs), (points, inputs, inputs))
+        left = np.concatenate([-minus_C @ K_inverse, output_identity], axis=2) * weights
+        right = np.concatenate([-K_inverse @ B, input_identity], axis=1)
+        right_rows = right.transpose(1, 0, 2)[:, :, None].copy()
+
+        count = sum(term.free.sum() for term in terms)
+        slopes = np.empty((count, 2, D.size))
+        curvatures = np.zeros(count)
+        start = 0
         for k, term in enumerate(terms):
-            left = (Y * self.phi[:, k, None, None]).transpose(2, 0, 1)[..., None].copy()
-            left[self.order:] *= self.output[:, k, None, None]
-            rows, columns = np.nonzero(term.free)
-            entries, start = slice(start, start + len(rows)), start + len(rows)
+            left_columns = (left * self.phi[:, k, None, None]).transpose(2, 0, 1)[..., None].copy()
+            left_columns[self.order:] *= self.output[:, k, None, None]
+            rows, _ = np.nonzero(term.free)
+            entries = slice(start, start + len(rows))
+            start = entries.stop
+            changes = _term_derivatives(term, left_columns, right_rows).reshape(len(rows), D.size)
+            slopes[entries, 0] = changes.real
+            slopes[entries, 1] = changes.imag
             if term.kind == 'semidefinite':
-                part = (left[rows] * np.tensordot(term.X[:len(X)].T, X, 1)[columns]
-                        + np.tensordot(term.X[:len(left)].T, left, 1)[columns] * X[rows])
-                curvatures[entries] = np.array([2 * np.linalg.norm(y * x) for y, x in zip(left, X, strict=False)])[rows]
-            else:
-                part = left[rows] * X[columns]
-                if term.kind != 'plain':
-                    part += (-1 if term.kind == 'skew' else 1) * left[columns] * X[rows]
-            slopes[entries] = np.stack([part.real, part.imag], axis=1).reshape(len(rows), 2, D.size)
-        errors = (D + np.einsum('kor,rki->koi', C, X[:self.order, :, 0]) - self.data.values) * weights
-        return np.r_[errors.real.ravel(), errors.imag.ravel()], slopes.reshape(count, -1), curvatures
+                pairs = zip(left_columns, right_rows, strict=False)
+                by_row = [2 * np.linalg.norm(column * row) for column, row in pairs]
+                curvatures[entries] = np.array(by_row)[rows]
+
+        values = D + np.einsum('kor,rki->koi', minus_C, right_rows[:self.order, :, 0])
+        errors = ((values - self.data.values) * weights).ravel()
+        return np.r_[errors.real, errors.imag], slopes.reshape(count, -1), curvatures
 
 
-def moved(terms: Sequence[Term], step: np.ndarray) -> list[Term]:
-    """The terms with `step` added to their free entries."""
-    def each() -> Iterator[Term]:
-        for term, part in zip(terms, np.split(step, np.cumsum([term.free.sum() for term in terms])[:-1]), strict=True):
-            X = term.X.copy()
-            X[term.free] += part
-            yield term._replace(X=X)
+def _term_derivatives(term: Term, left_columns: np.ndarray, right_rows: np.ndarray) -> np.ndarray:
+    """The derivatives of the weighted W by the free entries of `term`, in shape (entries, points, outputs, inputs).
 
-    return list(each())
-
-
-def first_order(terms: Sequence[Term], order: int, thetas: np.ndarray) -> np.ndarray:
-    """A matrix whose eigenvalues are the poles, for each row of coefficients in `thetas`."""
-    powers = np.array([term.power for term in terms])
-    matrices = np.array([term.matrix[:order, :order] for term in terms])
-    *lower, mass = (np.tensordot(thetas * (powers == k), matrices, 1) for k in range(powers.max() + 1))
-    last = -np.linalg.solve(mass, np.concatenate(lower, axis=2))
-    shift = np.eye(last.shape[2] - order, last.shape[2], order)
-    return np.concatenate([np.broadcast_to(shift, (len(last), *shift.shape)), last], axis=1)
+    That by the entry (i, j) of its matrix A is left_columns[i] * right_rows[j]. These two arrays have the shapes
+    (order + outputs, points, outputs, 1) and (order + inputs, points, 1, inputs).
+    """
+    i, j = np.nonzero(term.free)
+    if term.kind == 'semidefinite':  # X X^T changes by dX X^T + X dX^T.
+        X_right = np.tensordot(term.X[:len(right_rows)].T, right_rows, 1)
+        left_X = np.tensordot(term.X[:len(left_columns)].T, left_columns, 1)
+        return left_columns[i] * X_right[j] + left_X[j] * right_rows[i]
+    derivatives = left_columns[i] * right_rows[j]
+    if term.kind == 'symmetric':
+        derivatives += left_columns[j] * right_rows[i]
+    elif term.kind == 'skew':
+        derivatives -= left_columns[j] * right_rows[i]
+    return derivatives

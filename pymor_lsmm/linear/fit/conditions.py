@@ -1,7 +1,14 @@
-"""The weighted interpolation conditions, as a real linear least squares problem.
+"""The least squares moment matching problem, in the paper's matrices and in the form that the fits use.
 
-The index is J = ||weight @ split(values - those of the model)||_F^2. Of two conjugate points one is listed, and its
-real and imaginary parts count twice.
+The paper's index is J = ||(C Pi - H P) T||^2, where C Pi holds the moments of the full model, H P those of the reduced
+one, and T is a weight. :class:`Matching` holds the problem in these terms.
+
+The moments are Taylor coefficients of the transfer function at the eigenvalues of S. So the same index is
+
+    J = ||weight @ split(Taylor coefficients of the full model - those of the reduced model)||_F^2,
+
+where `split` lists real and imaginary parts. :class:`Conditions` holds the problem in this form, which never needs S.
+Only one point of each conjugate pair is listed, and its weight makes it count twice.
 """
 
 from dataclasses import dataclass, replace
@@ -10,44 +17,49 @@ import numpy as np
 import scipy.sparse as sps
 from scipy.spatial import KDTree
 
-from pymor_lsmm.algebra.dense import triangular_factor
+from pymor_lsmm.algebra.dense import column_norms, triangular_factor
 from pymor_lsmm.algebra.jets import Jets, join, split
-from pymor_lsmm.algebra.rounding import CHAINED, EPS
+from pymor_lsmm.algebra.jordan import JordanForm
+from pymor_lsmm.algebra.rounding import CHAINED, EPS, RANK
 from pymor_lsmm.aliases import Matrix
+from pymor_lsmm.errors import LSMMError, check_size
 from pymor_lsmm.process import cached_property
 
-PENALTY = 1e4
-"""The weight of exact conditions against all others while the poles are searched."""
+EXACT_WEIGHT = 1e4
+"""While the poles are searched, a condition that must hold exactly weighs this many times as much as all others."""
 
 
 @dataclass(frozen=True)
 class Conditions:
     """Taylor coefficients of a transfer function, and the norm in which a model is to match them.
 
-    Discrete time uses the variable z - 1. Poles are always handled in the half-plane, as images under the
-    bilinear map, so that one notion of stability serves both kinds of time.
+    In discrete time the variable is z - 1. Poles are always handled *in the half-plane*: in discrete time they are
+    replaced by their images under the bilinear map, so that a negative real part means stability in both kinds of time.
+
+    A *row function* is a transfer function with one output, such as one state of (sI - F)^-1 G. Several of them are
+    stored as Taylor coefficients in the shape (coefficients, inputs, functions).
 
     Attributes
     ----------
     jets
-        The points and derivative orders.
+        The points, and the number of derivatives at each.
     values
-        The coefficients, in shape (coefficients, outputs, inputs).
+        The Taylor coefficients, in shape (coefficients, outputs, inputs).
     weight
         The matrix that takes the split coefficients of a scalar function to weighted residuals.
     tangential
-        `None` if all entries of the transfer function count alike. Otherwise one such matrix for each
-        input; their products with the columns of the transfer function are summed.
+        `None` if all entries of the transfer function count alike. Otherwise one matrix like `weight` for each input,
+        and the residuals are the sum of their products with the columns of the transfer function.
     discrete
         Whether time is discrete.
     feedthrough
-        Whether the model may add a constant.
+        Whether the model may have a constant term D.
     exact
-        The number of leading rows of `weight` that must vanish.
+        The number of leading rows of `weight` whose residuals must vanish.
     decay
         The least decay rate of a stable model.
     margin
-        The same as a fraction of the spacing of the points around each pole.
+        The least decay rate of each pole, as a fraction of the spacing of the points around it.
     """
 
     jets: Jets
@@ -61,78 +73,116 @@ class Conditions:
     margin: float = 0
 
     @property
+    def outputs(self) -> int:
+        return self.values.shape[1]
+
+    @property
     def inputs(self) -> int:
         return self.values.shape[2]
 
+    @property
+    def exact_rows(self) -> int:
+        """The number of leading rows of :attr:`target` that must be matched exactly."""
+        return self.exact * self.inputs
+
     @cached_property
     def target(self) -> np.ndarray:
-        """The right-hand sides, one column for each output."""
-        return self.measure(self.values.transpose(0, 2, 1))
+        """The right-hand sides of the least squares problem, one column for each output."""
+        return self.measure(self.values.mT)
 
     @cached_property
     def norm(self) -> float:
-        """The root of the index of the zero model, or 1 if that vanishes."""
-        return float(np.linalg.norm(self.target[self.exact * self.inputs:])) or 1.0
+        """sqrt(J) of the zero model without the exact conditions, or 1 if that is zero. Misfits are relative to it."""
+        return float(np.linalg.norm(self.target[self.exact_rows:])) or 1.0
 
-    def weigh(self, f: np.ndarray) -> np.ndarray:
-        """Weighted residuals of scalar functions, one to a column."""
-        return self.weight @ split(f)
+    def misfit(self, values: np.ndarray) -> float:
+        """The misfit of a model with these Taylor coefficients, given in the shape of :attr:`values`."""
+        return float(np.linalg.norm(self.measure(values.mT) - self.target)) / self.norm
 
-    def measure(self, f: np.ndarray) -> np.ndarray:
-        """Weighted residuals of row functions given in shape (coefficients, inputs, functions)."""
+    def weigh(self, functions: np.ndarray) -> np.ndarray:
+        """The weighted real coefficients of scalar functions, one function to a column."""
+        return self.weight @ split(functions)
+
+    def measure(self, functions: np.ndarray) -> np.ndarray:
+        """The weighted real coefficients of row functions, one function to a column, with the rows of the target."""
         if self.tangential is None:
-            return self.weigh(f).reshape(-1, f.shape[2])
-        return np.sum([weight @ split(f[:, j]) for j, weight in enumerate(self.tangential)], axis=0)
+            return self.weigh(functions).reshape(-1, functions.shape[2])
+        return np.sum([weight @ split(functions[:, j]) for j, weight in enumerate(self.tangential)], axis=0)
 
-    def measure_adjoint(self, rows: np.ndarray) -> np.ndarray:
-        """The adjoint of :meth:`measure`."""
+    def measure_adjoint(self, residuals: np.ndarray) -> np.ndarray:
+        """The adjoint of :meth:`measure`, which takes columns of residuals to row functions."""
         if self.tangential is None:
-            flat = self.weight.T @ rows.reshape(self.weight.shape[0], -1)
-            return join(flat).reshape(len(self.jets), self.inputs, -1)
-        return np.stack([join(weight.T @ rows) for weight in self.tangential], axis=1)
+            coefficients = self.weight.T @ residuals.reshape(self.weight.shape[0], -1)
+            return join(coefficients).reshape(len(self.jets), self.inputs, -1)
+        return np.stack([join(weight.T @ residuals) for weight in self.tangential], axis=1)
 
-    def compress(self, f: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-        """Shrink the problem, by an orthogonal map, for models whose entries are combinations of the columns of `f`.
+    def with_constants(self, functions: np.ndarray, jets: Jets | None = None) -> np.ndarray:
+        """Row `functions`, followed by the constant ones whose coefficients are D, if D is fitted.
 
-        One QR decomposition serves all inputs and outputs, and the number of points drops out.
+        They are given at `jets`, or by default at the points of the conditions.
+        """
+        one = (self.jets if jets is None else jets).one
+        count = self.inputs if self.feedthrough else 0
+        return np.concatenate([functions, one[:, None, None] * np.eye(self.inputs, count)], axis=2)
+
+    def compress(self, functions: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+        """Shrink the problem for models whose entries are combinations of the scalar `functions`, one to a column.
+
+        An orthogonal map removes the number of points from the problem. One QR decomposition serves all inputs and
+        outputs.
 
         Returns
         -------
-        The residuals of each function at each input, in shape (functions, rows, inputs); the right-hand sides in
-        shape (rows, outputs); and the norm of the part of them that no such model reaches.
+        design
+            The weighted coefficients of each function when it is placed at each input, in shape
+            (functions, rows, inputs).
+        target
+            The right-hand sides, in shape (rows, outputs).
+        unreachable
+            The norm of the part of the original right-hand sides that no such model can match.
         """
         if self.tangential is not None:
-            return np.stack([(weight @ split(f)).T for weight in self.tangential], axis=2), self.target, 0.0
-        count, (_, outputs, inputs) = f.shape[1], self.values.shape
-        R = triangular_factor(np.hstack([self.weigh(f), self.target.reshape(-1, inputs * outputs)]))
-        design = (R[:count, :count].T[:, :, None, None] * np.eye(inputs)).reshape(count, -1, inputs)
-        return design, R[:count, count:].reshape(-1, outputs), float(np.linalg.norm(R[count:, count:]))
+            design = np.stack([(weight @ split(functions)).T for weight in self.tangential], axis=2)
+            return design, self.target, 0.0
+        count = functions.shape[1]
+        entries = self.target.reshape(-1, self.inputs * self.outputs)
+        R = triangular_factor(np.hstack([self.weigh(functions), entries]))
+        design = R[:count, :count].T[:, :, None, None] * np.eye(self.inputs)
+        target = R[:count, count:].reshape(-1, self.outputs)
+        return design.reshape(count, -1, self.inputs), target, float(np.linalg.norm(R[count:, count:]))
 
     @cached_property
     def point_weights(self) -> np.ndarray:
-        """The weight of the value at each point."""
+        """The weight of the value at each point, apart from the exact conditions."""
         squares = (self.weight[self.exact:] ** 2).sum(axis=0)
         return np.sqrt(squares[::2] + squares[1::2])[self.jets.heads]
 
     def with_exact(self, jets: Jets, values: np.ndarray) -> 'Conditions':
-        """Add values, at points without derivatives, that must be met exactly."""
+        """These conditions, preceded by `values` that must be matched exactly, at points without derivatives."""
         nearest = np.abs(jets.points[:, None] - self.jets.points).argmin(axis=1)
-        heavy = PENALTY * np.maximum(self.norm / (np.abs(self.values).max() or 1), self.point_weights[nearest])
-        rows = jets.to_real @ sps.diags_array(np.repeat(heavy, 2))
-        tangential = self.tangential and tuple(
-            sps.block_diag([sps.kron(rows, unit[:, None]), weight], format='csr')
-            for unit, weight in zip(np.eye(self.inputs), self.tangential, strict=True))
-        both = Jets(np.r_[jets.points, self.jets.points], np.r_[jets.orders, self.jets.orders])
-        return replace(self, jets=both, values=np.concatenate([values, self.values]), exact=rows.shape[0],
+        total_weight = self.norm / (np.abs(self.values).max() or 1)
+        weights = EXACT_WEIGHT * np.maximum(total_weight, self.point_weights[nearest])
+        rows = diagonal_weight(jets, weights)
+
+        tangential = None
+        if self.tangential is not None:
+            tangential = tuple(sps.block_diag([sps.kron(rows, unit[:, None]), weight], format='csr')
+                               for unit, weight in zip(np.eye(self.inputs), self.tangential, strict=True))
+        all_jets = Jets(np.r_[jets.points, self.jets.points], np.r_[jets.orders, self.jets.orders])
+        return replace(self, jets=all_jets, values=np.concatenate([values, self.values]), exact=rows.shape[0],
                        weight=sps.block_diag([rows, self.weight], format='csr'), tangential=tangential)
 
     def to_half_plane(self, points: np.ndarray) -> np.ndarray:
-        """The bilinear image of points or poles in discrete time; the identity in continuous time."""
+        """The images 2 (z - 1) / (z + 1) of points z - 1 in discrete time; the points themselves in continuous time."""
         return points / _nonzero(1 + points / 2) if self.discrete else points
 
     def from_half_plane(self, points: np.ndarray) -> np.ndarray:
         """The inverse of :meth:`to_half_plane`."""
         return points / _nonzero(1 - points / 2) if self.discrete else points
+
+    def jets_on_axis(self, w: np.ndarray) -> Jets:
+        """The points, without derivatives, whose images in the half-plane are i w."""
+        return Jets(self.from_half_plane(1j * w))
 
     @cached_property
     def sites(self) -> np.ndarray:
@@ -141,26 +191,148 @@ class Conditions:
 
     @cached_property
     def span(self) -> tuple[float, float]:
-        """The lowest and the highest frequency that the data speak of."""
-        scales = np.abs(self.sites)
-        sizes, last = np.abs(self.values).max(axis=(1, 2)), self.jets.heads + self.jets.orders
+        """The lowest and the highest frequency about which the data hold information.
+
+        These are the magnitudes of the points. At a point with derivatives, the ratio of the last two Taylor
+        coefficients counts too, as it estimates the distance to the nearest pole.
+        """
+        sizes = np.abs(self.values).max(axis=(1, 2))
+        last = self.jets.heads + self.jets.orders
         last = last[(self.jets.orders > 0) & (sizes[last] > 0)]
-        scales = np.r_[scales, sizes[last - 1] / sizes[last]]
-        scales = scales[(scales > 0) & (scales < (1 / CHAINED if self.discrete else np.inf))]
-        return (scales.min(), scales.max()) if len(scales) else (1.0, 1.0)
+        frequencies = np.r_[np.abs(self.sites), sizes[last - 1] / sizes[last]]
+        infinite = 1 / CHAINED if self.discrete else np.inf  # The point z = -1 is mapped to infinity.
+        frequencies = frequencies[(frequencies > 0) & (frequencies < infinite)]
+        return (frequencies.min(), frequencies.max()) if len(frequencies) else (1.0, 1.0)
 
     def distances(self, poles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """How far each pole is from its nearest point, and how coarsely the points see it."""
+        """For each pole in the half-plane, the distance to the nearest point, and the local spacing of the points.
+
+        The spacing is the distance to the second nearest point, or to the third if the first two are equally near.
+        """
         sites = self.sites
         if len(sites) <= 2:
-            distance = np.abs(poles[:, None] - sites).min(axis=1)
-            return distance, np.maximum(distance, self.span[0])
+            nearest = np.abs(poles[:, None] - sites).min(axis=1)
+            return nearest, np.maximum(nearest, self.span[0])
         if len(poles) * len(sites) > 10**6:
-            nearest = KDTree(np.c_[sites.real, sites.imag]).query(np.c_[poles.real, poles.imag], 3)[0]
+            distances, _ = KDTree(np.c_[sites.real, sites.imag]).query(np.c_[poles.real, poles.imag], k=3)
         else:
-            nearest = np.partition(np.abs(poles[:, None] - sites), (0, 1, 2), axis=1)
-        return nearest[:, 0], np.where(nearest[:, 1] > nearest[:, 0], nearest[:, 1], nearest[:, 2])
+            distances = np.partition(np.abs(poles[:, None] - sites), (0, 1, 2), axis=1)
+        nearest, second, third = distances[:, :3].T
+        return nearest, np.where(second > nearest, second, third)
+
+
+def diagonal_weight(jets: Jets, weights: np.ndarray) -> sps.csr_array:
+    """The matrix `Conditions.weight` that gives each Taylor coefficient one of the `weights`."""
+    return jets.to_real @ sps.diags_array(np.repeat(weights, 2))
 
 
 def _nonzero(values: np.ndarray) -> np.ndarray:
     return np.where(values == 0, EPS, values)
+
+
+class Matching:
+    """A signal generator (S, L), the moments C Pi of a model at it, and the weight T of J = ||(C Pi - H P) T||^2.
+
+    Parameters
+    ----------
+    form
+        The generator, as the user gave it.
+    values
+        The Taylor coefficients without D, in shape (coefficients, outputs, inputs).
+    weights
+        One weight for each distinct point in the upper half-plane, or a real square matrix T.
+    discrete
+        Whether time is discrete.
+
+    Attributes
+    ----------
+    given
+        The generator as the user gave it.
+    form
+        The generator for all inputs. If the given L has one row, this has a copy of the generator for each input.
+    """
+
+    def __init__(self, form: JordanForm, values: np.ndarray, weights: np.ndarray, discrete: bool = False) -> None:
+        self.given = form
+        self.form = form.for_inputs(values.shape[2])
+        self.jets = form.jets
+        self.values = values
+        self.weights = weights
+        self.discrete = discrete
+
+    @property
+    def given_weights(self) -> np.ndarray:
+        """The user's weight of each point, or ones if the user gave a matrix."""
+        return self.weights if self.weights.ndim == 1 else np.ones(len(self.jets.points))
+
+    @cached_property
+    def CPi(self) -> np.ndarray:
+        """The moments as the paper's matrix, in shape (outputs, order of the generator for all inputs)."""
+        return self.form.assemble(self.values)
+
+    @cached_property
+    def _column_weights(self) -> Matrix:
+        """The matrix M with T = (the paper's unweighted T) M, for the generator as given."""
+        form = self.given
+        if self.weights.ndim == 2:
+            return form.T_inverse @ self.weights
+        weights = self.weights[form.jets.owner[form.coefficient]]
+        diagonal = np.repeat(weights, form.multiplicity)
+        nonzero_rows = sps.diags_array(diagonal, format='csr')[np.flatnonzero(diagonal)]
+        return nonzero_rows.T
+
+    @cached_property
+    def T(self) -> Matrix:
+        """A real weight that gives the same norms as the paper's T, for all inputs."""
+        T = self.given.T @ self._column_weights
+        copies = self.form.dim // self.given.dim
+        if copies == 1:
+            return T
+        return sps.csr_array(sps.kron(sps.eye_array(copies), T, format='csr'))
+
+    @cached_property
+    def conditions(self) -> Conditions:
+        """The same problem in the form that the fits use."""
+        jets = Jets(self.jets.points - 1, self.jets.orders) if self.discrete else self.jets
+        inputs = len(self.given.L)
+        if inputs == 1:
+            return Conditions(jets, self.values, self._column_weights.T @ jets.to_real, discrete=self.discrete)
+
+        # With several rows in L, each condition holds only along one direction of the inputs.
+        mixing = (self.given.to_columns @ self._column_weights).conj()
+        if sps.issparse(mixing):
+            mixing = mixing.toarray()
+        tangential = tuple(split(mixing[j::inputs]).T for j in range(inputs))
+        weight = diagonal_weight(jets, self.given_weights[jets.owner])
+        return Conditions(jets, self.values, weight, tangential, discrete=self.discrete)
+
+    def check_plain(self, purpose: str) -> None:
+        """Refuse derivatives, tangential directions and a matrix of weights, which `purpose` cannot use."""
+        if self.jets.orders.any() or self.weights.ndim == 2 or len(self.given.L) > 1:
+            raise LSMMError(f'{purpose} needs values with one weight for each point; drop the derivatives, the matrix '
+                            'of weights, or the rows of L.')
+
+    def index(self, values: np.ndarray) -> float:
+        """The weighted sum of the squares of Taylor coefficients. For those of an error, this is J."""
+        return float(np.linalg.norm(self.conditions.measure(values.mT)) ** 2)
+
+    def norm(self, values: np.ndarray) -> float:
+        """The square root of :meth:`index`, computed without overflow or underflow."""
+        scale = float(np.abs(values).max()) or 1.0
+        return scale * float(np.sqrt(self.index(values / scale)))
+
+    def solve_P(self, F: np.ndarray, G: np.ndarray) -> np.ndarray:
+        """The solution P of F P + G L = P S, for an upper quasi-triangular F."""
+        return self.form.assemble(self.jets.states(F, G).mT)
+
+    def right_inverse(self, P: np.ndarray) -> np.ndarray:
+        """The weighted right inverse Q = T T^H P^T (P T T^H P^T)^-1 of P, computed without forming these products."""
+        weighted = P @ self.T
+        row_norms = column_norms(weighted.T)
+        return self.T @ np.linalg.pinv(weighted / row_norms[:, None], rcond=RANK) / row_norms
+
+    def dense_S(self) -> np.ndarray:
+        """The matrix S of the generator for all inputs, as a dense array."""
+        check_size(self.form.dim**2, 'A dense S', 'use fewer points for this construction')
+        S = self.form.S
+        return S if isinstance(S, np.ndarray) else S.toarray()

@@ -1,26 +1,31 @@
-"""From the best model of an order to the best one that is passive, or whose gain is bounded."""
+"""From the best model of an order to the best one that is passive, or whose gain is bounded.
+
+The poles of the unconstrained fit are the start. They get the best output map that keeps the limit, and then move by
+the steps of :mod:`objective`. A fit with spare states may have poles that suit no such model, so a few lower orders are
+tried if the limit has cost much.
+"""
 
 from dataclasses import replace
 
 import numpy as np
 import scipy.linalg as spla
 
-from pymor_lsmm.algebra.descent import Progress
 from pymor_lsmm.algebra.peaks import gains
 from pymor_lsmm.algebra.rounding import CHAINED
 from pymor_lsmm.errors import LSMMError
 from pymor_lsmm.linear.fit.cascade import Realization
 from pymor_lsmm.linear.fit.conditions import Conditions
 from pymor_lsmm.linear.fit.limits import Limit, keeps
+from pymor_lsmm.linear.fit.measured import FEW_UNKNOWNS
 from pymor_lsmm.linear.fit.objective import Objective
 from pymor_lsmm.linear.fit.search import Fit, fit_model, padded
 from pymor_lsmm.linear.fit.varpro import FINE, ROUGH
 
-LOSSLESS = 1e-5
-"""A loss in D below this share of the largest gain is too small to make up for any asymmetry at high frequencies."""
+NEGLIGIBLE_LOSS = 1e-5
+"""A loss in D below this fraction of the largest gain cannot make up for an asymmetry at high frequencies."""
 
 COSTLY = 10
-"""If a limit that the data keep raises the misfit by this factor, the poles are to blame, and fewer are tried."""
+"""If a limit that the data keep raises the misfit by more than this factor, lower orders are tried as well."""
 
 
 class LimitError(LSMMError):
@@ -28,76 +33,108 @@ class LimitError(LSMMError):
 
 
 def needs_feedthrough(limit: Limit, discrete: bool) -> bool:
-    """Whether no model with the full model's D keeps the limit. In discrete time D is the mean of the response."""
+    """Whether D must be fitted, because no model with the full model's D keeps the limit.
+
+    In continuous time D is the value at infinity, so it must keep the limit itself. In discrete time it is the mean of
+    the response over the unit circle, so it must lie strictly inside.
+    """
     zero = np.zeros((1, *limit.D.shape))
-    return any(part.excess(zero)[0] > 0 or (discrete and part.excess(zero)[0] >= 0) for part in limit.parts)
-
-
-def _independent(conditions: Conditions, limit: Limit) -> np.ndarray:
-    """An orthonormal basis of the ports that the response uses. Along any others, no model is strictly passive."""
-    values = np.concatenate([conditions.values.real, conditions.values.imag, limit.D[None]])
-    return spla.orth(np.hstack([*values, *values.mT]), rcond=CHAINED)
-
-
-def _workable(conditions: Conditions, limit: Limit) -> Limit:
-    """`limit` without a loss in D that only rounding could tell, and with a slack for exact points that lie on it."""
-    size, held = gains(conditions.values + limit.D).max(), conditions.weight[:conditions.exact].nonzero()[1] // 2
-    if len(held) and max(part.excess(conditions.values[held]).max() for part in limit.parts) > -CHAINED * size:
-        limit = limit._replace(slack=CHAINED * size)
-    if not limit.passive or conditions.feedthrough or conditions.discrete:
-        return limit
-    losses, ports = np.linalg.eigh((limit.D + limit.D.T) / 2)
-    losses = losses * (losses > 0) * (losses < LOSSLESS * size)
-    return limit._replace(D=limit.D - ports * losses @ ports.T, gain=limit.gain - losses.max())
+    excess = max((part.excess(zero)[0] for part in limit.parts), default=-np.inf)
+    return bool(excess >= 0 if discrete else excess > 0)
 
 
 def limited(conditions: Conditions, fit: Fit, limit: Limit, prior: float, move_poles: bool) -> Fit:
-    """The best model found with the order of `fit` that keeps the limit. It is never worse than D alone."""
+    """The best model found that has the order of the unconstrained `fit` and keeps the `limit`.
+
+    `prior` is as for :class:`~objective.Objective`. Without `move_poles`, only the output map changes.
+    """
     if keeps(conditions, fit.model, limit):
         return fit
-    limit, order = _workable(conditions, limit), len(fit.model.F)
-    excess = max(part.excess(conditions.values).max() for part in limit.parts)
-    violation = excess / (gains(conditions.values).max() or 1)
-    found, free = [], fit
+    limit = _attainable(conditions, limit)
+    order = len(fit.model.F)
+    lowest_order = max(conditions.exact * min(limit.D.shape) + 1, order - 3)
+    data_violation = _largest_excess(limit, conditions.values) / (gains(conditions.values).max() or 1)
+
+    results = []
+    unconstrained = fit
     while True:
-        if (result := _nearest(conditions, free, limit, prior, move_poles)) is not None:
-            found.append(result._replace(model=padded(conditions, result.model, order)))
-        least = min((result.model.misfit for result in found), default=np.inf)
-        lower = len(free.model.F) - 1
-        if not move_poles or least <= min(COSTLY * max(free.model.misfit, violation), 1) or lower <= max(
-                conditions.exact * min(limit.D.shape), order - 4):
+        result = _enforce(conditions, unconstrained, limit, prior, move_poles=move_poles)
+        if result is not None:
+            results.append(result._replace(model=padded(conditions, result.model, order)))
+        acceptable_misfit = min(COSTLY * max(unconstrained.model.misfit, data_violation), 1)
+        is_acceptable = any(result.model.misfit <= acceptable_misfit for result in results)
+        next_order = len(unconstrained.model.F) - 1
+        if is_acceptable or not move_poles or next_order < lowest_order:
             break
-        free = fit_model(conditions, lower)
+        unconstrained = fit_model(conditions, next_order)
+
     if not conditions.exact and not needs_feedthrough(limit, conditions.discrete):
-        found.append(fit._replace(model=fit.model._replace(H=0 * fit.model.H, D=0 * fit.model.D, misfit=1.0)))
-    if not found:
+        # The full model's D alone keeps the limit, so no result needs to be worse than that.
+        zero = fit.model._replace(H=np.zeros_like(fit.model.H), D=np.zeros_like(fit.model.D), misfit=1.0)
+        results.append(fit._replace(model=zero))
+    if not results:
         remedy = 'drop exact=' if conditions.exact else 'change the order'
         raise LimitError(f'No model of order {order} with this passivity or gain was found; {remedy}.')
-    return min(found, key=lambda result: result.model.misfit)
+    return min(results, key=lambda result: result.model.misfit)
 
 
-def _nearest(conditions: Conditions, fit: Fit, limit: Limit, prior: float, move_poles: bool) -> Fit | None:
-    """The best model near `fit` that keeps the limit, by the pencil test."""
-    if limit.passive and conditions.tangential is None and 0 < (U := _independent(conditions, limit)).shape[1] < len(U):
-        F, G, H, D, misfit = fit.model
-        inner = _nearest(replace(conditions, values=U.T @ conditions.values @ U),
-                         fit._replace(model=Realization(F, G @ U, U.T @ H, U.T @ D @ U, misfit)),
-                         limit._replace(D=U.T @ limit.D @ U), prior, move_poles)
-        if inner is None:
-            return None
-        F, G, H, D, misfit = inner.model
-        return inner._replace(model=Realization(F, G @ U.T, U @ H, U @ D @ U.T, misfit))
+def _largest_excess(limit: Limit, values: np.ndarray) -> float:
+    return max(part.excess(values).max() for part in limit.parts)
+
+
+def _attainable(conditions: Conditions, limit: Limit) -> Limit:
+    """`limit`, adjusted so that rounding errors do not decide whether a model keeps it."""
+    size = gains(conditions.values + limit.D).max()
+    exact_points = conditions.weight[:conditions.exact].nonzero()[1] // 2
+    if len(exact_points) and _largest_excess(limit, conditions.values[exact_points]) > -CHAINED * size:
+        limit = limit._replace(slack=CHAINED * size)  # An exact point lies on the limit.
+    if not limit.passive or conditions.feedthrough or conditions.discrete:
+        return limit
+
+    # Treat ports with a negligible loss in D as lossless, so that they get the symmetry conditions.
+    losses, ports = np.linalg.eigh((limit.D + limit.D.T) / 2)
+    negligible = np.where((losses > 0) & (losses < NEGLIGIBLE_LOSS * size), losses, 0)
+    return limit._replace(D=limit.D - ports * negligible @ ports.T, gain=limit.gain - negligible.max())
+
+
+def _enforce(conditions: Conditions, fit: Fit, limit: Limit, prior: float, *, move_poles: bool) -> Fit | None:
+    """The best model near `fit` that passes the conclusive test of the limit, or `None` if none is found."""
+    if limit.passive and conditions.tangential is None:
+        # Along a combination of ports that the response does not use, no model is strictly passive. Leave these out.
+        U = _used_ports(conditions, limit)
+        if 0 < U.shape[1] < conditions.inputs:
+            fewer_ports = replace(conditions, values=U.T @ conditions.values @ U)
+            result = _enforce(fewer_ports, fit._replace(model=_in_ports(fit.model, U)),
+                              limit._replace(D=U.T @ limit.D @ U), prior, move_poles=move_poles)
+            return None if result is None else result._replace(model=_in_ports(result.model, U.T))
     if keeps(conditions, fit.model, limit):
         return fit
+
     objective = Objective(conditions, prior, limit)
-    first = objective.start(fit.model, certify=not move_poles)
-    if first is not None and not move_poles:
-        return fit._replace(model=first.model)
-    if first is not None:
-        size = len(fit.model.F) * min(limit.D.shape)
-        last = objective.descend(Progress(first, first.cost), 100 if size <= 50 else 25,
-                                 1.5 * (FINE if size <= 50 else 3 * ROUGH))
-        for trial in (last.point, first):
-            if (best := objective.settle(*trial.model[:2], trial, certify=True)) is not None:
-                return Fit(best.model, fit.steps + last.steps, 'converged' if last.converged else 'step limit')
+    start = objective.start(fit.model, certify=not move_poles)
+    if start is None:
+        return None
+    if not move_poles:
+        return fit._replace(model=start.point.model)
+    if len(fit.model.F) * min(limit.D.shape) <= FEW_UNKNOWNS:
+        end = objective.descend(start, max_steps=100, tolerance=1.5 * FINE)
+    else:
+        end = objective.descend(start, max_steps=25, tolerance=4.5 * ROUGH)
+
+    # The steps have tested the limit only on a grid.
+    for candidate in (end.point, start.point):
+        certified = objective.fit_output(candidate.model.F, candidate.model.G, near=candidate, certify=True)
+        if certified is not None:
+            return Fit.after(end, certified.model, earlier_steps=fit.steps)
     return None
+
+
+def _used_ports(conditions: Conditions, limit: Limit) -> np.ndarray:
+    """An orthonormal basis of the combinations of ports that the response uses, in shape (ports, combinations)."""
+    matrices = np.concatenate([conditions.values.real, conditions.values.imag, limit.D[None]])
+    return spla.orth(np.hstack([*matrices, *matrices.mT]), rcond=CHAINED)
+
+
+def _in_ports(model: Realization, U: np.ndarray) -> Realization:
+    """The model U^T W U."""
+    return model._replace(G=model.G @ U, H=U.T @ model.H, D=U.T @ model.D @ U)

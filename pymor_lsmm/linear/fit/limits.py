@@ -1,8 +1,15 @@
-"""Passivity and a bound on the gain: their test, and the best output map that keeps them.
+"""Passivity and a bound on the gain, and the test of whether a model keeps such a *limit*.
 
-Both say that Re u^H W(iw) v <= b for a family of frequencies and vectors. These cuts are linear in (H, D), so for
-given dynamics the problem is convex. It is solved by adding the cuts that fail (Kelley, 1960), until a pencil test
-after Boyd, Balakrishnan and Kabamba (1989) finds none.
+A stable model W is passive if W(iw) + W(iw)^H is positive semidefinite at all frequencies w. Its gain is at most gamma
+if all singular values of W(iw) are. Both say that
+
+    Re u^H W(iw) v <= bound
+
+for a whole family of frequencies and unit vectors: u = -v and the bound 0 for passivity, and any u and v and the bound
+gamma for the gain. One such inequality is a *cut*. It is linear in W.
+
+A grid of frequencies can miss a narrow violation. But the frequencies at which the model crosses the limit are
+eigenvalues of a matrix pencil (Boyd, Balakrishnan and Kabamba, 1989), so a test between each two of them is conclusive.
 """
 
 from functools import partial
@@ -11,20 +18,15 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg as spla
 
-from pymor_lsmm.algebra.dense import balance, column_norms, least_distance, triangular_factor
-from pymor_lsmm.algebra.jets import Jets
+from pymor_lsmm.algebra.dense import balance
 from pymor_lsmm.algebra.peaks import gains, grid_for, local_maxima
-from pymor_lsmm.algebra.rounding import CHAINED, EPS, HALF_DIGITS, ROUNDING, SOLVED
-from pymor_lsmm.linear.fit.cascade import Realization
+from pymor_lsmm.algebra.rounding import CHAINED, HALF_DIGITS, SOLVED
+from pymor_lsmm.linear.fit.cascade import Realization, poles_of, values_on_axis
 from pymor_lsmm.linear.fit.conditions import Conditions
-from pymor_lsmm.linear.fit.peaks import poles_of, values_on_axis
-
-MARGIN = 1e-3
-"""How far each cut is overfulfilled, as a part of the residual. That ends the cutting after finitely many rounds."""
 
 
 class Cuts(NamedTuple):
-    """Conditions Re u^H W(iw) v <= bound, one to a row, on the model without the full model's D."""
+    """Inequalities Re u^H W(iw) v <= bound, one to a row. W is the fitted model, without the full model's D."""
 
     w: np.ndarray
     u: np.ndarray
@@ -32,20 +34,32 @@ class Cuts(NamedTuple):
     bound: np.ndarray
 
     def take(self, rows: np.ndarray) -> 'Cuts':
+        """The cuts that the indices or the mask `rows` select."""
         return Cuts(*(part[rows] for part in self))
 
     def extend(self, other: 'Cuts') -> 'Cuts':
-        return Cuts(*map(np.concatenate, zip(self, other, strict=True)))
+        """These cuts, followed by those of `other`."""
+        return Cuts(*(np.concatenate(parts) for parts in zip(self, other, strict=True)))
 
     def slack(self, values: np.ndarray) -> np.ndarray:
-        """How far these values at `w` are inside the bounds."""
+        """How far a model with these `values` at `w` is inside each bound. It is negative where a cut is violated."""
         return self.bound - np.einsum('ko,koi,ki->k', self.u.conj(), values, self.v).real
 
 
 class Limit(NamedTuple):
-    """What a model must keep once `D` is added to it. It may pass the limit by the `slack` at its exact points.
+    """What a fitted model must keep once the full model's D has been added to it.
 
-    These may lie on the limit, where rounding alone decides on which side the model falls.
+    Attributes
+    ----------
+    passive
+        Whether it must be passive.
+    gain
+        The bound on its gain, which may be infinite.
+    D
+        The full model's feedthrough.
+    slack
+        By how much the model may exceed the limit. That is needed if a point that is matched exactly lies on the limit,
+        where rounding alone decides on which side the model falls.
     """
 
     passive: bool
@@ -55,152 +69,140 @@ class Limit(NamedTuple):
 
     @property
     def parts(self) -> list['Limit']:
-        """Each property alone."""
-        return [part for part in (self._replace(gain=np.inf), self._replace(passive=False))
-                if part.passive or part.gain < np.inf]
+        """One limit for passivity and one for the gain, as far as these are asked for.
+
+        The other methods treat only one of the two, and are meant to be called on these parts.
+        """
+        parts = []
+        if self.passive:
+            parts.append(self._replace(gain=np.inf))
+        if self.gain < np.inf:
+            parts.append(self._replace(passive=False))
+        return parts
 
     def excess(self, values: np.ndarray) -> np.ndarray:
-        """By how much each value violates the first of the properties, beyond rounding."""
+        """By how much each of the `values` exceeds the limit, beyond rounding. It is negative within the limit."""
         total = values + self.D
         if self.passive:
+            least_eigenvalues = np.linalg.eigvalsh(total + total.conj().mT)[:, 0] / 2
             rounding = SOLVED * np.maximum(np.abs(total), np.abs(values)).max(axis=(1, 2))
-            return -np.linalg.eigvalsh(total + total.conj().mT)[:, 0] / 2 - rounding - self.slack
+            return -least_eigenvalues - rounding - self.slack
         return gains(total) - (1 + SOLVED) * self.gain - self.slack
 
     def cuts(self, w: np.ndarray, values: np.ndarray) -> Cuts:
-        """Those that touch the first of the properties next to these values."""
+        """The cuts along all eigenvectors, or all pairs of singular vectors, of a model with these `values` at `w`."""
         total = values + self.D
         if self.passive:
-            v = np.linalg.eigh(total + total.conj().mT)[1].mT
-            u, bound = -v, 0.0
+            v = np.linalg.eigh(total + total.conj().mT).eigenvectors.mT
+            u = -v
+            bound = 0.0
         else:
-            u, _, v = np.linalg.svd(total, full_matrices=False)
-            u, v, bound = u.mT, v.conj(), self.gain
-        w, u, v = np.repeat(w, u.shape[1]), u.reshape(-1, u.shape[2]), v.reshape(-1, v.shape[2])
-        return Cuts(w, u, v, bound + self.slack / 2 - ((u.conj() @ self.D) * v).sum(axis=1).real)
+            U, _, Vh = np.linalg.svd(total, full_matrices=False)
+            u = U.mT
+            v = Vh.conj()
+            bound = self.gain
+        w = np.repeat(w, u.shape[1])
+        u = u.reshape(-1, u.shape[2])
+        v = v.reshape(-1, v.shape[2])
+        taken_by_D = ((u.conj() @ self.D) * v).sum(axis=1).real
+        return Cuts(w, u, v, bound + self.slack / 2 - taken_by_D)
 
     def crossings(self, conditions: Conditions, model: Realization) -> np.ndarray:
-        """Frequencies among which are all at which `excess` changes sign: the eigenvalues of an even pencil.
+        """Sorted frequencies that include all those at which the :meth:`excess` of `model` changes its sign."""
+        F, G, H = model.F, model.G, model.H
+        D = model.D + self.D
+        order = len(F)
+        outputs, inputs = D.shape
+        if conditions.discrete:  # Map the model to the half-plane.
+            mapped = np.linalg.solve(np.eye(order) + F / 2, np.hstack([F, G]))
+            F, G = np.hsplit(mapped, [order])
+            D = D - H @ G / 2
+            H = H - H @ F / 2
 
-        It is singular if the model is on the limit everywhere, as with dependent ports. So those of a slightly wider
-        limit are added.
-        """
-        F, G, H, D = model.F, model.G, model.H, model.D + self.D
-        if conditions.discrete:
-            F, G = np.hsplit(np.linalg.solve(np.eye(len(F)) + F / 2, np.hstack([F, G])), [len(F)])
-            H, D = H - H @ F / 2, D - H @ G / 2
+        # Choose the units of time and of the output so that the entries of the pencil have similar sizes.
         rate = np.exp(np.log(np.abs(np.linalg.eigvals(F))).mean())
-        F, G, size = F / rate, G / np.sqrt(rate), np.abs(H).max() / np.sqrt(rate) or 1
-        H, D, (outputs, inputs) = H / np.sqrt(rate) / size, D / size, D.shape
+        size = np.abs(H).max() / np.sqrt(rate) or 1
+        F = F / rate
+        G = G / np.sqrt(rate)
+        H = H / np.sqrt(rate) / size
+        D = D / size
+
         if self.passive:
-            right, lower, corner = np.vstack([G, -H.T]), np.hstack([H, G.T]), D + D.T
+            upper_right = np.vstack([G, -H.T])
+            lower_left = np.hstack([H, G.T])
+            corner = D + D.T
             widening = np.eye(inputs) * max(np.abs(G).max(), np.abs(D).max())
         else:
-            right, lower, gain = spla.block_diag(G, -H.T), spla.block_diag(H, G.T), self.gain / size
+            gain = self.gain / size
+            upper_right = spla.block_diag(G, -H.T)
+            lower_left = spla.block_diag(H, G.T)
             corner = np.block([[D, -gain * np.eye(outputs)], [-gain * np.eye(inputs), D.T]])
             widening = corner - spla.block_diag(D, D.T)
-        found = []
-        for share in (0, HALF_DIGITS)[:min(inputs, outputs)]:
-            pencil = np.block([[spla.block_diag(F, -F.T), right], [lower, corner + share * widening]])
+        corners = [corner]
+        if min(inputs, outputs) > 1:
+            # The pencil is singular if the model is on the limit at all frequencies, as it is with dependent ports.
+            # So the crossings of a slightly wider limit are added.
+            corners.append(corner + HALF_DIGITS * widening)
+
+        mass = spla.block_diag(np.eye(2 * order), np.zeros_like(corner))
+        frequencies = []
+        for corner in corners:
+            pencil = np.block([[spla.block_diag(F, -F.T), upper_right], [lower_left, corner]])
             with np.errstate(all='ignore'):
-                values = spla.eigvals(balance(pencil)[0], np.diag(1.0 * (np.arange(len(pencil)) < 2 * len(F))))
-            found.append(values[np.isfinite(values)].imag)
-        return rate * np.unique(np.abs(np.concatenate(found)))
+                eigenvalues = spla.eigvals(balance(pencil)[0], mass)
+            frequencies.append(eigenvalues[np.isfinite(eigenvalues)].imag)
+        return rate * np.unique(np.abs(np.concatenate(frequencies)))
+
+
+def keeps(conditions: Conditions, model: Realization, limit: Limit) -> bool:
+    """Whether a stable `model` keeps the `limit` at all frequencies."""
+    _, kept = closest_cuts(conditions, model, limit, certify=True)
+    return kept
+
+
+def closest_cuts(conditions: Conditions, model: Realization, limit: Limit, *,
+                 certify: bool = False) -> tuple[Cuts, bool]:
+    """The cuts at the frequencies where `model` comes closest to the `limit` or exceeds it, and whether it keeps it.
+
+    Without `certify` the search uses only a grid, and may miss a narrow violation.
+    """
+    grid = grid_for(poles_of(conditions, model.F))
+    highest = 1e4 * grid[-1]
+    cuts_of_parts = []
+    kept = True
+    for part in limit.parts:
+        # Without a feedthrough the response fades, and far out only rounding errors are left of its Hermitian part.
+        fades = part.passive and not conditions.discrete and not (model.D + part.D).any()
+        w = grid if fades else np.r_[grid, highest]
+        if certify:
+            edges = np.r_[0, part.crossings(conditions, model)]
+            midpoints = (edges[1:] + edges[:-1]) / 2
+            w = np.unique(np.r_[w, midpoints, 2 * edges[-1]].clip(max=highest))
+
+        excess = partial(_excess_at, conditions, model, part)
+        excess_on_grid = excess(w)
+        violated = w[excess_on_grid > 0]
+        closest, heights = local_maxima(excess, w, rounds=2, values=excess_on_grid)
+        w = np.r_[closest, violated[::1 + len(violated) // 16]]
+        cuts_of_parts.append(part.cuts(w, values_on_axis(conditions, model, w)))
+        kept = kept and bool(heights.max() <= 0)
+    first, *others = cuts_of_parts
+    return first.extend(*others) if others else first, kept
 
 
 def _excess_at(conditions: Conditions, model: Realization, limit: Limit, w: np.ndarray) -> np.ndarray:
     return limit.excess(values_on_axis(conditions, model, w))
 
 
-def tangents(conditions: Conditions, model: Realization, limit: Limit, *, certify: bool = False) -> tuple[Cuts, bool]:
-    """The cuts at the frequencies where the model comes closest to the limit, and whether it keeps the limit.
+def symmetry_conditions(conditions: Conditions, limit: Limit) -> np.ndarray:
+    """Skew matrices K for which a passive model needs trace(K^T H G) = 0, in shape (conditions, ports, ports).
 
-    With `certify`, a frequency between any two crossings is tested too, so that no violation can escape.
+    At high frequencies W is about D + H G / s. Along the ports on which D has no loss, passivity therefore needs a
+    symmetric H G. No finite set of cuts enforces that, so it is imposed by equations.
     """
-    grid, found, kept = grid_for(poles_of(conditions, model.F)), [], True
-    for part in limit.parts:
-        fades = part.passive and not (conditions.discrete or (model.D + part.D).any())  # Then rounding rules far out.
-        w = grid if fades else np.r_[grid, 1e4 * grid[-1]]
-        if certify:
-            edges = np.r_[0, part.crossings(conditions, model)]
-            w = np.unique(np.r_[w, (edges[1:] + edges[:-1]) / 2, 2 * edges[-1]].clip(max=1e4 * grid[-1]))
-        excess = partial(_excess_at, conditions, model, part)
-        failing, (w, heights) = w[excess(w) > 0], local_maxima(excess, w, rounds=2)
-        w = np.r_[w, failing[::1 + len(failing) // 16]]
-        found.append(part.cuts(w, values_on_axis(conditions, model, w)))
-        kept &= bool(heights.max() <= 0)
-    return found[0].extend(found[1]) if len(found) > 1 else found[0], kept
-
-
-def keeps(conditions: Conditions, model: Realization, limit: Limit) -> bool:
-    """Whether a stable model keeps the limit at all frequencies."""
-    return tangents(conditions, model, limit, certify=True)[1]
-
-
-def symmetries(conditions: Conditions, limit: Limit) -> np.ndarray:
-    """Pairs (u, v) for which u^T H G v must vanish: where D has no loss, H G of a passive model is symmetric."""
-    size = conditions.inputs
+    ports = conditions.inputs
     if not limit.passive or conditions.feedthrough or conditions.discrete:
-        return np.zeros((0, size, size))
+        return np.zeros((0, ports, ports))
     lossless = spla.null_space(limit.D + limit.D.T, rcond=CHAINED).T
     first, second = (lossless[k] for k in np.triu_indices(len(lossless), 1))
     return first[:, :, None] * second[:, None] - second[:, :, None] * first[:, None]
-
-
-def limited_output(conditions: Conditions, F: np.ndarray, G: np.ndarray, limit: Limit, cuts: Cuts | None,
-                   misfit: float, *, certify: bool = False, ceiling: float = np.inf) -> tuple[Realization, Cuts] | None:
-    """The best model with these dynamics that keeps the limit, and the cuts that hold it.
-
-    It starts from known `cuts` and the expected `misfit`, and gives up once the misfit exceeds `ceiling`.
-    """
-    (_, outputs, inputs), order, exact = conditions.values.shape, len(F), conditions.exact * conditions.inputs
-    direct = np.eye(inputs)[:, :inputs * conditions.feedthrough]
-
-    def states(jets: Jets) -> np.ndarray:
-        return np.concatenate([jets.states(F, G), jets.one[:, None, None] * direct], axis=2)
-
-    basis, target = conditions.measure(states(conditions.jets)), conditions.target
-    norms, count = column_norms(basis[exact:]), basis.shape[1]
-    R = triangular_factor(np.vstack([np.hstack([basis / norms, target]),
-                                     (MARGIN * misfit + ROUNDING) * np.eye(count, count + outputs)]))
-    inverse = spla.solve_triangular(R[:count, :count], np.eye(count)) / norms[:, None]
-    free = inverse @ R[:count, count:]  # The unknown is y in [H, D]^T = free + inverse y.
-
-    def whitened(terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return (inverse.T @ terms).reshape(len(terms), free.size), (terms * free).sum(axis=(1, 2))
-
-    def rows_of(cuts: Cuts) -> tuple[np.ndarray, np.ndarray]:
-        x = np.einsum('ki,kin->kn', cuts.v, states(Jets(conditions.from_half_plane(1j * cuts.w))))
-        rows, values = whitened((x[:, :, None] * cuts.u.conj()[:, None]).real)
-        return rows, cuts.bound - values
-
-    skew, matched = symmetries(conditions, limit), np.kron(basis[:exact], np.eye(outputs)).reshape(-1, count, outputs)
-    E, e = whitened(np.concatenate([matched, G @ skew]) if len(skew) else matched)
-    e = np.r_[target[:exact].ravel(), np.zeros(len(skew))] - e
-    cuts = cuts or Cuts(np.zeros(0), np.zeros((0, outputs)), np.zeros((0, inputs)), np.zeros(0))
-    A, b = rows_of(cuts) if len(cuts.w) else (np.zeros((0, free.size)), np.zeros(0))
-    margin, idle = (MARGIN * misfit + CHAINED) * conditions.norm, np.zeros(len(b))
-    for _ in range(300):
-        while (solution := least_distance(A, b, E, e, margin)) is None:
-            if (margin := margin / 30) < EPS * conditions.norm:
-                return None
-        X, idle = free + inverse @ solution[0].reshape(free.shape), (idle + 1) * ~solution[1]
-        model = Realization(F, G, X[:order].T, X[order:].T if direct.size else np.zeros((outputs, inputs)),
-                            float(np.linalg.norm(basis @ X - target)) / conditions.norm)
-        if model.misfit > ceiling:
-            return None
-        if model.misfit > 10 * misfit + 10 * CHAINED:  # The margin and the ridge were meant for a much better fit.
-            return limited_output(conditions, F, G, limit, cuts, model.misfit, certify=certify, ceiling=ceiling)
-        new, kept = tangents(conditions, model, limit)
-        if kept and certify:
-            new, kept = tangents(conditions, model, limit, certify=True)
-        if kept:
-            return model, cuts.take(idle < 2)
-        rows, bounds = rows_of(new)
-        close, recent = bounds - rows @ solution[0] < 0, idle < 8
-        if not close.any():
-            return None
-        new, rows, bounds = new.take(close), rows[close], bounds[close]
-        cuts, A, b = cuts.take(recent).extend(new), np.vstack([A[recent], rows]), np.r_[b[recent], bounds]
-        idle = np.r_[idle[recent], np.zeros(len(bounds))]
-    return None

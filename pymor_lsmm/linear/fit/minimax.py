@@ -1,8 +1,15 @@
-"""The least peak error: least squares moment matching with iterated weights.
+"""The model with the least peak error, which is the largest weighted spectral norm of the error over frequency.
 
-Lawson's rule (1961) multiplies each weight by a power of its error, so its fixed point has equal errors wherever a
-weight remains. That comes near the least peak. Then steps that level the linearized peaks take over, which converge
-faster and see the direction of each singular value. The points follow the peaks throughout.
+Two methods take turns.
+
+*Reweighting* (Lawson, 1961) solves least squares problems, and each time multiplies the weight of each point by a power
+of the error there. At its fixed point the errors are equal wherever a weight remains. It comes near the least peak from
+afar, but then converges slowly.
+
+*Levelling* linearizes the singular values of the error at its peaks, and takes the damped step that makes the highest
+of them lowest. It converges faster, and sees the direction of each singular value.
+
+In both, the points follow the peaks of the error as the model changes.
 """
 
 from contextlib import suppress
@@ -12,31 +19,40 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg as spla
-import scipy.sparse as sps
 
 from pymor_lsmm.algebra.descent import Progress, Stage, dampings_to_try, descend, next_damping, race
 from pymor_lsmm.algebra.jets import Jets
 from pymor_lsmm.algebra.peaks import Grid, Sweep, gains
 from pymor_lsmm.algebra.rounding import SOLVED
-from pymor_lsmm.linear.fit.cascade import Realization, cascade, fit_output, realized
-from pymor_lsmm.linear.fit.conditions import Conditions
+from pymor_lsmm.linear.fit.cascade import (
+    Realization,
+    cascade,
+    fit_output,
+    poles_of,
+    realized,
+    values_of,
+    values_on_axis,
+)
+from pymor_lsmm.linear.fit.conditions import Conditions, diagonal_weight
 from pymor_lsmm.linear.fit.limits import Cuts, Limit, keeps
 from pymor_lsmm.linear.fit.modes import confined, modes_of
-from pymor_lsmm.linear.fit.newton import Tangent, damped_step, linearized_cuts, normal_equations
+from pymor_lsmm.linear.fit.newton import StepConstraints, Tangent, damped_step, linearized_cuts, normal_equations
 from pymor_lsmm.linear.fit.objective import Objective
-from pymor_lsmm.linear.fit.peaks import poles_of, values_of, values_on_axis
 from pymor_lsmm.linear.fit.starts import balanced, spread_poles, vector_fit
 from pymor_lsmm.linear.fit.varpro import FINE, ROUGH, improve
 
-LEAST_SHARE = 1e-7
-"""A point keeps this part of the largest weight, so that it can come back within a few rounds."""
+LAWSON_EXPONENT = 1.4
+"""Each round of reweighting multiplies a point's share of the index by this power of its error."""
 
-REACH = 1.2
-"""The later steps seldom lower the peak by more than this factor."""
+LEAST_SHARE = 1e-7
+"""Each point keeps this fraction of the largest share, so that it can matter again within a few rounds."""
+
+GIVE_UP_RATIO = 1.2
+"""An order search abandons an order whose peak error still exceeds the goal by this factor after the first steps."""
 
 
 class Peaks(NamedTuple):
-    """A model, its largest weighted error, and the points at which its error peaks."""
+    """A model, its peak error, and the points at which its error has its highest local maxima."""
 
     model: Realization
     error: float
@@ -45,9 +61,20 @@ class Peaks(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Minimax:
-    """The largest weighted error on a `sweep`. The options and the exact points of the `conditions` carry over.
+    """The problem of the least peak error.
 
-    If there is a `goal`, the steps end once the error is below it, or once it is out of reach.
+    Attributes
+    ----------
+    conditions
+        The least squares problem, from which the exact points and the options for the poles and for D are taken.
+    sweep
+        The full response on which the error is measured.
+    limit, prior
+        As for :class:`~objective.Objective`.
+    move_poles, stable
+        Whether the poles are free, and whether they must be stable.
+    goal
+        If positive, the minimization ends once the peak error is below this, or is unlikely to get there.
     """
 
     conditions: Conditions
@@ -62,138 +89,210 @@ class Minimax:
     def grid(self) -> Grid:
         return self.sweep.grid
 
+    def solve(self, starts: list[Realization], others: list[Realization]) -> Peaks:
+        """The best model found from `starts`, which meet the exact conditions and the limit, and from `others`.
+
+        The `others` need not meet them, as they get a new output map first.
+        """
+        uniform = self._least_squares_problem(self.grid)
+        models = list(starts)
+        for other in others:
+            refitted = self._refit(uniform, other, move_poles=False)
+            if refitted is not None and self._keeps_limit(refitted):
+                models.append(refitted)
+        competitors = [_start_at(self.peaks(model)) for model in models]
+
+        best = min(competitors, key=lambda progress: progress.cost)
+        rounding = SOLVED * (self.grid.weights * gains(self.grid.values)).max()
+        if not best.cost > max(rounding, self.goal):
+            return best.point
+        can_level = self.move_poles and self.limit is None and not self.prior and not self.grid.sites.real.any()
+        if not can_level:
+            return self._reweight(best, rounds=30).point
+
+        best = race(competitors, Stage(self._first_steps, keep=2, within=3))
+        if self.goal > 0 and best.cost > GIVE_UP_RATIO * self.goal:
+            return best.point
+        return self._last_steps(best).point
+
+    def _first_steps(self, start: Progress[Peaks]) -> Progress[Peaks]:
+        return self._level(self._reweight(start, rounds=8), max_steps=6)
+
+    def _last_steps(self, start: Progress[Peaks]) -> Progress[Peaks]:
+        levelled = self._level(start, max_steps=30)
+        # In a curved valley, or near rounding errors, only reweighting makes progress.
+        reweighted = self._reweight(levelled, rounds=20)
+        if reweighted.cost < levelled.cost:
+            return self._level(reweighted, max_steps=20)
+        return reweighted
+
     def errors(self, model: Realization, grid: Grid) -> np.ndarray:
+        """The weighted spectral norm of the error of `model` at each point. It is infinite at a pole."""
         with np.errstate(all='ignore'):
             values = values_of(model, Jets(self.conditions.from_half_plane(grid.sites)))
-        return np.where(np.isfinite(values).all(axis=(1, 2)), grid.weights * gains(values - grid.values), np.inf)
+        finite = np.isfinite(values).all(axis=(1, 2))
+        return np.where(finite, grid.weights * gains(values - grid.values), np.inf)
 
     def peaks(self, model: Realization, share: float = 0.5) -> Peaks:
-        """Find the peaks that reach this `share` of the highest."""
-        return Peaks(model, *self.sweep.peaks(partial(self.errors, model), poles_of(self.conditions, model.F), share))
+        """The peak error of `model`, with the local maxima of its error that reach this `share` of it."""
+        error, grid = self.sweep.peaks(partial(self.errors, model), poles_of(self.conditions, model.F), share)
+        return Peaks(model, error, grid)
 
     def bound(self, model: Realization) -> float:
-        """The highest peak, with the doubt about the response added."""
+        """The peak error of `model`, plus the estimated error of the sweep itself."""
         return self.sweep.bound(partial(self.errors, model), poles_of(self.conditions, model.F))
 
-    def weighted(self, grid: Grid, shares: np.ndarray) -> Conditions:
-        """The least squares problem in which each point has this share of the index."""
-        base, jets = self.conditions, Jets(self.conditions.from_half_plane(grid.sites))
-        weight = jets.to_real @ sps.diags_array(np.repeat(grid.weights * np.sqrt(shares / shares.sum() / 2), 2))
-        conditions = replace(base, jets=jets, values=grid.values, weight=weight, exact=0)
-        count = np.searchsorted(np.cumsum(1 + (base.jets.points.imag != 0)), base.exact) + 1
-        return conditions.with_exact(Jets(base.jets.points[:count]), base.values[:count]) if base.exact else conditions
-
     def truncated(self, order: int) -> list[Realization]:
-        """Balanced truncation of a vector fit of higher order, with Gramians that integrate over the grid."""
-        conditions = replace(self.weighted(self.grid, np.ones(len(self.grid.sites))), exact=0)
-        w = np.abs(conditions.sites)
-        widths = np.gradient(np.sort(w))[np.argsort(np.argsort(w))] if len(w) > 1 else np.ones(1)
+        """A further start: the balanced truncation of a vector fit of higher order. The list is empty if that fails."""
+        uniform = self._least_squares_problem(self.grid)
+        soft = replace(uniform, exact=0)  # Here the exact conditions only weigh heavily.
+        w = np.abs(soft.sites)
+        widths = np.ones(len(w))  # With these, the Gramians are integrals over frequency.
+        if len(w) > 1:
+            ranking = np.argsort(w)
+            widths[ranking] = np.gradient(w[ranking])
         size = max(min(2 * order + 10, len(w) - 1), 1)
-        pool = vector_fit(conditions, spread_poles(conditions, size, emphasis=0.5), True, 8)
-        pair = balanced(conditions, pool, order, np.sqrt(widths))
-        if len(pair[0]) < order:
+        poles = vector_fit(soft, spread_poles(soft, size, emphasis=0.5), stable=True)
+        F, G = balanced(soft, poles, order, np.sqrt(widths))
+        if len(F) < order:
             return []
-        modes, conditions = modes_of(conditions, *pair), self.weighted(self.grid, np.ones(len(self.grid.sites)))
-        return [realized(conditions, modes)]
+        return [realized(uniform, modes_of(soft, F, G))]
 
-    def _refit(self, conditions: Conditions, model: Realization, steps: int) -> Realization | None:
-        """A few steps of the least squares descent."""
-        misfit = np.linalg.norm(conditions.measure(values_of(model, conditions.jets).mT) - conditions.target)
-        model = model._replace(misfit=float(misfit) / conditions.norm)
-        if self.limit or self.prior:
+    def _least_squares_problem(self, grid: Grid, shares: np.ndarray | None = None) -> Conditions:
+        """The problem on `grid` in which the points have these `shares` of the index, or equal ones."""
+        base = self.conditions
+        if shares is None:
+            shares = np.ones(len(grid.sites))
+        jets = Jets(base.from_half_plane(grid.sites))
+        weight = diagonal_weight(jets, grid.weights * np.sqrt(shares / shares.sum() / 2))
+        conditions = replace(base, jets=jets, values=grid.values, weight=weight, exact=0)
+        if not base.exact:
+            return conditions
+        rows_of_points = np.where(base.jets.points.imag != 0, 2, 1)
+        exact_points = np.searchsorted(np.cumsum(rows_of_points), base.exact) + 1
+        return conditions.with_exact(Jets(base.jets.points[:exact_points]), base.values[:exact_points])
+
+    def _refit(self, conditions: Conditions, model: Realization, *, move_poles: bool) -> Realization | None:
+        """`model` with the best output map for `conditions`; with `move_poles`, after a short descent as well."""
+        model = model._replace(misfit=conditions.misfit(values_of(model, conditions.jets)))
+        if self.limit is not None or self.prior:
             objective = Objective(conditions, self.prior, self.limit)
-            trial = objective.start(model)
-            return trial and objective.descend(Progress(trial, trial.cost), steps * self.move_poles, 0).point.model
-        if not (self.move_poles and steps):
+            progress = objective.start(model)
+            if progress is None:
+                return None
+            if move_poles:
+                progress = objective.descend(progress, max_steps=1, tolerance=0)
+            return progress.point.model
+        if not move_poles:
             return fit_output(conditions, model.F, model.G)
-        modes = confined(conditions, modes_of(conditions, model.F, model.G), self.stable)
-        modes = improve(conditions, Progress(modes, model.misfit), stable=self.stable, max_steps=steps + 2,
-                        tolerance=ROUGH).point
-        return fit_output(conditions, *cascade(conditions, modes))
+        modes = confined(conditions, modes_of(conditions, model.F, model.G), stable=self.stable)
+        end = improve(conditions, Progress(modes, model.misfit), stable=self.stable, max_steps=3, tolerance=ROUGH)
+        return fit_output(conditions, *cascade(conditions, end.point))
 
-    def _admissible(self, model: Realization) -> bool:
+    def _keeps_limit(self, model: Realization) -> bool:
         return self.limit is None or keeps(self.conditions, model, self.limit)
 
-    def reweigh(self, start: Peaks, rounds: int) -> Peaks:
-        """Lawson's iteration. The poles wait for the weights to take shape."""
-        best, model, grid = start, start.model, self.grid
-        grid = grid.extend(start.grid) if self.sweep.sample else grid
+    def _reweight(self, start: Progress[Peaks], *, rounds: int) -> Progress[Peaks]:
+        """Lawson's iteration. Its peak error does not fall in every round, so the best model so far is kept aside."""
+        best = start.point
+        steps = start.steps
+        model = best.model
+        grid = self.grid if self.sweep.sample is None else self.grid.extend(best.grid)
         shares = np.ones(len(grid.sites))
         for k in range(rounds):
             if best.error < self.goal:
                 break
             errors = self.errors(model, grid)
-            shares = np.maximum(shares / shares.max() * (errors / errors.max()) ** 1.4, LEAST_SHARE)
-            if (fitted := self._refit(self.weighted(grid, shares), model, int(k > 1))) is None:
+            shares = shares / shares.max() * (errors / errors.max()) ** LAWSON_EXPONENT
+            shares = np.maximum(shares, LEAST_SHARE)
+            # The poles stay for the first two rounds, until the weights have taken shape.
+            refitted = self._refit(self._least_squares_problem(grid, shares), model,
+                                   move_poles=self.move_poles and k >= 2)
+            if refitted is None:
                 break
-            model, errors = fitted, self.errors(fitted, grid)
-            if not 0 < errors.max() < np.inf:
+            model = refitted
+            steps += 1
+            error_on_grid = self.errors(model, grid).max()
+            if not 0 < error_on_grid < np.inf:
                 break
-            if errors.max() < best.error or k % 3 == 2:
-                found = self.peaks(model, 0.7)
-                best = found if found.error < best.error and self._admissible(model) else best
-                hidden = found.grid.take(self.errors(model, found.grid) > 1.02 * errors.max())
-                nearest = np.abs(hidden.sites[:, None] - grid.sites).argmin(axis=1)
-                grid, shares = grid.extend(hidden), np.r_[shares, np.maximum(shares[nearest], shares.mean())]
-        return best
 
-    def level(self, best: Peaks, steps: int) -> Peaks:
-        """Minimize the highest of the linearized peaks, within a distance that a least squares norm measures."""
-        return descend(self._step, Progress(best, best.error), max_steps=steps, tolerance=0.002, patience=3,
-                       goal=self.goal).point
+            # Searching between the points is costly. Do it if the model may be the best, and in every third round.
+            if error_on_grid < best.error or k % 3 == 2:
+                peaks = self.peaks(model, share=0.7)
+                if peaks.error < best.error and self._keeps_limit(model):
+                    best = peaks
+                missed = peaks.grid.take(self.errors(model, peaks.grid) > 1.02 * error_on_grid)
+                nearest = np.abs(missed.sites[:, None] - grid.sites).argmin(axis=1)
+                shares = np.r_[shares, np.maximum(shares[nearest], shares.mean())]
+                grid = grid.extend(missed)
+        return _start_at(best, steps)
 
-    def _step(self, progress: Progress[Peaks]) -> Progress[Peaks] | None:
-        with np.errstate(all='ignore'), suppress(np.linalg.LinAlgError):
-            return self._level(progress)
-        return None
+    def _level(self, start: Progress[Peaks], *, max_steps: int) -> Progress[Peaks]:
+        """Take levelling steps, until three together lower the peak error by less than 0.2%."""
+        def stepper(progress: Progress[Peaks]) -> Progress[Peaks] | None:
+            with np.errstate(all='ignore'), suppress(np.linalg.LinAlgError):  # A Jordan block has no partial fractions.
+                return self._levelling_step(progress)
+            return None
 
-    def _level(self, progress: Progress[Peaks]) -> Progress[Peaks] | None:
-        """One damped step that lowers the highest peak, or `None` if there is none."""
-        best = progress.point
-        model, grid = best.model, best.grid.extend(self.grid)
-        errors = self.errors(model, grid) / best.error
-        conditions, tangent = self.weighted(grid, errors**4 + 0.03), Tangent.at(self.conditions, model)
-        hessian = normal_equations(conditions, tangent, model)[0] / best.error**2
-        high = np.flatnonzero(errors[len(best.grid.sites):] > 0.6) + len(best.grid.sites)
-        top = grid.take(np.r_[np.arange(len(best.grid.sites))[:300], high[::1 + len(high) // 80]])
-        u, sizes, v = np.linalg.svd(values_on_axis(conditions, model, top.sites.imag) - top.values, full_matrices=False)
-        point, pair = np.nonzero(top.weights[:, None] * sizes > 0.4 * best.error)
-        u, v = u[point, :, pair] * (top.weights[point, None] / best.error), v[point, pair].conj()
-        cuts = Cuts(top.sites.imag[point], u, v, np.einsum('ko,koi,ki->k', u.conj(), top.values[point], v).real)
-        A, b, _ = linearized_cuts(conditions, tangent, model, cuts, np.zeros(0))
-        rows = np.column_stack([A, -np.ones(len(A))])  # The last unknown is the new peak.
+        return descend(stepper, _start_at(start.point, start.steps), max_steps=max_steps, tolerance=0.002, patience=3,
+                       goal=self.goal)
+
+    def _levelling_step(self, progress: Progress[Peaks]) -> Progress[Peaks] | None:
+        """One damped step that lowers the peak error, or `None` if there is none.
+
+        It minimizes t^2 + damping ||x||^2 over the step x and a level t, such that no linearized singular value exceeds
+        t times the present peak error. The norm of x is that of the change of the model, mostly near the peaks.
+        """
+        present = progress.point
+        model = present.model
+        grid = present.grid.extend(self.grid)
+        relative_errors = self.errors(model, grid) / present.error
+        conditions = self._least_squares_problem(grid, shares=relative_errors**4 + 0.03)
+        tangent = Tangent.at(self.conditions, model)
+        hessian = normal_equations(conditions, tangent, model)[0] / present.error**2
+        metric = tangent.metric(conditions)
+
+        cuts = self._singular_value_cuts(present, relative_errors[len(present.grid.sites):])
+        A, b, _ = linearized_cuts(conditions, tangent, model, cuts)
+        A = np.column_stack([A, -np.ones(len(A))])  # The last unknown is the level t.
+        constraints = StepConstraints(A, b, E=np.zeros((0, A.shape[1])))
+
         for damping in dampings_to_try(progress.damping):
-            x = damped_step(spla.block_diag(damping * hessian, 1), np.zeros(rows.shape[1]),
-                            np.r_[0.03 * damping * tangent.metric(conditions), 0], (rows, b, rows[:0]))
-            if x is not None:
-                if x[-1] > 1 - FINE:
-                    break
-                modes, rest = tangent.modes(conditions, x[:-1]), slice(-len(grid.sites), None)
-                values = conditions.values.copy()
-                values[rest] = (values_of(model, conditions.jets) + tangent.change(conditions.jets, x[:-1]))[rest]
-                found = self.peaks(realized(replace(conditions, values=values), modes, self.stable), 0.4)
-                if found.error < best.error:
-                    ratio = (1 - found.error / best.error) / (1 - x[-1])
-                    return progress.after_step(found, found.error, next_damping(damping, ratio))
+            solution = damped_step(spla.block_diag(damping * hessian, 1), np.zeros(A.shape[1]),
+                                   np.r_[0.03 * damping * metric, 0], constraints)
+            if solution is None:
+                continue
+            x, level = solution[:-1], solution[-1]
+            if level > 1 - FINE:
+                return None
+            # Fit the output map of the new modes to the predicted values. The exact conditions keep their own.
+            predicted = values_of(model, conditions.jets) + tangent.change(conditions.jets, x)
+            exact_points = len(conditions.jets) - len(grid.sites)
+            predicted[:exact_points] = conditions.values[:exact_points]
+            moved = realized(replace(conditions, values=predicted), tangent.modes(conditions, x), stable=self.stable)
+            peaks = self.peaks(moved, share=0.4)
+            if peaks.error < present.error:
+                gain_ratio = (1 - peaks.error / present.error) / (1 - level)
+                return progress.after_step(peaks, peaks.error, next_damping(damping, gain_ratio))
         return None
 
-    def solve(self, starts: list[Realization], others: list[Realization]) -> Peaks:
-        """The best model found. `starts` meet the exact conditions and the limit; `others` are made to."""
-        even = self.weighted(self.grid, np.ones(len(self.grid.sites)))
-        adapted = filter(self._admissible, filter(None, (self._refit(even, model, 0) for model in others)))
-        found = sorted(map(self.peaks, [*starts, *adapted]), key=lambda peaks: peaks.error)
-        if not found[0].error > max(SOLVED * (self.grid.weights * gains(self.grid.values)).max(), self.goal):
-            return found[0]
-        if self.limit or self.prior or not self.move_poles or self.grid.sites.real.any():
-            return self.reweigh(found[0], 30)
+    def _singular_value_cuts(self, present: Peaks, relative_errors: np.ndarray) -> Cuts:
+        """One cut for each large singular value of the error, whose violation is that value over the peak error.
 
-        def heat(start: Progress[Peaks]) -> Progress[Peaks]:
-            peaks = self.level(self.reweigh(start.point, 8), 6)
-            return Progress(peaks, peaks.error)
+        They lie at up to 300 peaks, and at up to 80 points of the sweep whose `relative_errors` are high.
+        """
+        high = np.flatnonzero(relative_errors > 0.6)
+        peaks = present.grid.take(np.arange(min(len(present.grid.sites), 300)))
+        grid = peaks.extend(self.grid.take(high[::1 + len(high) // 80]))
+        w = grid.sites.imag
+        errors = values_on_axis(self.conditions, present.model, w) - grid.values
+        U, singular_values, Vh = np.linalg.svd(errors, full_matrices=False)
+        point, rank = np.nonzero(grid.weights[:, None] * singular_values > 0.4 * present.error)
+        u = U[point, :, rank] * (grid.weights[point, None] / present.error)
+        v = Vh[point, rank].conj()
+        return Cuts(w[point], u, v, bound=np.einsum('ko,koi,ki->k', u.conj(), grid.values[point], v).real)
 
-        best = race((Progress(peaks, peaks.error) for peaks in found), Stage(heat, keep=2, within=3)).point
-        if best.error > REACH * self.goal > 0:
-            return best
-        best = self.level(best, 30)
-        again = self.reweigh(best, 20)  # In a curved valley, or near rounding, only this makes progress.
-        return best if again is best else self.level(again, 20)
+
+def _start_at(peaks: Peaks, steps: int = 0) -> Progress[Peaks]:
+    """The start of a descent whose cost is the peak error, after this many earlier `steps`."""
+    return Progress(peaks, peaks.error, steps=steps)

@@ -1,68 +1,73 @@
-"""The search for models with many states and ports: truncated vector fits, and the steps of :mod:`injection`.
+"""The search for a stable model with many states and ports, where a Jacobian would be too large.
 
-A vector fit with k poles and residues of full rank has k times as many states as ports. Balanced truncation brings it
-to the order.
+It follows the plan of :mod:`search` with cheaper parts. The start is the balanced truncation of a vector fit, whose k
+poles with residues of full rank stand for k times as many states as there are ports. The steps are those of
+:mod:`injection`.
 """
 
-from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
 
 from pymor_lsmm.algebra.descent import Progress, descend
 from pymor_lsmm.algebra.rounding import CHAINED
-from pymor_lsmm.linear.fit.cascade import Realization, fit_output
+from pymor_lsmm.linear.fit.cascade import Realization, fit_output, with_output_map
 from pymor_lsmm.linear.fit.conditions import Conditions
-from pymor_lsmm.linear.fit.exchange import resize
-from pymor_lsmm.linear.fit.injection import Trial, injection_step, trial_of
-from pymor_lsmm.linear.fit.modes import Modes, modes_of
+from pymor_lsmm.linear.fit.injection import FittedPair, fit_pair, injection_step
+from pymor_lsmm.linear.fit.modes import Modes, modes_of, resize
 from pymor_lsmm.linear.fit.starts import balanced, vector_fits
 from pymor_lsmm.linear.fit.varpro import ROUGH
 
-MANY = 100
-"""Above this many parameters in the poles and directions, the full search is too slow."""
-
 WORK = 10**9
-"""About the most multiplications that the steps spend on one of their products, once they have taken two."""
+"""The number of steps is limited to this over the multiplications in one product with the Jacobian."""
 
 
-def _starts(conditions: Conditions, order: int) -> Iterator[Trial]:
-    """From vector fits with ever more poles, until one is far better than its truncation."""
-    for pool, misfit in vector_fits(conditions, 2 * order // conditions.inputs + 8, 2 * order + 10):
-        pair = balanced(conditions, pool, order, conditions.point_weights, CHAINED)
-        yield (trial := trial_of(conditions, modes_of(conditions, *pair)))
-        if misfit < max(0.2 * trial.misfit, CHAINED):
-            return
+def fit_ports(conditions: Conditions, order: int, start: Modes | None) -> tuple[Realization, Progress[FittedPair]]:
+    """The best stable model found with at most `order` states, and the end of the descent that led to it.
+
+    A `start` takes the place of the vector fits and of the exchanges of modes.
+    """
+    max_steps = int(np.clip(WORK // (conditions.target.size * order), 2, 100))
+    if start is None:
+        pair = _best_truncation(conditions, order)
+    else:
+        pair = fit_pair(conditions, resize(conditions, start, order, stable=True))
+    best = _descend_from(conditions, pair, max_steps=max_steps)
+
+    while start is None and best.steps + 20 < max_steps and best.point.misfit > CHAINED:
+        # Add the most useful modes, let all settle, and drop the least useful ones.
+        larger = _descend_resized(conditions, best, order + 2, max_steps=6)
+        exchanged = _descend_resized(conditions, larger, order, max_steps=15)
+        if exchanged.point.misfit > (1 - ROUGH) * best.point.misfit:
+            break
+        best = exchanged
+
+    pair = best.point
+    if conditions.exact or conditions.feedthrough:
+        return fit_output(conditions, pair.F, pair.G), best
+    return with_output_map(conditions, pair.F, pair.G, pair.H, misfit=pair.misfit), best
 
 
-def _descend(conditions: Conditions, trial: Trial, max_steps: int, taken: int = 0) -> Progress[Trial]:
-    start = Progress(trial, trial.misfit**2, steps=taken)
+def _best_truncation(conditions: Conditions, order: int) -> FittedPair:
+    """Truncate vector fits with ever more poles, until the truncation and not the vector fit limits the misfit."""
+    truncations = []
+    for poles, untruncated_misfit in vector_fits(conditions, 2 * order // conditions.inputs + 8, most=2 * order + 10):
+        F, G = balanced(conditions, poles, order, conditions.point_weights, cut=CHAINED)
+        truncations.append(fit_pair(conditions, modes_of(conditions, F, G)))
+        if untruncated_misfit < max(0.2 * truncations[-1].misfit, CHAINED):
+            break
+    return min(truncations, key=lambda pair: pair.misfit)
+
+
+def _descend_from(conditions: Conditions, pair: FittedPair, *, max_steps: int,
+                  earlier_steps: int = 0) -> Progress[FittedPair]:
+    start = Progress(pair, pair.misfit**2, steps=earlier_steps)
     return descend(partial(injection_step, conditions), start, max_steps=max_steps, tolerance=ROUGH)
 
 
-def _exchanged(conditions: Conditions, progress: Progress[Trial], order: int) -> Progress[Trial]:
-    """Add the most useful modes, let all settle, and drop the least useful ones."""
-    for size, steps in ((order + 2, 6), (order, 15)):
-        modes = modes_of(conditions, progress.point.F, progress.point.G)
-        resized = trial_of(conditions, resize(conditions, modes, size, modes.poles[:0], True))
-        progress = _descend(conditions, resized, steps, progress.steps)
-    return progress
-
-
-def fit_ports(conditions: Conditions, order: int, start: Modes | None) -> tuple[Realization, int, bool]:
-    """The best stable model found with at most `order` states, the steps, and whether they converged."""
-    steps = int(np.clip(WORK // (conditions.target.size * order), 2, 100))
-    if start is None:
-        best = min(_starts(conditions, order), key=lambda trial: trial.misfit)
-    else:
-        best = trial_of(conditions, resize(conditions, start, order, start.poles[:0], True))
-    progress = _descend(conditions, best, steps)
-    while start is None and progress.steps + 20 < steps and progress.point.misfit > CHAINED:
-        other = _exchanged(conditions, progress, order)
-        if other.point.misfit > (1 - ROUGH) * progress.point.misfit:
-            break
-        progress = other
-    best = progress.point
-    model = (fit_output(conditions, best.F, best.G) if conditions.exact or conditions.feedthrough else
-             Realization(best.F, best.G, best.H, np.zeros(conditions.values.shape[1:]), best.misfit))
-    return model, progress.steps, progress.converged
+def _descend_resized(conditions: Conditions, progress: Progress[FittedPair], order: int, *,
+                     max_steps: int) -> Progress[FittedPair]:
+    """Add or drop modes until there are `order` states, and descend from there."""
+    modes = modes_of(conditions, progress.point.F, progress.point.G)
+    pair = fit_pair(conditions, resize(conditions, modes, order, stable=True))
+    return _descend_from(conditions, pair, max_steps=max_steps, earlier_steps=progress.steps)

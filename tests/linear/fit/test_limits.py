@@ -5,7 +5,8 @@ from pymor.models.iosys import LTIModel
 from scipy.optimize import minimize
 
 from pymor_lsmm.linear.fit.cascade import fit_output
-from pymor_lsmm.linear.fit.limits import Limit, keeps, limited_output
+from pymor_lsmm.linear.fit.cutting_planes import limited_output
+from pymor_lsmm.linear.fit.limits import Limit, keeps
 
 DENSE = 1j * np.r_[0, np.geomspace(0.01, 1000, 1500)]
 
@@ -39,7 +40,8 @@ def test_a_shallow_dip_is_found_behind_dependent_ports(seed):
 def test_the_best_passive_output_is_that_of_a_general_optimizer():
     conditions, (F, G, *_) = sampled(realization(6, seed=3)), realization(3, seed=1)
     limit = Limit(True, np.inf, np.zeros((1, 1)))
-    model, _ = limited_output(conditions, F, G, limit, None, fit_output(conditions, F, G).misfit, certify=True)
+    model, _ = limited_output(conditions, F, G, limit, expected_misfit=fit_output(conditions, F, G).misfit,
+                              certify=True)
     basis, dense = (transfer((F, G, np.eye(3), 0), points)[:, :, 0] for points in (1j * W, DENSE))
     data = conditions.values.ravel()
     peer = minimize(lambda h: (np.linalg.norm(basis @ h - data) / np.linalg.norm(data)) ** 2, np.zeros(3), tol=1e-12,

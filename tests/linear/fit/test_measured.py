@@ -19,7 +19,7 @@ def test_the_linearized_validation_is_that_of_true_refits():
         errors[held] = transfer(fit_model(rest, 4, start=model).model, 1j * W[held]) - NOISY.values[held]
     expected = np.linalg.norm(errors) / np.linalg.norm(NOISY.values)
     assert expected > 1.03 * model.misfit
-    assert cross_validation(NOISY, model, True, 0) == pytest.approx(expected, rel=0.005)
+    assert cross_validation(NOISY, model, move_poles=True, prior=0) == pytest.approx(expected, rel=0.005)
 
 
 def test_spare_states_add_no_feature_and_leave_only_noise():

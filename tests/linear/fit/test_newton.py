@@ -3,12 +3,12 @@ import pytest
 from helpers import relative
 from problems import realization, sampled, transfer
 
-from pymor_lsmm.linear.fit.newton import Tangent, damped_step, normal_equations
+from pymor_lsmm.linear.fit.newton import StepConstraints, Tangent, damped_step, normal_equations
 
 
 def moved(tangent, model, x, points):
     """The response after the step `x`, from its partial fractions."""
-    z, count, (outputs, inputs) = tangent.complex(x), len(tangent.poles), model.D.shape
+    z, count, (outputs, inputs) = tangent.parameters(x), len(tangent.poles), model.D.shape
     p, b, c, D = np.split(z, np.cumsum([count, count * inputs, count * outputs]))
     residues = (tangent.u[:count] + c.reshape(count, -1))[:, :, None] * (tangent.b + b.reshape(count, -1))[:, None]
     halves = (np.tensordot(1 / (s[:, None] - tangent.poles - p), residues, 1) for s in (points, points.conj()))
@@ -32,4 +32,5 @@ def test_the_normal_equations_are_those_of_the_jacobian_by_differences(channels)
 def test_a_step_stops_at_its_cut():
     hessian, gradient = np.diag([1.0, 3]), np.array([-4.0, -4])
     assert damped_step(hessian, gradient, 1) == pytest.approx([2, 1])
-    assert damped_step(hessian, gradient, 1, (np.eye(1, 2), np.ones(1), np.zeros((0, 2)))) == pytest.approx([1, 1])
+    constraints = StepConstraints(np.eye(1, 2), np.ones(1), np.zeros((0, 2)))
+    assert damped_step(hessian, gradient, 1, constraints) == pytest.approx([1, 1])

@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 from problems import misfit, realization, resonators, sampled
 
-from pymor_lsmm.algebra.descent import Progress
 from pymor_lsmm.linear.fit.limits import Limit, keeps
 from pymor_lsmm.linear.fit.objective import PRIOR, Objective
 from pymor_lsmm.linear.fit.search import fit_model
@@ -12,8 +11,7 @@ START = resonators([-0.5 + 1.3j, -1 + 5j], [1, 1])
 
 
 def descended(objective, model, max_steps, tolerance):
-    first = objective.start(model)
-    return objective.descend(Progress(first, first.cost), max_steps=max_steps, tolerance=tolerance).point
+    return objective.descend(objective.start(model), max_steps=max_steps, tolerance=tolerance).point
 
 
 def test_without_a_prior_it_ends_where_variable_projection_does():
@@ -34,4 +32,4 @@ def test_moving_the_poles_gains_within_a_limit():
     first = objective.start(START)
     last = descended(objective, START, 20, 1e-4)
     assert last.cost < 0.9 * first.cost
-    assert keeps(CONDITIONS, objective.settle(*last.model[:2], last, certify=True).model, limit)
+    assert keeps(CONDITIONS, objective.fit_output(*last.model[:2], near=last, certify=True).model, limit)

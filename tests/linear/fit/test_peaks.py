@@ -6,7 +6,7 @@ from problems import realization, sampled
 from pymor.models.iosys import LTIModel
 
 from pymor_lsmm.algebra.peaks import find_false_peak, gains, local_maxima
-from pymor_lsmm.linear.fit.peaks import largest_gain
+from pymor_lsmm.linear.fit.cascade import largest_gain
 
 
 @given(st.integers(0, 1000), st.sampled_from([1e-6, 1, 1e9]))

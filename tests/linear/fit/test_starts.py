@@ -18,7 +18,7 @@ def test_vector_fitting_recovers_stable_and_unstable_poles(shift):
     model = realization(7, 2, 3)
     model = model._replace(F=model.F + shift * np.eye(7))
     conditions = sampled(model)
-    found = vector_fit(conditions, spread_poles(conditions, 7), not shift, 10)
+    found = vector_fit(conditions, spread_poles(conditions, 7), stable=not shift, sweeps=10)
     assert np.sort_complex(found) == pytest.approx(upper(model.F), rel=1e-8)
 
 

@@ -7,7 +7,7 @@ from pymor_lsmm.algebra.jets import Jets
 from pymor_lsmm.linear.fit.cascade import cascade, fit_output
 from pymor_lsmm.linear.fit.conditions import Conditions
 from pymor_lsmm.linear.fit.modes import Modes
-from pymor_lsmm.linear.fit.varpro import Coordinates, Projection
+from pymor_lsmm.linear.fit.varpro import Coordinates, ProjectedResidual
 
 
 def setting(inputs, outputs, discrete=False):
@@ -25,21 +25,21 @@ def setting(inputs, outputs, discrete=False):
 @pytest.mark.parametrize('stable', [False, True])
 @pytest.mark.parametrize('channels', [(1, 1), (2, 3), (2, 9)])
 def test_the_jacobian_gives_the_gradient_of_the_misfit(channels, stable, discrete):
-    coords = Coordinates(*setting(*channels, discrete), stable)
+    coords = Coordinates(*setting(*channels, discrete), stable=stable)
     x = np.full(coords.size, 0.01)
-    differences = [(Projection(coords, x + h).misfit - Projection(coords, x - h).misfit) / 2e-6
+    differences = [(ProjectedResidual(coords, x + h).misfit - ProjectedResidual(coords, x - h).misfit) / 2e-6
                    for h in 1e-6 * np.eye(len(x))]
-    assert np.allclose(Projection(coords, x).jacobian()[0], differences, rtol=1e-5, atol=1e-8)
+    assert np.allclose(ProjectedResidual(coords, x).jacobian()[0], differences, rtol=1e-5, atol=1e-8)
 
 
 @pytest.mark.parametrize('discrete', [False, True])
 @pytest.mark.parametrize('channels', [(1, 1), (3, 2)])
 def test_partial_fractions_and_the_cascade_are_the_same_model(channels, discrete):
     conditions, modes = setting(*channels, discrete)
-    coords = Coordinates(conditions, modes, True)
+    coords = Coordinates(conditions, modes, stable=True)
     x = np.full(coords.size, 0.05)
     model = fit_output(conditions, *cascade(conditions, coords.modes(x)))
-    assert model.misfit == pytest.approx(Projection(coords, x).misfit)
+    assert model.misfit == pytest.approx(ProjectedResidual(coords, x).misfit)
 
 
 def test_the_cascade_is_input_normal():

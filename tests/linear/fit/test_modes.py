@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 from problems import resonators, sampled
 
-from pymor_lsmm.linear.fit.exchange import grow, removal_costs, resize
-from pymor_lsmm.linear.fit.modes import Modes
+from pymor_lsmm.linear.fit.modes import Modes, grow, removal_costs, resize
 
 POLES = np.array([-0.1 + 1j, -0.2 + 3j, -0.5 + 9j])
 MODES, CONDITIONS = Modes(POLES, np.ones((3, 1))), sampled(resonators(POLES, [1, 0.01, 1]))
@@ -20,5 +19,6 @@ def test_the_cost_of_a_removal_is_that_of_a_new_fit():
 
 
 def test_the_weak_mode_goes_and_the_missing_one_comes():
-    assert resize(CONDITIONS, MODES, 4, POLES[:0], True).poles == pytest.approx(POLES[[0, 2]])
-    assert grow(CONDITIONS, MODES.take([0, 1]), np.array([-1 + 5j, POLES[2]]), True).poles == pytest.approx(POLES)
+    assert resize(CONDITIONS, MODES, 4, stable=True).poles == pytest.approx(POLES[[0, 2]])
+    grown = grow(CONDITIONS, MODES.take([0, 1]), stable=True, pool=np.array([-1 + 5j, POLES[2]]))
+    assert grown.poles == pytest.approx(POLES)
