@@ -133,8 +133,11 @@ class LU:
             return parts[:, :columns] + 1j * parts[:, columns:]
         if not self._checked and b.any():
             self._checked = True
-            with np.errstate(all='ignore'):
-                return self._first_solve(b)
+            try:
+                with np.errstate(all='ignore'):
+                    return self._first_solve(b)
+            except RuntimeError as error:  # SuperLU has taken over from the supernodal solver, and met a zero pivot.
+                raise on_pole(self.s) from error
         x = self._inverse(b)
         for _ in range(self._refinements):
             x += self._inverse(b - self.matrix @ x)

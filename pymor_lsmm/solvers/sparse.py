@@ -1,9 +1,9 @@
 """Sparse LU decompositions of many matrices that share one sparsity pattern.
 
-Where the factors fill in much, the supernodal solver of the library rslab is used, and otherwise SciPy's SuperLU.
+Where the factors fill in much, the supernodal solver is used. SciPy's SuperLU does all the rest, and takes over if
+that solver fails.
 """
 
-import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,13 +13,9 @@ from scipy.sparse.linalg import SuperLU, splu
 
 from pymor_lsmm.algebra.rounding import ROUNDING
 from pymor_lsmm.aliases import Matrix
-from pymor_lsmm.solvers.memory import check_memory, out_of_memory
-from pymor_lsmm.solvers.parallel import thread_count
-
-try:
-    import rslab
-except ImportError:  # It has no wheel for this platform.
-    rslab = None  # type: ignore[assignment]
+from pymor_lsmm.process import cached_property
+from pymor_lsmm.solvers import supernodal
+from pymor_lsmm.solvers.memory import out_of_memory
 
 Inverse = Callable[[np.ndarray], np.ndarray]
 """Solves for right-hand sides of shape (order, columns)."""
@@ -32,24 +28,6 @@ MIN_UNSYMMETRIC_ROW_ENTRIES = 5.5
 
 MIN_MIRRORED_SHARE = 0.8
 """A pattern counts as nearly symmetric if this share of its off-diagonal entries have a mirror image."""
-
-MIN_SUPERNODAL_FILL = 20
-"""With fewer entries per row in the factors, as in circuits and chains, there are no dense blocks to exploit."""
-
-MIN_DISSECTION_FILL = 300
-"""With more entries per row in the factors, as on 3D meshes, nested dissection saves more time than it takes."""
-
-WORKSPACE = 1.5
-"""A supernodal factorization takes at least this multiple of the memory of its factors."""
-
-_first_user: list[int] = []
-
-
-def _supernodal_works() -> bool:
-    """rslab's threads do not survive a fork, and a child that called it would hang."""
-    if not _first_user:
-        _first_user.append(os.getpid())
-    return rslab is not None and _first_user[0] == os.getpid()
 
 
 def sparse_lu(matrix: sps.csc_array, symmetric: bool, *, ordered: bool = False) -> SuperLU:
@@ -99,7 +77,7 @@ class Pattern:
 
         thick = joint.nnz > MIN_UNSYMMETRIC_ROW_ENTRIES * self.size
         self._try_supernodal = self.size >= MIN_ANALYSED_ORDER and (self.symmetric or thick)
-        self._analysis: Any = None
+        self._analysis: supernodal.Analysis | None = None
         self._ordering: np.ndarray | None = None
         self._reordered_positions: sps.csc_array | None = None
 
@@ -115,31 +93,13 @@ class Pattern:
 
         The pivots are chosen for speed and may be poor, so the caller must check the solutions.
         """
-        if not (self._try_supernodal and _supernodal_works()):
+        if self._try_supernodal and self._analysis is None:
+            self._analysis = supernodal.analyze(matrix, symmetric=self.symmetric)
+            self._try_supernodal = self._analysis is not None
+        factors = None if self._analysis is None else self._analysis.factorize(matrix)
+        if factors is None:
             return self._superlu(matrix)
-        if self._analysis is None:
-            self._analysis = self._analyze(matrix)
-        if self._analysis is None:
-            self._try_supernodal = False
-            return self._superlu(matrix)
-        needed = WORKSPACE * self._analysis.factor_nnz * matrix.dtype.itemsize
-        check_memory(needed, f'A factorization of order {self.size}')
-        factor = self._analysis.factor(matrix, threads=thread_count())
-
-        def solve(b: np.ndarray) -> np.ndarray:
-            b = b.astype(matrix.dtype, copy=False)
-            return factor.solve(b[:, 0])[:, None] if b.shape[1] == 1 else factor.solve_many(b)
-
-        return solve, factor.factor_nnz * (2 if self.symmetric else 1)
-
-    def _analyze(self, matrix: sps.csc_array) -> Any:
-        """Return the supernodal analysis, or `None` if the fill that it predicts is too small for that method."""
-        method = 'ldlt' if self.symmetric else 'lu'
-        analysis: Any = rslab.analyze(matrix, method, ordering='amd', threads=thread_count())
-        fill_per_row = analysis.factor_nnz * (2 if self.symmetric else 1) / self.size
-        if fill_per_row > MIN_DISSECTION_FILL:
-            analysis = rslab.analyze(matrix, method, ordering='metis', threads=thread_count())
-        return analysis if fill_per_row >= MIN_SUPERNODAL_FILL else None
+        return _SupernodalInverse(factors, matrix), factors.fill
 
     def _superlu(self, matrix: sps.csc_array) -> tuple[Inverse, int]:
         """Decompose with SuperLU. It orders the first large matrix itself, and gets the later ones in that order."""
@@ -165,6 +125,23 @@ class Pattern:
         positions = self._reordered_positions
         entries = matrix.data[positions.data.astype(int) - 1]
         return sps.csc_array((entries, positions.indices, positions.indptr))
+
+
+class _SupernodalInverse:
+    """Solves with supernodal factors of `matrix`. If such a solve fails, SuperLU decomposes the matrix again."""
+
+    def __init__(self, factors: supernodal.Factors, matrix: sps.csc_array) -> None:
+        self.factors = factors
+        self.matrix = matrix
+
+    def __call__(self, b: np.ndarray) -> np.ndarray:
+        x = self.factors.solve(b)
+        return self._replacement.solve(b) if x is None else x
+
+    @cached_property
+    def _replacement(self) -> SuperLU:
+        # The caller may be past its check of the solutions, so this needs the safety of partial pivoting.
+        return sparse_lu(self.matrix, symmetric=False)
 
 
 def _entries_on_pattern(matrix: sps.csc_array, pattern: sps.csc_array) -> np.ndarray:

@@ -1,5 +1,6 @@
 import multiprocessing
 import sys
+from importlib.util import find_spec
 
 import numpy as np
 import pytest
@@ -10,12 +11,17 @@ from hypothesis import strategies as st
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_lsmm.models.examples import convection_diffusion
-from pymor_lsmm.solvers import sparse
+from pymor_lsmm.solvers import sparse, supernodal
 from pymor_lsmm.solvers.lu import LU, Matrices
 from pymor_lsmm.solvers.orthogonal import extend_basis
 
-supernodal = pytest.mark.skipif(sparse.rslab is None, reason='rslab has no wheel for this platform')
+needs_rslab = pytest.mark.skipif(find_spec('rslab') is None, reason='rslab has no wheel for this platform')
 LOADS = np.random.default_rng(0).normal(size=(13**3, 3))
+
+
+@pytest.fixture(autouse=True)
+def _fresh_library(monkeypatch):
+    monkeypatch.setattr(supernodal, '_library', supernodal._Library())
 
 
 def cube(velocity):
@@ -24,10 +30,10 @@ def cube(velocity):
 
 
 @pytest.mark.parametrize('velocity', [0, 10])
-@pytest.mark.parametrize('backend', [pytest.param('rslab', marks=supernodal), 'SuperLU'])
+@pytest.mark.parametrize('backend', [pytest.param('rslab', marks=needs_rslab), 'SuperLU'])
 def test_both_back_ends_solve_at_several_shifts_with_one_analysis(backend, velocity, monkeypatch):
     if not (fast := backend == 'rslab'):
-        monkeypatch.setattr(sparse, 'rslab', None)
+        monkeypatch.setitem(sys.modules, 'rslab', None)
     A, matrices = cube(velocity)
     for s in (2 + 0j, 30j, -1 + 5j, 0j):
         factor = LU(matrices, s)
