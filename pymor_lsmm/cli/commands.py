@@ -16,13 +16,13 @@ from pymor_lsmm.files.storage import check_writable
 from pymor_lsmm.files.write.save import check_model_name, save_model
 from pymor_lsmm.linear.points.options import PointOptions
 from pymor_lsmm.linear.poles import Poles
+from pymor_lsmm.linear.response.adapters import response_of
 from pymor_lsmm.models.networks import ports_of
 from pymor_lsmm.models.records import Records
 from pymor_lsmm.models.samples import Samples
 from pymor_lsmm.records.audit import linear_outputs
-from pymor_lsmm.records.reduce import RecordPlanner
 from pymor_lsmm.records.stretches import parse_records
-from pymor_lsmm.reductors.linear import LSMMReductor
+from pymor_lsmm.reductors.linear import LSMMReductor, points_of, stretches_of
 from pymor_lsmm.reductors.nonlinear import NonlinearLSMMReductor
 from pymor_lsmm.reductors.structured import StructuredLSMMReductor
 from pymor_lsmm.simulation.simulate import simulate
@@ -151,13 +151,17 @@ def _draw(reductor: Any, rom: Any, options: PointOptions, path: Path) -> None:
     if isinstance(rom, InstationaryModel):
         t, u, y, _ = parse_records(reductor.fom)[0].take(slice(PLOTTED))
         draw_record(t, u, y, simulate(rom, t, u), path)
-    elif isinstance(planner := getattr(reductor, '_planner', None), RecordPlanner):
-        stretch = planner.found.stretches[0].take(slice(PLOTTED))
+        return
+    if not isinstance(reductor, LSMMReductor):  # A structured model is drawn on the points of an unstructured one.
+        reductor = LSMMReductor(reductor.fom, **options)
+    stretches = stretches_of(reductor)
+    if stretches:
+        stretch = stretches[0].take(slice(PLOTTED))
         draw_record(*stretch[:3], linear_outputs(rom, [stretch])[0], path)
-    else:
-        points = (reductor if planner else LSMMReductor(reductor.fom, **options))._points
-        table = Comparison([Row('reduced model', rom.order, rom=rom)], Judge(points, reductor.band))
-        draw_responses(table, (rom.dim_output, rom.dim_input), ports_of(reductor.fom)[0], path)
+        return
+    table = Comparison([Row('reduced model', rom.order, rom=rom)], Judge(points_of(reductor), reductor.band))
+    kind, _ = ports_of(reductor.fom)
+    draw_responses(table, (rom.dim_output, rom.dim_input), kind, path)
 
 
 @app.command
@@ -191,7 +195,7 @@ def compare(model: Path, /, *,
         table.to_csv(output)
         print(f'Wrote {output}')
     if plot is not None:
-        draw_responses(table, table._judge.response.D.shape, ports_of(fom)[0], plot)
+        draw_responses(table, response_of(fom).D.shape, ports_of(fom)[0], plot)
         print(f'Wrote {plot}')
     if all(row.rom is None for row in table):
         raise LSMMError('Every run failed; see the notes below the table.')

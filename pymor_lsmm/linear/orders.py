@@ -1,74 +1,252 @@
-"""Which orders the data allow, and the smallest one that meets a tolerance."""
+"""The search for the smallest order that meets a tolerance."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
 from pymor_lsmm.algebra.rounding import CHAINED
-from pymor_lsmm.errors import LSMMError, check_size, warn
-from pymor_lsmm.linear.fit.cascade import Realization
-from pymor_lsmm.linear.fit.conditions import Conditions
+from pymor_lsmm.errors import LSMMError, warn
+from pymor_lsmm.linear.fit.limiting import LimitError
+from pymor_lsmm.linear.peak_norm import AT_GOAL
+from pymor_lsmm.linear.poles import orders_of, ranked_poles, with_conjugates
+from pymor_lsmm.linear.problems import Solution, check_order, order_for_exact
+from pymor_lsmm.linear.request import Specification, Tolerances
+from pymor_lsmm.linear.unstable import Split
 
-MAX_ORDER = 500
-"""The largest order whose poles are optimized."""
+__all__ = ['MAX_SEARCHED_ORDER', 'Tolerance', 'check_order', 'report_unmet', 'search_order', 'smallest_order']
 
 MAX_SEARCHED_ORDER = 200
 """The largest order that a tolerance alone can pick."""
 
+MAX_RANKED_POLES = 50
+"""The order up to which a search with poles='dominant' ranks the poles of a large model."""
 
-class Tolerances(NamedTuple):
-    """Bounds on the error in the norm that is minimized: relative to the zero model's, and absolute."""
-
-    relative: float | None = None
-    absolute: float | None = None
-
-    def relative_to(self, size: float) -> float:
-        """The stricter one, for a zero model with this error."""
-        return min(self.relative or np.inf, (self.absolute or np.inf) / size)
+START_DISTANCE = 3
+"""A model is a good start for another order if they differ by at most this many states plus a tenth of the order."""
 
 
-class Outcome(Protocol):
-    """What a fit tells of why more states might not help."""
+class Tolerance(NamedTuple):
+    """The `value` that an error must not exceed, and the `name` of its argument for messages.
+
+    `capped` says that the user has also given a largest order. Then it is only a warning if no order meets the value.
+    """
+
+    name: str
+    value: float
+    capped: bool
+
+
+def search_order(split: Split, specification: Specification, fit: Callable[[Specification], Solution]) -> Solution:
+    """The solution of the smallest order found that meets the tolerances. `fit` solves for one order."""
+    request, pole_choice, minimize_peak, tolerances, _ = specification
+    assert tolerances is not None
+    response = split.whole.response
+    largest = split.whole.largest_order(request.order or MAX_SEARCHED_ORDER, feedthrough=request.feedthrough)
+    ranked = ranked_poles(response.system, min(largest, MAX_RANKED_POLES)) if pole_choice == 'dominant' else None
+    possible = range(1, largest + 1) if ranked is None else orders_of(ranked).tolist()
+    smallest = _smallest_possible_order(split, specification)
+    candidates = [order for order in possible if smallest <= order <= largest]
+    if not candidates:
+        raise LSMMError(f'No order up to {largest} suits these poles and exact points; raise r.')
+
+    split.rest.prepare(error=tolerances.relative)
+    forecast = split.rest.forecast(largest, tolerances, peak=minimize_peak, feedthrough=request.feedthrough)
+    expected = forecast.errors[np.array(candidates) - split.kept_order]
+    relative = tolerances.relative or np.inf
+    if tolerances.absolute is None:
+        tolerance = Tolerance('tol', relative, capped=request.order > 0)
+    else:
+        tolerance = Tolerance('atol', tolerances.absolute, capped=request.order > 0)
+        expected = max(forecast.size, tolerances.absolute / relative) * expected
+    solutions: dict[int, Solution] = {}
+
+    def error_of(solution: Solution) -> float:
+        return _error_in_units_of(tolerances, solution)
+
+    def solve(order: int, *, goal: float) -> Solution:
+        """Fit this order, starting from the nearest one that has been fitted."""
+        trial = request._replace(order=order, goal=goal)
+        reach = START_DISTANCE + order // 10
+        nearby = [known for known in solutions if abs(known - order) <= reach and known > split.kept_order]
+        if nearby:
+            nearest = min(nearby, key=lambda known: (abs(known - order), -known))
+            trial = trial._replace(start=solutions[nearest].model, rule=solutions[nearest].rule)
+        poles = pole_choice if ranked is None else ranked[orders_of(ranked) <= order]
+        return fit(specification._replace(request=trial, pole_choice=poles))
+
+    def finish(order: int) -> Solution:
+        """The solution of this order, continued if its fit has stopped at the goal."""
+        if order not in solutions:
+            solutions[order] = solve(order, goal=0)
+        elif solutions[order].stop == AT_GOAL:
+            solutions[order] = min(solve(order, goal=0), solutions[order], key=error_of)
+        return solutions[order]
+
+    def try_order(order: int) -> float:
+        """Fit this order only as far as is needed to tell whether it meets the tolerance, and return its error."""
+        # The forecast for a split model is relative to its rest alone, and so gives no goal.
+        may_stop_early = order != candidates[-1] and not (split.clusters or split.complete)
+        try:
+            solutions[order] = solve(order, goal=tolerances.relative_to(forecast.size) if may_stop_early else 0)
+            error = error_of(solutions[order])
+            return error if error <= tolerance.value else error_of(finish(order))
+        except LimitError:  # A low order may have no room for both the limit and the exact points.
+            return np.inf
+
+    costly = minimize_peak or response.samples is not None
+    return finish(smallest_order(try_order, candidates, expected, tolerance, solutions=solutions, costly=costly))
+
+
+def _smallest_possible_order(split: Split, specification: Specification) -> int:
+    """The least order that has room for the kept poles and for the exact points."""
+    request = specification.request
+    if request.exact is None:  # The kept poles alone are a model, so the rest may have order 0.
+        return max(split.kept_order, 1)
+    for_exact = order_for_exact(len(with_conjugates(request.exact)), split.whole.response.D.shape,
+                                feedthrough=request.feedthrough and not split.whole.unbounded)
+    return split.kept_order + for_exact
+
+
+def _error_in_units_of(tolerances: Tolerances, solution: Solution) -> float:
+    """The worse of misfit and validation. If there is an absolute tolerance, in its units, and for both tolerances."""
+    misfit = solution.worst_misfit
+    if tolerances.absolute is None:
+        return misfit
+    absolute_error = solution.peak
+    if absolute_error is None:
+        absolute_error = solution.error * misfit / (solution.model.misfit or 1)
+    return max(absolute_error, misfit * tolerances.absolute / (tolerances.relative or np.inf))
+
+
+def smallest_order(error_at: Callable[[int], float], orders: Sequence[int], forecast: np.ndarray, tolerance: Tolerance,
+                   *, solutions: dict[int, Solution] | None = None, costly: bool = False) -> int:
+    """The smallest of `orders` found whose error meets the `tolerance`, by a bisection that a forecast guides.
+
+    If there is none, the search is refused, and early once more states gain next to nothing. A capped search returns
+    the last order instead. If only noise is left to fit, the result is the smallest order as good as the best.
+
+    Parameters
+    ----------
+    error_at
+        Fits an order, and returns its error. That is infinite if the order has no model.
+    orders
+        The candidates, rising.
+    forecast
+        The expected error of each candidate.
+    tolerance
+        The error to be met.
+    solutions
+        The fits that `error_at` has made, by order. They tell whether more states can help.
+    costly
+        If true, the order just below the result is tried only if it is expected to meet the tolerance.
+    """
+    bracket = _Bracket(forecast, tolerance.value)
+    while bracket.high - bracket.low > 1:
+        index = bracket.next_index(costly=costly)
+        if index is None:
+            break
+        order = orders[index]
+        error = error_at(order)
+        bracket.record(index, error)
+        if bracket.is_closed or error == np.inf:
+            continue
+
+        # No order has met the tolerance yet. Can a higher one?
+        solution = None if solutions is None else solutions[order]
+        least, best_index = min((error, index) for index, error in bracket.errors.items())
+        with_fewer_states = [error for index, error in bracket.errors.items() if orders[index] <= 0.75 * order]
+        least_before = min(with_fewer_states, default=np.inf)
+        if solution is not None and solution.noisy and least > 0.95 * least_before:
+            warn(f'{tolerance.name}={bracket.target:g} is below the noise of the samples, about {least:.3g}; more '
+                 'states would only fit that noise.')
+            bracket.relax(1.05 * least)
+            continue
+        misfit = error if solution is None else solution.model.misfit
+        is_held_back_by_limit = solution is not None and (solution.unconstrained or np.inf) < misfit / 10
+        has_stalled = least > 0.9 * least_before and (is_held_back_by_limit or order > 60)
+        is_hopeless = misfit < CHAINED or has_stalled
+        if order == orders[-1] or (is_hopeless and not tolerance.capped):
+            report_unmet(f'No order reaches {tolerance.name}={bracket.target:g}. Up to {order}, the smallest error is '
+                         f'{least:.3g}, at order {orders[best_index]}.', tolerance.name, tolerance.capped)
+            return order
+    return orders[min(bracket.high, len(orders) - 1)]
+
+
+class _Bracket:
+    """The state of the bisection, in indices of the candidates.
+
+    Attributes
+    ----------
+    low, high
+        The highest index known to miss the `target`, and the lowest known to meet it. They start outside the range.
+    streak
+        How many trials in a row have missed (positive) or met it (negative).
+    errors
+        The error at each index that was tried.
+    """
+
+    def __init__(self, forecast: np.ndarray, target: float) -> None:
+        self.forecast = forecast
+        self.target = target
+        self.low = -1
+        self.high = len(forecast)
+        self.streak = 0
+        self.errors: dict[int, float] = {}
 
     @property
-    def model(self) -> Realization: ...
+    def is_closed(self) -> bool:
+        """Whether some index is known to meet the target."""
+        return self.high < len(self.forecast)
 
-    @property
-    def noisy(self) -> bool: ...
+    def record(self, index: int, error: float) -> None:
+        self.errors[index] = error
+        if error <= self.target:
+            self.high = index
+            self.streak = min(self.streak, 0) - 1
+        else:
+            self.low = index
+            self.streak = max(self.streak, 0) + 1
 
-    @property
-    def unconstrained(self) -> float | None: ...
+    def relax(self, target: float) -> None:
+        """Go on with a looser `target`, which an index that was tried already meets."""
+        self.target = target
+        self.streak = 0
+        self.high = min(index for index, error in self.errors.items() if error <= target)
+        self.low = max((index for index in self.errors if index < self.high), default=-1)
 
+    def next_index(self, *, costly: bool) -> int | None:
+        """The index to try next, or `None` if no trial is worth its cost."""
+        low, high = self.low, self.high
+        expected = self._calibrated_forecast()
+        if self.errors:
+            target = self.target
+            end = high if self.is_closed else min(2 * low + 4, high)  # A step at most doubles the order.
+        else:
+            target = max(self.target, 1.2 * expected.min())
+            end = high
+        promising = np.flatnonzero(expected[low + 1:end] <= target)
+        if len(promising):
+            index = low + 1 + int(promising[0])
+        elif costly and self.is_closed:
+            index = high - 2
+            if index == low or expected[index] > 2 * self.target:
+                return None
+        else:
+            index = end - 1
+        if abs(self.streak) > 1:  # The forecast keeps erring to one side, so the steps must grow.
+            room = (high - low) // 2 if self.is_closed else high - low
+            stride = min(2 ** (abs(self.streak) - 1), room, high - low - 1)
+            index = max(index, low + stride) if self.streak > 0 else min(index, high - stride)
+        return index
 
-def largest_order(conditions: Conditions) -> int:
-    """The most states that the conditions can tell apart."""
-    return len(conditions.target) - conditions.inputs * conditions.feedthrough
-
-
-def order_for_exact(count: int, shape: tuple[int, ...], feedthrough: bool) -> int:
-    """The least order, from 1, that can match `count` points exactly, conjugates included. A fitted D takes one."""
-    return max((count - feedthrough) * min(shape), 1)
-
-
-def check_order(conditions: Conditions, order: int) -> None:
-    """Refuse an order that the conditions cannot determine, or that is too costly."""
-    _, outputs, inputs = conditions.values.shape
-    if order > largest_order(conditions):
-        raise LSMMError(f'Order {order} is too large for the interpolation conditions; the largest order is '
-                        f'{largest_order(conditions)}. Lower the order or add points.')
-    if order < (needed := order_for_exact(conditions.exact, (outputs, inputs), conditions.feedthrough)):
-        raise LSMMError(f'Order {order} is too small for the points in exact=; they need order {needed} or more.')
-    check_size(8 * order * len(conditions.jets) * inputs, f'The fit of order {order} at {len(conditions.jets)} points',
-               'lower the order, or use fewer points')
-
-
-def warn_if_underdetermined(conditions: Conditions, order: int) -> None:
-    """Warn if a model of this order has as many parameters as there are conditions: 2 r >= nu for one channel."""
-    _, outputs, inputs = conditions.values.shape
-    if order * (inputs + outputs) >= conditions.target.size:
-        warn(f'Order {order} has {order * (inputs + outputs)} parameters for {conditions.target.size} conditions '
-             '(2r >= nu), so a small misfit says nothing about the response between the points; add points.')
+    def _calibrated_forecast(self) -> np.ndarray:
+        """The forecast, scaled to agree with the errors that are known."""
+        indices = [index for index in sorted(self.errors) if 0 < self.errors[index] < np.inf]
+        if not indices:
+            return self.forecast
+        log_ratios = [np.log(self.errors[index] / self.forecast[index]) for index in indices]
+        return self.forecast * np.exp(np.interp(np.arange(len(self.forecast)), indices, log_ratios))
 
 
 def report_unmet(problem: str, name: str, capped: bool) -> None:
@@ -76,60 +254,3 @@ def report_unmet(problem: str, name: str, capped: bool) -> None:
     if not capped:
         raise LSMMError(f'{problem} Raise {name}, or give the order to go up to.')
     warn(problem)
-
-
-def _expected(known: dict[int, float], foreseen: np.ndarray) -> np.ndarray:
-    """The `foreseen` errors, scaled to agree with the `known` ones."""
-    indices = [k for k in sorted(known) if 0 < known[k] < np.inf]
-    scales = [np.log(known[k] / foreseen[k]) for k in indices]
-    return foreseen * np.exp(np.interp(np.arange(len(foreseen)), indices or [0], scales or [0]))
-
-
-def smallest_order(error: Callable[[int], float], orders: Sequence[int], foreseen: np.ndarray, name: str, tol: float,
-                   capped: bool, outcome_of: Callable[[int], Outcome] | None = None, *, costly: bool = False) -> int:
-    """The smallest of `orders` found with `error(order) <= tol`. The errors `foreseen` for them say where to look.
-
-    If there is none, return the last order if the user `capped` them, and refuse otherwise: early, once more states
-    gain next to nothing. Where only noise is left, return the smallest order that is as good as the best.
-
-    `name` is that of the tolerance in messages, and `outcome_of` looks up the fit of an order that was tried. If fits
-    are `costly`, the order just below the result is tried only if it is expected to do.
-    """
-    known: dict[int, float] = {}
-    # Of the places in `orders`, low misses tol and high meets it. streak counts misses (+) or hits (-) in a row.
-    low, high, streak = -1, len(orders), 0
-    while high - low > 1:
-        expected = _expected(known, foreseen)
-        end = high if high < len(orders) or not known else min(2 * low + 4, high)
-        enough = expected[low + 1:end] <= (tol if known else max(tol, 1.2 * expected.min()))
-        k = low + 1 + int(enough.argmax()) if enough.any() else end - 1
-        if costly and high < len(orders) and not enough.any() and ((k := high - 2) == low or expected[k] > 2 * tol):
-            break
-        if abs(streak) > 1:  # The forecast keeps erring to one side, so the steps must grow.
-            stride = min(2 ** (abs(streak) - 1), (high - low) // (1 + (high < len(orders))), high - low - 1)
-            k = max(k, low + stride) if streak > 0 else min(k, high - stride)
-        known[k] = error(orders[k])
-        if known[k] <= tol:
-            high, streak = k, min(streak, 0) - 1
-            continue
-        low, streak = k, max(streak, 0) + 1
-        if high < len(orders) or known[k] == np.inf:
-            continue
-        outcome, (least, best) = outcome_of and outcome_of(orders[k]), min((value, i) for i, value in known.items())
-        # The least error with at most three quarters of these states.
-        before = min((value for i, value in known.items() if 4 * orders[i] <= 3 * orders[k]), default=np.inf)
-        if outcome and outcome.noisy and least > 0.95 * before:
-            warn(f'{name}={tol:g} is below the noise of the samples, about {least:.3g}; more states would only fit '
-                 'that noise.')
-            tol, streak = 1.05 * least, 0
-            high = min(i for i, value in known.items() if value <= tol)
-            low = max((i for i in known if i < high), default=-1)
-            continue
-        misfit = outcome.model.misfit if outcome else known[k]
-        violated = outcome and (outcome.unconstrained or np.inf) < misfit / 10
-        if k == len(orders) - 1 or (not capped and (
-                misfit < CHAINED or (least > 0.9 * before and (violated or orders[k] > 60)))):
-            report_unmet(f'No order reaches {name}={tol:g}. Up to {orders[k]}, the smallest error is {least:.3g}, at '
-                         f'order {orders[best]}.', name, capped)
-            return orders[k]
-    return orders[min(high, len(orders) - 1)]

@@ -1,4 +1,7 @@
-"""The reduced model's poles, where they are not optimized: dominant or prescribed."""
+"""The poles of a reduced model when they are not optimized: the dominant poles of the full model, or prescribed ones.
+
+Unless a docstring says otherwise, a list of poles holds only the upper pole of each conjugate pair.
+"""
 
 from typing import Literal
 
@@ -16,60 +19,67 @@ Poles = Literal['optimal', 'dominant'] | ArrayLike
 
 
 def parse_poles(poles: Poles, order: int | None) -> str | np.ndarray:
-    """'optimal', 'dominant', or the given poles with one of each conjugate pair."""
+    """Check the argument `poles`, with its conjugates. Return 'optimal', 'dominant', or one pole of each pair."""
     if isinstance(poles, str):
         if poles not in ('optimal', 'dominant'):
             raise LSMMError(f"poles must be 'optimal', 'dominant' or a list of poles, not {poles!r}.")
         return poles
     poles = finite_array(poles, 'poles', real=False).ravel()
-    if len(poles) != (order or len(poles)) or not len(poles):
+    if not len(poles) or (order and len(poles) != order):
         raise LSMMError(f'{len(poles)} poles were given for order {order}; list one for each state, conjugates '
                         'included.')
     distinct, group = group_points(poles)
-    side = np.sign(poles.imag) * (distinct[group].imag != 0)
-    unpaired = np.bincount(group, side)[group] != 0
-    if unpaired.any():
-        raise LSMMError(f'The pole {format_point(poles[unpaired][0])} lacks its conjugate, so the model would not be '
-                        'real; list both.')
+    side = np.where(distinct[group].imag == 0, 0, np.sign(poles.imag))  # 1 above the real axis, and -1 below it.
+    is_unpaired = np.bincount(group, side)[group] != 0
+    if is_unpaired.any():
+        raise LSMMError(f'The pole {format_point(poles[is_unpaired][0])} lacks its conjugate, so the model would not '
+                        'be real; list both.')
     return distinct[group[side >= 0]]
 
 
 def with_conjugates(poles: np.ndarray) -> np.ndarray:
-    """All poles, from a list with one of each pair."""
+    """`poles`, followed by the conjugates of those that are not real."""
     return np.r_[poles, poles[poles.imag != 0].conj()]
 
 
-def ranked_poles(system: System | None, count: int) -> np.ndarray:
-    """The model's poles, one of each pair, by falling real part (in discrete time, by falling magnitude).
+def orders_of(poles: np.ndarray) -> np.ndarray:
+    """Entry k is the number of states that the first k + 1 `poles` take, with their conjugates."""
+    return np.cumsum(np.where(poles.imag != 0, 2, 1))
 
-    For a large model only the poles nearest to s = 0 (z = 1), about twice `count`, and unstable ones that stand out
-    take part.
+
+def ranked_poles(system: System | None, count: int) -> np.ndarray:
+    """The poles of `system`, by falling real part, or in discrete time by falling magnitude.
+
+    Of a large model, these are only about twice `count` poles nearest to s = 0 (z = 1), and known unstable ones.
     """
     if system is None:
         raise LSMMError("poles='dominant' needs a state-space model; use poles='optimal', or list the poles.")
     poles = system.all_poles
     if poles is None:
-        poles = spectrum.slow_poles(system.pencil, 2 * count + 10, system.center)
-        outliers = system.known_poles
-        reach = np.abs(poles - system.center).max(initial=0) * (1 + SQUARED)
-        outliers = outliers[(np.abs(outliers - system.center) > reach)
-                            & (system.margins(outliers) < 0)]
-        repeated = np.tril(np.abs(outliers[:, None] - outliers) < 10 * SQUARED * np.abs(outliers), -1).any(axis=1)
-        poles = np.r_[poles, outliers[~repeated]]
-    poles = poles.real + 1j * poles.imag * (np.abs(poles.imag) > SPLIT * np.abs(poles))
+        poles = _slow_and_unstable_poles(system, 2 * count + 10)
+    is_complex = np.abs(poles.imag) > SPLIT * np.abs(poles)  # Rounding can split a real double pole into a pair.
+    poles = poles.real + 1j * np.where(is_complex, poles.imag, 0)
     poles = poles[poles.imag >= 0]
     dominance = np.abs(poles) if system.model.sampling_time else poles.real
-    mantissa, exponent = np.frexp(dominance)  # Ties, up to rounding, go to the lower frequency.
-    return poles[np.lexsort((poles.imag, -np.ldexp(mantissa.round(9), exponent)))]
+    # Round to nine digits, so that poles which tie up to rounding are ranked by their frequency.
+    mantissa, exponent = np.frexp(dominance)
+    dominance = np.ldexp(mantissa.round(9), exponent)
+    return poles[np.lexsort((poles.imag, -dominance))]
 
 
-def orders_of(poles: np.ndarray) -> np.ndarray:
-    """The order that each leading part of `poles` makes."""
-    return np.cumsum(np.where(poles.imag != 0, 2, 1))
+def _slow_and_unstable_poles(system: System, count: int) -> np.ndarray:
+    """About `count` poles nearest to s = 0 (z = 1), and the unstable poles further out that are known."""
+    slow = spectrum.slow_poles(system.pencil, count, system.center)
+    reach = np.abs(slow - system.center).max(initial=0) * (1 + SQUARED)
+    known = system.known_poles
+    unstable = known[(np.abs(known - system.center) > reach) & (system.margins(known) < 0)]
+    coincide = np.abs(unstable[:, None] - unstable) < 10 * SQUARED * np.abs(unstable)
+    repeats_earlier = np.tril(coincide, -1).any(axis=1)
+    return np.r_[slow, unstable[~repeats_earlier]]
 
 
 def dominant_poles(system: System | None, order: int) -> np.ndarray:
-    """The leading `order` of :func:`ranked_poles`."""
+    """The leading :func:`ranked_poles` that make up exactly `order` states."""
     poles = ranked_poles(system, order)
     orders = orders_of(poles)
     if order > orders.max(initial=0):
@@ -85,20 +95,24 @@ def dominant_poles(system: System | None, order: int) -> np.ndarray:
 
 def fixed_poles(system: System | None, choice: str | np.ndarray, order: int, stable: bool,
                 discrete: bool = False) -> np.ndarray | None:
-    """The poles that the result of :func:`parse_poles` stands for; `None` if they are to be optimized."""
+    """The poles that a result of :func:`parse_poles` stands for, or `None` if they are to be optimized."""
     if isinstance(choice, str) and choice == 'optimal':
         return None
     poles = dominant_poles(system, order) if isinstance(choice, str) else choice
-    if stable and (pole := spectrum.unstable_pole(poles, discrete)) is not None:
-        raise LSMMError(f'The pole {format_point(pole)} is not stable; pass stable=False to keep it.')
+    unstable = spectrum.unstable_pole(poles, discrete) if stable else None
+    if unstable is not None:
+        raise LSMMError(f'The pole {format_point(unstable)} is not stable; pass stable=False to keep it.')
     return poles
 
 
 def check_placed(F: np.ndarray, poles: np.ndarray, scale: float) -> None:
-    """Make sure that F, as stored, has the poles that were asked for. A double root may move by sqrt(eps)."""
+    """Refuse an F whose eigenvalues, as stored, are not the `poles` that were asked for.
+
+    Distances are relative to the pole, or to `scale` if that is larger. The tolerance suits a double pole.
+    """
     wanted = with_conjugates(poles)
-    distance = np.abs(wanted[:, None] - np.linalg.eigvals(F)) / np.maximum(np.abs(wanted), scale)[:, None]
-    distance = distance[linear_sum_assignment(distance)]
-    if not distance.max() <= SQUARED:
-        raise LSMMError(f'The pole {format_point(wanted[distance.argmax()])} cannot be realized in double precision; '
-                        'move it.')
+    distances = np.abs(wanted[:, None] - np.linalg.eigvals(F)) / np.maximum(np.abs(wanted), scale)[:, None]
+    matched_distances = distances[linear_sum_assignment(distances)]
+    if not matched_distances.max() <= SQUARED:
+        raise LSMMError(f'The pole {format_point(wanted[matched_distances.argmax()])} cannot be realized in double '
+                        'precision; move it.')

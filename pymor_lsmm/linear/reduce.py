@@ -1,50 +1,34 @@
-"""From the arguments of `reduce` to a solution: the route that a model takes, the norm, and the order."""
+"""The linear reduction from start to end: surrogate, moments, fit, audit."""
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from pymor.models.iosys import LTIModel
 
 from pymor_lsmm.algebra.rounding import SAME
-from pymor_lsmm.aliases import Weights
 from pymor_lsmm.errors import LSMMError, format_point, warn
-from pymor_lsmm.linear import orders
-from pymor_lsmm.linear.audit import UNDERSTATED, Audit, Promises
-from pymor_lsmm.linear.building import linear_model
-from pymor_lsmm.linear.fit.limiting import LimitError
-from pymor_lsmm.linear.orders import Tolerances
+from pymor_lsmm.linear import properties, unstable
+from pymor_lsmm.linear.audit import UNDERSTATED, Figures, audit
+from pymor_lsmm.linear.orders import search_order
 from pymor_lsmm.linear.outside import rings_outside
-from pymor_lsmm.linear.peak_norm import AT_GOAL, least_peak
-from pymor_lsmm.linear.points.point_sets import ChosenPoints, GivenPoints
-from pymor_lsmm.linear.poles import fixed_poles, orders_of, ranked_poles, with_conjugates
-from pymor_lsmm.linear.problems import Request, Solution
-from pymor_lsmm.linear.properties import (
-    warn_of_false_peak,
-    warn_of_gain_outside,
-    warn_of_instability,
-    warn_of_lost_gain,
-    warn_of_outlier,
-    warn_of_violation,
-)
-from pymor_lsmm.linear.reference import reference_for
+from pymor_lsmm.linear.peak_norm import least_peak
+from pymor_lsmm.linear.points.point_sets import Points
+from pymor_lsmm.linear.poles import fixed_poles
+from pymor_lsmm.linear.problems import POLES_GIVEN, Solution, warn_if_underdetermined
+from pymor_lsmm.linear.request import Promises, Request, Specification, Tolerances
+from pymor_lsmm.linear.response.adapters import linear_model
 from pymor_lsmm.linear.response.axis import NoNormError
 from pymor_lsmm.linear.response.splitting import Cluster
-from pymor_lsmm.linear.unstable import SplitPlant, clusters_of, kept_part, on_band, warn_of_lost_poles
+from pymor_lsmm.linear.unstable import Split
 from pymor_lsmm.process import cached_property, log
-from pymor_lsmm.solvers.threads import serial_blas
-
-NEAR = 3
-"""In a search, a model within this many states and a tenth of the order is a good start."""
 
 MARGINS = (0, 0.001, 0.005, 0.03, 0.15, 0.7)
 """The values of `Request.margin` that are tried in turn while a fit on a band has a false peak outside it."""
 
-MAX_RANKED = 50
-"""The order up to which a search with poles='dominant' ranks the poles of a large model."""
 
-
-class Result(NamedTuple):
+class Reduction(NamedTuple):
     """A reduced model, the solution behind it, and the audit's figures under their names in the report."""
 
     rom: LTIModel
@@ -52,199 +36,174 @@ class Result(NamedTuple):
     figures: dict[str, float | None]
 
 
-def audited(points: GivenPoints | ChosenPoints, solution: Solution, promises: Promises,
-            split: SplitPlant | None = None) -> Result:
-    """The pyMOR model of `solution`, which is for the rest if there is a `split`, with the audit's figures."""
-    with serial_blas():
-        reference = reference_for(split.rest, solution, split.kept) if split else reference_for(points, solution)
-        whole = split.joined(solution) if split else solution
-        audit = Audit(rom := linear_model(whole.problem.response, *whole.model[:4]))
-        gain, peak = audit.gain(promises.stable), audit.peak_error(reference)
-        audit.check(points.response, promises, gain)
-        if split:
-            peak = audit.confirmed(points.response, split.axis, split.probes(solution), peak)
-        return Result(rom, whole, {
-            'misfit': audit.misfit(reference.fitted) if solution.peak is None else peak / reference.fitted.size,
-            'validation': audit.misfit(reference.held) if reference.held else solution.validation,
-            'peak_error': peak, 'gain': gain})
+def reduce_linear(plant: 'Plant', specification: Specification) -> Reduction:
+    """Reduce `plant` to the order that is specified, or to the smallest one that meets the tolerances."""
+    # Surrogate: solve with the full model, and set aside the unstable poles that must be kept.
+    split = plant.prepare(specification)
+
+    # Moments and fit: match the moments of the rest by least squares.
+    if specification.tolerances is None:
+        solution = fit_order(split, specification)
+    else:
+        solution = search_order(split, specification, fit=partial(fit_order, split))
+
+    # Audit: build the pyMOR model, measure it, and check each promise on it.
+    reduction = build_and_audit(split, solution, specification.promises)
+    if specification.tolerances is not None:
+        _warn_of_missed_tolerance(specification.tolerances, solution, reduction)
+    if not split.clusters:
+        _warn_of_blind_spots(plant.points, specification.request, solution)
+    if not (specification.request.stable or split.complete):
+        plant.warn_of_lost_poles(split, reduction.solution)
+    return reduction
 
 
-class Planner:
-    """Solves requests on the given or chosen `points`."""
+def fit_order(split: Split, specification: Specification) -> Solution:
+    """Fit the rest of `split`. Its kept poles count towards the order of the request."""
+    request, points = specification.request, split.rest
+    response = split.whole.response
+    request = request._replace(order=request.order - split.kept_order, stable=request.stable or split.complete)
+    if request.order == 0:
+        solution = unstable.constant_solution(split, request, minimize_peak=specification.minimize_peak)
+        return unstable.relative_to_whole(split, solution)
+    poles = fixed_poles(response.system, specification.pole_choice, request.order, request.stable,
+                        discrete=response.sampling_time > 0)
+    for margin in MARGINS:
+        request = request._replace(poles=poles, margin=margin)
+        solution = points.solve(request)
+        if specification.minimize_peak:
+            solution = least_peak(points, request, solution)
+        if poles is not None or not _has_false_peak_outside(points, solution):
+            break
+    if split.clusters:
+        solution = unstable.relative_to_whole(split, solution)
+    log(f'Order {request.order}: misfit {solution.model.misfit:.3e} ({solution.stop})')
+    return solution
 
-    def __init__(self, points: GivenPoints | ChosenPoints, weights: Weights) -> None:
-        self.points, self.weights = points, weights
 
-    @cached_property
-    def _clusters(self) -> list[Cluster]:
-        system = self.points.response.system
-        return clusters_of(system) if system else []
+def _has_false_peak_outside(points: Points, solution: Solution) -> bool:
+    if points.axis is None or points.band is None:
+        return False
+    return rings_outside(solution.problem, solution.centered_model, points.axis)
 
-    @cached_property
-    def _split(self) -> SplitPlant:
-        assert isinstance(self.points, ChosenPoints)
-        assert self.points.response.system is not None
-        return SplitPlant(self.points, self.weights, self.points.response.system, self._clusters)
 
-    @cached_property
-    def _band_split(self) -> SplitPlant | None:
-        """The split that keeps only the undamped poles on the band, or `None` if there are none."""
-        points = self.points
-        assert isinstance(points, ChosenPoints)
-        assert points.response.system is not None
-        clusters = [cluster for cluster in self._split.clusters
-                    if on_band(points.axis, np.linalg.eigvals(cluster.F)).any()]
-        return SplitPlant(points, self.weights, points.response.system, clusters, only=True) if clusters else None
+def build_and_audit(split: Split, solution: Solution, promises: Promises) -> Reduction:
+    """The pyMOR model for the kept poles of `split` plus the `solution` for its rest, with the figures of its audit."""
+    whole = unstable.joined(split, solution) if split.clusters else solution
+    F, G, H, D, _ = whole.model
+    rom = linear_model(whole.problem.response, F, G, H, D)
+    figures: Figures = audit(rom, split, solution, promises)
+    return Reduction(rom, whole, figures._asdict())
 
-    def _route(self, request: Request, optimal: bool) -> SplitPlant | None:
-        """The split into poles that are kept and a rest that is fitted, or `None` to fit the whole model.
 
-        Only a state-space model on chosen points is split, and only for `optimal` poles. With stable=False all unstable
-        poles are kept, or on a band, if the order is too low for that, those on the band. With stable=True a split
-        only removes unstable poles that do not show in the response.
+class Plant:
+    """A full model with its `points`. It keeps what further reductions can use: the moments, and the unstable poles."""
+
+    def __init__(self, points: Points) -> None:
+        self.points = points
+
+    def reduce(self, specification: Specification) -> Reduction:
+        """See :func:`reduce_linear`."""
+        return reduce_linear(self, specification)
+
+    def prepare(self, specification: Specification) -> Split:
+        """Do the work at the full order that precedes a fit, and decide which poles are kept rather than fitted.
+
+        Poles are kept only if the model has states, the index stands for an integral, and the poles are optimized.
         """
-        points = self.points
-        if not (isinstance(points, ChosenPoints) and points.response.system and optimal):
-            return None
-        if request.stable:
-            try:
-                points.sampler(request.order or 2)
-                return None
-            except NoNormError as error:
-                if not (points.response.system.small and self._split.clusters):
-                    raise
-                if len(self._split.kept.F):
-                    pole = max(np.linalg.eigvals(self._split.kept.F), key=lambda pole: (pole.real, pole.imag))
-                    raise points.axis.not_stable(pole) from error
-                return self._split
-        needed = len(self._split.kept.F)
-        if points.band is None and 0 < request.order < needed:
-            raise LSMMError(f'The model has {needed} poles that are not stable, such as '
-                            f'{format_point(np.linalg.eigvals(self._split.kept.F)[0])}; raise the order to keep them, '
-                            'or pass band=(low, high).')
-        if points.band is None or 0 < needed <= (request.order or needed):
-            return self._split
-        if self._band_split is not None and request.order < (needed := len(self._band_split.kept.F)):
-            raise LSMMError(f'The model has {needed} undamped poles on the band, which must be kept; raise the order '
-                            'to that, or narrow the band.')
+        points, request = self.points, specification.request
+        optimizes_poles = isinstance(specification.pole_choice, str) and specification.pole_choice == 'optimal'
+        if points.axis is None or points.response.system is None or not optimizes_poles:
+            return Split(points, points)
+        if not request.stable:
+            return self._split_for_unstable_fit(request.order)
+        try:
+            points.prepare(request.order or 2)
+        except NoNormError as error:
+            # A stable model is still possible if the unstable poles do not show in the response.
+            if not (points.response.system.small and self._complete_split.clusters):
+                raise
+            if self._complete_split.kept_order:
+                poles = np.linalg.eigvals(self._complete_split.kept.F)
+                raise points.axis.not_stable(max(poles, key=lambda pole: (pole.real, pole.imag))) from error
+            return self._complete_split
+        return Split(points, points)
+
+    def _split_for_unstable_fit(self, order: int) -> Split:
+        """Keep all poles that are not stable. On a band, if the `order` is too low for that, keep those on the band.
+
+        An `order` of 0 stands for a search without a limit.
+        """
+        split = self._complete_split
+        has_room = order == 0 or split.kept_order <= order
+        if self.points.band is None:
+            if not has_room:
+                pole = np.linalg.eigvals(split.kept.F)[0]
+                raise LSMMError(f'The model has {split.kept_order} poles that are not stable, such as '
+                                f'{format_point(pole)}; raise the order to keep them, or pass band=(low, high).')
+            return split
+        if split.kept_order and has_room:
+            return split
+        if order < self._band_split.kept_order:
+            raise LSMMError(f'The model has {self._band_split.kept_order} undamped poles on the band, which must be '
+                            'kept; raise the order to that, or narrow the band.')
         return self._band_split
 
-    def _solve(self, split: SplitPlant | None, request: Request, choice: str | np.ndarray, peak: bool) -> Solution:
-        """Fit one order. The kept poles of a `split` count towards it, and the solution is for the rest alone."""
-        points, response = split.rest if split else self.points, self.points.response
-        if split is not None:
-            request = request._replace(order=request.order - len(split.kept.F), stable=not split.only)
-            if not request.order:
-                return split.rescaled(split.nothing(request, peak), peak)
-        request = request._replace(poles=fixed_poles(response.system, choice, request.order, request.stable,
-                                                     response.sampling_time > 0))
-        for margin in MARGINS:
-            solution = points.solve(request._replace(margin=margin))
-            solution = least_peak(points, request._replace(margin=margin), solution) if peak else solution
-            if not (isinstance(points, ChosenPoints) and points.band and request.poles is None
-                    and rings_outside(solution.problem, solution.fitted, points.axis)):
-                break
-        solution = split.rescaled(solution, peak) if split else solution
-        log(f'Order {request.order}: misfit {solution.model.misfit:.3e} ({solution.stop})')
-        return solution
-
-    def reduce(self, request: Request, choice: str | np.ndarray, peak: bool, tolerances: Tolerances,
-               promises: Promises) -> Result:
-        """The model of this order, or of the smallest that meets the tolerances. It warns of what may mislead."""
-        split = self._route(request, isinstance(choice, str) and choice == 'optimal')
-        searched = tolerances != Tolerances(None, None)
-        solution = (self._search(split, request, choice, peak, tolerances) if searched else
-                    self._solve(split, request, choice, peak))
-        result = audited(self.points, solution, promises, split if split and split.clusters else None)
-        misfit = result.figures['misfit'] or 0
-        if searched and misfit > UNDERSTATED * max(solution.model.misfit, tolerances.relative or 0) + SAME:
-            warn(f'The order was chosen for a misfit of {solution.model.misfit:.3g}, but the model has {misfit:.3g}, '
-                 'so tol= or atol= may be missed; give the order.')
-        if not (split and split.clusters):
-            self._warn(request, solution, split is None and not request.stable)
-        elif split.only:
-            warn_of_lost_poles(self._split.kept, result.solution.model.F, split.full.system.center,
-                               solution.problem.matching.conditions.span[0])
-        return result
-
-    def _search(self, split: SplitPlant | None, request: Request, choice: str | np.ndarray, peak: bool,
-                tolerances: Tolerances) -> Solution:
-        """The solution of the smallest order found that meets the `tolerances`. Each fit starts from a near one."""
-        largest, response = request.order or orders.MAX_SEARCHED_ORDER, self.points.response
-        if isinstance(self.points, GivenPoints):
-            conditions = replace(self.points.problem.matching.conditions, feedthrough=request.feedthrough)
-            largest = min(largest, orders.largest_order(conditions))
-        exact = 0 if request.exact is None else len(with_conjugates(request.exact))
-        smallest = orders.order_for_exact(exact, response.D.shape, request.feedthrough and not self.points.unbounded)
-        # The kept poles alone are a model, so without exact points the rest may have order 0.
-        smallest += len(split.kept.F) - (request.exact is None) if split and len(split.kept.F) else 0
-        ranked = ranked_poles(response.system, min(largest, MAX_RANKED)) if choice == 'dominant' else None
-        possible = range(1, largest + 1) if ranked is None else orders_of(ranked).tolist()
-        candidates = [order for order in possible if smallest <= order <= largest]
-        if not candidates:
-            raise LSMMError(f'No order up to {largest} suits these poles and exact points; raise r.')
-        points, kept = (split.rest, len(split.kept.F)) if split else (self.points, 0)
-        foreseen, size = points.foreseen(largest, peak, request.feedthrough, tolerances)
-        foreseen = foreseen[np.array(candidates) - kept]
-        relative, absolute = tolerances.relative or np.inf, tolerances.absolute or np.inf
-        name, tol, unit = ('tol', relative, 1) if tolerances.absolute is None else (
-            'atol', absolute, max(size, absolute / relative))
-        found: dict[int, Solution] = {}
-
-        def measure(solution: Solution) -> float:
-            """What is held against `tol`: the worse of misfit and validation, made absolute if there is an atol."""
-            misfit = max(solution.model.misfit, solution.validation or 0)
-            if tolerances.absolute is None:
-                return misfit
-            measured = solution.peak if peak else solution.error * misfit / (solution.model.misfit or 1)
-            return max(measured or 0, misfit * absolute / relative)
-
-        def solve(order: int, goal: float) -> Solution:
-            trial = request._replace(order=order, goal=goal)
-            if near := [known for known in found if abs(known - order) <= NEAR + order // 10 and known > kept]:
-                nearest = found[min(near, key=lambda known: abs(known - order - 0.1))]  # A tie goes to the higher.
-                trial = trial._replace(start=nearest.model, rule=nearest.rule)
-            return self._solve(split, trial, choice if ranked is None else ranked[orders_of(ranked) <= order], peak)
-
-        def finished(order: int) -> Solution:
-            """The solution of this order, continued if its fit has stopped at the goal."""
-            if order not in found:
-                found[order] = solve(order, 0)
-            elif found[order].stop == AT_GOAL:
-                found[order] = min(solve(order, 0), found[order], key=measure)
-            return found[order]
-
-        def error(order: int) -> float:
-            """Fit this order only as far as is needed to tell whether it meets `tol`."""
+    def warn_of_lost_poles(self, split: Split, solution: Solution) -> None:
+        """Warn if `solution`, for which not all unstable poles were kept, lacks one of them."""
+        if split.clusters:
+            unstable.warn_of_lost_poles(self._complete_split.clusters, solution)
+        elif solution.stop != POLES_GIVEN:
             try:
-                found[order] = solve(order, 0 if order == candidates[-1] or split else tolerances.relative_to(size))
-                return measure(found[order] if measure(found[order]) <= tol else finished(order))
-            except LimitError:  # A low order may have no room for both the limit and the exact points.
-                return np.inf
-
-        return finished(orders.smallest_order(error, candidates, unit * foreseen, name, tol, request.order > 0,
-                                              found.__getitem__, costly=peak or response.samples is not None))
-
-    def _warn(self, request: Request, solution: Solution, may_lose_poles: bool) -> None:
-        """Warn of all that the points cannot show: false peaks, lost poles, outliers and too few conditions."""
-        (_, matching, response, _), model = solution.problem, solution.fitted
-        if self.points.unbounded and solution.peak is None and self.weights is None:
-            warn_of_lost_gain(matching.conditions, model, response.D)
-        if solution.stop != 'poles given' and isinstance(self.points, GivenPoints):
-            orders.warn_if_underdetermined(matching.conditions, len(model.F))
-            if response.samples is None:
-                warn_of_false_peak(response, matching.conditions, model)
-            elif solution.validation is not None and (request.limit is None or request.limit.gain == np.inf):
-                warn_of_gain_outside(matching.conditions, model, response.sampling_time)
-        if response.samples is not None and solution.validation is not None:
-            warn_of_outlier(matching.conditions, response.sampling_time)
-        if request.limit is None and request.stable and solution.stop != 'poles given' and not response.system:
-            warn_of_instability(replace(matching.conditions, feedthrough=request.feedthrough), model)
-        if request.limit is not None:
-            warn_of_violation(matching.conditions, request.limit._replace(D=response.D))
-        if may_lose_poles and response.system and solution.stop != 'poles given':
-            try:
-                kept = kept_part(self._clusters, response.D)
-            except LSMMError:  # Its poles cannot be found, and the fit does not need them.
+                clusters = self._clusters
+            except LSMMError:  # The poles cannot be found, and the fit has not needed them.
                 return
-            warn_of_lost_poles(kept, solution.model.F, response.system.center, matching.conditions.span[0])
+            unstable.warn_of_lost_poles(clusters, solution)
+
+    @cached_property
+    def _clusters(self) -> tuple[Cluster, ...]:
+        system = self.points.response.system
+        return () if system is None else unstable.unstable_clusters(system)
+
+    @cached_property
+    def _complete_split(self) -> Split:
+        assert self.points.response.system is not None
+        return unstable.complete_split(self.points, self.points.response.system, self._clusters)
+
+    @cached_property
+    def _band_split(self) -> Split:
+        assert self.points.response.system is not None
+        return unstable.band_split(self.points, self.points.response.system, self._complete_split.clusters)
+
+
+def _warn_of_missed_tolerance(tolerances: Tolerances, solution: Solution, reduction: Reduction) -> None:
+    """Warn if the audit finds a clearly larger misfit than the one by which the order was chosen."""
+    misfit = reduction.figures['misfit'] or 0
+    if misfit > UNDERSTATED * max(solution.model.misfit, tolerances.relative or 0) + SAME:
+        warn(f'The order was chosen for a misfit of {solution.model.misfit:.3g}, but the model has {misfit:.3g}, so '
+             'tol= or atol= may be missed; give the order.')
+
+
+def _warn_of_blind_spots(points: Points, request: Request, solution: Solution) -> None:
+    """Warn of the faults that a small misfit does not rule out, such as false peaks, outliers and too few points."""
+    response = solution.problem.response
+    conditions = solution.problem.matching.conditions
+    model = solution.centered_model
+    has_optimized_poles = solution.stop != POLES_GIVEN
+    is_measured = response.samples is not None and solution.validation is not None
+    has_gain_bound = request.limit is not None and request.limit.gain < np.inf
+
+    if points.unbounded and points.weights is None and solution.peak is None:
+        properties.warn_of_lost_gain(conditions, model, response.D)
+    if has_optimized_poles and points.axis is None:  # Nothing has been checked between these points.
+        warn_if_underdetermined(conditions, len(model.F))
+        if response.samples is None:
+            properties.warn_of_false_peak(response, conditions, model)
+        elif is_measured and not has_gain_bound:
+            properties.warn_of_gain_outside(conditions, model, response.sampling_time)
+    if is_measured:
+        properties.warn_of_outlier(conditions, response.sampling_time)
+    if request.limit is not None:
+        properties.warn_of_violation(conditions, request.limit._replace(D=response.D))
+    elif request.stable and has_optimized_poles and response.system is None:
+        properties.warn_of_instability(replace(conditions, feedthrough=request.feedthrough), model)

@@ -1,6 +1,7 @@
 """Least squares moment matching for linear models."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -14,33 +15,35 @@ from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lsmm.algebra.dense import scaled_condition
 from pymor_lsmm.algebra.jordan import group_points
-from pymor_lsmm.algebra.rounding import SQUARED
 from pymor_lsmm.aliases import LinearModel, MuLike, Weights
 from pymor_lsmm.errors import LSMMError, check_size, finite_array, positive_integer, positive_number, shaped_array, warn
-from pymor_lsmm.generators import SignalGenerator
-from pymor_lsmm.linear import orders
-from pymor_lsmm.linear.audit import Audit, Promises
-from pymor_lsmm.linear.building import parse_reduced_states, warn_of_initial_state
-from pymor_lsmm.linear.fit.matching import Matching
+from pymor_lsmm.generators import SignalGenerator, point_indices
+from pymor_lsmm.linear.audit import warn_of_initial_state
+from pymor_lsmm.linear.building import parse_reduced_states
 from pymor_lsmm.linear.paper import bounds, constructions, family
-from pymor_lsmm.linear.paper.assessment import error_moments, standard_form, steady_error_map
-from pymor_lsmm.linear.points.point_sets import points_for
+from pymor_lsmm.linear.points.point_sets import Points, points_for
 from pymor_lsmm.linear.poles import Poles, orders_of, parse_poles
-from pymor_lsmm.linear.problems import Problem, Request, zero_error
+from pymor_lsmm.linear.problems import POLES_GIVEN, Problem
 from pymor_lsmm.linear.properties import parse_limit
-from pymor_lsmm.linear.reduce import Planner, Result, audited
-from pymor_lsmm.linear.reference import table_of
-from pymor_lsmm.linear.response.adapters import response_of
+from pymor_lsmm.linear.reduce import Plant, Reduction, build_and_audit
+from pymor_lsmm.linear.reference import SmallModel
+from pymor_lsmm.linear.request import Promises, Request, Specification, Tolerances
+from pymor_lsmm.linear.response.adapters import comparable_response, response_of
 from pymor_lsmm.linear.response.responses import MOMENT_TOL, Response
 from pymor_lsmm.linear.response.system import System
+from pymor_lsmm.linear.unstable import Split
 from pymor_lsmm.models.networks import ports_of, tagged
 from pymor_lsmm.models.records import Records, are_records
-from pymor_lsmm.process import cached_property, obeys_disable_logging
-from pymor_lsmm.records.reduce import RecordPlanner
-from pymor_lsmm.records.stretches import parse_records
+from pymor_lsmm.process import obeys_disable_logging
+from pymor_lsmm.records.reduce import RecordPlant
+from pymor_lsmm.records.stretches import Stretch, parse_records
 from pymor_lsmm.reductors.inputs import UnstatedFloat, generator_or_mu
 from pymor_lsmm.reductors.report import Report
 from pymor_lsmm.solvers.pool import check_pool
+from pymor_lsmm.solvers.threads import serial_blas
+
+MAX_ORDER = 500
+"""The largest order whose poles are optimized."""
 
 _MOMENT_TOL = UnstatedFloat(MOMENT_TOL)
 
@@ -49,12 +52,13 @@ _MOMENT_TOL = UnstatedFloat(MOMENT_TOL)
 class LSMMReductor(BasicObject):
     """Reduces a linear model by least squares moment matching.
 
-    The reduced model minimizes the index
+    The reduced model minimizes the index, a weighted sum of squared errors in the moments of the transfer function:
 
         J = sum_i sum_j w_i^2 ||eta_j(s_i) - eta_j^rom(s_i)||_F^2 = ||(C Pi - H P) T||_F^2
 
-    over the moments eta_j at the generator's points s_i, where A Pi + B L = E Pi S and F P + G L = P S. The moments
-    are computed on first use and kept, so further orders cost no solves, except to refine chosen points.
+    The moments eta_j(s_i) are its Taylor coefficients, up to their sign, at the points s_i of a signal generator
+    (S, L). Pi and P solve A Pi + B L = E Pi S for the full model, and F P + G L = P S for the reduced model (F, G, H).
+    The moments are computed on first use and kept, so further orders cost no solves, except to refine chosen points.
 
     Parameters
     ----------
@@ -74,8 +78,8 @@ class LSMMReductor(BasicObject):
         A `WorkerPool` over which direct solves are spread.
     moment_tol
         The error allowed in moments that share factorizations, relative to the largest weighted moment. With 0, each
-        point gets its own factorization. Unless it is stated, chosen points on a large model are only made far more
-        accurate than the reduced model is.
+        point gets its own factorization. If it is not passed and the points are chosen, the moments of a large model
+        are only made as accurate as the error of the reduced model requires.
 
     Attributes
     ----------
@@ -99,46 +103,32 @@ class LSMMReductor(BasicObject):
                  band: tuple[float, float] | None = None, pool: WorkerPool | None = None,
                  moment_tol: float = _MOMENT_TOL) -> None:
         generator, mu = generator_or_mu(fom, generator, mu)
-        self.fom, self.mu, self.band, self.pool, self.moment_tol = fom, mu, band, pool, moment_tol
+        self.fom = fom
+        self.mu = mu
+        self.band = band
+        self.pool = pool
+        self.moment_tol = moment_tol
         self.report: Report | None = None
-        tolerance = positive_number(moment_tol, 'moment_tol', zero=True)
-        self._planner: Planner | RecordPlanner
-        if not are_records(fom):
-            response = response_of(fom, mu, check_pool(pool), tolerance)
-            stated = None if isinstance(moment_tol, UnstatedFloat) else tolerance
-            self._planner = Planner(points_for(response, generator, weights, band, stated), weights)
-        elif generator is mu is None:
-            self._planner = RecordPlanner(parse_records(fom), weights, band)
-        else:
-            raise LSMMError('Time records take no generator and no mu=; drop them. A band= selects frequencies.')
-        self._points = self._planner.points
-        self._latest: Problem | None = None
+        self._plant = _plant_for(fom, generator, mu=mu, weights=weights, band=band, pool=pool, moment_tol=moment_tol)
+        # What the latest reduction has left: its points with their moments, and its map from reduced to full states.
+        self._latest_problem: Problem | None = None
+        self._lift: Callable[[np.ndarray], VectorArray] | None = None
 
     def __repr__(self) -> str:
         return f'<LSMMReductor of {getattr(self.fom, "name", "samples")}>'
 
     @property
-    def _problem(self) -> Problem:
-        return self._latest or self._points.problem
-
-    @property
-    def _response(self) -> Response:
-        return self._problem.response
-
-    @property
-    def _matching(self) -> Matching:
-        return self._problem.matching
-
-    @property
     def generator(self) -> SignalGenerator:
         """The generator in use. If it is chosen, this is the one behind the latest reduction."""
-        return getattr(self._points, 'generator', None) or self._problem.generator
+        return self._plant.points.generator or self._problem.generator
 
     @property
     def weights(self) -> np.ndarray:
         """The weight of each of `generator.points`, or a real matrix T if a matrix was given."""
-        weights = self._matching.weights
-        return weights[self.generator._group] if weights.ndim == 1 else weights.copy()
+        weights = self._problem.matching.weights
+        if weights.ndim == 2:
+            return weights.copy()
+        return weights[point_indices(self.generator).listed]
 
     @property
     def moments(self) -> np.ndarray:
@@ -151,15 +141,16 @@ class LSMMReductor(BasicObject):
     @property
     def CPi(self) -> np.ndarray:
         """C Pi, in shape (outputs, nu). With one generator for each input, their blocks stand side by side."""
-        return self._matching.CPi.copy()
+        return self._problem.matching.CPi.copy()
 
     @property
     def Pi(self) -> VectorArray:
         """The solution of A Pi + B L = E Pi S. It is kept in factored form, and expanded on each access."""
-        system, form = self._system('Pi'), self._matching.form
-        check_size(max(system.model.order, form.dim) * form.dim, 'Pi',
-                   'use reconstruct, which applies it in factored form')
-        return self._model_states(self._response.lift(form, self._problem.moments.shared, np.eye(form.dim), exact=True))
+        system = self._require_system('Pi')
+        _, matching, response, moments = self._problem
+        nu = matching.form.dim
+        check_size(max(system.model.order, nu) * nu, 'Pi', 'use reconstruct, which applies it in factored form')
+        return self._as_states_of_fom(response.lift(matching.form, moments.shared, np.eye(nu), exact=True))
 
     def reduce(self, r: int | None = None, tol: float | None = None, *, poles: Poles = 'optimal', stable: bool = True,
                fit_feedthrough: bool = False, exact: ArrayLike | None = None, passive: bool = False,
@@ -204,56 +195,10 @@ class LSMMReductor(BasicObject):
         >>> rom.order, rom.transfer_function.eval_tf(0).real.round(6)
         (3, array([[1.9375]]))
         """
-        r = None if r is None else positive_integer(r, 'The order r')
-        choice = parse_poles(poles, r)
-        if norm not in ('h2', 'hinf'):
-            raise LSMMError(f"norm must be 'h2' or 'hinf', not {norm!r}.")
-        if isinstance(choice, np.ndarray):
-            if tol is not None or atol is not None:
-                raise LSMMError('Prescribed poles fix the order; drop tol= and atol=.')
-            r = int(orders_of(choice)[-1])
-        elif r is None and tol is None and atol is None:
-            raise LSMMError('Give the order r or a tolerance tol.')
-        elif r is not None and r > orders.MAX_ORDER and choice == 'optimal':
-            raise LSMMError(f'Order {r} is above the limit of {orders.MAX_ORDER}; lower it.')
-        points = finite_array(() if exact is None else exact, 'exact', real=False).ravel()
-        if self._points.response.sampling_time and (points == 0).any():
-            warn('Time is discrete, so exact= holds values of z; to keep the DC gain, pass 1 in place of 0.')
-        request = Request(r or 0, None, stable, fit_feedthrough, group_points(points)[0] if points.size else None,
-                          limit=parse_limit(passive, max_gain, stable, self._points.response.D))
-        tolerances = orders.Tolerances(*(None if value is None else positive_number(value, name)
-                                         for name, value in (('tol', tol), ('atol', atol))))
-        promises = Promises(stable, points[:0] if request.exact is None else request.exact, passive, max_gain or np.inf)
-        return self._accept(self._planner.reduce(request, choice, norm == 'hinf', tolerances, promises))
-
-    def _accept(self, result: Result) -> LTIModel:
-        rom, solution, figures = result
-        self._latest = solution.problem
-        self._record(self._matching.solve_P(*solution.model[:2]), iterations=solution.steps, stop=solution.stop,
-                     unconstrained_misfit=solution.unconstrained, **figures)
-        if isinstance(self.fom, InstationaryModel) and not self.fom.dim_input:
-            warn("The model's fixed right-hand side has become the reduced model's input; pass input=1 to its solve "
-                 'and output.')
-        return tagged(rom, *ports_of(self.fom))
-
-    def _record(self, P: np.ndarray, **figures: Any) -> None:
-        """Make the report, and remember what :meth:`reconstruct` needs."""
-        (_, matching, response, moments), system = self._problem, self._response.system
-        self._lift = lambda u: response.lift(matching.form, moments.shared, matching.right_inverse(P) @ u)
-        grows = self._grows
-        if system:
-            warn_of_initial_state(system.model, system.mu)
-        self.report = Report(order=len(P), condition=scaled_condition(P @ matching.T), grows=grows,
-                             factorizations=response.factorizations, moment_error=moments.error, **figures)
-
-    @cached_property
-    def _grows(self) -> bool:
-        jets = self._matching.jets
-        grows = self._response.grows(jets.points, self._matching.values[jets.heads] + self._response.D)
-        if grows:
-            warn('The response of the model grows with frequency. That of the reduced model cannot, so it holds only '
-                 'up to the highest point.')
-        return grows
+        specification = _parse_specification(self._plant.points.response, r, tol=tol, atol=atol, poles=poles, norm=norm,
+                                             stable=stable, fit_feedthrough=fit_feedthrough, exact=exact,
+                                             passive=passive, max_gain=max_gain)
+        return self._publish(self._plant.reduce(specification))
 
     def reconstruct(self, u: VectorArray) -> VectorArray:
         """Return Pi Q u, the full states that the states `u` of the latest reduced model stand for.
@@ -273,19 +218,13 @@ class LSMMReductor(BasicObject):
         >>> reductor.reconstruct(rom.solution_space.ones()).dim
         5
         """
-        self._system('reconstruct')
-        states = parse_reduced_states(u, self.report.order if self.report else None)
-        full = self._lift(states.real)
-        return self._model_states(full + self._lift(states.imag) * 1j if states.imag.any() else full)
-
-    def _system(self, purpose: str) -> System:
-        if self._points.response.system is None:
-            raise LSMMError(f'{purpose} needs the states of the full model, and a transfer function, a delay model or '
-                            'samples offer none; pass a state-space model.')
-        return self._points.response.system
-
-    def _model_states(self, states: VectorArray) -> VectorArray:
-        return states.blocks[0].copy() if isinstance(self.fom, SecondOrderModel) else states
+        self._require_system('reconstruct')
+        reduced = parse_reduced_states(u, self.report.order if self.report else None)
+        assert self._lift is not None
+        full = self._lift(reduced.real)
+        if reduced.imag.any():
+            full = full + self._lift(reduced.imag) * 1j
+        return self._as_states_of_fom(full)
 
     def index(self, rom: LinearModel) -> float:
         """Return the index of `rom`, over all points, conjugates included.
@@ -305,7 +244,9 @@ class LSMMReductor(BasicObject):
         >>> reductor.index(fom) < 1e-20 < reductor.index(rom)
         True
         """
-        return self._matching.index(error_moments(self._response, self._matching, rom, self.mu)[0])
+        reduced = self._response_of(rom)
+        with serial_blas():
+            return self._problem.reference().index(reduced)
 
     def error_bound(self, rom: LinearModel) -> float:
         """Return ||C Pi - H P||_2, the bound of the paper.
@@ -325,8 +266,7 @@ class LSMMReductor(BasicObject):
         >>> reductor.error_bound(rom) < 0.1
         True
         """
-        error = error_moments(self._response, self._matching, rom, self.mu)[0]
-        return float(np.linalg.norm(self._matching.form.assemble(error), 2))
+        return bounds.error_bound(self._problem, self._response_of(rom))
 
     def rms_gain(self, rom: LinearModel, *, assume_stable: bool = False) -> float:
         """Return the exact supremum of rms(steady-state error) / rms(omega) over the generator's signals.
@@ -338,7 +278,7 @@ class LSMMReductor(BasicObject):
         rom
             Any linear model with the inputs and outputs of the full one.
         assume_stable
-            Vouches for a model whose poles cannot be computed, such as a `TransferFunction`.
+            Take a model to be stable if its poles cannot be computed, as those of a `TransferFunction` cannot.
 
         Returns
         -------
@@ -350,8 +290,8 @@ class LSMMReductor(BasicObject):
         >>> reductor.rms_gain(rom) <= reductor.error_bound(rom)
         True
         """
-        error = steady_error_map(self._response, self._matching, rom, self.mu, assume_stable)
-        return bounds.rms_gain(self._matching.form, error)
+        error = self._steady_error_map(rom, assume_stable=assume_stable)
+        return bounds.rms_gain(self._problem.matching.form, error)
 
     def steady_state_error(self, rom: LinearModel, omega0: ArrayLike, t: ArrayLike, *,
                            assume_stable: bool = False) -> np.ndarray:
@@ -366,7 +306,7 @@ class LSMMReductor(BasicObject):
         t
             The times, in shape (times,).
         assume_stable
-            Vouches for a model whose poles cannot be computed, such as a `TransferFunction`.
+            Take a model to be stable if its poles cannot be computed, as those of a `TransferFunction` cannot.
 
         Returns
         -------
@@ -378,14 +318,10 @@ class LSMMReductor(BasicObject):
         >>> reductor.steady_state_error(rom, np.ones(6), [0, 1, 2]).shape
         (1, 3)
         """
-        form, step = self._matching.form, self._response.sampling_time
-        omega0, times = shaped_array(omega0, 'omega0', (form.dim,)), finite_array(t, 't').ravel()
-        if step:
-            if np.abs(times / step - np.round(times / step)).max(initial=0) > SQUARED or (times < 0).any():
-                raise LSMMError(f't must hold non-negative multiples of the sampling time {step:g}.')
-            times = np.round(times / step)
-        error = steady_error_map(self._response, self._matching, rom, self.mu, assume_stable, bounded=False)
-        return error @ form.trajectory(omega0, times, step > 0)
+        omega0 = self._parse_omega0(omega0)
+        times = finite_array(t, 't').ravel()
+        error = self._steady_error_map(rom, assume_stable=assume_stable, bounded=False)
+        return bounds.steady_state_error(self._problem, error, omega0, times)
 
     def steady_state_rms(self, rom: LinearModel, omega0: ArrayLike, *, assume_stable: bool = False) -> float:
         """Return the r.m.s. value, over all time, of :meth:`steady_state_error`.
@@ -397,7 +333,7 @@ class LSMMReductor(BasicObject):
         omega0
             The generator's initial state, in shape (nu,).
         assume_stable
-            Vouches for a model whose poles cannot be computed, such as a `TransferFunction`.
+            Take a model to be stable if its poles cannot be computed, as those of a `TransferFunction` cannot.
 
         Returns
         -------
@@ -409,9 +345,8 @@ class LSMMReductor(BasicObject):
         >>> reductor.steady_state_rms(rom, np.eye(6)[0]) <= reductor.rms_gain(rom)
         True
         """
-        form = self._matching.form
-        error = steady_error_map(self._response, self._matching, rom, self.mu, assume_stable)
-        return bounds.rms_value(form, error, shaped_array(omega0, 'omega0', (form.dim,)))
+        error = self._steady_error_map(rom, assume_stable=assume_stable)
+        return bounds.rms_value(self._problem.matching.form, error, self._parse_omega0(omega0))
 
     def parameters(self, rom: LTIModel) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return admissible (P, Q, Delta) for which the paper's family has the dynamics (F, G) of `rom`.
@@ -432,10 +367,7 @@ class LSMMReductor(BasicObject):
         >>> np.allclose(P @ Q, np.eye(2))
         True
         """
-        F, G = standard_form(rom, self._response, self.mu)
-        P = family.solve_P(self._matching, F, G)
-        Q = self._matching.right_inverse(P)
-        return P, Q, Q @ G
+        return constructions.parameters(self._problem, self._response_of(rom))
 
     def placement(self, poles: Poles) -> np.ndarray:
         """Return the Delta that gives S - Delta L these `poles`.
@@ -482,11 +414,13 @@ class LSMMReductor(BasicObject):
         if (Delta is None) == (poles is None):
             raise LSMMError('Give either Delta or poles.')
         if poles is not None:
-            return self._accept(audited(self._points, constructions.surrogate_with(self._problem, poles), Promises()))
+            points = self._plant.points
+            solution = constructions.surrogate_with(self._problem, poles)
+            return self._publish(build_and_audit(Split(whole=points, rest=points), solution, Promises()))
         rom = constructions.surrogate(self._problem, self._parse_Delta(Delta))
-        family.check_disjoint(rom.poles(), self._matching.jets.points,
+        family.check_disjoint(rom.poles(), self._problem.matching.jets.points,
                               'S - Delta L shares the eigenvalue {} with S; choose another Delta.')
-        return self._accept_member(rom, np.eye(rom.order))
+        return self._publish_member(rom, P=np.eye(rom.order))
 
     def reduce_family(self, P: ArrayLike, Delta: ArrayLike) -> LTIModel:
         """Return the paper's model (P (S - Delta L) Q, P Delta, C Pi Q), a projection of the surrogate.
@@ -512,7 +446,8 @@ class LSMMReductor(BasicObject):
         True
         """
         P = self._parse_P(P)
-        return self._accept_member(constructions.member(self._problem, P, self._parse_Delta(Delta)), P)
+        rom = constructions.member(self._problem, P, self._parse_Delta(Delta))
+        return self._publish_member(rom, P)
 
     def reduce_relaxed(self, P: ArrayLike) -> LTIModel:
         """Return the minimizer of J subject to F P + G L = P S for the given P, by linear least squares.
@@ -533,7 +468,7 @@ class LSMMReductor(BasicObject):
         2
         """
         P = self._parse_P(P)
-        return self._accept_member(constructions.relaxed(self._problem, P), P)
+        return self._publish_member(constructions.relaxed(self._problem, P), P)
 
     def reduce_generator(self, P: ArrayLike, Delta: ArrayLike) -> LTIModel:
         """Return the model that matches the moments at the reduced generator (P S Q, L Q) exactly.
@@ -558,22 +493,163 @@ class LSMMReductor(BasicObject):
         >>> reductor.index(reductor.reduce_generator(P, Delta)) > reductor.index(rom)
         True
         """
-        P, Delta, system = self._parse_P(P), self._parse_Delta(Delta), self._system('reduce_generator')
+        P = self._parse_P(P)
+        Delta = self._parse_Delta(Delta)
+        system = self._require_system('reduce_generator')
         rom, Pi = constructions.on_reduced_generator(self._problem, system, P, Delta)
-        self._accept_member(rom, P)
+        self._publish_member(rom, P)
         self._lift = Pi.lincomb
         return rom
 
-    def _accept_member(self, rom: LTIModel, P: np.ndarray) -> LTIModel:
-        table = table_of(self._problem, zero_error(self._response, self._matching))
-        self._record(P, misfit=Audit(rom).misfit(table), validation=None, iterations=0, stop='poles given')
+    @property
+    def _problem(self) -> Problem:
+        """The points and moments of the latest reduction, or before any reduction those that one would start from."""
+        return self._latest_problem or self._plant.points.problem
+
+    @property
+    def _response(self) -> Response:
+        """The full response, with the surrogate that has served those moments."""
+        return self._problem.response
+
+    def _publish(self, reduction: Reduction) -> LTIModel:
+        """Make a fitted model the latest one, and return it."""
+        rom, solution, figures = reduction
+        self._latest_problem = solution.problem
+        P = solution.problem.matching.solve_P(solution.model.F, solution.model.G)
+        self._make_report(P, iterations=solution.steps, stop=solution.stop,
+                          unconstrained_misfit=solution.unconstrained, **figures)
+        if isinstance(self.fom, InstationaryModel) and not self.fom.dim_input:
+            warn("The model's fixed right-hand side has become the reduced model's input; pass input=1 to its solve "
+                 'and output.')
+        return tagged(rom, *ports_of(self.fom))
+
+    def _publish_member(self, rom: LTIModel, P: np.ndarray) -> LTIModel:
+        """Make a member of one of the paper's families the latest model, and return it."""
+        misfit = self._problem.reference().misfit(SmallModel.of(rom))
+        self._make_report(P, misfit=misfit, validation=None, iterations=0, stop=POLES_GIVEN)
         return rom
 
+    def _make_report(self, P: np.ndarray, **figures: Any) -> None:
+        """Set :attr:`report`, and the map that :meth:`reconstruct` applies, for a reduced model with this P."""
+        problem = self._problem
+        response = self._response
+        self._lift = partial(_lift_states, problem, P)
+        # Growth is a property of the full model, so it is tested and warned of only once.
+        grows = self.report.grows if self.report else _warn_if_growing(problem)
+        if response.system is not None:
+            warn_of_initial_state(response.system.model, response.system.mu)
+        self.report = Report(order=len(P), condition=scaled_condition(P @ problem.matching.T), grows=grows,
+                             factorizations=response.factorizations, moment_error=problem.moments.error, **figures)
+
+    def _require_system(self, purpose: str) -> System:
+        system = self._plant.points.response.system
+        if system is None:
+            raise LSMMError(f'{purpose} needs the states of the full model, and a transfer function, a delay model or '
+                            'samples offer none; pass a state-space model.')
+        return system
+
+    def _as_states_of_fom(self, states: VectorArray) -> VectorArray:
+        """The first-order form of a second-order model has positions and velocities, and its user sees the former."""
+        return states.blocks[0].copy() if isinstance(self.fom, SecondOrderModel) else states
+
+    def _response_of(self, rom: LinearModel) -> Response:
+        full = self._plant.points.response
+        return comparable_response(rom, full.D.shape, full.sampling_time, self.mu)
+
+    def _steady_error_map(self, rom: LinearModel, *, assume_stable: bool, bounded: bool = True) -> np.ndarray:
+        """C Pi - H P, once it is certain that this maps omega to the steady-state error."""
+        reduced = self._response_of(rom)
+        bounds.check_steady_state(self._problem, reduced, assume_stable=assume_stable, bounded=bounded)
+        return bounds.error_map(self._problem, reduced)
+
+    def _parse_omega0(self, omega0: ArrayLike) -> np.ndarray:
+        return shaped_array(omega0, 'omega0', (self._problem.matching.form.dim,))
+
     def _parse_P(self, P: ArrayLike) -> np.ndarray:
-        P, dim = np.atleast_2d(finite_array(P, 'P')), self._matching.form.dim
-        if P.ndim != 2 or P.shape[1] != dim or not len(P):
-            raise LSMMError(f'P has shape {P.shape}; it must have shape (r, {dim}).')
+        P = np.atleast_2d(finite_array(P, 'P'))
+        nu = self._problem.matching.form.dim
+        if P.ndim != 2 or P.shape[1] != nu or not len(P):
+            raise LSMMError(f'P has shape {P.shape}; it must have shape (r, {nu}).')
         return P
 
     def _parse_Delta(self, Delta: ArrayLike | None) -> np.ndarray:
-        return shaped_array(Delta, 'Delta', self._matching.form.L.shape[::-1])
+        inputs, nu = self._problem.matching.form.L.shape
+        return shaped_array(Delta, 'Delta', (nu, inputs))
+
+
+def points_of(reductor: LSMMReductor) -> Points:
+    """The points of `reductor`, with the moments that it has computed, for comparisons and plots."""
+    return reductor._plant.points
+
+
+def stretches_of(reductor: LSMMReductor) -> list[Stretch]:
+    """The time records that `reductor` fits, in the form in which it does. The list is empty for any other source."""
+    plant = reductor._plant
+    return plant.stretches if isinstance(plant, RecordPlant) else []
+
+
+def _plant_for(fom: Any, generator: SignalGenerator | None, *, mu: MuLike, weights: Weights,
+               band: tuple[float, float] | None, pool: WorkerPool | None, moment_tol: float) -> Plant | RecordPlant:
+    """Check the arguments of the constructor, and return the object that reduces this kind of `fom`."""
+    tolerance = positive_number(moment_tol, 'moment_tol', zero=True)
+    if are_records(fom):
+        if generator is not None or mu is not None:
+            raise LSMMError('Time records take no generator and no mu=; drop them. A band= selects frequencies.')
+        return RecordPlant(parse_records(fom), weights, band)
+    response = response_of(fom, mu, check_pool(pool), tolerance)
+    stated_tolerance = None if isinstance(moment_tol, UnstatedFloat) else tolerance
+    return Plant(points_for(response, generator, weights, band, stated_tolerance))
+
+
+def _parse_specification(full: Response, r: int | None, *, tol: float | None, atol: float | None, poles: Poles,
+                         norm: str, stable: bool, fit_feedthrough: bool, exact: ArrayLike | None, passive: bool,
+                         max_gain: float | None) -> Specification:
+    """Check the arguments of :meth:`LSMMReductor.reduce` against each other and against the `full` model."""
+    order = None if r is None else positive_integer(r, 'The order r')
+    pole_choice = parse_poles(poles, order)
+    if norm not in ('h2', 'hinf'):
+        raise LSMMError(f"norm must be 'h2' or 'hinf', not {norm!r}.")
+    has_tolerance = tol is not None or atol is not None
+    if isinstance(pole_choice, np.ndarray):
+        if has_tolerance:
+            raise LSMMError('Prescribed poles fix the order; drop tol= and atol=.')
+        order = int(orders_of(pole_choice)[-1])
+    elif order is None and not has_tolerance:
+        raise LSMMError('Give the order r or a tolerance tol.')
+    elif order is not None and order > MAX_ORDER and pole_choice == 'optimal':
+        raise LSMMError(f'Order {order} is above the limit of {MAX_ORDER}; lower it.')
+
+    exact_points = _parse_exact(exact, full.sampling_time)
+    request = Request(order or 0, stable=stable, feedthrough=fit_feedthrough,
+                      exact=exact_points if len(exact_points) else None,
+                      limit=parse_limit(passive, max_gain, stable, full.D))
+    tolerances = None
+    if has_tolerance:
+        tolerances = Tolerances(relative=None if tol is None else positive_number(tol, 'tol'),
+                                absolute=None if atol is None else positive_number(atol, 'atol'))
+    promises = Promises(stable=stable, exact=exact_points, passive=passive, max_gain=max_gain or np.inf)
+    return Specification(request, pole_choice, minimize_peak=norm == 'hinf', tolerances=tolerances, promises=promises)
+
+
+def _parse_exact(exact: ArrayLike | None, sampling_time: float) -> np.ndarray:
+    """The distinct points in `exact`, one of each conjugate pair."""
+    points = finite_array(() if exact is None else exact, 'exact', real=False).ravel()
+    if sampling_time and (points == 0).any():
+        warn('Time is discrete, so exact= holds values of z; to keep the DC gain, pass 1 in place of 0.')
+    return group_points(points)[0] if len(points) else points
+
+
+def _lift_states(problem: Problem, P: np.ndarray, states: np.ndarray) -> VectorArray:
+    """Pi Q x for real reduced `states` x, in shape (order, vectors)."""
+    omega = problem.matching.right_inverse(P) @ states
+    return problem.response.lift(problem.matching.form, problem.moments.shared, omega)
+
+
+def _warn_if_growing(problem: Problem) -> bool:
+    """Warn if the full response grows without bound with frequency, and return whether it does."""
+    response = problem.response
+    grows = response.grows(problem.matching.jets.points, problem.point_values + response.D)
+    if grows:
+        warn('The response of the model grows with frequency. That of the reduced model cannot, so it holds only up to '
+             'the highest point.')
+    return grows

@@ -1,6 +1,5 @@
 """Least squares moment matching for second-order, port-Hamiltonian and parametric models."""
 
-
 import numpy as np
 from pymor.core.base import BasicObject
 from pymor.models.iosys import LTIModel, PHLTIModel, SecondOrderModel
@@ -11,22 +10,24 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor_lsmm.aliases import LinearModel, MuLike, Weights
 from pymor_lsmm.errors import LSMMError, positive_integer, positive_number
 from pymor_lsmm.generators import SignalGenerator
-from pymor_lsmm.linear.building import parse_reduced_states, warn_of_initial_state
+from pymor_lsmm.linear.audit import warn_of_initial_state
+from pymor_lsmm.linear.building import parse_reduced_states
+from pymor_lsmm.linear.orders import Tolerance
 from pymor_lsmm.linear.points.options import PointOptions
-from pymor_lsmm.linear.response.adapters import response_of
+from pymor_lsmm.linear.response.adapters import comparable_response
 from pymor_lsmm.models.checks import parse_mu
 from pymor_lsmm.models.parametric import Box
 from pymor_lsmm.process import log, obeys_disable_logging
 from pymor_lsmm.reductors.inputs import generator_or_mu
 from pymor_lsmm.reductors.report import Report
 from pymor_lsmm.solvers.pool import check_pool
-from pymor_lsmm.structured.fits import Outcome, lifting
+from pymor_lsmm.structured.fits import Fitter, StructuredFit, reconstruction_basis
 from pymor_lsmm.structured.parametric import OverASpace
 from pymor_lsmm.structured.reduce import reduce_structured
 from pymor_lsmm.structured.single import AtOneValue
 
 MAX_ORDER = 60
-"""The unknowns grow like the square of the order, and the work of a step like their square."""
+"""The number of unknowns grows like the square of the order, and the work of a step like the square of that number."""
 
 
 @obeys_disable_logging
@@ -65,23 +66,15 @@ class StructuredLSMMReductor(BasicObject):
                  weights: Weights = None,
                  band: tuple[float, float] | None = None, pool: WorkerPool | None = None) -> None:
         generator, mu = generator_or_mu(fom if parameter_space is None else None, generator, mu)
-        self.fom, self.mu, self.parameter_space, self.band, self.pool = fom, mu, parameter_space, band, pool
+        self.fom = fom
+        self.mu = mu
+        self.parameter_space = parameter_space
+        self.band = band
+        self.pool = pool
         self.report: Report | None = None
-        if not isinstance(fom, LTIModel | SecondOrderModel) or fom.sampling_time:
-            raise LSMMError('fom must be a SecondOrderModel, a PHLTIModel or a parametric LTIModel in continuous time; '
-                            'convert an InstationaryModel by to_lti(), or use LSMMReductor.')
-        options, pool = PointOptions(generator=generator, weights=weights, band=band), check_pool(pool)
-        self._fitter: AtOneValue | OverASpace
-        if parameter_space is None:
-            if not isinstance(fom, SecondOrderModel | PHLTIModel):
-                raise LSMMError('An LTIModel has no structure but its parameters; pass parameter_space=, or use '
-                                'LSMMReductor.')
-            self._fitter = AtOneValue(fom, parse_mu(fom, mu), options, pool)
-        elif mu is not None or isinstance(fom, PHLTIModel):
-            raise LSMMError('parameter_space= takes neither mu= nor a PHLTIModel; drop one of them.')
-        else:
-            self._fitter = OverASpace(fom, Box.of(parameter_space, fom.parameters), options, pool)
-        self._latest: Outcome | None = None
+        options = PointOptions(generator=generator, weights=weights, band=band)
+        self._fitter = _fitter_for(fom, mu, parameter_space, options, pool)
+        self._latest: StructuredFit | None = None
 
     def __repr__(self) -> str:
         return f'<StructuredLSMMReductor of {self.fom.name}>'
@@ -114,18 +107,13 @@ class StructuredLSMMReductor(BasicObject):
         order = largest if r is None else positive_integer(r, 'The order r')
         if order > largest:
             raise LSMMError(f'Order {order} is above that of the model or the limit of {MAX_ORDER}; lower it.')
-        tol = None if tol is None else positive_number(tol, 'tol')
-        rom, self._latest, figures = reduce_structured(self._fitter, order, tol, r is not None)
+        tolerance = None if tol is None else Tolerance('tol', positive_number(tol, 'tol'), capped=r is not None)
+        rom, fit, figures = reduce_structured(self._fitter, order, tolerance)
+        self._latest = fit
         self.report = Report(**figures)
-        warn_of_initial_state(self.fom, self._outcome.instances[0].data.mus[0])
+        warn_of_initial_state(self.fom, fit.instances[0].mu)
         log(f'Order {rom.order}: misfit {self.report.misfit:.3e}')
         return rom
-
-    @property
-    def _outcome(self) -> Outcome:
-        if self._latest is None:
-            raise LSMMError('There is no reduced model yet; call reduce first.')
-        return self._latest
 
     def index(self, rom: LinearModel) -> float:
         """Return the index of `rom`, on the points of the latest reduction.
@@ -146,12 +134,10 @@ class StructuredLSMMReductor(BasicObject):
         True
         """
         indices = []
-        for matching, data, _, D, *_ in self._outcome.instances:
-            reduced = response_of(rom, data.mus[0] if getattr(rom, 'parametric', False) else None)
-            if reduced.D.shape != D.shape:
-                raise LSMMError(f'rom must have {len(D)} outputs and {D.shape[1]} inputs, like the full model.')
-            index = matching.index(matching.values + D - reduced.at(data.points) - reduced.D)
-            indices.append(index / (matching.index(matching.values) if self.parameter_space else 1))
+        for instance in self._require_fit().instances:
+            reference = instance.reference
+            reduced = comparable_response(rom, reference.D.shape, sampling_time=0, mu=instance.mu)
+            indices.append(reference.misfit(reduced) ** 2 if self.parameter_space else reference.index(reduced))
         return float(np.mean(indices))
 
     def reconstruct(self, u: VectorArray) -> VectorArray:
@@ -173,4 +159,26 @@ class StructuredLSMMReductor(BasicObject):
         4
         """
         states = parse_reduced_states(u, self.report.order if self.report else None)
-        return lifting(self._outcome, len(states))(states)
+        return reconstruction_basis(self._require_fit()).lincomb(states)
+
+    def _require_fit(self) -> StructuredFit:
+        if self._latest is None:
+            raise LSMMError('There is no reduced model yet; call reduce first.')
+        return self._latest
+
+
+def _fitter_for(fom: LTIModel | SecondOrderModel, mu: MuLike, parameter_space: ParameterSpace | None,
+                options: PointOptions, pool: WorkerPool | None) -> Fitter:
+    """Check the arguments of the constructor, and return the fitter for one parameter value or for a space of them."""
+    if not isinstance(fom, LTIModel | SecondOrderModel) or fom.sampling_time:
+        raise LSMMError('fom must be a SecondOrderModel, a PHLTIModel or a parametric LTIModel in continuous time; '
+                        'convert an InstationaryModel by to_lti(), or use LSMMReductor.')
+    pool = check_pool(pool)
+    if parameter_space is None:
+        if not isinstance(fom, SecondOrderModel | PHLTIModel):
+            raise LSMMError('An LTIModel has no structure but its parameters; pass parameter_space=, or use '
+                            'LSMMReductor.')
+        return AtOneValue(fom, parse_mu(fom, mu), options, pool)
+    if mu is not None or isinstance(fom, PHLTIModel):
+        raise LSMMError('parameter_space= takes neither mu= nor a PHLTIModel; drop one of them.')
+    return OverASpace(fom, Box.of(parameter_space, fom.parameters), options, pool)

@@ -1,23 +1,24 @@
-"""What the structured fits start from, and what they give."""
+"""What the two structured fits share: their interface, their data, and their result."""
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from pymor.models.iosys import SecondOrderModel
+from pymor.operators.interface import Operator
 from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lsmm.aliases import StateSpaceModel
 from pymor_lsmm.errors import LSMMError, check_size
-from pymor_lsmm.linear.audit import Table
-from pymor_lsmm.linear.fit.matching import Matching
+from pymor_lsmm.linear.points.point_sets import Points
 from pymor_lsmm.linear.problems import Problem
+from pymor_lsmm.linear.reference import Reference
 from pymor_lsmm.structured.descent import Descent
 from pymor_lsmm.structured.snapshots import Snapshots, snapshots_of
 from pymor_lsmm.structured.terms import Data, Evaluator, Term
 
-WORK = 3e11
+MAX_WORK = 3e11
 """About the most multiplications that one descent spends on its normal equations."""
 
 
@@ -30,81 +31,122 @@ class Instance(NamedTuple):
 
     Attributes
     ----------
-    matching
-        The points, the weights and the moments without D.
+    reference
+        The measure of errors at its points. It is relative to the response without D.
     data
-        The same for the descent, plus any part of D that the terms must fit. The weighted moments have norm 1.
+        The same points and moments as the descent needs them.
+    snapshots
+        The full states at the points.
     factorizations, moment_error
-        What the moments cost, and their relative error.
+        What the moments have cost, and their relative error.
     """
 
-    matching: Matching
+    reference: Reference
     data: Data
     snapshots: Snapshots
-    D: np.ndarray
     factorizations: int
     moment_error: float
 
     @property
-    def table(self) -> Table:
-        matching = self.matching
-        return Table(matching.jets, matching.values + self.D, matching.norm, matching.norm(matching.values))
+    def mu(self) -> Mu:
+        return self.data.mus[0]
+
+    @property
+    def D(self) -> np.ndarray:
+        return self.reference.D
 
 
-class Outcome(NamedTuple):
-    """A fitted model, its relative error on other points or parameter values, and what it was fitted to.
+class Origin(NamedTuple):
+    """The `points` of a fit at one parameter value, its `problem`, and the problem `between` its points, if any."""
+
+    points: Points
+    problem: Problem
+    between: Problem | None
+
+
+class StructuredFit(NamedTuple):
+    """A fitted model, and what it was fitted to.
 
     Attributes
     ----------
-    held
+    descent, order, D
+        The terms of the model with their misfit, its order, and its feedthrough.
+    instances
+        The data, for each parameter value that was fitted.
+    factorizations
+        Those of the full model so far.
+    validation
+        The misfit on other points, or at other parameter values.
+    held_out
         Over a parameter space, the instances of the validation.
-    problems
-        The fitted problem, and that of the validation if there is one. `None` over a space, and without damping.
-    basis, moment_error
-        If the instances are those of a projection, its basis and its relative error.
+    origin
+        What the peak error is measured by. It is `None` over a parameter space, and for a model without damping.
+    basis, basis_error
+        If the instances are those of a projection of the full model: its basis, and its relative error.
     """
 
     descent: Descent
-    validation: float | None
+    order: int
+    D: np.ndarray | Operator
     instances: Sequence[Instance]
-    held: Sequence[Instance] = ()
-    problems: tuple[Problem, Problem | None] | None = None
+    factorizations: int
+    validation: float | None = None
+    held_out: Sequence[Instance] = ()
+    origin: Origin | None = None
     basis: VectorArray | None = None
-    moment_error: float = 0
+    basis_error: float = 0
+
+
+class Fitter(Protocol):
+    """Fits models with the structure of `fom`, and keeps the solves of the full model for further orders."""
+
+    fom: StateSpaceModel
+
+    def fit(self, order: int) -> StructuredFit:
+        """The best stable model found of this `order`. Raises :class:`UnstableFitError` if there is none."""
+
+    def forecast(self, order: int, tol: float) -> np.ndarray:
+        """The expected misfit at each order from 1 to `order`, for a search with the tolerance `tol`."""
 
 
 def data_of(problem: Problem, mu: Mu, offset: np.ndarray | float) -> Data:
-    """The moments plus `offset`. The weights make the moments' norm 1."""
+    """The data for a descent. `offset` is the part of D that the terms must fit. The weighted moments have norm 1."""
     matching = problem.matching
     matching.check_plain('A structured fit')
-    weights = matching.weights * np.sqrt(1 + (matching.jets.points.imag != 0))
+    points = matching.jets.points
+    weights = matching.weights * np.where(points.imag == 0, 1, np.sqrt(2))  # A point also stands for its conjugate.
     size = np.linalg.norm(weights[:, None, None] * matching.values)
     if not size:
         raise LSMMError('The response is constant at all points, so there is nothing to fit; check B and C.')
-    return Data(matching.jets.points, matching.values + offset, weights / size, np.zeros(len(weights), dtype=int), [mu])
+    return Data(points, matching.values + offset, weights / size, np.zeros(len(points), dtype=int), [mu])
 
 
 def instance_of(fom: StateSpaceModel, problem: Problem, mu: Mu, offset: np.ndarray | float) -> Instance:
-    _, matching, response, moments = problem
-    return Instance(matching, data_of(problem, mu, offset),
-                    snapshots_of(matching, response, moments.shared, isinstance(fom, SecondOrderModel)), response.D,
-                    response.factorizations, moments.error)
+    """The instance for the `problem` of `fom` at `mu`. `offset` is as for :func:`data_of`."""
+    data = data_of(problem, mu, offset)
+    snapshots = snapshots_of(problem, positions_only=isinstance(fom, SecondOrderModel))
+    return Instance(problem.reference(exclude_feedthrough=True), data, snapshots, problem.response.factorizations,
+                    problem.moments.error)
 
 
 def step_limit(terms: Sequence[Term], order: int, data: Data) -> int:
-    """How many steps a descent on `data` may take. One whose Jacobian would be too large is refused."""
+    """How many steps a descent on `data` may take. Refuses a descent whose Jacobian would be too large."""
     unknowns = int(sum(term.free.sum() for term in terms))
-    check_size(2 * unknowns * max(2 * data.values.size, unknowns), f'The Jacobian for order {order}', 'lower the order')
-    return int(np.clip(WORK / unknowns**2 / (2 * data.values.size + unknowns), 30, 400))
+    residuals = 2 * data.values.size
+    check_size(2 * unknowns * max(residuals, unknowns), f'The Jacobian for order {order}', 'lower the order')
+    return int(np.clip(MAX_WORK / unknowns**2 / (residuals + unknowns), 30, 400))
 
 
-def lifting(outcome: Outcome, order: int) -> Callable[[np.ndarray], VectorArray]:
-    """The linear map that takes the reduced states at the points nearest to the full ones."""
-    terms, reduced = outcome.descent.terms, []
-    for matching, data, (_, _, omega), *_ in outcome.instances:
-        reduced.append(matching.form.assemble(Evaluator(terms, order, data).states(terms)) @ omega)
-    inverse = np.split(np.linalg.pinv(np.hstack(reduced)), np.cumsum([part.shape[1] for part in reduced])[:-1])
-    first, *others = (instance.snapshots.vectors.lincomb(instance.snapshots.coordinates @ part)
-                      for instance, part in zip(outcome.instances, inverse, strict=True))
-    vectors = sum(others, first)
-    return (vectors if outcome.basis is None else outcome.basis.lincomb(vectors.to_numpy())).lincomb
+def reconstruction_basis(fit: StructuredFit) -> VectorArray:
+    """The V for which V x is nearest to the full states, where x are the reduced states at the same points."""
+    terms = fit.descent.terms
+    reduced_states = []
+    for instance in fit.instances:
+        P = instance.reference.matching.form.assemble(Evaluator(terms, fit.order, instance.data).states(terms))
+        reduced_states.append(P @ instance.snapshots.omega)
+    boundaries = np.cumsum([states.shape[1] for states in reduced_states])[:-1]
+    inverse_blocks = np.split(np.linalg.pinv(np.hstack(reduced_states)), boundaries)
+    first, *others = (instance.snapshots.vectors.lincomb(instance.snapshots.coordinates @ block)
+                      for instance, block in zip(fit.instances, inverse_blocks, strict=True))
+    V = sum(others, start=first)
+    return V if fit.basis is None else fit.basis.lincomb(V.to_numpy())

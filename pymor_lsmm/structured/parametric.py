@@ -1,6 +1,7 @@
 """One structured fit for a whole space of parameter values."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from pymor.parallel.interface import WorkerPool
@@ -10,9 +11,10 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor_lsmm.aliases import StateSpaceModel
 from pymor_lsmm.errors import LSMMError, warn
 from pymor_lsmm.linear.points.options import PointOptions
-from pymor_lsmm.linear.points.point_sets import ChosenPoints, points_for
+from pymor_lsmm.linear.points.point_sets import fit_until_confirmed, points_for
 from pymor_lsmm.linear.problems import Problem
 from pymor_lsmm.linear.response.adapters import response_of
+from pymor_lsmm.linear.response.axis import without_stable_option
 from pymor_lsmm.linear.response.modal import MAX_SPARSE_ORDER
 from pymor_lsmm.linear.response.responses import MOMENT_TOL
 from pymor_lsmm.models.parametric import Box
@@ -20,175 +22,252 @@ from pymor_lsmm.process import cached_property, log
 from pymor_lsmm.solvers.pool import pool_map, push
 from pymor_lsmm.solvers.threads import serial_blas
 from pymor_lsmm.structured.basis import GROWTH, Basis, extended
-from pymor_lsmm.structured.descent import Descent, descend, evaluated
-from pymor_lsmm.structured.fits import Instance, Outcome, UnstableFitError, instance_of, step_limit
+from pymor_lsmm.structured.descent import PATIENCE, Descent, descend, evaluated
+from pymor_lsmm.structured.fits import Instance, StructuredFit, UnstableFitError, instance_of, step_limit
 from pymor_lsmm.structured.snapshots import Snapshots, compressed
 from pymor_lsmm.structured.structures import affine_parts, projected_model, projected_terms
 from pymor_lsmm.structured.terms import Data, Evaluator, Term, first_order, thetas_of
 
-SURROGATE_SHARE = 0.1
-"""The error of the projection at its worst points, as a share of the fit's r.m.s. error."""
+PROJECTION_SHARE = 0.1
+"""The error that the projection may have at its worst points, as a share of the r.m.s. error of the fit."""
+
+POINT_DENSITY = 0.3
+"""The density of chosen points, relative to the usual one. Many parameter values make up for few points at each."""
+
+SNAPSHOTS_PER_VALUE = 30
+
+AGREEMENT = 1.5
+"""The parameter values suffice if the error at other values is below this many times the error at them."""
+
+STABILITY_SAMPLES = 500
 
 
-def _problem_at(mu: Mu, fom: StateSpaceModel, options: PointOptions) -> Problem:
-    try:
-        points = points_for(response_of(fom, mu, None, MOMENT_TOL), **options)
-        if isinstance(points, ChosenPoints):  # Many parameter values make up for few points at each.
-            return points.validation_problem(points.sampler().rule.denser(0.3), np.zeros(0))[1]
-        return points.problem
-    except LSMMError as error:
-        raise type(error)(f'At the parameter value {mu}: {error}') from error
+class _Center(NamedTuple):
+    """The points and the weights at the center of the parameter space, and the factorizations that they took."""
+
+    points: np.ndarray
+    weights: np.ndarray
+    factorizations: int
 
 
-def _instance_at(mu: Mu, fom: StateSpaceModel, options: PointOptions) -> Instance:
-    """The instance at `mu`, with only its leading snapshots. Its data include any part of D that `fom.D` lacks."""
-    instance = instance_of(fom, problem := _problem_at(mu, fom, options), mu, problem.response.moved)
-    vectors, coordinates, omega = instance.snapshots
-    return instance._replace(snapshots=Snapshots(vectors[:30].copy(), coordinates[:30], omega))
+class _Setup(NamedTuple):
+    """The instances that one round fits, the model that it goes on from, and how many instances have been used."""
+
+    fitted: list[Instance]
+    terms: Sequence[Term]
+    used: int
 
 
 class OverASpace:
-    """Fits over a `box`. Each parameter value counts by its relative error. Those that were solved for are kept.
+    """The :class:`Fitter` for all parameter values in a `box`. Each value counts by its relative error.
 
-    A large model is first projected on one basis for all values. That `model` then stands for it.
+    Attributes
+    ----------
+    model
+        What is solved at each parameter value: `fom`, or for a large one its projection on `basis`.
+    uses_projection
+        Whether a projection is still thought to pay.
+    instances
+        The solves of `model` so far, at the first values of the box's fixed sequence.
     """
 
     def __init__(self, fom: StateSpaceModel, box: Box, options: PointOptions, pool: WorkerPool | None) -> None:
-        self.fom, self.box, self.options, self.pool, self.parts = fom, box, options, pool, affine_parts(fom, None)
-        self.dim, self.model, self.basis = len(box.low), fom, Basis()
+        self.fom = fom
+        self.box = box
+        self.options = options
+        self.pool = pool
+        self.parts = affine_parts(fom, None)
+        self.model = fom
+        self.basis = Basis()
         self.uses_projection = fom.order > MAX_SPARSE_ORDER
         self.instances: list[Instance] = []
 
-    @property
-    def factorizations(self) -> int:
-        """Those of the full model."""
-        own = sum(instance.factorizations for instance in self.instances) if self.model is self.fom else 0
-        return own + self.basis.factorizations
-
-    def _project(self, tolerance: float, order: int) -> None:
-        """Make `model` accurate to `tolerance`. It stays the full model if that would take too large a basis."""
-        if self.basis.error <= tolerance and len(self.basis.V or ()) >= 2 * order:
-            return
-        (points, weights, count), done = self._center, self.basis.factorizations
-        basis = self.basis._replace(factorizations=max(done, count))
-        mus = self.box.spread(done + 2 * MAX_SPARSE_ORDER // GROWTH, seed=1)[done:]
-        with serial_blas():
-            self.basis = extended(basis, self.fom, mus, points, weights, tolerance, 2 * order)
-        self.uses_projection = self.basis.error <= tolerance and len(self.basis.V or ()) >= order
-        self.model = projected_model(self.fom, self.parts, self.vectors) if self.uses_projection else self.fom
-        self.instances = []
-
-    @cached_property
-    def _center(self) -> tuple[np.ndarray, np.ndarray, int]:
-        """The points and the weights at the center of the space, and the factorizations that they took."""
-        _, matching, response, _ = _problem_at(self.box.spread(1)[0], self.fom, self.options)
-        matching.check_plain('A structured fit')
-        return matching.jets.points, matching.weights, response.factorizations
-
-    @property
-    def vectors(self) -> VectorArray:
-        """The basis, in the space of the full model."""
-        V, space = self.basis.V, self.fom.solution_space
-        assert V is not None
-        return V if V in space else space.from_numpy(V.to_numpy())
-
-    def _first_instances(self, count: int) -> list[Instance]:
-        """The instances at the first `count` values of the box's fixed sequence. They are solved for only once."""
-        if mus := self.box.spread(count)[len(self.instances):]:
-            log(f'Solving at {len(mus)} more parameter values')
-            if self.pool:
-                remote = push(self.pool, self.model)
-                self.instances += pool_map(self.pool, _instance_at, mus, fom=remote, options=self.options)
-            else:
-                self.instances += (_instance_at(mu, self.model, self.options) for mu in mus)
-        return self.instances[:count]
-
-    def foreseen(self, order: int, tol: float) -> np.ndarray:
-        """A guess of the misfit at each order from 1 to `order`, the same for every model.
+    def forecast(self, order: int, tol: float) -> np.ndarray:
+        """A guess of the misfit at each order from 1 to `order`, which is the same for every model.
 
         It sets the first order that a search tries, and the first tolerance of the projection.
         """
         return 0.6 / np.arange(1.0, order + 1) ** 2.5
 
-    def fit(self, order: int) -> Outcome:
+    def fit(self, order: int) -> StructuredFit:
         """Fit a model of this `order` over the box. A large model is replaced by its projection, if that is accurate.
 
-        The projection is refined, and the fit repeated, until its error is well below the fit's. If it gets too large
-        or its fit fails, this fit and all later ones take the full model.
+        The projection is refined, and the fit repeated, until its error is well below that of the fit. If it gets too
+        large or its fit fails, this fit and all later ones take the full model.
         """
-        tolerance = SURROGATE_SHARE * self.foreseen(order, 0)[-1]
+        tolerance = PROJECTION_SHARE * self.forecast(order, tol=0)[-1]
         while self.uses_projection:
-            self._project(max(tolerance, MOMENT_TOL), order)
+            self._refine_projection(max(tolerance, MOMENT_TOL), order)
             if not self.uses_projection:
                 break
             try:
-                outcome = self._fit(order)
+                fit = self._fit_model(order)
             except LSMMError:  # The projection of a stable model need not be stable.
-                self.uses_projection, self.model, self.instances = False, self.fom, []
+                self._give_up_projection()
                 break
-            tolerance = SURROGATE_SHARE * (outcome.validation or 0)
+            tolerance = PROJECTION_SHARE * (fit.validation or 0)
             if self.basis.error <= max(3 * tolerance, MOMENT_TOL):
-                return outcome._replace(basis=self.vectors, moment_error=self.basis.error)
-        return self._fit(order)
+                return fit._replace(basis=self._basis_vectors, basis_error=self.basis.error)
+        return self._fit_model(order)
 
-    def _fit(self, order: int) -> Outcome:
-        """Fit at some parameter values, and add the worst of the others while they validate badly."""
-        batch = min(4 + 2 * self.dim, 20)
-        fitted, count = self._first_instances(2 * batch), 2 * batch
-        snapshots = fitted[0].snapshots.vectors.empty()
-        for instance in fitted:
+    def _refine_projection(self, tolerance: float, order: int) -> None:
+        """Make `model` accurate to `tolerance`, or give up the projection if that would take too large a basis."""
+        if self.basis.error <= tolerance and self.basis.size >= 2 * order:
+            return
+        center = self._center
+        done = self.basis.factorizations
+        basis = self.basis._replace(factorizations=max(done, center.factorizations))
+        mus = self.box.spread(done + 2 * MAX_SPARSE_ORDER // GROWTH, seed=1)[done:]
+        with serial_blas():
+            self.basis = extended(basis, self.fom, mus, center.points, center.weights, tolerance, min_vectors=2 * order)
+        if self.basis.error <= tolerance and self.basis.size >= order:
+            self.model = projected_model(self.fom, self.parts, self._basis_vectors)
+            self.instances = []
+        else:
+            self._give_up_projection()
+
+    def _give_up_projection(self) -> None:
+        self.uses_projection = False
+        self.model = self.fom
+        self.instances = []
+
+    @cached_property
+    def _center(self) -> _Center:
+        problem = _problem_at(self.box.spread(1)[0], self.fom, self.options)
+        problem.matching.check_plain('A structured fit')
+        return _Center(problem.matching.jets.points, problem.matching.weights, problem.response.factorizations)
+
+    @property
+    def _basis_vectors(self) -> VectorArray:
+        """The basis, in the space of the full model."""
+        V, space = self.basis.V, self.fom.solution_space
+        assert V is not None
+        return V if V in space else space.from_numpy(V.to_numpy())
+
+    def _solve_first_values(self, count: int) -> list[Instance]:
+        """The instances at the first `count` values of the box's fixed sequence. Each is solved for only once."""
+        mus = self.box.spread(count)[len(self.instances):]
+        if mus:
+            log(f'Solving at {len(mus)} more parameter values')
+            if self.pool:
+                remote_model = push(self.pool, self.model)
+                self.instances += pool_map(self.pool, _instance_at, mus, fom=remote_model, options=self.options)
+            else:
+                self.instances += (_instance_at(mu, self.model, self.options) for mu in mus)
+        return self.instances[:count]
+
+    def _fit_model(self, order: int) -> StructuredFit:
+        """Fit `model` at some parameter values, validate at fresh ones, and add the worst of those if need be."""
+        batch = min(4 + 2 * len(self.box.low), 20)
+        first_instances = self._solve_first_values(2 * batch)
+        projection = self._galerkin_start(first_instances, order)
+
+        def fit(setup: _Setup) -> StructuredFit:
+            data = _joined_data(setup.fitted)
+            steps = step_limit(setup.terms, order, data) // 3
+            held_out = self._solve_first_values(setup.used + batch)[-batch:]
+            descent, validation = _descend_with_early_stop(Evaluator(setup.terms, order, data),
+                                                           Evaluator(setup.terms, order, _joined_data(held_out)),
+                                                           [projection, setup.terms], steps)
+            return StructuredFit(descent, order, self.fom.D, setup.fitted, self._count_factorizations(),
+                                 validation=validation, held_out=held_out)
+
+        def is_confirmed(last: StructuredFit) -> bool:
+            return (last.validation or 0) < AGREEMENT * last.descent.error
+
+        def add_worst_values(setup: _Setup, fits: list[StructuredFit]) -> _Setup:
+            terms, held_out = fits[-1].descent.terms, fits[-1].held_out
+            data = _joined_data(held_out)
+            point_errors = np.linalg.norm(Evaluator(terms, order, data).errors(terms), axis=(1, 2))
+            worst_first = np.argsort(-np.bincount(data.owner, point_errors**2))
+            added = [held_out[index] for index in worst_first[:3 * batch // 4]]
+            return _Setup(setup.fitted + added, terms, setup.used + batch)
+
+        fits = fit_until_confirmed(_Setup(first_instances, projection, used=2 * batch), fit=fit,
+                                   is_confirmed=is_confirmed, refine=add_worst_values, max_rounds=4)
+        last = fits[-1]
+        _check_stability(last.descent.terms, order, self.box)
+        return last._replace(descent=last.descent._replace(steps=sum(fit.descent.steps for fit in fits)))
+
+    def _galerkin_start(self, instances: list[Instance], order: int) -> list[Term]:
+        """The projection of `model` on the principal vectors of the snapshots of all `instances`."""
+        snapshots = instances[0].snapshots.vectors.empty()
+        for instance in instances:
             snapshots.append(instance.snapshots.vectors)
-            snapshots = compressed(snapshots, most=3 * order + 30)[0]
-        start = projected_terms(self.model, affine_parts(self.model, None), fitted[0].data.mus[0], snapshots, order,
-                                fitted[0].D)
-        terms: Sequence[Term] = start
-        taken = 0
-        for rounds in range(4):
-            data = Data.joined([instance.data for instance in fitted])
-            evaluator, steps = Evaluator(terms, order, data), step_limit(terms, order, data)
-            count += batch
-            held = self._first_instances(count)[-batch:]
-            check = Evaluator(terms, order, Data.joined([instance.data for instance in held]))
-            best, validation = _descend_with_early_stop(evaluator, check, [start, terms], steps // 3)
-            taken += best.steps
-            if validation < 1.5 * best.error or rounds == 3:
-                break
-            errors = np.bincount(check.data.owner, np.linalg.norm(check.errors(best.terms), axis=(1, 2)) ** 2)
-            fitted, terms = fitted + [held[k] for k in np.argsort(-errors)[:3 * batch // 4]], best.terms
-        self._check_stability(best.terms, order)
-        return Outcome(best._replace(steps=taken), validation, fitted, held)
+            snapshots, _ = compressed(snapshots, max_vectors=3 * order + SNAPSHOTS_PER_VALUE)
+        parts = affine_parts(self.model, None)
+        return projected_terms(self.model, parts, instances[0].mu, snapshots, order, instances[0].D)
 
-    def _check_stability(self, terms: Sequence[Term], order: int) -> None:
-        mus, dynamic = self.box.spread(500), [term for term in terms if term.dynamic]
-        thetas = thetas_of(dynamic, mus)
-        growth = np.linalg.eigvals(first_order(dynamic, order, thetas)).real.max(axis=1)
-        if growth.max() >= 0:
-            raise UnstableFitError(f'The reduced model is not stable at {mus[growth.argmax()]}; try another order, or '
-                                   'narrow the parameter space.')
-        damping = max(term.power for term in dynamic) - 1  # A skew part does no harm there.
-        if not all(term.power == damping if term.kind == 'skew' else term.kind != 'symmetric' and theta.min() >= 0
-                   for term, theta in zip(dynamic, thetas.T, strict=True)):
-            warn(f'The terms of the model are not all definite with positive coefficients. The reduced model is stable '
-                 f'at {len(mus)} sampled parameter values, and that is all that was checked.')
+    def _count_factorizations(self) -> int:
+        """Those of the full model. The solves of a projection do not count."""
+        if self.model is not self.fom:
+            return self.basis.factorizations
+        return self.basis.factorizations + sum(instance.factorizations for instance in self.instances)
 
 
-def _descend_with_early_stop(evaluator: Evaluator, check: Evaluator, starts: list[Sequence[Term]], steps: int,
+def _problem_at(mu: Mu, fom: StateSpaceModel, options: PointOptions) -> Problem:
+    try:
+        with without_stable_option():
+            points = points_for(response_of(fom, mu, tolerance=MOMENT_TOL), **options)
+            return points.problem_resolving(np.zeros(0), density=POINT_DENSITY)
+    except LSMMError as error:
+        raise LSMMError(f'At the parameter value {mu}: {error}') from error
+
+
+def _instance_at(mu: Mu, fom: StateSpaceModel, options: PointOptions) -> Instance:
+    """The instance at `mu`, with only its leading snapshots. Its data include any part of D that `fom.D` lacks."""
+    problem = _problem_at(mu, fom, options)
+    instance = instance_of(fom, problem, mu, offset=problem.response.moved)
+    vectors, coordinates, omega = instance.snapshots
+    leading = Snapshots(vectors[:SNAPSHOTS_PER_VALUE].copy(), coordinates[:SNAPSHOTS_PER_VALUE], omega)
+    return instance._replace(snapshots=leading)
+
+
+def _joined_data(instances: Sequence[Instance]) -> Data:
+    return Data.joined([instance.data for instance in instances])
+
+
+def _descend_with_early_stop(fitted: Evaluator, held_out: Evaluator, starts: list[Sequence[Term]], max_steps: int,
                              ) -> tuple[Descent, float]:
-    """Descend from the best start while the error on `check` falls. Return the iterate with the least, and that error.
+    """Descend from the best start while the error on `held_out` falls. Return the best iterate, and that error.
 
-    It is measured every 11 steps, which are enough for `descend` to tell whether it has converged.
+    The error is measured after just enough steps for the descent to tell whether it has converged.
     """
-    state = min((evaluated(evaluator, terms) for terms in starts), key=lambda state: state.error)
+    state = min((evaluated(fitted, terms) for terms in starts), key=lambda state: state.error)
     if state.error == np.inf:
-        raise UnstableFitError(f'The projection of order {evaluator.order} is not stable; try another order, or reduce '
-                               'at each parameter value with LSMMReductor.')
-    seen = [(state, evaluated(check, state.terms).error)]
+        raise UnstableFitError(f'The projection of order {fitted.order} is not stable; try another order, or reduce at '
+                               'each parameter value with LSMMReductor.')
+    iterates = [state]
+    validations = [evaluated(held_out, state.terms).error]
     with serial_blas():
-        while state.steps < steps and not state.converged:
-            state = descend(evaluator, state, 11)
-            seen.append((state, evaluated(check, state.terms).error))
-            errors = [error for _, error in seen]
-            if errors[-1] > 1.5 * min(errors) or min(errors[-3:]) > 0.97 * min(errors[:-3], default=np.inf):
+        while state.steps < max_steps and not state.converged:
+            state = descend(fitted, state, PATIENCE + 1)
+            iterates.append(state)
+            validations.append(evaluated(held_out, state.terms).error)
+            has_risen = validations[-1] > 1.5 * min(validations)
+            has_stalled = min(validations[-3:]) > 0.97 * min(validations[:-3], default=np.inf)
+            if has_risen or has_stalled:
                 break
-    best, validation = min(seen, key=lambda pair: pair[1])
-    return best._replace(converged=state.converged or state.steps < steps), validation
+    best = int(np.argmin(validations))
+    return iterates[best]._replace(converged=state.converged or state.steps < max_steps), validations[best]
+
+
+def _check_stability(terms: Sequence[Term], order: int, box: Box) -> None:
+    """Refuse a model that is unstable at a sampled parameter value. Warn if its structure does not prove stability."""
+    mus = box.spread(STABILITY_SAMPLES)
+    dynamic_terms = [term for term in terms if term.dynamic]
+    thetas = thetas_of(dynamic_terms, mus)
+    growth_rates = np.linalg.eigvals(first_order(dynamic_terms, order, thetas)).real.max(axis=1)
+    if growth_rates.max() >= 0:
+        raise UnstableFitError(f'The reduced model is not stable at {mus[growth_rates.argmax()]}; try another order, '
+                               'or narrow the parameter space.')
+    damping_power = max(term.power for term in dynamic_terms) - 1
+
+    def preserves_stability(term: Term, coefficients: np.ndarray) -> bool:
+        if term.kind == 'skew':  # In the damping, a skew part neither adds nor removes energy.
+            return term.power == damping_power
+        return term.kind != 'symmetric' and coefficients.min() >= 0
+
+    if not all(map(preserves_stability, dynamic_terms, thetas.T)):
+        warn('The terms of the model are not all definite with positive coefficients. The reduced model is stable at '
+             f'{len(mus)} sampled parameter values, and that is all that was checked.')

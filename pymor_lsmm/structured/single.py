@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 from pymor.models.iosys import PHLTIModel, SecondOrderModel
@@ -11,10 +12,10 @@ from pymor.parameters.base import Mu
 from pymor_lsmm.aliases import StateSpaceModel
 from pymor_lsmm.errors import LSMMError, collected_warnings
 from pymor_lsmm.linear.fit.limits import Limit
-from pymor_lsmm.linear.orders import Tolerances
-from pymor_lsmm.linear.points.options import PointOptions, parse_band
-from pymor_lsmm.linear.points.point_sets import USUAL_ORDER, ChosenPoints, GivenPoints, moment_noise, points_for
-from pymor_lsmm.linear.problems import Problem, Request
+from pymor_lsmm.linear.points.options import PointOptions
+from pymor_lsmm.linear.points.point_sets import USUAL_ORDER, Points, fit_until_confirmed, moment_noise, points_for
+from pymor_lsmm.linear.problems import Problem, Solution
+from pymor_lsmm.linear.request import Request, Tolerances
 from pymor_lsmm.linear.response.adapters import response_of
 from pymor_lsmm.linear.response.hysteretic import hysteretic
 from pymor_lsmm.linear.response.quadrature import Rule
@@ -22,11 +23,177 @@ from pymor_lsmm.linear.response.responses import MOMENT_TOL
 from pymor_lsmm.process import cached_property
 from pymor_lsmm.solvers.threads import serial_blas
 from pymor_lsmm.structured.descent import Descent, descend, evaluated, is_stable
-from pymor_lsmm.structured.fits import Outcome, UnstableFitError, data_of, instance_of, step_limit
+from pymor_lsmm.structured.fits import (
+    Instance,
+    Origin,
+    StructuredFit,
+    UnstableFitError,
+    data_of,
+    instance_of,
+    step_limit,
+)
+from pymor_lsmm.structured.snapshots import Snapshots
 from pymor_lsmm.structured.starts import modal_terms, padded_terms, passive_systems, port_hamiltonian_terms
 from pymor_lsmm.structured.structures import affine_parts, projected_terms
 from pymor_lsmm.structured.terms import Data, Evaluator, Term, first_order, thetas_of
-from pymor_lsmm.structured.undamped import beside_band, is_undamped, without_false_peaks
+from pymor_lsmm.structured.undamped import beside_band, lacks_damping, without_false_peaks
+
+AGREEMENT = 1.03
+"""Chosen points are accepted if the error between them is below this many times the error on them."""
+
+
+class _Setup(NamedTuple):
+    """The data of one round, the models that it starts from, and the rule between whose nodes it is validated."""
+
+    data: Data
+    starts: Sequence[Sequence[Term]]
+    rule: Rule | None = None
+
+
+class _Validated(NamedTuple):
+    """A model with its `validation` on the problem `between` the nodes of `rule`. Given points have none of these."""
+
+    descent: Descent
+    validation: float | None = None
+    between: Problem | None = None
+    rule: Rule | None = None
+
+
+class AtOneValue:
+    """The :class:`Fitter` for the parameter value `mu`. It uses the points of the unstructured reductor."""
+
+    def __init__(self, fom: StateSpaceModel, mu: Mu, options: PointOptions, pool: WorkerPool | None) -> None:
+        if isinstance(fom, SecondOrderModel) and hysteretic(fom, mu) is not None:
+            raise LSMMError('K is complex, and the reduced matrices are real; use LSMMReductor with a band, which '
+                            'gives a real model of that response.')
+        self.fom = fom
+        self.mu = mu
+        self.parts = affine_parts(fom, mu)
+        self.points = points_for(response_of(fom, mu, pool, MOMENT_TOL), **options)
+        self.is_port_hamiltonian = isinstance(fom, PHLTIModel)
+        self.states_per_order = 1 if self.is_port_hamiltonian else 2
+
+    def fit(self, order: int) -> StructuredFit:
+        """The best model found of this `order`, with no false peak beyond a band."""
+        if lacks_damping(self.fom, self.mu, self.points, 2 * order):
+            return self._project(order)
+        fit = self._optimize(order)
+        return fit if self.points.band is None else self._without_false_peaks(fit)
+
+    def forecast(self, order: int, tol: float) -> np.ndarray:
+        """The expected misfit at each order from 1 to `order`: that of an unstructured model with as many states."""
+        points = self.points
+        if lacks_damping(self.fom, self.mu, points, USUAL_ORDER):
+            points = self._points_beside_band
+        points.prepare(error=tol)
+        step = self.states_per_order
+        return points.forecast(step * order, Tolerances(relative=tol)).errors[step::step]
+
+    @cached_property
+    def _points_beside_band(self) -> Points:
+        return points_for(self.points.response, beside_band(self.points.band), self.points.weights, band=None)
+
+    def _offset(self, problem: Problem) -> np.ndarray:
+        """The part of D that the terms must fit. Port-Hamiltonian terms hold D, and second-order terms do not."""
+        D = problem.response.D
+        return D if self.is_port_hamiltonian else np.zeros_like(D)
+
+    def _projected_terms(self, snapshots: Snapshots, order: int, D: np.ndarray) -> list[Term]:
+        return projected_terms(self.fom, self.parts, self.mu, snapshots.vectors, order, D)
+
+    def _project(self, order: int) -> StructuredFit:
+        """The Galerkin projection of a model without damping, with its error on a line to the right of the band.
+
+        No descent follows. With symmetric M and K, the error of its frequencies is the square of that of its modes.
+        """
+        instance = instance_of(self.fom, self._points_beside_band.problem, self.mu, offset=0)
+        terms = self._projected_terms(instance.snapshots, order, instance.D)
+        error = float(np.linalg.norm(Evaluator(terms, order, instance.data).residual(terms)))
+        return StructuredFit(Descent(terms, error, converged=True), order, instance.D, [instance],
+                             instance.factorizations)
+
+    def _optimize(self, order: int) -> StructuredFit:
+        """Descend from several starts. While the error between the points is clearly larger, those join the fit."""
+        unstructured = self._unstructured_solution(order)
+        problem = unstructured.problem
+        offset = self._offset(problem)
+        instance = instance_of(self.fom, problem, self.mu, offset)
+        starts = self._starts(instance, unstructured, order)
+
+        def fit(setup: _Setup) -> _Validated:
+            return self._validate(_descend_from_best(setup.starts, order, setup.data), order, offset, setup.rule)
+
+        def is_confirmed(last: _Validated) -> bool:
+            allowed = AGREEMENT * last.descent.error + moment_noise(instance.moment_error)
+            return last.validation is None or last.validation < allowed
+
+        def refine(setup: _Setup, rounds: list[_Validated]) -> _Setup | None:
+            descent, _, between, rule = rounds[-1]
+            if between is None or rule is None:
+                return None
+            data = Data.joined([setup.data, data_of(between, self.mu, offset)])
+            return _Setup(data, [descent.terms, *starts], rule.denser(1.5))
+
+        rounds = fit_until_confirmed(_Setup(instance.data, starts), fit=fit, is_confirmed=is_confirmed, refine=refine,
+                                     max_rounds=4)
+        best = min(rounds, key=lambda validated: validated.validation or 0)
+        return StructuredFit(best.descent, order, instance.D, [instance], instance.factorizations,
+                             validation=best.validation, origin=Origin(self.points, problem, best.between))
+
+    def _unstructured_solution(self, order: int) -> Solution:
+        """The best model with as many states and no structure, apart from passivity. It gives a start."""
+        request = Request(self.states_per_order * order)
+        if self.is_port_hamiltonian:
+            request = request._replace(limit=Limit(True, np.inf, self.points.response.D))
+        # The result rests on the moments, so their warnings must reach the user. Those about a mere start must not.
+        self.points.prepare(request.order)
+        _ = self.points.problem
+        with collected_warnings():
+            return self.points.solve(request)
+
+    def _starts(self, instance: Instance, unstructured: Solution, order: int) -> list[Sequence[Term]]:
+        """The Galerkin projection, and the `unstructured` solution brought into the structure."""
+        projection = self._projected_terms(instance.snapshots, order, instance.D)
+        starts: list[Sequence[Term]] = [projection]
+        if self.is_port_hamiltonian:
+            with suppress(np.linalg.LinAlgError):
+                systems = passive_systems(unstructured.model, instance.D)
+                starts += [port_hamiltonian_terms(system, order) for system in systems]
+            return starts
+        with suppress(np.linalg.LinAlgError):
+            starts.append(modal_terms(projection, unstructured.model))
+        if order > 1 and not is_stable(Evaluator(projection, order, instance.data), projection):
+            # The projection of unsymmetric matrices can be unstable. A padded fit of lower order is a stable start.
+            lower_order = order - max(order // 4, 1)
+            with suppress(LSMMError):
+                lower_terms = self._optimize(lower_order).descent.terms
+                starts.append(padded_terms(lower_terms, lower_order, order, np.abs(instance.data.points).max()))
+        return starts
+
+    def _validate(self, descent: Descent, order: int, offset: np.ndarray, rule: Rule | None = None) -> _Validated:
+        """Measure a model between the nodes of `rule`, after that has been refined for the model's own poles."""
+        terms = descent.terms
+        (A,) = first_order(terms, order, thetas_of(terms, [self.mu]))
+        held_out = self.points.held_out(np.linalg.eigvals(A), rule)
+        if held_out is None:
+            return _Validated(descent)
+        evaluator = Evaluator(terms, order, data_of(held_out.problem, self.mu, offset))
+        return _Validated(descent, evaluated(evaluator, terms).error, held_out.problem, held_out.rule)
+
+    def _without_false_peaks(self, fit: StructuredFit) -> StructuredFit:
+        """`fit` with more damping on the modes beyond the band whose peaks the full model lacks."""
+        assert fit.origin is not None
+        assert self.points.axis is not None
+        problem = fit.origin.problem
+        data = fit.instances[0].data
+        offset = self._offset(problem)
+        terms = without_false_peaks(fit.descent.terms, fit.order, data, problem.response, self.points.axis, offset)
+        if terms is fit.descent.terms:
+            return fit
+        error = evaluated(Evaluator(terms, fit.order, data), terms).error
+        damped = self._validate(fit.descent._replace(terms=terms, error=error), fit.order, offset)
+        return fit._replace(descent=damped.descent, validation=damped.validation,
+                            origin=fit.origin._replace(between=damped.between))
 
 
 def _descend_from_best(starts: Sequence[Sequence[Term]], order: int, data: Data) -> Descent:
@@ -36,106 +203,13 @@ def _descend_from_best(starts: Sequence[Sequence[Term]], order: int, data: Data)
     def evaluator(terms: Sequence[Term]) -> Evaluator:
         return Evaluator(terms, order, data)
 
-    states = sorted((evaluated(evaluator(terms), terms) for terms in starts), key=lambda state: state.error)
-    if states[0].error == np.inf:
+    ranked = sorted((evaluated(evaluator(terms), terms) for terms in starts), key=lambda start: start.error)
+    least_error = ranked[0].error
+    if least_error == np.inf:
         raise UnstableFitError(f'No stable start of order {order} has this structure. If the model has no damping, add '
                                'some; else try another order, or use LSMMReductor.')
+    promising = [start for start in ranked[:2] if start.error <= 100 * least_error]
     with serial_blas():
-        rivals = [descend(evaluator(state.terms), state, steps // 4) for state in states[:2]
-                  if state.error <= 100 * states[0].error]
-        best = min(rivals, key=lambda state: state.error)
-        return descend(evaluator(best.terms), best, 0 if best.converged else steps)
-
-
-class AtOneValue:
-    """Fits at the parameter value `mu`, on the points of the unstructured reductor."""
-
-    def __init__(self, fom: StateSpaceModel, mu: Mu, options: PointOptions, pool: WorkerPool | None) -> None:
-        if isinstance(fom, SecondOrderModel) and hysteretic(fom, mu) is not None:
-            raise LSMMError('K is complex, and the reduced matrices are real; use LSMMReductor with a band, which '
-                            'gives a real model of that response.')
-        self.fom, self.mu, self.parts = fom, mu, affine_parts(fom, mu)
-        self.options, self.points = options, points_for(response_of(fom, mu, pool, MOMENT_TOL), **options)
-
-    @cached_property
-    def _points_beside_band(self) -> GivenPoints | ChosenPoints:
-        generator = beside_band(parse_band(self.options['band'], 0))
-        return points_for(self.points.response, generator, self.options['weights'], None)
-
-    def foreseen(self, order: int, tol: float) -> np.ndarray:
-        """About the misfit at each order from 1 to `order`."""
-        points, states = self.points, 1 + isinstance(self.fom, SecondOrderModel)
-        if isinstance(points, ChosenPoints) and is_undamped(self.fom, self.mu, points, USUAL_ORDER):
-            points = self._points_beside_band
-        return points.foreseen(states * order, False, False, Tolerances(tol))[0][states::states]
-
-    def fit(self, order: int) -> Outcome:
-        """The best model found of this `order`, with no false peak beyond a band."""
-        points = self.points
-        if isinstance(points, ChosenPoints) and is_undamped(self.fom, self.mu, points, 2 * order):
-            return self._projection(order)
-        outcome = self._descent(order)
-        if not (isinstance(points, ChosenPoints) and points.band):
-            return outcome
-        best, (instance,) = outcome.descent, outcome.instances
-        D = instance.D * isinstance(self.fom, PHLTIModel)
-        terms = without_false_peaks(best.terms, order, instance.data, points.sampler().response, points.axis, D)
-        if terms is best.terms:
-            return outcome
-        _, check, validation = self._validated(points, points.sampler().rule, terms, order, D)
-        error = evaluated(Evaluator(terms, order, instance.data), terms).error
-        return outcome._replace(descent=best._replace(terms=terms, error=error), validation=validation,
-                                problems=outcome.problems and (outcome.problems[0], check))
-
-    def _validated(self, points: ChosenPoints, rule: Rule, terms: Sequence[Term], order: int, offset: np.ndarray,
-                   ) -> tuple[Rule, Problem, float]:
-        """`rule` refined for the poles of `terms`, the problem between its nodes, and the relative error there."""
-        thetas = thetas_of(terms, [self.mu])
-        rule, check = points.validation_problem(rule, np.linalg.eigvals(first_order(terms, order, thetas)[0]))
-        return rule, check, evaluated(Evaluator(terms, order, data_of(check, self.mu, offset)), terms).error
-
-    def _projection(self, order: int) -> Outcome:
-        """The Galerkin projection of a model without damping, with its error on a line to the right of the band.
-
-        No descent follows. With symmetric M and K, the error of its frequencies is the square of that of its modes.
-        """
-        instance = instance_of(self.fom, self._points_beside_band.problem, self.mu, 0)
-        terms = projected_terms(self.fom, self.parts, self.mu, instance.snapshots.vectors, order, instance.D)
-        error = float(np.linalg.norm(Evaluator(terms, order, instance.data).residual(terms)))
-        return Outcome(Descent(terms, error, converged=True), None, [instance])
-
-    def _descent(self, order: int) -> Outcome:
-        """Descend from a Galerkin projection and from the unstructured optimum, and validate between chosen points.
-
-        While the error there is well above the fitted one, those points join the fit.
-        """
-        fom, mu, points, hamiltonian = self.fom, self.mu, self.points, isinstance(self.fom, PHLTIModel)
-        with collected_warnings():  # It is only a start.
-            plain = points.solve(Request(order, limit=Limit(True, np.inf, points.response.D)) if hamiltonian
-                                 else Request(2 * order))
-        D = plain.problem.response.D
-        # Port-Hamiltonian terms hold D, so their data include it. Second-order terms do not.
-        instance = instance_of(fom, plain.problem, mu, D * hamiltonian)
-        starts, data = [projected_terms(fom, self.parts, mu, instance.snapshots.vectors, order, D)], instance.data
-        with suppress(np.linalg.LinAlgError):
-            if hamiltonian:
-                starts += [port_hamiltonian_terms(system, order) for system in passive_systems(plain.model, D)]
-            else:
-                starts.append(modal_terms(starts[0], plain.model))
-        if not hamiltonian and order > 1 and not is_stable(Evaluator(starts[0], order, data), starts[0]):
-            # The projection of unsymmetric matrices can be unstable. A padded fit of lower order is a stable start.
-            with suppress(LSMMError):
-                lower = order - max(order // 4, 1)
-                starts.append(padded_terms(self._descent(lower).descent.terms, lower, order, np.abs(data.points).max()))
-        best = _descend_from_best(starts, order, data)
-        if not isinstance(points, ChosenPoints):
-            return Outcome(best, None, [instance], problems=(plain.problem, None))
-        rule, outcomes = points.sampler().rule, []
-        for attempt in range(4):
-            rule, check, validation = self._validated(points, rule, best.terms, order, D * hamiltonian)
-            outcomes.append(Outcome(best, validation, [instance], problems=(plain.problem, check)))
-            if validation < 1.03 * best.error + moment_noise(instance.moment_error) or attempt == 3:
-                break
-            data, rule = Data.joined([data, data_of(check, mu, D * hamiltonian)]), rule.denser(1.5)
-            best = _descend_from_best([best.terms, *starts], order, data)
-        return min(outcomes, key=lambda outcome: outcome.validation or 0)
+        rivals = [descend(evaluator(start.terms), start, steps // 4) for start in promising]
+        best = min(rivals, key=lambda rival: rival.error)
+        return best if best.converged else descend(evaluator(best.terms), best, steps)

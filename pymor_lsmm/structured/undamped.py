@@ -1,4 +1,4 @@
-"""Structures without damping, and modes beyond the band that a fit has left with too little."""
+"""Structures without damping, and modes beyond the band that a fit has left with too little of it."""
 
 from collections.abc import Sequence
 
@@ -12,28 +12,31 @@ from pymor_lsmm.aliases import StateSpaceModel
 from pymor_lsmm.errors import LSMMError
 from pymor_lsmm.generators import SignalGenerator
 from pymor_lsmm.linear.outside import allowed_gain, beyond
-from pymor_lsmm.linear.points.point_sets import ChosenPoints
-from pymor_lsmm.linear.response.axis import Axis, NoNormError
+from pymor_lsmm.linear.points.point_sets import Points
+from pymor_lsmm.linear.response.axis import Axis, NoNormError, is_undamped
 from pymor_lsmm.linear.response.responses import Response
-from pymor_lsmm.linear.response.splitting import UNDAMPED
 from pymor_lsmm.structured.starts import placed
 from pymor_lsmm.structured.terms import Data, Evaluator, Term, first_order
 
-OFFSET = 0.02
-"""The distance from the axis at which an undamped model is fitted, as a share of the band's width."""
+AXIS_DISTANCE = 0.02
+"""The distance from the imaginary axis at which an undamped model is fitted, as a share of the width of the band."""
 
 
-def is_undamped(fom: StateSpaceModel, mu: Mu, points: ChosenPoints, order: int) -> bool:
-    """Whether `fom` is a second-order model with E = 0, or with a mode on its band that is as good as undamped."""
-    if not isinstance(fom, SecondOrderModel):
+def lacks_damping(fom: StateSpaceModel, mu: Mu, points: Points, states: int) -> bool:
+    """Whether the error integral of a second-order model is infinite, because E = 0 or a mode on the band is undamped.
+
+    To find out, this prepares the `points` for a reduced model with this many `states`.
+    """
+    if not isinstance(fom, SecondOrderModel) or points.axis is None:
         return False
     with new_rng(0):
         if not fom.E.apply(fom.E.source.random(), mu=mu).norm()[0]:
             return True
     try:
-        points.sampler(order).nodes(points.sampler().rule)
+        points.prepare(states)
+        _ = points.problem  # A solve at one of its points may be the first to meet the pole.
     except NoNormError as error:
-        return bool(points.band and error.pole and abs(error.pole.real) <= UNDAMPED * abs(error.pole))
+        return bool(points.band and error.pole and is_undamped(np.array(error.pole)))
     return False
 
 
@@ -41,35 +44,52 @@ def beside_band(band: tuple[float, float] | None) -> SignalGenerator:
     """Points on a line to the right of `band`, where the response of an undamped model is finite."""
     if band is None or band[1] == np.inf:
         raise LSMMError('The model has no damping, and so no H2 norm; pass a finite band=(low, high).')
-    return SignalGenerator.from_points(OFFSET * (band[1] - band[0]) + 1j * np.linspace(*band, int(2 / OFFSET) + 1))
+    low, high = band
+    frequencies = np.linspace(low, high, int(2 / AXIS_DISTANCE) + 1)
+    return SignalGenerator.from_points(AXIS_DISTANCE * (high - low) + 1j * frequencies)
 
 
 def without_false_peaks(terms: Sequence[Term], order: int, data: Data, response: Response, axis: Axis,
                         offset: np.ndarray) -> Sequence[Term]:
     """`terms` with more damping on each mode beyond the band whose peak the full `response` lacks.
 
-    `offset` is the part of D that the terms hold.
+    `offset` is the part of D that the terms hold. If no mode needs more damping, the result is `terms` itself.
     """
-    power = max(term.power for term in terms if term.dynamic)
-    losses = [k for k, term in enumerate(terms) if term.kind == 'semidefinite' and term.power == power - 1]
-    highest, thetas = float(gains(data.values + response.D - offset).max()), Evaluator(terms, order, data).thetas
-    for _ in range(2 * order if losses else 0):
+    mass_power = max(term.power for term in terms if term.dynamic)
+    damping_indices = [index for index, term in enumerate(terms)
+                       if term.kind == 'semidefinite' and term.power == mass_power - 1]
+    if not damping_indices:
+        return terms
+    highest_gain = float(gains(data.values + response.D - offset).max())
+    thetas = Evaluator(terms, order, data).thetas
+    for _ in range(2 * order):
         poles, modes = np.linalg.eig(first_order(terms, order, thetas)[0])
-        if not len(outside := np.flatnonzero(beyond(axis, poles))):
+        outside = np.flatnonzero(beyond(axis, poles))
+        if not len(outside):
             break
         w = poles.imag[outside]
-        at_peaks = Data(1j * w, np.zeros((len(w), *offset.shape)), np.ones(len(w)), 0 * outside, data.mus)
-        peaks = gains(Evaluator(terms, order, at_peaks).errors(terms) + response.D - offset)
-        excess, k = max((peak / allowed_gain(response, axis, highest, frequency, peak), k)
-                        for frequency, peak, k in zip(w, peaks, outside, strict=True))
+        peaks = gains(_values_at(terms, order, data.mus[0], w, offset.shape) + response.D - offset)
+        allowed = [allowed_gain(response, axis, highest_gain, frequency, peak)
+                   for frequency, peak in zip(w, peaks, strict=True)]
+        excess, worst = max(zip(peaks / allowed, outside, strict=True))
         if excess <= 1:
             break
+
         mass = sum(theta * term.matrix[:order, :order] for theta, term in zip(thetas[0], terms, strict=True)
-                   if term.power == power)
-        shape, loss = modes[:order, k], terms[losses[0]]
-        more = np.outer(mass @ shape, (mass @ shape).conj()).real / (shape.conj() @ mass @ shape).real
-        # Adding d times `more` to the damping moves this pole left by at least d / 2, which lowers its peak enough.
-        values, vectors = np.linalg.eigh(loss.matrix - 4 * excess * poles[k].real * placed(more, loss.X.shape))
-        X = vectors * np.sqrt(values.clip(0))
-        terms = [loss._replace(X=X) if term is loss else term for term in terms]
+                   if term.power == mass_power)
+        shape = modes[:order, worst]
+        momentum = mass @ shape
+        modal_damping = np.outer(momentum, momentum.conj()).real / (shape.conj() @ mass @ shape).real
+        # Adding d times `modal_damping` moves this pole left by at least d / 2, which lowers its peak enough.
+        damping = terms[damping_indices[0]]
+        increased = damping.matrix - 4 * excess * poles[worst].real * placed(modal_damping, damping.X.shape)
+        eigenvalues, eigenvectors = np.linalg.eigh(increased)
+        factor = eigenvectors * np.sqrt(eigenvalues.clip(0))
+        terms = [damping._replace(X=factor) if term is damping else term for term in terms]
     return terms
+
+
+def _values_at(terms: Sequence[Term], order: int, mu: Mu, w: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """The response of `terms` at the frequencies `w`, computed as its error against zero."""
+    zero = Data(1j * w, np.zeros((len(w), *shape)), np.ones(len(w)), np.zeros(len(w), dtype=int), [mu])
+    return Evaluator(terms, order, zero).errors(terms)

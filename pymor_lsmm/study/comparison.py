@@ -14,7 +14,7 @@ from pymor_lsmm.generators import SignalGenerator
 from pymor_lsmm.linear.points.options import PointOptions
 from pymor_lsmm.linear.response.axis import without_stable_option
 from pymor_lsmm.linear.response.responses import MOMENT_TOL
-from pymor_lsmm.reductors.linear import LSMMReductor
+from pymor_lsmm.reductors.linear import LSMMReductor, points_of
 from pymor_lsmm.study.judge import Judge
 from pymor_lsmm.study.methods import Methods, fresh_model, resolve_methods
 from pymor_lsmm.study.nonlinear import compare_nonlinear
@@ -63,7 +63,7 @@ def compare(fom: LinearModel, *, orders: int | Iterable[int],
     orders = [positive_integer(r, 'Each order') for r in (orders if isinstance(orders, Iterable) else [orders])]
     if not orders:
         raise LSMMError('orders is empty; give at least one.')
-    if not (input_range is amplitude is equilibrium is None):
+    if any(argument is not None for argument in (input_range, amplitude, equilibrium)):
         if generator is not None or weights is not None:
             raise LSMMError('A nonlinear model is compared on a band; drop generator= and weights=.')
         return compare_nonlinear(fom, orders, methods, mu, band=band, input_range=input_range, amplitude=amplitude,
@@ -71,8 +71,10 @@ def compare(fom: LinearModel, *, orders: int | Iterable[int],
     if isinstance(fom, BilinearModel) or (isinstance(fom, InstationaryModel) and not fom.linear):
         raise LSMMError('The model is not linear; say which inputs it is for, with band= and input_range=.')
     options: PointOptions = {'generator': generator, 'weights': weights, 'band': band if generator is None else None}
-    reductor = LSMMReductor(fom, mu=mu, moment_tol=MOMENT_TOL, **options)  # Stated, so that it judges any method.
+    # With moment_tol stated, the moments are accurate enough to judge the best of the methods.
+    reductor = LSMMReductor(fom, mu=mu, moment_tol=MOMENT_TOL, **options)
     with without_stable_option():
-        judge = Judge(reductor._points, band)
+        judge = Judge(points_of(reductor), band)
     resolved = resolve_methods(methods, fom, judge.response, judge.matching.jets.points, options)
-    return Comparison(rows_of(orders, resolved, partial(fresh_model, fom, judge.response, mu), judge.measure), judge)
+    copy_of_fom = partial(fresh_model, fom, judge.response, mu)
+    return Comparison(rows_of(orders, resolved, copy_of_fom, judge.measure), judge)

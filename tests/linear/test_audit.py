@@ -5,8 +5,10 @@ import pytest
 from helpers import grid, modal_model, random_model, response
 
 from pymor_lsmm import LSMMReductor, LSMMWarning
-from pymor_lsmm.linear.audit import Audit
+from pymor_lsmm.linear.audit import confirm_peak
+from pymor_lsmm.linear.reference import SmallModel
 from pymor_lsmm.models.examples import convection_diffusion
+from pymor_lsmm.reductors.linear import points_of
 
 FOM = random_model(10, 2, 2)
 
@@ -46,7 +48,8 @@ def test_shared_solves_are_counted_and_their_error_is_stated():
 
 @pytest.mark.parametrize('fault', [5e-4, 0.5])
 def test_a_model_that_direct_solves_contradict_gets_a_warning(fault):
-    points = LSMMReductor(modal_model([-1]))._points
+    points = points_of(LSMMReductor(modal_model([-1])))
+    model = SmallModel.of(modal_model([-1], [1 + fault]))
     with pytest.warns(LSMMWarning, match='though the sweep shows'):
-        peak = Audit(modal_model([-1], [1 + fault])).confirmed(points.response, points.axis, np.array([1j]), 0)
+        peak = confirm_peak(model, points.response, points.axis, np.array([1j]), 0)
     assert peak == pytest.approx(fault / np.sqrt(2))

@@ -20,9 +20,11 @@ from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.parameters.functionals import ExpressionParameterFunctional
 
 from pymor_lsmm import LSMMError, LSMMReductor, LSMMWarning, StructuredLSMMReductor
-from pymor_lsmm.linear.audit import Audit, Promises
-from pymor_lsmm.linear.building import linear_model
-from pymor_lsmm.linear.response.adapters import response_of
+from pymor_lsmm.linear.audit import checked_gain, confirm_peak
+from pymor_lsmm.linear.reference import SmallModel
+from pymor_lsmm.linear.request import Promises
+from pymor_lsmm.linear.response.adapters import linear_model, response_of
+from pymor_lsmm.reductors.linear import points_of
 from pymor_lsmm.structured.starts import padded_terms
 from pymor_lsmm.structured.structures import model_of
 
@@ -69,7 +71,7 @@ def test_a_split_leaves_the_model_as_it_was():
     fom = modal_model([1]) + modal_model([-1, -3])
     reductor = LSMMReductor(fom)
     reductor.reduce(2, stable=False)
-    assert relative(reductor._points.response.at(np.array([0.3j])), response(fom, [0.3j])) < 1e-12
+    assert relative(points_of(reductor).response.at(np.array([0.3j])), response(fom, [0.3j])) < 1e-12
 
 
 def test_two_integrators_have_an_infinite_gain():
@@ -83,10 +85,8 @@ def test_two_integrators_have_an_infinite_gain():
     ({'stable': True}, 'not stable'), ({'max_gain': 0.9}, 'above max_gain'), ({'passive': True}, 'not passive'),
     ({'exact': np.zeros(1)}, 'point 0 exactly')])
 def test_the_audit_refuses_a_broken_promise(promises, message):
-    audit = Audit(modal_model([1]))
     with pytest.raises(LSMMError, match=message):
-        audit.check(response_of(modal_model([-1])), Promises(False, np.zeros(0), False, np.inf)._replace(**promises),
-                    audit.gain(False))
+        checked_gain(SmallModel.of(modal_model([1])), response_of(modal_model([-1])), Promises(**promises))
 
 
 def test_the_report_describes_the_returned_model_and_not_the_fit(monkeypatch):
@@ -109,9 +109,10 @@ def test_the_report_of_a_structured_model_has_its_true_peaks():
 
 
 def test_the_audit_corrects_an_understated_peak():
-    audit = Audit(modal_model([-1]))
+    model = SmallModel.of(modal_model([-1]))
+    points = points_of(LSMMReductor(modal_model([0, -1])))
     with pytest.warns(LSMMWarning, match='error at the point 1j is 1,'):
-        assert audit.confirmed(response_of(modal_model([0, -1])), audit.axis, np.array([1j]), 0) == pytest.approx(1)
+        assert confirm_peak(model, points.response, points.axis, np.array([1j]), 0) == pytest.approx(1)
 
 
 @pytest.mark.parametrize('loss', [1e-12, 1e-9])
@@ -238,7 +239,7 @@ def test_a_padded_structure_has_the_same_response():
     fom = chain().with_(E=NumpyMatrixOperator(0.1 * np.eye(60)))
     reductor = StructuredLSMMReductor(fom, band=(0, 0.3))
     rom = reductor.reduce(2)
-    padded = model_of(fom, padded_terms(reductor._outcome.descent.terms, 2, 4, 3.0), 4, np.zeros((1, 1)))
+    padded = model_of(fom, padded_terms(reductor._latest.descent.terms, 2, 4, 3.0), 4, np.zeros((1, 1)))
     assert distance(padded, rom, [0.1j, 3j]) < 1e-12
     assert padded.poles().real.max() < 0
 

@@ -80,7 +80,7 @@ def test_a_long_and_finely_sampled_record_is_thinned(monkeypatch):
     t = 0.004 * np.arange(40_000)
     reductor = LSMMReductor(recorded(PLANT, t, tones(t, 0, top=5), 0.01))
     assert distance(reductor.reduce(5), PLANT, AXIS) < 0.03
-    assert sum(len(stretch.t) for stretch in reductor._planner.found.stretches) <= 3000
+    assert sum(len(stretch.t) for stretch in reductor._plant.stretches) <= 3000
 
 
 def test_nonlinear_distortion_is_not_taken_for_resonances():

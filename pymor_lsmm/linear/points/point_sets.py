@@ -1,266 +1,526 @@
-"""The points of the matching problems: the user's, or chosen ones that are refined until they confirm the error."""
+"""The interface to the points of a fit, its two implementations, and the loop that refines points.
 
+:class:`GivenPoints` are the user's, and never change. :class:`ChosenPoints` are the nodes of a quadrature rule, so that
+the index stands for an integral over a band. They are refined for each reduced model, until the error on the nodes in
+between confirms the error on the fitted ones.
+"""
 
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from pymor_lsmm.algebra.peaks import gains
-from pymor_lsmm.algebra.rounding import CHAINED, HALF_DIGITS, SQRT_TINY
+from pymor_lsmm.algebra.peaks import Grid, Sweep, gains
+from pymor_lsmm.algebra.rounding import CHAINED, HALF_DIGITS, SAME
 from pymor_lsmm.aliases import Weights
-from pymor_lsmm.errors import LSMMError, finite_array, format_point, warn
-from pymor_lsmm.generators import SignalGenerator
+from pymor_lsmm.errors import LSMMError, finite_array, warn
+from pymor_lsmm.generators import SignalGenerator, given_frequencies, jordan_form
 from pymor_lsmm.linear.fit.matching import Matching
-from pymor_lsmm.linear.fit.peaks import values_of
-from pymor_lsmm.linear.orders import Tolerances
 from pymor_lsmm.linear.points.automatic import Nodes, Sampler, sampler_for
-from pymor_lsmm.linear.points.options import parse_band, parse_generator, weight_array, weight_rule
-from pymor_lsmm.linear.problems import Problem, Request, Solution, relative_misfit, solve_problem
+from pymor_lsmm.linear.points.weights import check_weights, is_relative, lookup_rule, weight_array, weight_rule
+from pymor_lsmm.linear.problems import Problem, Solution, largest_order, solve_problem
 from pymor_lsmm.linear.properties import POOR
-from pymor_lsmm.linear.response.axis import Axis, NoNormError
+from pymor_lsmm.linear.reference import Reference, SmallModel
+from pymor_lsmm.linear.request import Request, Tolerances
+from pymor_lsmm.linear.response.axis import Axis, NoNormError, TimeDomain, check_nyquist, parse_band, time_domain
 from pymor_lsmm.linear.response.forecast import fitted_forecast, forecast
 from pymor_lsmm.linear.response.goals import NEEDED, Accuracy
 from pymor_lsmm.linear.response.quadrature import MAX_NODES, Rule
-from pymor_lsmm.linear.response.responses import MOMENT_TOL, Response, unit_weights
+from pymor_lsmm.linear.response.responses import MOMENT_TOL, Response
 from pymor_lsmm.process import cached_property
 from pymor_lsmm.solvers.threads import serial_blas
 
 AGREEMENT = 2e-3
-"""How well the index must agree with the error on the interleaved rule before chosen points are accepted.
+"""The relative difference between misfit and validation up to which chosen points are accepted.
 
-Large rules, which are hard to overfit, and rules with a factorization for each point get more room.
+Large rules, which are hard to overfit, and rules that take a factorization for each point are allowed more.
 """
 
-IN_SIGHT = 0.7
-"""A pole that keeps this part of the spacing from the axis cannot hide between the points."""
+VISIBLE_MARGIN = 0.7
+"""A pole whose decay rate is this share of the spacing of the points cannot hide a peak between them."""
 
 USUAL_ORDER = 10
 """The order for which points are chosen if they are needed before any reduction."""
 
 MAX_MOMENT_NOISE = 1e-4
-"""The largest disagreement that is put down to errors in the moments, and gets no warning."""
+"""The largest difference between misfit and validation that is put down to errors in the moments, without a warning."""
+
+Setup = TypeVar('Setup')
+Fit = TypeVar('Fit')
 
 
-class GivenPoints:
-    """The points are the generator's, or those of the samples."""
+def fit_until_confirmed(setup: Setup, *, fit: Callable[[Setup], Fit], is_confirmed: Callable[[Fit], bool],
+                        refine: Callable[[Setup, list[Fit]], Setup | None], max_rounds: int) -> list[Fit]:
+    """Fit, check the fit on data that it has not seen, refine the data, and repeat. Return the fits of all rounds.
 
-    unbounded = False
+    Parameters
+    ----------
+    setup
+        The data of the first round.
+    fit
+        Fits a model to the data of a round, and measures it.
+    is_confirmed
+        Tells whether the error of a fit can be trusted, which ends the loop.
+    refine
+        Gives the data of the next round, from those of the last and all fits so far, or `None` if there are no better.
+    max_rounds
+        The most fits that are made.
+    """
+    fits = [fit(setup)]
+    while len(fits) < max_rounds and not is_confirmed(fits[-1]):
+        refined = refine(setup, fits)
+        if refined is None:
+            break
+        setup = refined
+        fits.append(fit(setup))
+    return fits
+
+
+class HeldOut(NamedTuple):
+    """A quadrature `rule` that resolves the poles of a reduced model, and the `problem` between its nodes."""
+
+    rule: Rule
+    problem: Problem
+
+
+class ErrorForecast(NamedTuple):
+    """The expected relative `errors` at the orders 0, 1, 2, ..., and the `size` that they are relative to."""
+
+    errors: np.ndarray
+    size: float
+
+
+class Points(ABC):
+    """The points at which a `response` is matched. The defaults here are those of points that cannot be refined.
+
+    Attributes
+    ----------
+    response
+        The full model.
+    weights
+        The user's argument.
+    axis
+        The frequencies of the integral that the index stands for, or `None` if the index is just a sum.
+    band
+        The range of that integral in rad/s, if the user has limited it.
+    moment_tol
+        The accuracy of a surrogate, if the user has stated one.
+    """
+
+    response: Response
+    weights: Weights
+    axis: Axis | None = None
+    band: tuple[float, float] | None = None
+    moment_tol: float | None = None
+
+    @property
+    def unbounded(self) -> bool:
+        """Whether the index stands for an integral up to infinite frequency, so that D cannot be fitted."""
+        return self.axis is not None and self.axis.unbounded
+
+    @property
+    @abstractmethod
+    def problem(self) -> Problem:
+        """The problem on these points, before they are refined for any reduced model."""
+
+    @property
+    def generator(self) -> SignalGenerator | None:
+        """The generator, if it is known before the moments are."""
+        return None
+
+    @property
+    def known_poles(self) -> np.ndarray:
+        """The poles of the full model that the points were chosen for."""
+        return np.zeros(0, dtype=complex)
+
+    @property
+    def costly(self) -> bool:
+        """Whether further points would each take a factorization of a large matrix."""
+        return False
+
+    def prepare(self, order: int = 0, error: float | None = None) -> bool:
+        """Build or refine the surrogate for a reduced model of this `order`, or with this relative `error`.
+
+        Return whether anything has changed. Raise :class:`NoNormError` if the integral is infinite.
+        """
+        return False
+
+    def find_unstable_pole(self) -> complex | None:
+        """Choose the points, and return a pole that is not stable if one turns up."""
+        return None
+
+    def largest_order(self, limit: int, *, feedthrough: bool) -> int:
+        """The most states, up to `limit`, that these points can determine."""
+        return limit
+
+    @abstractmethod
+    def solve(self, request: Request) -> Solution:
+        """Fit a model by least squares."""
+
+    @abstractmethod
+    def forecast(self, order: int, tolerances: Tolerances, *, peak: bool = False, feedthrough: bool = False,
+                 ) -> ErrorForecast:
+        """Estimate the misfit, or the relative `peak` error, at all orders up to `order`, without fitting them."""
+
+    def held_out(self, poles: np.ndarray, rule: Rule | None = None) -> HeldOut | None:
+        """Points on which to validate a model with these `poles` that was fitted on `rule`, if there are any."""
+        return None
+
+    def problem_resolving(self, poles: np.ndarray, *, density: float, min_nodes: float = 1) -> Problem:
+        """A problem on which to measure any model with these `poles`.
+
+        Chosen points are made `density` times as dense, and `min_nodes` is that of :meth:`Rule.resolving`.
+        """
+        return self.problem
+
+    @abstractmethod
+    def sweep(self, problem: Problem, model: SmallModel, *, fine: bool = False, allowed_error: float = np.inf) -> Sweep:
+        """The response of `problem`, without D, on the frequencies at which to look for the peak error of `model`.
+
+        A `fine` sweep is for an error that has been levelled, and so has many close peaks. The values may err by the
+        model's peak error on the points of `problem`, or by `allowed_error` if that is less.
+        """
+
+    def reference(self, problem: Problem) -> Reference:
+        """The measure of errors on `problem`, which is one of those that these points have made."""
+        return problem.reference(exclude_feedthrough=self.unbounded)
+
+    def peak_reference(self, problem: Problem, model: SmallModel, sweep: Sweep | None = None) -> Reference:
+        """The same with a `sweep`, by default one that suits `model`, so that it measures peaks too."""
+        return replace(self.reference(problem), sweep=sweep or self.sweep(problem, model),
+                       includes_infinity=self.unbounded and self.weights is None)
+
+
+def points_for(response: Response, generator: SignalGenerator | None, weights: Weights,
+               band: tuple[float, float] | None, moment_tol: float | None = None) -> Points:
+    """The points that the arguments of a reductor ask for. `moment_tol` is `None` unless the user has stated it."""
+    band = parse_band(band, response.sampling_time)
+    if generator is None and response.samples is None:
+        return ChosenPoints(response, weights, band, moment_tol)
+    return GivenPoints(response, generator, weights, band)
+
+
+class GivenPoints(Points):
+    """The points of the user's generator, or those of the samples that lie in `band`."""
 
     def __init__(self, response: Response, generator: SignalGenerator | None, weights: Weights,
                  band: tuple[float, float] | None) -> None:
-        self.response, self.weigh = response, weight_rule(weights)
-        self.relative = isinstance(weights, str)
+        time = time_domain(response.sampling_time)
+        rule = weight_rule(weights)
         if generator is None and response.samples is not None:
-            inside = np.ones(len(response.samples), dtype=bool)
-            if band is not None:
-                time = response.sampling_time
-                frequencies = np.abs(np.angle(response.samples) / time if time else response.samples.imag)
-                inside = (frequencies >= band[0] * (1 - CHAINED)) & (frequencies <= band[1] * (1 + CHAINED))
-                if not inside.any():
-                    raise LSMMError(f'No sample lies in the band {band}; they range from {frequencies.min():g} to '
-                                    f'{frequencies.max():g} rad/s.')
-                if not self.weigh and (listed := finite_array(weights, 'weights', real=False)).shape == inside.shape:
-                    weights = listed[inside]
-            generator = SignalGenerator.from_points(response.samples[inside])
+            selected = _samples_in_band(response.samples, band, time)
+            generator = SignalGenerator.from_points(response.samples[selected])
+            if rule is None and band is not None:
+                listed = finite_array(weights, 'weights', real=False)
+                weights = listed[selected] if listed.shape == selected.shape else listed
         elif band is not None:
             raise LSMMError('A generator fixes the points, and a band has them chosen; pass only one of the two.')
-        self.generator = parse_generator(generator, response.sampling_time)
-        self.generator._form.for_inputs(response.D.shape[1])
-        self.weights = weight_array(weights, self.generator) if self.weigh is None else None
+        self.response = response
+        self.weights = weights
+        self._generator = _parse_generator(generator, time)
+        form = jordan_form(self._generator)
+        form.for_inputs(response.D.shape[1])  # Refuses a generator with the wrong number of inputs.
+        self._weight_array = None
+        if rule is None:
+            self._weight_array = weight_array(weights, self._generator)
+            rule = lookup_rule(form.jets.points, self._weight_array)
+        self._weigh = rule
+
+    @property
+    def generator(self) -> SignalGenerator:
+        return self._generator
+
+    @property
+    def problem(self) -> Problem:
+        return self._problem
 
     @cached_property
-    def problem(self) -> Problem:
-        form, response, weights = self.generator._form, self.response, self.weights
-        points = form.jets.points
+    def _problem(self) -> Problem:
+        form = jordan_form(self._generator)
+        jets = form.jets
+        response = self.response.prepared(jets.points[jets.orders == 0], self._weigh)
+        moments = response.moments(jets, self._weigh)
+        weights = self._weight_array
         if weights is None:
-            weigh = self.weigh or unit_weights
-        else:
-            sizes = dict(zip(points, weights if weights.ndim == 1 else np.ones(len(points)), strict=True))
+            weights = self._weigh(jets.points, moments.values[jets.heads] + response.D)
+        check_weights(self.weights, jets.points, weights)
+        matching = Matching(form, moments.values, weights, time_domain(response.sampling_time).discrete)
+        return Problem(self._generator, matching, response, moments)
 
-            def weigh(at: np.ndarray, values: np.ndarray) -> np.ndarray:
-                return np.array([sizes[s] for s in at])
-
-        response = response.prepared(points[form.jets.orders == 0], weigh)
-        moments = response.moments(form.jets, weigh)
-        values = moments.values
-        if weights is None:
-            weights = weigh(points, values[form.jets.heads] + response.D)
-            if self.relative and weights.max() >= 0.1 / SQRT_TINY:
-                raise LSMMError(f"The response is zero at the point {format_point(points[weights.argmax()])}, so "
-                                "weights='relative' is undefined there; drop that point, or give the weights.")
-        if not weights.any():
-            raise LSMMError('All weights are zero; give some points a positive weight.')
-        return Problem(self.generator, Matching(form, values, weights, response.sampling_time > 0), response, moments)
+    def largest_order(self, limit: int, *, feedthrough: bool) -> int:
+        return min(limit, largest_order(replace(self.problem.matching.conditions, feedthrough=feedthrough)))
 
     def solve(self, request: Request) -> Solution:
         return solve_problem(self.problem, request)
 
-    def foreseen(self, order: int, peak: bool, feedthrough: bool, tolerances: Tolerances) -> tuple[np.ndarray, float]:
-        """Estimates of the relative error at the orders 0 to `order`, and the size of the response in that norm."""
-        conditions = self.problem.matching.conditions
-        size = _size(self.problem, self.problem.matching.given_weights, peak)
-        conditions = replace(conditions, values=conditions.values / (np.abs(conditions.values).max() or 1),
-                             feedthrough=feedthrough)
+    def forecast(self, order: int, tolerances: Tolerances, *, peak: bool = False, feedthrough: bool = False,
+                 ) -> ErrorForecast:
+        matching = self.problem.matching
+        size = _response_size(self.problem, matching.given_weights, peak=peak)
+        scaled_values = matching.values / (np.abs(matching.values).max() or 1)
+        conditions = replace(matching.conditions, values=scaled_values, feedthrough=feedthrough)
         with serial_blas():
-            return fitted_forecast(conditions, order, tolerances.relative_to(size), peak), size
+            return ErrorForecast(fitted_forecast(conditions, order, tolerances.relative_to(size), peak=peak), size)
+
+    def sweep(self, problem: Problem, model: SmallModel, *, fine: bool = False, allowed_error: float = np.inf) -> Sweep:
+        weights = problem.matching.given_weights
+        values = problem.point_values
+        sites = problem.matching.conditions.sites
+        is_on_axis = np.abs(sites.real) < 10 * SAME * np.abs(sites)
+        sites = np.where(is_on_axis, 1j * sites.imag, sites)
+        uncertainty = problem.moments.error * (weights * gains(values)).max()
+        return Sweep(Grid(sites, values, weights), np.array([uncertainty]))
 
 
-class ChosenPoints:
-    """The points are quadrature nodes, refined for each reduced model until an independent rule confirms its error."""
+def _samples_in_band(points: np.ndarray, band: tuple[float, float] | None, time: TimeDomain) -> np.ndarray:
+    """A mask of the `points` whose frequencies lie in `band`."""
+    if band is None:
+        return np.ones(len(points), dtype=bool)
+    frequencies = time.rad_per_s(points)
+    selected = (frequencies >= band[0] * (1 - CHAINED)) & (frequencies <= band[1] * (1 + CHAINED))
+    if not selected.any():
+        raise LSMMError(f'No sample lies in the band {band}; they range from {frequencies.min():g} to '
+                        f'{frequencies.max():g} rad/s.')
+    return selected
+
+
+def _parse_generator(generator: object, time: TimeDomain) -> SignalGenerator:
+    """Check the argument `generator`. In discrete time, move the points of its frequencies to the unit circle."""
+    if not isinstance(generator, SignalGenerator):
+        raise LSMMError(f'generator must be a SignalGenerator, not {type(generator).__name__}; build one with '
+                        'SignalGenerator.from_frequencies(w). Samples go in as one pair, LSMMReductor((s, H)).')
+    frequencies = given_frequencies(generator)
+    if frequencies is None or not time.discrete:
+        return generator
+    check_nyquist(frequencies.max(), time)
+    return SignalGenerator.from_points(np.exp(1j * frequencies * time.sampling_time))
+
+
+class ChosenPoints(Points):
+    """The nodes of a quadrature rule on `band`, or on all frequencies. The surrogate and all moments are kept.
+
+    `axis` replaces the one that follows from `band` and `weights`, if the response is only a part of the user's model.
+    """
+
+    axis: Axis
 
     def __init__(self, response: Response, weights: Weights, band: tuple[float, float] | None,
-                 tolerance: float | None = None) -> None:
-        if (weigh := weight_rule(weights)) is None:
+                 moment_tol: float | None = None, *, axis: Axis | None = None) -> None:
+        weigh = weight_rule(weights)
+        if weigh is None:
             raise LSMMError("Without a generator the points are not known in advance; give weights as a function of s "
                             "or as 'relative'.")
-        self.unbounded = not response.sampling_time and (band is None or band[1] == np.inf)
-        if isinstance(weights, str) and self.unbounded:
+        self.response = response
+        self.weights = weights
+        self.band = band
+        self.moment_tol = moment_tol
+        self.axis = axis or Axis.of(band, weigh, response.sampling_time)
+        if is_relative(weights) and self.unbounded:
             raise LSMMError("The relative error has no finite integral over all frequencies; pass band=(low, high) "
                             "with weights='relative'.")
-        self.response, self.band, self.weighted, self.tolerance = response, band, weights is not None, tolerance
-        self.relative = isinstance(weights, str)
-        self.axis = Axis.of(band, weigh, response.sampling_time)
-        self._sampler: Sampler | None = None
-        self._order = 0
-        self._nodes: dict[tuple[float, bytes, bool], Nodes] = {}
+        self._prepared: Sampler | None = None
+        self._prepared_order = 0
+        self._nodes_by_rule: dict[tuple[float, bytes, bool], Nodes] = {}
 
-    def sampler(self, order: int | None = None, error: float | None = None) -> Sampler:
-        """The sampler so far, made accurate enough for a reduced model of this `order`, or with this `error`."""
-        if self._sampler is None:
+    def prepare(self, order: int = 0, error: float | None = None) -> bool:
+        if self._prepared is None:
             order = order or USUAL_ORDER
-            self._sampler = sampler_for(self.response, self.axis, Accuracy(self.tolerance, order, error))
-        elif self._sampler.projected and self.tolerance is None and ((order or 0) > self._order or error is not None):
-            self._sampler, self._nodes = self._sampler.sharper(Accuracy(None, order or 0, error)), {}
-        self._order = max(order or 0, self._order)
-        return self._sampler
+            self._prepared = sampler_for(self.response, self.axis, Accuracy(self.moment_tol, order, error))
+            self._prepared_order = order
+            return True
+        can_be_refined = self._prepared.projected is not None and self.moment_tol is None
+        must_be_refined = can_be_refined and (order > self._prepared_order or error is not None)
+        if must_be_refined:
+            self._prepared = self._prepared.sharper(Accuracy(None, order, error))
+            self._nodes_by_rule = {}
+        self._prepared_order = max(order, self._prepared_order)
+        return must_be_refined
 
-    def unstable_pole(self) -> complex | None:
-        """A pole that is not stable, if the sampler meets one."""
+    @property
+    def _sampler(self) -> Sampler:
+        """The result of :meth:`prepare`, which is run for the usual order if nobody has called it yet."""
+        if self._prepared is None:
+            self.prepare()
+        assert self._prepared is not None
+        return self._prepared
+
+    @property
+    def problem(self) -> Problem:
+        return self._problem_on(self._sampler.rule)
+
+    @property
+    def known_poles(self) -> np.ndarray:
+        return self._sampler.poles
+
+    @property
+    def costly(self) -> bool:
+        return self._sampler.costly
+
+    def find_unstable_pole(self) -> complex | None:
         try:
-            return self.sampler().unstable_pole
+            return self._sampler.unstable_pole
         except NoNormError as error:
             if error.pole is None:
                 raise
             return error.pole
 
-    @property
-    def problem(self) -> Problem:
-        return self._problem(self.sampler().rule)
-
-    def _problem(self, rule: Rule, *, interleaved: bool = False) -> Problem:
-        sampler, nodes = self.sampler(), self._nodes
-        key = rule.density, rule.poles.tobytes(), interleaved
-        if key not in nodes:
-            nodes[key] = sampler.nodes(rule, interleaved=interleaved)
-        points, weights, moments = nodes[key]
+    def _problem_on(self, rule: Rule, *, interleaved: bool = False) -> Problem:
+        sampler = self._sampler
+        key = (rule.density, rule.poles.tobytes(), interleaved)
+        if key not in self._nodes_by_rule:
+            self._nodes_by_rule[key] = sampler.nodes(rule, interleaved=interleaved)
+        points, weights, moments = self._nodes_by_rule[key]
         if not weights.any():
             raise LSMMError('The weights are zero on the whole band; give some frequencies a positive weight.')
         generator = SignalGenerator.from_points(points)
-        return Problem(generator, Matching(generator._form, moments.values, weights, self.axis.discrete),
-                       sampler.response, moments)
+        matching = Matching(jordan_form(generator), moments.values, weights, self.axis.time.discrete)
+        return Problem(generator, matching, sampler.response, moments)
 
-    def validation_problem(self, rule: Rule, poles: np.ndarray, least: float = 1) -> tuple[Rule, Problem]:
-        """`rule` refined to resolve the `poles` of a reduced model, and the problem on the nodes between its own.
+    def _resolving(self, rule: Rule, poles: np.ndarray, min_nodes: float) -> Rule:
+        images = self.axis.half_plane(poles.astype(complex))
+        return rule.resolving(images[images.imag >= 0], min_nodes)
 
-        `least` is as for `Rule.resolving`. If no node is added, `rule` itself is returned.
-        """
-        poles = self.axis.half_plane(poles.astype(complex))
-        finer = rule.resolving(poles[poles.imag >= 0], least)
-        return finer, self._problem(finer, interleaved=True)
+    def held_out(self, poles: np.ndarray, rule: Rule | None = None) -> HeldOut:
+        finer = self._resolving(rule or self._sampler.rule, poles, min_nodes=1)
+        return HeldOut(finer, self._problem_on(finer, interleaved=True))
 
-    def foreseen(self, order: int, peak: bool, feedthrough: bool, tolerances: Tolerances) -> tuple[np.ndarray, float]:
-        """As for given points. A surrogate is first made accurate enough for a relative tolerance."""
-        _, matching, response, _ = problem = self._problem(self.sampler(error=tolerances.relative).rule)
-        points, values = matching.conditions.jets.points, matching.values
-        rising = np.argsort(np.abs(matching.conditions.sites))
+    def problem_resolving(self, poles: np.ndarray, *, density: float, min_nodes: float = 1) -> Problem:
+        rule = self._resolving(self._sampler.rule.denser(density), poles, min_nodes)
+        return self._problem_on(rule, interleaved=True)
+
+    def forecast(self, order: int, tolerances: Tolerances, *, peak: bool = False, feedthrough: bool = False,
+                 ) -> ErrorForecast:
+        problem = self.problem
+        matching = problem.matching
+        by_frequency = np.argsort(np.abs(matching.conditions.sites))
+        points = matching.conditions.jets.points[by_frequency]
+        weights = matching.weights[by_frequency] / matching.weights.max()
+        values = matching.values[by_frequency] / (np.abs(matching.values).max() or 1)
         with serial_blas():
-            errors = forecast(points[rising], matching.weights[rising] / matching.weights.max(),
-                              values[rising] / (np.abs(values).max() or 1), order,
-                              constant=feedthrough and not self.unbounded)
-        return (errors.peak if peak else errors.rms,
-                _size(problem, self.axis.weigh(matching.jets.points, values + response.D), peak))
+            errors = forecast(points, weights, values, order, feedthrough=feedthrough and not self.unbounded)
+        user_weights = self.axis.weigh(matching.jets.points, matching.values + problem.response.D)
+        return ErrorForecast(errors.peak if peak else errors.rms, _response_size(problem, user_weights, peak=peak))
+
+    def sweep(self, problem: Problem, model: SmallModel, *, fine: bool = False, allowed_error: float = np.inf) -> Sweep:
+        matching = problem.matching
+        values = problem.point_values
+        weights = self.axis.weigh(matching.jets.points, values + problem.response.D)
+        nodes = Grid(1j * matching.conditions.sites.imag, values, weights)
+        peak_on_nodes = replace(self.reference(problem), sweep=Sweep(nodes, np.zeros(len(weights)))).peak(model)
+        rounding = SAME * (weights * gains(values)).max()
+        return self._sampler.sweep(problem.response, nodes, problem.moments.shared, fine=fine,
+                                   allowed_error=max(min(allowed_error, peak_on_nodes), rounding))
 
     def solve(self, request: Request) -> Solution:
         """Fit on refined points, and warn if the errors on them and between them still disagree.
 
-        The fit is repeated if the moments are too inaccurate for its misfit, or if a coarse sampler has misled it.
+        The fit is repeated on a better surrogate if the present one is too inaccurate for the misfit that was reached.
         """
         if self.band is None and not request.stable:
             raise LSMMError("Without a band, stable=False needs a state-space model and poles='optimal'; pass band= or "
                             'a generator.')
-        solution = self._solve(self.sampler(request.order), request)
-        for _ in range(2):
-            sampler, misfit = self.sampler(), solution.model.misfit
-            inaccurate = not sampler.costly and solution.problem.moments.error > max(2 * NEEDED * misfit, MOMENT_TOL)
-            unresolved = sampler.coarse and abs((solution.validation or 0) - misfit) > 0.1 * misfit
-            if not (inaccurate or unresolved) or self.sampler(error=misfit) is sampler:
-                break
-            solution = self._solve(self.sampler(), request)
-        misfit, validation = solution.model.misfit, solution.validation or 0
+
+        def on_better_surrogate(request: Request, solutions: list[Solution]) -> Request | None:
+            has_improved = self.prepare(error=solutions[-1].model.misfit)
+            return request if has_improved else None
+
+        self.prepare(request.order)
+        solution = fit_until_confirmed(request, fit=self._solve_on_refined_rule, is_confirmed=self._surrogate_suffices,
+                                       refine=on_better_surrogate, max_rounds=3)[-1]
+        misfit = solution.model.misfit
         noise = min(1e4 * moment_noise(solution.problem.moments.error), MAX_MOMENT_NOISE)
-        if abs(validation - misfit) > 0.1 * misfit + noise:
-            warn_of_disagreement(misfit, validation)
-        if request.stable and request.poles is None and misfit > POOR and self.sampler().unstable_pole is not None:
+        if _disagreement(solution) > 0.1 * misfit + noise:
+            warn_of_disagreement(misfit, solution.validation or 0)
+        has_optimized_stable_poles = request.stable and request.poles is None
+        if has_optimized_stable_poles and misfit > POOR and self._sampler.unstable_pole is not None:
             warn('The full model is not stable, and a stable one follows it badly; pass stable=False.')
         return solution
 
-    def _solve(self, sampler: Sampler, request: Request) -> Solution:
+    def _surrogate_suffices(self, solution: Solution) -> bool:
+        """Whether the moments are accurate enough for the misfit, and no coarse search for poles has misled the fit."""
+        misfit = solution.model.misfit
+        is_inaccurate = solution.problem.moments.error > max(2 * NEEDED * misfit, MOMENT_TOL)
+        was_misled = self._sampler.coarse and _disagreement(solution) > 0.1 * misfit
+        return not was_misled and (self.costly or not is_inaccurate)
+
+    def _solve_on_refined_rule(self, request: Request) -> Solution:
         """Fit, add nodes at the fit's own resonances, and fit again, until the nodes in between confirm its error."""
-        # Up to infinity, any other D than the full model's makes the error infinite.
-        request = request._replace(feedthrough=request.feedthrough and not self.unbounded)
-        rule = sampler.for_notches(sampler.rule) if self.relative else sampler.rule
-        rule = max(rule, request.rule or rule, key=len)
-        while len(rule) * min(self.response.D.shape) < 3 * request.order:  # Fewer nodes could be interpolated.
+        max_rounds = 1 if self._sampler.coarse else 5
+
+        def for_round(request: Request, number: int) -> Request:
+            # If refining has not helped, poles are hiding between the points. The last round forbids that.
+            return request._replace(margin=max(VISIBLE_MARGIN, request.margin)) if number == max_rounds else request
+
+        def refine(request: Request, solutions: list[Solution]) -> Request | None:
+            last = solutions[-1]
+            rule = self.held_out(np.linalg.eigvals(last.model.F), last.rule).rule
+            if rule is last.rule or len(solutions) > 1:
+                rule = rule.denser(2)
+            if len(rule) > MAX_NODES:
+                return None
+            misfit = last.model.misfit
+            is_near_minimum = _disagreement(last) < 0.05 * misfit and misfit > HALF_DIGITS
+            request = request._replace(rule=rule, start=last.model if is_near_minimum else None)
+            return for_round(request, len(solutions) + 1)
+
+        # Up to infinite frequency, any other D than the full model's would make the error infinite.
+        first = request._replace(rule=self._first_rule(request), feedthrough=request.feedthrough and not self.unbounded)
+        solutions = fit_until_confirmed(for_round(first, 1), fit=self._solve_and_validate,
+                                        is_confirmed=self._rule_suffices, refine=refine, max_rounds=max_rounds)
+        best = min(reversed(solutions), key=lambda solution: solution.worst_misfit)  # The latest wins a tie.
+        return best._replace(steps=sum(solution.steps for solution in solutions))
+
+    def _first_rule(self, request: Request) -> Rule:
+        """A rule that resolves the full model and any prescribed poles, and has enough nodes for the order."""
+        rule = self._sampler.rule
+        if is_relative(self.weights):
+            rule = self._sampler.resolving_weights(rule)
+        if request.rule is not None and len(request.rule) > len(rule):
+            rule = request.rule
+        while len(rule) * min(self.response.D.shape) < 3 * request.order:  # A model could interpolate fewer nodes.
             rule = rule.denser(1.5)
         if request.poles is not None:
             rule = rule.resolving(self.axis.half_plane(request.poles))
-        solutions, steps = [], 0
-        # If refining does not help, poles are hiding between the points. The last attempt keeps them in sight.
-        for margin in (IN_SIGHT,) if sampler.coarse else (0, 0, 0, 0, IN_SIGHT):
-            solution = solve_problem(self._problem(rule), request._replace(margin=max(margin, request.margin)),
-                                     strict=self.unbounded)
-            finer, check = self.validation_problem(rule, np.linalg.eigvals(solution.model.F))
-            misfit = solution.model.misfit
-            validation = relative_misfit(check.response, check.matching, values_of(solution.model, check.matching.jets),
-                                         strict=self.unbounded)
-            steps += solution.steps
-            solutions.append(solution._replace(validation=validation, rule=rule, held=check))
-            room = max(10 * sampler.costly, 1 + (len(rule) / 300) ** 2)
-            noise = min(moment_noise(check.moments.error), HALF_DIGITS)
-            if abs(validation - misfit) <= AGREEMENT * room * misfit + noise:
-                break
-            close = abs(validation - misfit) < 0.05 * misfit and misfit > HALF_DIGITS  # Then the same minimum will do.
-            request = request._replace(start=solution.model if close else None)
-            rule = finer.denser(2) if finer is rule or len(solutions) > 1 else finer
-            if len(rule) > MAX_NODES:
-                break
-        best = min(reversed(solutions), key=lambda solution: max(solution.validation or 0, solution.model.misfit))
-        return best._replace(steps=steps)
+        return rule
+
+    def _solve_and_validate(self, request: Request) -> Solution:
+        """Fit on the nodes of `request.rule`, and measure the model between them."""
+        assert request.rule is not None
+        solution = solve_problem(self._problem_on(request.rule), request, exclude_feedthrough=self.unbounded)
+        held_out = self.held_out(np.linalg.eigvals(solution.model.F), request.rule).problem
+        validation = self.reference(held_out).misfit(solution.small_model)
+        return solution._replace(validation=validation, rule=request.rule, held_out=held_out)
+
+    def _rule_suffices(self, solution: Solution) -> bool:
+        """Whether the error between the nodes agrees with that on them."""
+        assert solution.rule is not None
+        assert solution.held_out is not None
+        allowance = 1 + (len(solution.rule) / 300) ** 2
+        if self.costly:
+            allowance = max(allowance, 10)
+        noise = min(moment_noise(solution.held_out.moments.error), HALF_DIGITS)
+        return _disagreement(solution) <= AGREEMENT * allowance * solution.model.misfit + noise
 
 
-def _size(problem: Problem, weights: np.ndarray, peak: bool) -> float:
-    """sqrt(J) of the response without D, or its `peak` gain with D under these `weights`; 1 in place of 0."""
-    _, matching, response, _ = problem
-    return (float((weights * gains(matching.values[matching.jets.heads] + response.D)).max()) if peak else
-            matching.norm(matching.values)) or 1.0
+def _disagreement(solution: Solution) -> float:
+    return abs((solution.validation or 0) - solution.model.misfit)
+
+
+def _response_size(problem: Problem, weights: np.ndarray, *, peak: bool) -> float:
+    """sqrt(J) of the response without D, or its `peak` gain with D under these `weights`. It is 1 in place of 0."""
+    if peak:
+        return float((weights * gains(problem.point_values + problem.response.D)).max()) or 1.0
+    return problem.reference(exclude_feedthrough=True).size
 
 
 def warn_of_disagreement(misfit: float, validation: float) -> None:
-    """Say that chosen points have been overfitted."""
+    """Warn that a model has been overfitted to chosen points."""
     warn(f'The chosen points do not resolve the error: it is {misfit:.3g} on them and {validation:.3g} between them. '
          'Narrow the band, or pass a generator.')
 
 
 def moment_noise(error: float) -> float:
-    """The misfit that a relative `error` in the moments can make."""
+    """The misfit that a relative `error` in the moments can cause."""
     return 10 * CHAINED + 30 * error
-
-
-def points_for(response: Response, generator: SignalGenerator | None, weights: Weights,
-               band: tuple[float, float] | None, tolerance: float | None = None,
-               ) -> GivenPoints | ChosenPoints:
-    """The way to the points that the reductor's arguments ask for."""
-    band = parse_band(band, response.sampling_time)
-    if generator is None and response.samples is None:
-        return ChosenPoints(response, weights, band, tolerance)
-    return GivenPoints(response, generator, weights, band)

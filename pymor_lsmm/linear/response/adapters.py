@@ -1,5 +1,4 @@
-"""Turns each kind of linear model into a response."""
-
+"""Converts between users' models and responses: each kind of linear model in, and a stock pyMOR model out."""
 
 from typing import Any
 
@@ -15,7 +14,7 @@ from pymor.tools.random import new_rng
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lsmm.algebra.rounding import SAME
-from pymor_lsmm.aliases import MuLike
+from pymor_lsmm.aliases import LinearModel, MuLike
 from pymor_lsmm.errors import LSMMError
 from pymor_lsmm.linear.response.hysteretic import hysteretic
 from pymor_lsmm.linear.response.responses import FunctionResponse, Response, SampledResponse
@@ -28,9 +27,8 @@ from pymor_lsmm.models.samples import Samples
 from pymor_lsmm.solvers.matrices import feedthrough_of
 
 
-def response_of(model: Any, mu: MuLike = None, pool: WorkerPool | None = None,
-                tolerance: float = 0) -> Response:
-    """The response of anything that the linear reductor accepts."""
+def response_of(model: Any, mu: MuLike = None, pool: WorkerPool | None = None, tolerance: float = 0) -> Response:
+    """The response of anything that the linear reductor accepts. `tolerance` is the error allowed in its moments."""
     model = from_other_library(model)
     if are_records(model):
         raise LSMMError('Time records are no linear model; fit one with LSMMReductor.')
@@ -45,12 +43,10 @@ def response_of(model: Any, mu: MuLike = None, pool: WorkerPool | None = None,
     zero = np.zeros((model.dim_output, model.dim_input))
     if isinstance(model, TransferFunction):
         return FunctionResponse(D=zero, moved=zero, sampling_time=model.sampling_time, function=model, mu=mu)
-    if isinstance(model, LinearDelayModel):
-        return FunctionResponse(D=feedthrough_of(model.D.assemble(mu)), moved=zero, sampling_time=model.sampling_time,
-                                function=model.transfer_function, mu=mu)
-    if isinstance(model, SecondOrderModel) and (function := hysteretic(model, mu)) is not None:
-        return FunctionResponse(D=feedthrough_of(model.D.assemble(mu)), moved=zero, sampling_time=0, function=function,
-                                mu=mu)
+    function = _function_in_place_of_states(model, mu)
+    if function is not None:
+        D = feedthrough_of(model.D.assemble(mu))
+        return FunctionResponse(D=D, moved=zero, sampling_time=function.sampling_time, function=function, mu=mu)
     if isinstance(model, InstationaryModel):
         model = _instationary_to_lti(model, mu)
     if model.dim_input == 0 or model.dim_output == 0:
@@ -58,39 +54,85 @@ def response_of(model: Any, mu: MuLike = None, pool: WorkerPool | None = None,
     return StateSpaceResponse.of(System(model, mu, pool), tolerance)
 
 
+def comparable_response(rom: LinearModel, shape: tuple[int, ...], sampling_time: float, mu: MuLike = None) -> Response:
+    """The response of a user's `rom`. It must have the `shape` (outputs, inputs) and the time of the full model."""
+    response = response_of(rom, mu if getattr(rom, 'parametric', False) else None)
+    if response.D.shape != shape or response.sampling_time != sampling_time:
+        raise LSMMError(f'rom has (outputs, inputs) = {response.D.shape} and sampling time {response.sampling_time:g}; '
+                        f'it must have {shape} and {sampling_time:g}, like the full model.')
+    return response
+
+
+def linear_model(response: Response, F: np.ndarray, G: np.ndarray, H: np.ndarray,
+                 D: np.ndarray | float = 0) -> LTIModel:
+    """The model (F, G, H) with the feedthrough of the full `response` plus `D`, and with its time settings."""
+    D = response.D + D
+    options = time_options(response.system.model) if response.system else {}
+    F, G, H = (np.array(matrix, order='C') for matrix in (F, G, H))
+    return LTIModel.from_matrices(F, G, H, D if D.any() else None, sampling_time=response.sampling_time, **options)
+
+
+def time_options(fom: LTIModel | InstationaryModel) -> dict[str, Any]:
+    """The arguments that give a reduced model the name and the time stepping of `fom`."""
+    stepper = fom.time_stepper
+    if getattr(stepper, 'solver', None):  # It was chosen for the operators of the full model.
+        stepper = stepper.with_(solver=None)
+    return {'T': fom.T, 'time_stepper': stepper, 'num_values': fom.num_values, 'name': f'{fom.name}_reduced'}
+
+
+def _function_in_place_of_states(model: Any, mu: Mu) -> TransferFunction | None:
+    """The transfer function of a model that has no real state-space form: one with delays or a complex stiffness."""
+    if isinstance(model, LinearDelayModel):
+        return model.transfer_function
+    if isinstance(model, SecondOrderModel):
+        return hysteretic(model, mu)
+    return None
+
+
 def _instationary_to_lti(model: InstationaryModel, mu: Mu) -> LTIModel:
-    """As in pyMOR's `to_lti`, a right-hand side that does not depend on an input is the one column of B."""
+    """The model as an `LTIModel`. As in pyMOR's `to_lti`, a fixed right-hand side becomes the one column of B."""
     check_time_invariant(model)
-    remedy = 'use NonlinearLSMMReductor'
-    operators = model.operator, model.mass, model.output_functional
     inputs = model.dim_input
+    operators = (model.operator, model.mass, model.output_functional)
     if not model.linear or any(_varies_with_input(operator, mu, inputs) for operator in operators):
-        raise LSMMError(f'The InstationaryModel is not linear in its state and input; {remedy}.')
-    mu = mu.with_(input=np.zeros(inputs)) if inputs else mu
-
-    def load(u: np.ndarray) -> VectorArray:
-        return model.rhs.as_range_array(mu.with_(input=u) if inputs else mu)
-
-    B = model.solution_space.empty()
-    for unit in np.eye(inputs or 1):
-        B.append(load(unit))
-    if not B.norm().any() and not inputs:
-        raise LSMMError('The model has neither an input nor a load. To reduce its response to the initial state x0, '
-                        "give it rhs=M x0: the reduced model's impulse response is then that response.")
-    for u in (np.zeros(inputs), -1.7 - np.arange(inputs)) if inputs else ():
-        if (load(u) - B.lincomb(u)).norm()[0] > SAME * B.norm().max():
-            raise LSMMError(f'The right-hand side of the InstationaryModel is not linear in the input; {remedy}.')
+        raise LSMMError('The InstationaryModel is not linear in its state and input; use NonlinearLSMMReductor.')
+    if inputs:
+        mu = mu.with_(input=np.zeros(inputs))
+        B = _input_matrix(model, mu)
+    else:
+        B = model.rhs.as_range_array(mu)
+        if not B.norm().any():
+            raise LSMMError('The model has neither an input nor a load. To reduce its response to the initial state '
+                            "x0, give it rhs=M x0: the reduced model's impulse response is then that response.")
     return LTIModel(-model.operator.assemble(mu), VectorArrayOperator(B), model.output_functional.assemble(mu),
                     E=model.mass.assemble(mu), T=model.T, initial_data=model.initial_data.assemble(mu),
                     time_stepper=model.time_stepper, num_values=model.num_values, name=model.name)
 
 
+def _input_matrix(model: InstationaryModel, mu: Mu) -> VectorArray:
+    """The B for which the right-hand side is B u. A right-hand side of another form is refused."""
+    def load(u: np.ndarray) -> VectorArray:
+        return model.rhs.as_range_array(mu.with_(input=u))
+
+    B = model.solution_space.empty()
+    for unit in np.eye(model.dim_input):
+        B.append(load(unit))
+    for u in (np.zeros(model.dim_input), -1.7 - np.arange(model.dim_input)):
+        if (load(u) - B.lincomb(u)).norm()[0] > SAME * B.norm().max():
+            raise LSMMError('The right-hand side of the InstationaryModel is not linear in the input; use '
+                            'NonlinearLSMMReductor.')
+    return B
+
+
 def _varies_with_input(operator: Operator, mu: Mu, inputs: int) -> bool:
-    """An operator may name the input and not use it, as one with Robin data does."""
+    """Whether `operator` depends on the input. It may name the input and not use it, as one with Robin data does."""
     if 'input' not in operator.parameters:
         return False
     with new_rng(0):
-        U = operator.source.random()
-    zero, *others = (operator.apply(U, mu=mu.with_(input=u))
-                     for u in (np.zeros(inputs), 0.6 + np.arange(inputs), -1.7 - np.arange(inputs)))
-    return any((other - zero).norm()[0] > 0 for other in others)
+        state = operator.source.random()
+
+    def image(u: np.ndarray) -> VectorArray:
+        return operator.apply(state, mu=mu.with_(input=u))
+
+    at_zero = image(np.zeros(inputs))
+    return any((image(u) - at_zero).norm()[0] > 0 for u in (0.6 + np.arange(inputs), -1.7 - np.arange(inputs)))

@@ -1,7 +1,8 @@
-"""About the errors of balanced truncation at all orders, which say how accurate a surrogate must be, or which order.
+"""Cheap estimates of the error at every order. They say how accurate a surrogate must be, and which order to try.
 
-On a quadrature rule, the weighted Loewner matrix has the Hankel singular values, and its leading singular vectors are
-the states of the truncation (Gosea, Gugercin and Beattie, 2022). Any other points need a vector fit first.
+The estimates are the errors of balanced truncation. On a quadrature rule, the weighted Loewner matrix has the Hankel
+singular values, and its leading singular vectors are the states of the truncation (Gosea, Gugercin and Beattie, 2022).
+On any other points, a vector fit comes first.
 """
 
 from typing import NamedTuple
@@ -18,8 +19,8 @@ from pymor_lsmm.linear.fit.modes import modes_of
 from pymor_lsmm.linear.fit.peaks import values_of
 from pymor_lsmm.linear.fit.starts import balanced, spacing_weights, vector_fits
 
-GAIN = 0.8
-"""A typical ratio of the least error to that of a truncation."""
+OPTIMAL_SHARE = 0.8
+"""A typical ratio of the least possible error to the error of a balanced truncation."""
 
 
 class Forecast(NamedTuple):
@@ -29,61 +30,103 @@ class Forecast(NamedTuple):
     peak: np.ndarray
 
 
-def forecast(points: np.ndarray, weights: np.ndarray, values: np.ndarray, order: int, *, constant: bool = False,
+def forecast(points: np.ndarray, weights: np.ndarray, values: np.ndarray, order: int, *, feedthrough: bool = False,
              ) -> Forecast:
-    """Up to `order`, from `values` on a rule of rising `points`. With `constant`, the models have a free D.
+    """The errors up to `order`, from the `values` on a quadrature rule whose `points` rise in frequency.
 
-    Each row and each column of the Loewner matrix has a random direction.
+    With `feedthrough`, the reduced models have a free D.
     """
-    if (count := len(points) // 2) == 0:
-        return Forecast(*np.ones((2, order + 1)))
-    copies = min(-(-(order + 10) // count), *values.shape[1:])
-    rows = np.tile(2 * np.unique(np.linspace(0, count - 1, 2 * order + 200).round().astype(int)), copies)
-    columns, random = rows + 1, np.random.default_rng(0)
-    left, right = (random.normal(size=(len(rows), size)) if size > 1 else np.ones((len(rows), 1))
-                   for size in values.shape[1:])
-    data, other = np.einsum('ip,ipm->im', left, values[rows]), np.einsum('jpm,jm->pj', values[columns], right)
-    halves = [(data @ right.T - left @ part) / (points[rows, None] - s) * np.outer(weights[rows], weights[columns])
-              for s, part in ((points[columns], other), (points[columns].conj(), other.conj()))]
-    loewner = split(np.hstack([halves[0] + halves[1], 1j * (halves[0] - halves[1])]))
-    target = split(weights[rows, None] * data)
+    pairs = len(points) // 2
+    if pairs == 0:
+        return Forecast(np.ones(order + 1), np.ones(order + 1))
+    # Rows and columns of the Loewner matrix take alternate points, each with a random direction. If there are too few
+    # points for the order, each is used with several directions.
+    _, outputs, inputs = values.shape
+    copies = min(int(np.ceil((order + 10) / pairs)), outputs, inputs)
+    used_pairs = np.unique(np.linspace(0, pairs - 1, 2 * order + 200).round().astype(int))
+    rows = np.tile(2 * used_pairs, copies)
+    columns = rows + 1
+    random = np.random.default_rng(0)
+    left = random.normal(size=(len(rows), outputs)) if outputs > 1 else np.ones((len(rows), 1))
+    right = random.normal(size=(len(rows), inputs)) if inputs > 1 else np.ones((len(rows), 1))
+    row_values = np.einsum('ip,ipm->im', left, values[rows])
+    column_values = np.einsum('jpm,jm->pj', values[columns], right)
+
+    def loewner_block(column_points: np.ndarray, column_values: np.ndarray) -> np.ndarray:
+        differences = (row_values @ right.T - left @ column_values) / (points[rows, None] - column_points)
+        return differences * np.outer(weights[rows], weights[columns])
+
+    upper = loewner_block(points[columns], column_values)
+    lower = loewner_block(points[columns].conj(), column_values.conj())
+    loewner = split(np.hstack([upper + lower, 1j * (upper - lower)]))
+    target = split(weights[rows, None] * row_values)
     size = float(np.linalg.norm(target)) or 1.0
-    if constant:
-        Q = np.linalg.qr(split(weights[rows, None] * left + 0j))[0]
-        loewner, target = (part - Q @ (Q.T @ part) for part in (loewner, target))
-    states, hankel, _ = leading_svd(loewner, order + 1)
-    shares = states.T @ target
-    left_over = np.r_[(shares**2).sum(axis=1), np.linalg.norm(target - states @ shares) ** 2]
-    curves = np.sqrt(np.cumsum(left_over[::-1])[::-1]) / size, hankel / (hankel[0] or 1)
-    return Forecast(*(np.pad(curve, (0, order), 'edge')[:order + 1] + EPS for curve in curves))
+    if feedthrough:
+        constants, _ = np.linalg.qr(split(weights[rows, None] * left + 0j))
+        loewner = loewner - constants @ (constants.T @ loewner)
+        target = target - constants @ (constants.T @ target)
+
+    states, hankel_values, _ = leading_svd(loewner, order + 1)
+    coordinates = states.T @ target
+    unexplained = np.linalg.norm(target - states @ coordinates) ** 2
+    energies = np.r_[(coordinates**2).sum(axis=1), unexplained]
+    truncated_energies = np.cumsum(energies[::-1])[::-1]
+
+    def up_to_order(errors: np.ndarray) -> np.ndarray:
+        return np.pad(errors, (0, order), 'edge')[:order + 1] + EPS
+
+    return Forecast(rms=up_to_order(np.sqrt(truncated_energies) / size),
+                    peak=up_to_order(hankel_values / (hankel_values[0] or 1)))
 
 
-def fitted_forecast(conditions: Conditions, order: int, tol: float, peak: bool) -> np.ndarray:
-    """The misfits, or the `peak` errors, up to `order`: from the truncations that a bisection for `tol` tries."""
-    weights, known = conditions.point_weights, {0: 1.0}
-    size = (weights * gains(conditions.values[conditions.jets.heads])).max() or 1
-    floor, (_, outputs, inputs) = np.inf, conditions.values.shape
-    for pool, misfit in vector_fits(conditions, 8, order):
-        spent = (len(pool) + np.count_nonzero(pool.imag)) * (outputs * inputs + 1) / conditions.target.size
-        if (unbiased := misfit / np.sqrt(max(1 - spent, EPS))) > 0.9 * floor:  # More poles would only fit noise.
-            break
-        poles, floor = pool, unbiased
-        if floor < GAIN * tol:
-            break
-    pairs = [balanced(conditions, poles, order, weights * widths) for widths in (1, spacing_weights(conditions))]
+def fitted_forecast(conditions: Conditions, order: int, tol: float, *, peak: bool) -> np.ndarray:
+    """The misfits, or the relative `peak` errors, up to `order`, for any points.
 
-    def error(k: int) -> float:
-        model = min((realized(conditions, modes_of(conditions, F[:k, :k], G[:k])) for F, G in pairs),
-                    key=lambda model: model.misfit)
-        errors = (values_of(model, conditions.jets) - conditions.values)[conditions.jets.heads]
-        return GAIN * (GAIN * (weights * gains(errors)).max() / size if peak else model.misfit)
+    A bisection for `tol` measures a few truncations of a vector fit, and the other orders are interpolated.
+    """
+    weights, heads = conditions.point_weights, conditions.jets.heads
+    largest_gain = (weights * gains(conditions.values[heads])).max() or 1
+    poles, noise_floor = _poles_of_vector_fit(conditions, order, tol)
+    balanced_pairs = [balanced(conditions, poles, order, weights * widths)
+                      for widths in (1, spacing_weights(conditions))]
 
-    low, high = 0, (most := min(len(F) for F, _ in pairs)) + 1
+    def error_at(k: int) -> float:
+        truncations = [realized(conditions, modes_of(conditions, F[:k, :k], G[:k])) for F, G in balanced_pairs]
+        model = min(truncations, key=lambda model: model.misfit)
+        if not peak:
+            return OPTIMAL_SHARE * model.misfit
+        differences = (values_of(model, conditions.jets) - conditions.values)[heads]
+        # Minimizing the peak gains the same factor a second time.
+        return OPTIMAL_SHARE * (OPTIMAL_SHARE * (weights * gains(differences)).max() / largest_gain)
+
+    errors = {0: 1.0}
+    available = min(len(F) for F, _ in balanced_pairs)
+    low = 0
+    high = available + 1
     while high - low > 1:
         k = min(2 * low + 4, (low + high) // 2)
-        known[k] = error(k)
-        low, high = (low, k) if known[k] <= max(tol, floor) else (k, high)
-    known |= {k: error(k) for k in (high + 2, 3 * high // 2) if k <= most}
-    tried = sorted(known)
-    errors = np.minimum.accumulate([known[k] + EPS for k in tried])
-    return np.exp(np.interp(np.arange(order + 1), tried, np.log(errors)))
+        errors[k] = error_at(k)
+        if errors[k] <= max(tol, noise_floor):
+            high = k
+        else:
+            low = k
+    errors |= {k: error_at(k) for k in (high + 2, 3 * high // 2) if k <= available}
+    tried = sorted(errors)
+    falling_errors = np.minimum.accumulate([errors[k] + EPS for k in tried])
+    return np.exp(np.interp(np.arange(order + 1), tried, np.log(falling_errors)))
+
+
+def _poles_of_vector_fit(conditions: Conditions, order: int, tol: float) -> tuple[np.ndarray, float]:
+    """Grow a vector fit until it meets `tol` or reaches the noise. Return its poles and its error."""
+    _, outputs, inputs = conditions.values.shape
+    best_error = np.inf
+    for poles, misfit in vector_fits(conditions, 8, order):
+        parameters = (len(poles) + np.count_nonzero(poles.imag)) * (outputs * inputs + 1)
+        # A fit hides the share of the noise that its parameters make up of the conditions.
+        unbiased_error = misfit / np.sqrt(max(1 - parameters / conditions.target.size, EPS))
+        if unbiased_error > 0.9 * best_error:
+            break
+        best_poles, best_error = poles, unbiased_error
+        if best_error < OPTIMAL_SHARE * tol:
+            break
+    return best_poles, best_error

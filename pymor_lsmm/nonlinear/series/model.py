@@ -13,10 +13,10 @@ from pymor_lsmm.algebra.dense import scaled_condition
 from pymor_lsmm.algebra.polynomials import Polynomial, monomials
 from pymor_lsmm.algebra.rounding import SAME
 from pymor_lsmm.errors import LSMMError, format_point, warn
-from pymor_lsmm.linear.orders import warn_if_underdetermined
 from pymor_lsmm.linear.points.point_sets import GivenPoints
 from pymor_lsmm.linear.poles import fixed_poles
-from pymor_lsmm.linear.problems import Request
+from pymor_lsmm.linear.problems import warn_if_underdetermined
+from pymor_lsmm.linear.request import Request
 from pymor_lsmm.models.polynomial import PolynomialOperator, polynomial_model
 from pymor_lsmm.nonlinear.dynamics import Dynamics
 from pymor_lsmm.nonlinear.exosystem import Exosystem
