@@ -15,8 +15,9 @@ class FeedthroughModel(InstationaryModel):
         if 'output' in quantities and mu is not None and mu.has_time_dependent_values:
             self._compute_required_quantities({'solution'}, data, mu)
             states = data['solution']
-            data['output'] = np.hstack([self.output_functional.apply(states[k], mu=mu.at_time(t)).to_numpy()
-                                        for k, t in enumerate(np.linspace(0, self.T, len(states)))])
+            times = np.linspace(0, self.T, len(states))
+            outputs = [self.output_functional.apply(states[k], mu=mu.at_time(t)) for k, t in enumerate(times)]
+            data['output'] = np.hstack([output.to_numpy() for output in outputs])
             quantities -= {'output', 'solution'}
         super()._compute(quantities, data, mu=mu)
 

@@ -17,7 +17,7 @@ from pymor.vectorarrays.numpy import NumpyVectorSpace
 from pymor_lsmm.algebra.polynomials import power_products
 from pymor_lsmm.models.dynamics import PolynomialEulerTimeStepper, PolynomialField
 from pymor_lsmm.models.feedthrough import instationary_model
-from pymor_lsmm.models.parametric import Box, ParametricOperator, fixed
+from pymor_lsmm.models.parametric import Box, ParametricOperator, substitute_last_variables
 
 PolynomialDynamics: TypeAlias = tuple[np.ndarray, np.ndarray] | PolynomialField
 """(F, G) if they are linear."""
@@ -43,12 +43,17 @@ class PolynomialOperator(Operator):
 
     def __init__(self, exponents: np.ndarray, coefficients: np.ndarray, center: np.ndarray, offset: np.ndarray,
                  solver: Solver | None = None, name: str | None = None, dim_input: int = 0) -> None:
-        self.exponents, self.center, self.offset = exponents, center, offset
+        self.exponents = exponents
+        self.center = center
+        self.offset = offset
         self.coefficients = np.ascontiguousarray(coefficients)  # The layout decides how products are rounded.
-        self.solver, self.name, self.dim_input = solver, name, dim_input
+        self.solver = solver
+        self.name = name
+        self.dim_input = dim_input
         if dim_input:
             self.parameters_own = {'input': dim_input}
-        self.source, self.range = NumpyVectorSpace(exponents.shape[1] - dim_input), NumpyVectorSpace(len(coefficients))
+        self.source = NumpyVectorSpace(exponents.shape[1] - dim_input)
+        self.range = NumpyVectorSpace(len(coefficients))
 
     @property
     def degree(self) -> int:
@@ -56,7 +61,10 @@ class PolynomialOperator(Operator):
 
     def _monomials(self, exponents: np.ndarray, X: np.ndarray) -> np.ndarray:
         shifted = X - self.center[:, None]
-        return power_products(exponents, np.cumprod([np.ones_like(shifted)] + [shifted] * exponents.max(), axis=0))
+        powers = [np.ones_like(shifted)]
+        for _ in range(exponents.max()):
+            powers.append(powers[-1] * shifted)
+        return power_products(exponents, np.array(powers))
 
     def values(self, X: np.ndarray, U: np.ndarray) -> np.ndarray:
         """The outputs at the columns of `X`, and of `U` if they depend on it."""
@@ -67,12 +75,13 @@ class PolynomialOperator(Operator):
 
     def with_last_inputs(self, values: np.ndarray) -> 'PolynomialOperator':
         """With these `values` in place of the last inputs, whose centers are zero."""
-        exponents, coefficients = fixed(self.exponents, self.coefficients, values)
+        exponents, coefficients = substitute_last_variables(self.exponents, self.coefficients, values)
         return self.with_(exponents=exponents, coefficients=coefficients, center=self.center[:-len(values)],
                           dim_input=self.dim_input - len(values))
 
     def _inputs(self, mu: Mu, count: int) -> np.ndarray:
-        return np.tile((mu['input'] if self.dim_input else np.zeros(0))[:, None], count)
+        u = mu['input'] if self.dim_input else np.zeros(0)
+        return np.tile(u[:, None], count)
 
     def apply(self, U: VectorArray, mu: Mu | None = None) -> VectorArray:
         assert U in self.source
@@ -82,9 +91,12 @@ class PolynomialOperator(Operator):
         assert U in self.source
         assert len(U) == 1
         Z = np.vstack([U.to_numpy(), self._inputs(mu, 1)])
-        return NumpyMatrixOperator(np.hstack([
-            self.coefficients * (self.exponents @ unit) @ self._monomials((self.exponents - unit).clip(0), Z)
-            for unit in np.eye(self.source.dim, len(Z), dtype=int)]))
+        columns = []
+        for variable in np.eye(self.source.dim, len(Z), dtype=int):
+            factors = self.exponents @ variable
+            lowered = (self.exponents - variable).clip(0)
+            columns.append((self.coefficients * factors) @ self._monomials(lowered, Z))
+        return NumpyMatrixOperator(np.hstack(columns))
 
 
 def polynomial_model(dynamics: PolynomialDynamics, output: PolynomialOperator, start: np.ndarray | None = None,
@@ -102,11 +114,13 @@ def polynomial_model(dynamics: PolynomialDynamics, output: PolynomialOperator, s
     else:
         F, G = (np.array(matrix, order='C') for matrix in dynamics)
         options |= {'operator': NumpyMatrixOperator(-F), 'rhs': LinearInputOperator(NumpyMatrixOperator(G))}
-    start = (output.center[:output.source.dim] if start is None else start)[:, None].copy()
+    if start is None:
+        start = output.center[:output.source.dim]
+    initial_data = output.source.from_numpy(start[:, None].copy())
     if box is not None:
         options['operator'] = ParametricOperator(dynamics, box)
         output = ParametricOperator(output, box) if output.dim_input else output
-    return instationary_model(output, initial_data=output.source.from_numpy(start), **options)
+    return instationary_model(output, initial_data=initial_data, **options)
 
 
 def polynomial_parts(model: Model) -> tuple[PolynomialDynamics, PolynomialOperator] | None:
@@ -116,16 +130,21 @@ def polynomial_parts(model: Model) -> tuple[PolynomialDynamics, PolynomialOperat
         return None
     if isinstance(model.operator, PolynomialField) and isinstance(model.rhs, ZeroOperator):
         return model.operator, model.output_functional
-    if isinstance(model.rhs, LinearInputOperator) and all(isinstance(op, NumpyMatrixOperator) and not op.sparse
-                                                          for op in (model.operator, model.rhs.B)):
+    if isinstance(model.rhs, LinearInputOperator) and _is_dense(model.operator) and _is_dense(model.rhs.B):
         return (-model.operator.matrix, model.rhs.B.matrix), model.output_functional
     return None
 
 
+def _is_dense(operator: Operator) -> bool:
+    return isinstance(operator, NumpyMatrixOperator) and not operator.sparse
+
+
 def without_box(model: Model) -> tuple[Model, Box | None]:
     """A model with the scaled parameters as its last inputs, and their box, if it was built with one."""
-    if not isinstance(field := getattr(model, 'operator', None), ParametricOperator):
+    field = getattr(model, 'operator', None)
+    if not isinstance(field, ParametricOperator):
         return model, None
     output = model.output_functional
-    return model.with_(operator=field.operator, output_functional=output.operator if isinstance(
-        output, ParametricOperator) else output), field.box
+    if isinstance(output, ParametricOperator):
+        output = output.operator
+    return model.with_(operator=field.operator, output_functional=output), field.box

@@ -1,5 +1,6 @@
 """The equations of an `InstationaryModel` as NumPy functions."""
 
+
 import numpy as np
 import scipy.sparse as sps
 from pymor.core.exceptions import LinAlgError
@@ -83,6 +84,17 @@ class Equations:
             defects = np.abs(values[:, self.inputs + 1:] - B @ probes - b) - rounding
         return np.c_[B, b] if (defects <= 0).all() else None
 
+    def linear_matrices(self) -> tuple[Matrix, np.ndarray] | None:
+        """A and [B, b], if f(x, u) = A x + B u + b with a matrix A."""
+        operator = self.model.operator
+        has_load = not isinstance(self.model.rhs, ZeroOperator)
+        if not operator.linear or 'input' in operator.parameters or (has_load and self._load is None):
+            return None
+        matrix = matrix_of(operator.assemble(self.mu), 'The operator', probe=MAX_DIFFERENCED)
+        if matrix is None:
+            return None
+        return -matrix, np.zeros((self.order, self.inputs + 1)) if self._load is None else self._load
+
     def initial_state(self, u: np.ndarray) -> np.ndarray:
         """x(0), which may depend on the input `u` at that time."""
         return self.model.initial_data.as_range_array(self.mu.with_(input=u)).to_numpy()[:, 0].astype(float)
@@ -126,6 +138,9 @@ class Equations:
         for part in cache_blocks(count, self.order):
             values[:, part] = guarded(at, self.order)(numbers[:, part])
         return values
+
+    def unguarded_field(self, X: np.ndarray, U: np.ndarray) -> np.ndarray:
+        return self._field(X, U)
 
     def output(self, X: np.ndarray, U: np.ndarray) -> np.ndarray:
         """h at the columns of `X` and `U`; a single column of `U` serves for all."""

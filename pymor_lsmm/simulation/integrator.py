@@ -15,19 +15,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymor_lsmm.algebra.radau import (
-    FROM_COMPLEX,
-    FROM_REAL,
-    INITIAL_SLOPE,
-    NODES,
-    REAL_SHIFT,
-    SLOPES,
-    TO_COMPLEX,
-    TO_REAL,
-    interpolation,
-)
+from pymor_lsmm.algebra.radau import NODES, ORDER_FIVE, interpolation
 from pymor_lsmm.algebra.rounding import CHAINED, HALF_DIGITS, HUGE, SMALL
-from pymor_lsmm.simulation.stages import Factors, System
+from pymor_lsmm.simulation.stages import REAL_SHIFT, Factors, System
 
 NEWTON_STEPS = 8
 
@@ -221,10 +211,10 @@ class _Batch:
             chosen = runs[open_]
             F = self._field(self.x[chosen, None] + Z[open_], U[:, open_, 1:])
             self.undefined[chosen] |= ~np.isfinite(F).all(axis=(1, 2))
-            defects = F - self._mass(SLOPES @ Z[open_]) / lengths[open_, None, None]
-            real = self.factors.solve(chosen, TO_REAL @ defects)
-            pair = self.factors.solve(chosen, TO_COMPLEX @ defects)
-            change = FROM_REAL[:, None] * real[:, None] + (FROM_COMPLEX[:, None] * pair[:, None]).real
+            defects = F - self._mass(ORDER_FIVE.slopes @ Z[open_]) / lengths[open_, None, None]
+            real = self.factors.solve(chosen, ORDER_FIVE.to_systems[0].real @ defects)
+            pair = self.factors.solve(chosen, ORDER_FIVE.to_systems[1] @ defects)
+            change = (ORDER_FIVE.from_systems @ np.stack([real, pair], axis=1)).real
             Z[open_] += change
             size = _norms(change / self._scales(chosen, Z[open_])[1][:, None])
             rate = size / before[open_] if iteration else np.zeros(len(size))
@@ -237,7 +227,7 @@ class _Batch:
 
     def _errors(self, runs: np.ndarray, lengths: np.ndarray, U: np.ndarray, Z: np.ndarray) -> np.ndarray:
         """From the defect at the start of the step. Two solves filter out what stiff and algebraic states forget."""
-        defects = self._field(self.x[runs], U[:, :, 0]) - self._mass(INITIAL_SLOPE @ Z) / lengths[:, None]
+        defects = self._field(self.x[runs], U[:, :, 0]) - self._mass(ORDER_FIVE.to_powers[0] @ Z) / lengths[:, None]
         once = self.factors.solve(runs, defects)
         twice = self.factors.solve(runs, self._mass(once) * (REAL_SHIFT / lengths)[:, None])
         self.sizes[runs], scales = self._scales(runs, Z)

@@ -1,13 +1,11 @@
 """Runs of a model under many inputs, in batches that share Python's overhead and can go to the workers of a pool."""
 
 from collections.abc import Iterable, Sequence
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 from pymor.parallel.interface import WorkerPool
 
-from pymor_lsmm.algebra.rounding import TINY
 from pymor_lsmm.errors import check_size
 from pymor_lsmm.models.records import Run
 from pymor_lsmm.process import Progress
@@ -31,8 +29,7 @@ TOLERANCES = {10: 1e-6, np.inf: 1e-4}
 A small model may be fitted exactly, and a large one is costly.
 """
 
-PIECE, MAX_PIECES = 300, 256
-"""The least samples in a piece of a long run, and the most pieces."""
+PIECE = 300
 
 
 class _Task(NamedTuple):
@@ -63,38 +60,6 @@ def run_all(equations: Equations, start: np.ndarray, courses: Sequence[Course], 
     else:  # The model's functions may not be thread-safe, so they get no threads.
         batches = [_run_batch(task, equations, progress) for task in tasks]
     return [batches[k % count][k // count] for k in range(len(courses))]
-
-
-def run_in_pieces(equations: Equations, start: np.ndarray, course: Course, tolerance: float, effort: int,
-                  ) -> list[Run | Failure]:
-    """One long run, as pieces that share their ends. It stops at one that fails.
-
-    They are run side by side, and again from the ends of those before, until they join. A model that forgets its past
-    needs a few rounds. For any other, the rest is run as one piece.
-    """
-    count, before = min(len(course.t) // PIECE, MAX_PIECES), np.inf
-    done: list[Run | Failure] = []
-    edges = np.linspace(0, min(len(course.t), SNAPSHOTS // equations.order // 2) - 1, count + 1).astype(int)
-    courses = [Course(course.t[first:last + 1], course.u) for first, last in pairwise(edges)]
-    starts = np.tile(start, (count, 1))
-    while courses:
-        runs = run_all(equations, starts, courses, states=True, tolerance=tolerance, effort=effort)
-        states = [run.states if isinstance(run, Run) and run.states is not None else None for run in runs]
-        if states[0] is None:
-            return [*done, runs[0]]
-        ends = np.array([start if X is None else X[:, -1] for X in states])
-        sizes = np.ptp(np.hstack([X for X in states if X is not None]), axis=1) + TINY
-        gaps = (np.abs(ends[:-1] - starts[1:]) / sizes).max(axis=1) + [X is None for X in states[1:]]
-        joined = 1 + int(np.append(gaps > tolerance / 100, True).argmax())
-        done, courses, starts, start = done + runs[:joined], courses[joined:], ends[joined - 1:-1], ends[joined - 1]
-        if gaps.max(initial=0) > before / 3:
-            break
-        before = gaps.max(initial=0)
-    rest = course.t[edges[len(done)]:]
-    if len(rest) >= 4 * PIECE and not courses:
-        return done + run_in_pieces(equations, start, Course(rest, course.u), tolerance, effort)
-    return done + (run_all(equations, start, [Course(rest, course.u)], states=True, tolerance=tolerance, effort=effort)
-                   if len(rest) > 1 else [])
 
 
 def _run_batch(task: _Task, equations: Equations, progress: Progress | None = None) -> list[Run | Failure]:

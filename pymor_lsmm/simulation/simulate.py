@@ -1,7 +1,6 @@
-"""Runs any state-space model under a given input."""
+"""Runs any state-space model under a given input, by the fastest method that suits its equations."""
 
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,40 +11,37 @@ from pymor.models.iosys import BilinearModel, LTIModel, SecondOrderModel
 from pymor.operators.constructions import LinearInputOperator
 from pymor.parameters.base import Mu
 
-from pymor_lsmm.algebra.rounding import SQUARED
 from pymor_lsmm.aliases import ForeignSystem, MuLike
-from pymor_lsmm.errors import LSMMError, check_size, finite_array, rising_times
+from pymor_lsmm.errors import LSMMError, check_size, rising_times
 from pymor_lsmm.models.checks import parse_mu
-from pymor_lsmm.models.dynamics import PolynomialField
+from pymor_lsmm.models.dynamics import PolynomialField, warn_of_range
 from pymor_lsmm.models.foreign import from_other_library
-from pymor_lsmm.models.records import joined
+from pymor_lsmm.models.polynomial import polynomial_parts
+from pymor_lsmm.simulation import linear
 from pymor_lsmm.simulation.bilinear import instationary_of
+from pymor_lsmm.simulation.discrete import discrete_outputs
 from pymor_lsmm.simulation.equations import Equations
-from pymor_lsmm.simulation.integrator import Cause, Course, Failure
-from pymor_lsmm.simulation.runs import PIECE, run_all, run_in_pieces
-from pymor_lsmm.solvers.matrices import feedthrough_of
-
-Input = Callable[[np.ndarray], np.ndarray]
+from pymor_lsmm.simulation.inputs import InputFunction, PiecewisePolynomial, from_function, from_samples, samples_of
+from pymor_lsmm.simulation.integrator import Cause, Course, Failure, integrate
+from pymor_lsmm.simulation.polynomial import Problem, polynomial_states
+from pymor_lsmm.simulation.single import single_run
+from pymor_lsmm.solvers.matrices import dense, feedthrough_of
+from pymor_lsmm.solvers.threads import serial_blas
 
 TOLERANCE = 1e-5
-"""Of the integrator's estimate. The error of the output is then about 1e-6 of its motion, or less."""
+"""Of the general integrator's estimate. The error of the output is then about 1e-6 of its motion, or less."""
 
 EFFORT = 100_000
 """The steps beyond the usual ones that it may take, as the user's times may be far apart."""
 
-LEAST_STEPS = 64
-"""A function of time is looked at in at least this many steps, so that few times hide no pulse."""
 
-SMALL_ORDER = 60
-"""Up to this order, Python takes most of the time of a step, so pieces of a long run are made side by side."""
-
-
-def simulate(model: Model | ForeignSystem, t: ArrayLike, u: Callable[[float], ArrayLike] | ArrayLike,
-             mu: MuLike = None) -> np.ndarray:
+def simulate(model: Model | ForeignSystem, t: ArrayLike, u: InputFunction | ArrayLike, mu: MuLike = None,
+             hold: bool = False) -> np.ndarray:
     """Return the outputs of a full or reduced model, which is at its initial state at the time `t[0]`.
 
-    The steps are chosen by error control, whatever the model's own `T` and time stepper. A model in discrete time is
-    stepped as it is, and `t` must lie on its grid.
+    Linear dynamics of up to 500 states are stepped exactly, by matrix exponentials. Any others are integrated with
+    error control, to about 1e-6 of the output's motion. The model's own `T` and time stepper play no part. A model in
+    discrete time is stepped as it is, and `t` must lie on its grid.
 
     Parameters
     ----------
@@ -59,6 +55,9 @@ def simulate(model: Model | ForeignSystem, t: ArrayLike, u: Callable[[float], Ar
         Or their constant values.
     mu
         Parameter values.
+    hold
+        Whether the input keeps its value at each time of `t` until the next, as that of a digital controller does.
+        A function is then called only at these times.
 
     Returns
     -------
@@ -70,79 +69,127 @@ def simulate(model: Model | ForeignSystem, t: ArrayLike, u: Callable[[float], Ar
     >>> lag = nonlinear_model(lambda x, u: u - x, [[1]], 1)
     >>> simulate(lag, [0, 1], lambda t: 1).round(4)
     array([[0.    , 0.6321]])
+    >>> simulate(lag, [0, 1, 2], [1, 0, 0], hold=True).round(4)
+    array([[0.    , 0.6321, 0.2325]])
     """
-    t, model = rising_times(t, 't'), from_other_library(model)
-    if isinstance(model, BilinearModel):
-        model, mu = instationary_of(model, parse_mu(model, mu)), None
-    model = model.to_lti() if isinstance(model, SecondOrderModel) else model
-    if not isinstance(model, LTIModel | InstationaryModel):
-        raise LSMMError(f'A {type(model).__name__} has no state to simulate; pass a state-space model, such as a '
-                        'reduced one.')
-    if isinstance(model, InstationaryModel):
-        return _integrated(Equations(model, mu), t, u)
-    mu = parse_mu(model, mu)
-    A, B, C, D, E = (getattr(model, name).assemble(mu) for name in 'ABCDE')
-    start = A.source.zeros() if model.initial_data is None else model.initial_data.as_range_array(mu)
-    signal = _parse_input(u, t, model.dim_input)
-    if model.sampling_time:
-        return _stepped(model, mu, t, signal)
-    proper = InstationaryModel(1, start, -A, LinearInputOperator(B), E, ImplicitEulerTimeStepper(1), None, C)
-    return _integrated(Equations(proper), t, u) + feedthrough_of(D) @ signal(t)
+    with serial_blas():
+        return np.hstack(list(output_blocks(model, rising_times(t, 't'), u, mu, hold=hold)))
 
 
-def _parse_input(u: Callable[[float], ArrayLike] | ArrayLike, t: np.ndarray, inputs: int) -> Input:
-    """The input as a function from k times to shape (inputs, k)."""
-    if callable(u):
-        return partial(_called, u, inputs)
-    samples = finite_array(u, 'u')
-    if samples.shape in ((), (inputs,)):
-        samples = np.broadcast_to(samples.reshape(-1, 1), (inputs, len(t)))
-    if np.atleast_2d(samples).shape != (inputs, len(t)):
-        raise LSMMError(f'u has shape {samples.shape}; it must have shape {(inputs, len(t))}, one time to a column.')
-    return partial(joined, t, np.atleast_2d(samples))
+def output_blocks(model: Model | ForeignSystem, t: np.ndarray, u: InputFunction | ArrayLike, mu: MuLike = None, *,
+                  hold: bool = False) -> Iterator[np.ndarray]:
+    """Yield the outputs of :func:`simulate` as the run goes on, in blocks of shape (outputs, times)."""
+    if not isinstance(hold, bool | np.bool_):
+        raise LSMMError(f'hold must be True or False, not {hold!r}.')
+    model, mu = state_space_model(model, mu)
+    check_size(len(t) * model.dim_output, f'The outputs at {len(t)} times', 'ask for fewer')
+    if isinstance(model, LTIModel) and model.sampling_time:
+        yield from discrete_outputs(model, mu, t, u, hold=hold)
+        return
 
-
-def _called(u: Callable[[float], ArrayLike], inputs: int, times: np.ndarray) -> np.ndarray:
-    values = [np.ravel(u(time)) for time in times]
-    for time, value in zip(times, values, strict=True):
-        if len(value) != inputs or value.dtype.kind not in 'biuf' or not np.isfinite(value).all():
-            raise LSMMError(f'u({time:g}) gives {value}; it must give {inputs} finite real numbers.')
-    return np.array(values, dtype=float).T
-
-
-def _integrated(equations: Equations, t: np.ndarray, u: Callable[[float], ArrayLike] | ArrayLike) -> np.ndarray:
-    """The outputs at `t`. A long record of a small model is run in pieces side by side."""
-    signal, parts = _parse_input(u, t, equations.inputs), -(-LEAST_STEPS // len(t)) if callable(u) else 1
-    times = np.append((t[:-1, None] + np.diff(t)[:, None] * np.arange(parts) / parts).ravel(), t[-1])
-    operator, start = equations.model.operator, equations.initial_state(signal(t[:1])[:, 0])
-    if callable(u) or len(t) < 4 * PIECE or equations.order > SMALL_ORDER:
-        runs = run_all(equations, start, [Course(times, signal)], states=isinstance(operator, PolynomialField),
-                       tolerance=TOLERANCE, effort=EFFORT)
+    if isinstance(model, LTIModel):
+        equations = Equations(_without_feedthrough(model, mu))
+        D = feedthrough_of(model.D.assemble(mu))
     else:
-        runs = run_in_pieces(equations, start, Course(times, signal), TOLERANCE, EFFORT)
-    outputs: list[np.ndarray] = []
-    for run in runs:
-        if isinstance(run, Failure):
-            remedy = ', or ask for more times' * (run.cause is Cause.EXHAUSTED)
-            raise LSMMError(f'The simulation fails: {run}. Check the model and the input there{remedy}.')
-        if isinstance(operator, PolynomialField) and run.states is not None:
-            operator.check_range(run.states)
-        outputs.append(run.y[:, 1:] if outputs else run.y)
-    return np.hstack(outputs)[:, ::parts]
+        equations = Equations(model, mu)
+        D = np.zeros((equations.outputs, equations.inputs))
+    samples = samples_of(u, t, equations.inputs)
+    times = t
+    if len(t) == 1:  # A step of any length gives the algebraic states their first values.
+        times = np.append(t, t + max(abs(t[0]), 1))
+        signal = from_samples(times, np.tile(samples, 2), hold=True)
+    elif callable(u) and not hold:
+        signal = from_function(u, t, samples)
+    else:
+        signal = from_samples(t, samples, hold=hold)
+
+    done = 0
+    for states in _state_blocks(equations, signal, times, samples):
+        if isinstance(states, Failure):
+            raise _error(states)
+        if not states.size:
+            continue
+        inputs = samples[:, done:done + states.shape[1]]
+        outputs = equations.output(states[:, :len(t) - done], inputs) + D @ inputs
+        is_defined = np.isfinite(outputs).all(axis=0)
+        if not is_defined.all():
+            cause = Cause.UNDEFINED if np.isfinite(states).all() else Cause.DIVERGES
+            raise _error(Failure(cause, t[done + is_defined.argmin()]))
+        yield outputs
+        done += states.shape[1]
+        if len(t) == 1:
+            return
 
 
-def _stepped(model: LTIModel, mu: Mu, t: np.ndarray, signal: Input) -> np.ndarray:
-    steps = (t - t[0]) / model.sampling_time
-    if np.abs(steps - steps.round()).max() > SQUARED * max(steps[-1], 1):
-        raise LSMMError(f'The model is in discrete time, so t must advance by multiples of {model.sampling_time:g}.')
-    steps = steps.round().astype(int)
-    check_size(steps[-1] * (model.dim_input + model.dim_output), f'A run of {steps[-1]} steps', 'shorten t')
-    A, B, C, D, E = (getattr(model, name).assemble(mu) for name in 'ABCDE')
-    times = t[0] + model.sampling_time * np.arange(steps[-1] + 1)
-    times[steps] = t
-    U, outputs = signal(times), []
-    x = A.source.zeros() if model.initial_data is None else model.initial_data.as_range_array(mu)
-    for u in U.T:
-        outputs.append(C.apply(x).to_numpy())
-        x = E.apply_inverse(A.apply(x) + B.apply(B.source.from_numpy(u[:, None])))
-    return (np.hstack(outputs) + feedthrough_of(D) @ U)[:, steps]
+def state_space_model(model: Model | ForeignSystem, mu: MuLike) -> tuple[LTIModel | InstationaryModel, Mu]:
+    """Any model that can be simulated, as one of two classes, and its checked parameter values."""
+    converted = from_other_library(model)
+    if isinstance(converted, BilinearModel):
+        return instationary_of(converted, parse_mu(converted, mu)), Mu()
+    if isinstance(converted, SecondOrderModel):
+        converted = converted.to_lti()
+    if not isinstance(converted, LTIModel | InstationaryModel):
+        raise LSMMError(f'A {type(converted).__name__} has no state to simulate; pass a state-space model, such as a '
+                        'reduced one.')
+    return converted, parse_mu(converted, mu)
+
+
+def _without_feedthrough(model: LTIModel, mu: Mu) -> InstationaryModel:
+    A, B, C, E = (getattr(model, name).assemble(mu) for name in 'ABCE')
+    start = A.source.zeros() if model.initial_data is None else model.initial_data.as_range_array(mu)
+    return InstationaryModel(T=1, initial_data=start, operator=-A, rhs=LinearInputOperator(B), mass=E,
+                             time_stepper=ImplicitEulerTimeStepper(1), output_functional=C)
+
+
+def _error(failure: Failure) -> LSMMError:
+    remedy = ', or ask for more times' if failure.cause is Cause.EXHAUSTED else ''
+    return LSMMError(f'The simulation fails: {failure}. Check the model and the input there{remedy}.')
+
+
+def _state_blocks(equations: Equations, signal: PiecewisePolynomial, t: np.ndarray, samples: np.ndarray,
+                  ) -> Iterator[np.ndarray | Failure]:
+    """Yield the states at the times `t`, in blocks of shape (order, times), by the first method that applies."""
+    start = equations.initial_state(samples[:, 0])
+    dynamics = _small_linear_dynamics(equations)
+    if dynamics is not None:
+        yield from linear.exact_states(dynamics, start, signal, t, samples)
+        return
+
+    parts = polynomial_parts(equations.model)
+    if parts is not None and isinstance(parts[0], PolynomialField):
+        yield from polynomial_states(Problem(parts[0], parts[1], signal, t), start)
+        return
+
+    states = single_run(equations, start, signal, t, TOLERANCE)
+    blocks = _integrated_states(equations, start, signal, t) if states is None else [states]
+    field = equations.model.operator
+    is_in_range = True
+    for block in blocks:
+        if isinstance(field, PolynomialField) and not isinstance(block, Failure):  # The user has changed its output.
+            is_in_range &= field.is_in_range(block)
+        yield block
+    if not is_in_range:
+        warn_of_range()
+
+
+def _small_linear_dynamics(equations: Equations) -> linear.ExplicitDynamics | None:
+    """The dynamics, if they can be stepped exactly. Their last input is 1, and carries a constant load."""
+    matrices = equations.linear_matrices() if equations.order <= linear.MAX_ORDER else None
+    if matrices is None:
+        return None
+    A, loads = matrices
+    mass = equations.stored_mass
+    return linear.explicit_dynamics(dense(A), loads, None if mass is None else dense(mass))
+
+
+def _integrated_states(equations: Equations, start: np.ndarray, signal: PiecewisePolynomial, t: np.ndarray,
+                       ) -> Iterator[np.ndarray | Failure]:
+    """By the general integrator, which stops at each break of the input."""
+    stops = np.union1d(t, signal.breaks)
+    is_wanted = np.isin(stops, t)
+    for progress in integrate(equations, start, [Course(stops, signal)], TOLERANCE, EFFORT):
+        if progress.failures:
+            yield progress.failures[0]
+            return
+        if is_wanted[progress.numbers[0]]:
+            yield progress.states.T

@@ -7,9 +7,12 @@ import numpy as np
 import scipy.sparse as sps
 from scipy.sparse.linalg import splu
 
-from pymor_lsmm.algebra.radau import COMPLEX_SHIFT, REAL_SHIFT
+from pymor_lsmm.algebra.radau import ORDER_FIVE
 from pymor_lsmm.algebra.rounding import CHAINED
 from pymor_lsmm.aliases import Matrix
+
+REAL_SHIFT = ORDER_FIVE.shifts[0].real
+COMPLEX_SHIFT = ORDER_FIVE.shifts[1]
 
 
 class System(Protocol):

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import scipy.signal
+import scipy.sparse as sps
 from helpers import random_matrices, relative
 from pymor.models.iosys import LTIModel, SecondOrderModel
 from pymor.parameters.functionals import ProjectionParameterFunctional
@@ -17,7 +18,7 @@ def test_samples_are_joined_by_lines_as_in_scipy():
     U = np.random.default_rng(0).normal(size=(2, len(TIMES)))
     exact = scipy.signal.lsim(matrices, U.T, TIMES)[1].T
     for model in (LTIModel.from_matrices(*matrices), scipy.signal.StateSpace(*matrices)):
-        assert relative(simulate(model, TIMES, U), exact) < 1e-6
+        assert relative(simulate(model, TIMES, U), exact) < 1e-12
 
 
 def test_a_discrete_model_is_stepped():
@@ -59,7 +60,6 @@ def test_a_blow_up_is_named_with_its_time():
         simulate(nonlinear_model(lambda x, u: u + x**2, [[1]], 1), TIMES, 1)
 
 
-@pytest.mark.slow
 def test_empty_tanks_fill_from_a_smooth_start():
     def f(x, u):
         return -np.diff(np.r_[u, 0.01 * np.sqrt(np.maximum(x, 0))]) / 0.5
@@ -72,9 +72,48 @@ def test_empty_tanks_fill_from_a_smooth_start():
     assert relative(simulate(nonlinear_model(f, np.eye(2), 2), t, inflow), exact) < 1e-5
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize('rate', [0.0, 0.002, 1.0])
-def test_a_long_record_is_run_in_pieces_that_join(rate):
+def test_a_long_record_does_not_drift(rate):
     t = 0.1 * np.arange(1300)
     y = simulate(nonlinear_model(lambda x, u: u - rate * x, [[1]], 1, vectorized=True, initial_data=[2]), t, np.sin(t))
     assert np.abs(y[0] - scipy.signal.lsim((-rate, 1, 1, 0), np.sin(t), t, X0=[2])[1]).max() < 1e-6
+
+
+def test_held_samples_and_a_held_function():
+    u = np.random.default_rng(0).normal(size=len(TIMES))
+    exact = scipy.signal.lsim((-1.0, 1.0, 1.0, 0.0), u, TIMES, interp=False)[1]
+    assert np.abs(simulate(LAG, TIMES, u, hold=True) - exact).max() < 1e-6
+    assert np.array_equal(simulate(LAG, TIMES, np.sin, hold=True), simulate(LAG, TIMES, np.sin(TIMES), hold=True))
+    with pytest.raises(LSMMError, match='True or False'):
+        simulate(LAG, TIMES, u, hold='linear')
+
+
+def test_a_discrete_model_holds_its_input_over_the_steps_that_the_times_skip():
+    A, B, C = random_matrices(4)
+    model = LTIModel.from_matrices(A / 9, B, C, np.ones((1, 1)), 2 * np.eye(4), sampling_time=0.1)
+    exact = scipy.signal.dlsim((A / 18, B / 2, C, 1, 0.1), [1, 1, 1, 5, 5, 2])[1].T
+    assert relative(simulate(model, [0, 0.3, 0.5], [1, 5, 2], hold=True), exact[:, [0, 3, 5]]) < 1e-13
+
+
+def test_one_time_gives_the_initial_output():
+    assert simulate(nonlinear_model(lambda x, u: u - x, lambda x, u: x + u, 1, initial_data=[2]), [7], np.sqrt) == (
+        pytest.approx(2 + 7**0.5))
+
+
+@pytest.mark.parametrize('hold', [False, True])
+def test_a_large_sparse_model_and_a_descriptor_model_take_the_integrator(hold):
+    rates = np.geomspace(0.5, 5, 600)
+    large = LTIModel.from_matrices(sps.diags_array(-rates, format='csc'), np.ones((600, 1)), np.eye(1, 600))
+    descriptor = nonlinear_model(lambda x, u: np.array([x[1] - x[0] / 2, u[0] - x[1]]), [[1, 0]], 2,
+                                 mass=np.diag([1.0, 0]), vectorized=True)
+    t = TIMES[:8]
+    exact = scipy.signal.lsim((-0.5, 1, 1, 0), np.cos(5 * t), t, interp=not hold)[1]
+    for model in (large, descriptor):
+        assert np.abs(simulate(model, t, np.cos(5 * t), hold=hold) - exact).max() < 1e-6
+
+
+def test_a_state_that_moves_far_less_than_its_linearization_is_still_accurate():
+    model = nonlinear_model(lambda x, u: u - 1e12 * x**3, [[1]], 1, vectorized=True)
+    t = np.linspace(0, 3, 7)
+    exact = solve_ivp(lambda s, x: np.sin(3 * s) - 1e12 * x**3, (0, 3), [0], 'LSODA', t, rtol=1e-10, atol=1e-14).y
+    assert relative(simulate(model, t, lambda s: np.sin(3 * s)), exact) < 1e-5
