@@ -14,6 +14,7 @@ from pymor_lsmm.pickles import register_former_names
 from pymor_lsmm.reductors.linear import LSMMReductor
 from pymor_lsmm.reductors.nonlinear import NonlinearLSMMReductor
 from pymor_lsmm.reductors.structured import StructuredLSMMReductor
+from pymor_lsmm.simulation.control import to_control
 from pymor_lsmm.simulation.simulate import simulate
 from pymor_lsmm.study.comparison import compare
 
@@ -34,6 +35,7 @@ __all__ = [
     'nonlinear_model',
     'save_model',
     'simulate',
+    'to_control',
 ]
 
 register_former_names()
