@@ -199,8 +199,11 @@ def _checked(matrix: Matrix, key: str) -> Matrix:
     """The matrix in double precision. It must be finite, and real unless it is a K with hysteretic damping."""
     if key == 'K' and np.iscomplexobj(matrix):
         return checked_matrix(matrix.real, key) + 1j * checked_matrix(matrix.imag, key)
-    if isinstance(matrix, np.ndarray) and matrix.dtype == float and np.isfinite(matrix).all():
-        return matrix  # A copy would double the memory that a large matrix takes.
+    entries = matrix.data if getattr(matrix, 'format', None) == 'csc' else matrix
+    if isinstance(entries, np.ndarray) and entries.dtype == float and entries.size:
+        extremes = [entries.min(), entries.max()]
+        if np.isfinite(extremes).all():
+            return matrix  # A copy would double the memory that a large matrix takes.
     return checked_matrix(matrix, key)
 
 

@@ -14,7 +14,7 @@ from pymor_lsmm.files.linear_variables import MAX_STATES, linear_model_from
 from pymor_lsmm.files.read.options import Contents, Options
 from pymor_lsmm.files.read.text import check_last_number, ends_with_line_break, read_text
 
-MAX_BYTES = 2**30
+MAX_BYTES = 2**28
 
 _MEMBER_NAME = re.compile(r'(?P<prefix>|.*[._-])(?P<letter>[A-EKM])(?P<suffix>\.mtx|\.mm|)', re.IGNORECASE)
 
@@ -82,17 +82,10 @@ def _warn_of_unread_members(files: dict[str, Path]) -> None:
 
 def _read_matrix(path: Path) -> Matrix:
     """SciPy's reader stops in silence at a character that it does not expect, so the text is checked first."""
-    first_line, _, rest = read_text(path, MAX_BYTES).lstrip().partition('\n')
-    banner = _parse_banner(first_line, path)
-    without_comments = re.sub(r'(?m)^[ \t]*(%.*)?\n', '', rest + '\n')
-    body = without_comments.lower().replace('d', 'e')  # Fortran writes exponents with a D.
+    banner, body = _banner_and_body(path)
     _check_numbers(body, banner, path)
-    size_line, _, entries = body.partition('\n')
-    if not ends_with_line_break(rest):
-        check_last_number(re.findall(r'(\S+)[ \t]*\n', entries[-2000:])[1:])
     try:
-        sizes = [int(word) for word in size_line.split()]
-        _check_entries(entries, sizes, banner, path)
+        _check_entries(body, banner, path)
         matrix = _parse(banner, body)
     except LSMMError:
         raise
@@ -101,6 +94,20 @@ def _read_matrix(path: Path) -> Matrix:
     if scipy.sparse.issparse(matrix) and banner.symmetry != 'general':
         _check_one_triangle(_parse(banner._replace(symmetry='general'), body), path)
     return matrix
+
+
+def _banner_and_body(path: Path) -> tuple[Banner, str]:
+    """The body is the line of sizes and the entries, in lower case and without comments."""
+    first_line, _, text = read_text(path, MAX_BYTES).lstrip().lower().partition('\n')
+    banner = _parse_banner(first_line, path)
+    is_closed = ends_with_line_break(text)
+    # Each step replaces the text, so that few copies of it are in memory.
+    text = re.sub(r'(?m)^[ \t]*(%.*)?\n', '', text + '\n')
+    text = text.replace('d', 'e')  # Fortran writes exponents with a D.
+    if not is_closed:
+        last_entries = text[max(text.find('\n'), len(text) - 2000):]
+        check_last_number(re.findall(r'(\S+)[ \t]*\n', last_entries)[1:])
+    return banner, text
 
 
 def _parse_banner(line: str, path: Path) -> Banner:
@@ -119,8 +126,10 @@ def _check_numbers(body: str, banner: Banner, path: Path) -> None:
                         'decimal points, and spaces between numbers.')
 
 
-def _check_entries(entries: str, sizes: list[int], banner: Banner, path: Path) -> None:
-    """Check that the lines of `entries` are as many and as long as the declared `sizes` call for."""
+def _check_entries(body: str, banner: Banner, path: Path) -> None:
+    """Check that the entries are as many, and their lines as long, as the first line of the `body` declares."""
+    size_line, _, entries = body.partition('\n')
+    sizes = [int(word) for word in size_line.split()]
     rows, columns, *listed = sizes  # Only a sparse matrix declares how many entries it lists.
     if max(rows, columns) > MAX_STATES:
         raise LSMMError(f'{path.name} declares {rows} x {columns}, beyond the limit of {MAX_STATES} rows or columns; '
@@ -146,9 +155,11 @@ def _check_entries(entries: str, sizes: list[int], banner: Banner, path: Path) -
 
 
 def _parse(banner: Banner, body: str) -> Matrix:
-    without_plus_signs = re.sub(r'(?<!e)\+', '', body)
-    text = f'%%MatrixMarket {" ".join(banner)}\n{without_plus_signs}'
-    return scipy.io.mmread(io.BytesIO(text.encode()), spmatrix=False)
+    file = io.BytesIO()
+    file.write(f'%%MatrixMarket {" ".join(banner)}\n'.encode())
+    file.write(body.replace('+', '').encode())  # SciPy takes no plus sign before a number.
+    file.seek(0)
+    return scipy.io.mmread(file, spmatrix=False)
 
 
 def _check_one_triangle(listed: scipy.sparse.coo_array, path: Path) -> None:

@@ -7,6 +7,7 @@ scikit-rf 2.3 is not used, as it misreads version 1 Y, H and G, triangular two-p
 """
 
 import re
+from array import array
 from pathlib import Path
 from typing import NamedTuple
 
@@ -45,9 +46,26 @@ class OptionLine(NamedTuple):
     reference: list[str]
 
 
-class DataLine(NamedTuple):
-    number: int
-    words: list[str]
+class DataLines:
+    """All numbers of the network data in a row, with the number of each line and the count of numbers on it.
+
+    Arrays take a tenth of the memory that lists of words would.
+    """
+
+    def __init__(self) -> None:
+        self.values = array('d')
+        self.line_numbers = array('i')
+        self.counts = array('i')
+
+    def append(self, line_number: int, line: str) -> None:
+        words = line.split()
+        try:
+            self.values.extend(map(float, words))
+        except ValueError as error:
+            raise LSMMError(f'Line {line_number} is not valid Touchstone ({str(error)[:70]}); use decimal points, and '
+                            'spaces between numbers.') from error
+        self.line_numbers.append(line_number)
+        self.counts.append(len(words))
 
 
 class Mode(NamedTuple):
@@ -93,10 +111,9 @@ def read(path: Path, options: Options) -> Contents:
     """The scattering parameters at s = 2 pi i f, for the file's own reference resistances."""
     options.allow_only('sweep', holds='a network in its own units')
     text = read_text(path, MAX_BYTES).lower()
-    without_comments = re.sub(r'!.*', '', text)
-    _check_ending(text, without_comments)
-    option_line, keywords, lines = _split_sections(without_comments)
-    ports = _number_of_ports(path, keywords, characters=len(without_comments))
+    _check_ending(text[-4000:])
+    option_line, keywords, lines = _split_sections(re.sub(r'!.*', '', text))
+    ports = _number_of_ports(path, keywords, characters=len(text))
     frequencies, matrices = _network_data(lines, ports, option_line.form, keywords)
 
     modes = _modes(keywords, ports)
@@ -117,22 +134,24 @@ def read(path: Path, options: Options) -> Contents:
     return Contents(tagged(NetworkSamples(*samples), 'S', reference[by_port]))
 
 
-def _check_ending(text: str, without_comments: str) -> None:
-    ends_in_number = text[-1:] == without_comments[-1:] and not text.endswith(']')
-    if ends_in_number and not ends_with_line_break(text):
-        line_ends = re.findall(r'(?m)(\d\S*)[ \t]*$', without_comments[-4000:])
+def _check_ending(tail: str) -> None:
+    last_line = tail.rpartition('\n')[2]
+    ends_in_number = '!' not in last_line and not last_line.endswith(']')
+    if ends_in_number and not ends_with_line_break(tail):
+        line_ends = re.findall(r'(?m)(\d\S*)[ \t]*$', re.sub(r'!.*', '', tail))
         check_last_number(line_ends[1:])
 
 
-def _split_sections(text: str) -> tuple[OptionLine, Keywords, list[DataLine]]:
+def _split_sections(text: str) -> tuple[OptionLine, Keywords, DataLines]:
     """The first option line, the keywords, and the lines of network data."""
     # The block of information is skipped. Its line breaks stay, so that errors name the right line.
     text = re.sub(r'(?s)\[begin.information\].*?\[end.information\]', lambda block: '\n' * block[0].count('\n'), text)
     option_line = None
     keywords = Keywords()
-    lines = []
+    lines = DataLines()
     keyword = ''
-    for number, line in enumerate(map(str.strip, text.split('\n')), start=1):
+    for number, match in enumerate(re.finditer(r'(?m)^.*', text), start=1):
+        line = match[0].strip()
         if not line:
             continue
         if line.startswith('#'):
@@ -148,8 +167,8 @@ def _split_sections(text: str) -> tuple[OptionLine, Keywords, list[DataLine]]:
         elif keywords.lacks_words(keyword):
             keywords[keyword] += line.split()
         elif keyword != 'noise data':
-            lines.append(DataLine(number, line.split()))
-    if not lines:
+            lines.append(number, line)
+    if not lines.values:
         raise LSMMError('It holds no numbers, so it is empty or cut off; export it again.')
     if option_line is None:
         warn('It has no option line, so the defaults of the format hold: GHz, S parameters as magnitude and angle, and '
@@ -187,7 +206,7 @@ def _number_of_ports(path: Path, keywords: Keywords, characters: int) -> int:
     return ports
 
 
-def _network_data(lines: list[DataLine], ports: int, form: str, keywords: Keywords) -> tuple[np.ndarray, np.ndarray]:
+def _network_data(lines: DataLines, ports: int, form: str, keywords: Keywords) -> tuple[np.ndarray, np.ndarray]:
     """The frequencies in the file's unit, and the matrices in shape (frequencies, ports, ports)."""
     layout = keywords.choice('matrix format', ('full', 'lower', 'upper'), default='full')
     if layout == 'lower':
@@ -196,9 +215,10 @@ def _network_data(lines: list[DataLine], ports: int, form: str, keywords: Keywor
         rows, columns = np.triu_indices(ports)
     else:
         rows, columns = np.divmod(np.arange(ports**2), ports)
+    counts = np.asarray(lines.counts)
     if keywords.is_version_1 and ports == 2:
-        lines = _without_noise_data(lines)
-    table = _one_row_per_frequency(lines, width=1 + 2 * len(rows))
+        counts = counts[:_start_of_noise_data(lines)]
+    table = _one_row_per_frequency(lines, counts, width=1 + 2 * len(rows))
     if keywords.count('number of frequencies') not in (None, len(table)):
         raise LSMMError(f'It holds {len(table)} frequencies and declares another number, so it is cut off; '
                         'export it again.')
@@ -219,41 +239,33 @@ def _lists_21_before_12(keywords: Keywords) -> bool:
     return keywords.choice('two port data order', ('12_21', '21_12'), default='21_12') == '21_12'
 
 
-def _numbers(line: DataLine) -> list[float]:
-    try:
-        return [float(word) for word in line.words]
-    except ValueError as error:
-        raise LSMMError(f'Line {line.number} is not valid Touchstone ({str(error)[:70]}); use decimal points, and '
-                        'spaces between numbers.') from error
-
-
-def _without_noise_data(lines: list[DataLine]) -> list[DataLine]:
-    """Version 1 has no keyword for the noise data of a two-port.
+def _start_of_noise_data(lines: DataLines) -> int:
+    """The count of lines before the noise data of a two-port, for which version 1 has no keyword.
 
     They are the last lines of five numbers each, and begin at a frequency no higher than the last of the network.
     """
-    end = len(lines)
-    while end > 0 and len(lines[end - 1].words) == 5:
-        end -= 1
-    if end in (0, len(lines)):
-        return lines
-    # The nine numbers of the last frequency may be spread over as many lines.
-    last_numbers = [number for line in lines[max(end - 9, 0):end] for number in _numbers(line)]
-    last_frequency = last_numbers[-9:][0]
-    return lines[:end] if _numbers(lines[end])[0] <= last_frequency else lines
+    total = len(lines.counts)
+    start = total
+    while start > 0 and lines.counts[start - 1] == 5:
+        start -= 1
+    if start in (0, total):
+        return total
+    first_value = len(lines.values) - 5 * (total - start)
+    last_network_frequency = lines.values[max(first_value - 9, 0)]
+    return start if lines.values[first_value] <= last_network_frequency else total
 
 
-def _one_row_per_frequency(lines: list[DataLine], width: int) -> np.ndarray:
-    """The `width` numbers of a frequency may run over several lines, but begin on a new one."""
-    numbers: list[float] = []
-    for line in lines:
-        if len(numbers) % width + len(line.words) > width:
-            raise LSMMError(f'Line {line.number} does not fit {width} numbers for each frequency, so the file is '
-                            'damaged, or has another number of ports than it declares; export it again.')
-        numbers += _numbers(line)
-    if len(numbers) % width:
+def _one_row_per_frequency(lines: DataLines, counts: np.ndarray, width: int) -> np.ndarray:
+    """The first lines, which have these `counts`. A frequency may run over several lines, but begins on a new one."""
+    ends = np.cumsum(counts, dtype=int)
+    starts = ends - counts
+    overlong = np.flatnonzero(starts % width + counts > width)
+    if overlong.size:
+        raise LSMMError(f'Line {lines.line_numbers[overlong[0]]} does not fit {width} numbers for each frequency, so '
+                        'the file is damaged, or has another number of ports than it declares; export it again.')
+    if ends[-1] % width:
         raise LSMMError('Its last frequency is cut off; export it again.')
-    table = np.reshape(numbers, (-1, width))
+    table = np.asarray(lines.values)[:ends[-1]].reshape(-1, width)
     finite_array(table[:, 0], 'frequency')
     return table
 
