@@ -37,17 +37,21 @@ app = App(name='pymor-lsmm', help='Model reduction by least squares moment match
 
 PLOT_FORMATS = ('.png', '.pdf', '.svg')
 
-_PLAIN = {'poles': 'optimal', 'stable': True, 'fit_feedthrough': False, 'passive': False, 'max_gain': None,
-          'norm': 'h2', 'atol': None, 'exact': []}
+_DEFAULT_REQUEST = {'poles': 'optimal', 'stable': True, 'fit_feedthrough': False, 'passive': False, 'max_gain': None,
+                    'norm': 'h2', 'atol': None, 'exact': []}
+"""The further arguments of `LSMMReductor.reduce` if no option sets them. The other reductors take none."""
 
 PLOTTED = 20_000
-"""The samples of a time record that are drawn."""
+"""The most samples of a time record that are drawn."""
 
 
 def _check_outputs(model: Path, plot: Path | None, other: Path | None) -> None:
+    """Refuse output paths that cannot be written or would overwrite the input, before any work is done."""
     if plot is not None and plot.suffix.lower() not in PLOT_FORMATS:
         raise LSMMError(f'{plot} does not end in {", ".join(PLOT_FORMATS)}; rename it.')
-    inputs = [model, *(market.find_set(model).values() if model.suffix.lower() != '.mat' else ())]
+    inputs = [model]
+    if model.suffix.lower() != '.mat':  # A Matrix Market model is a set of files.
+        inputs += market.find_set(model).values()
     for path in filter(None, (plot, other)):
         check_writable(path)
         if any(path.exists() and file.exists() and path.samefile(file) for file in inputs):
@@ -55,6 +59,7 @@ def _check_outputs(model: Path, plot: Path | None, other: Path | None) -> None:
 
 
 def _numbers(words: list[str], flag: str, names: str) -> list[complex]:
+    """The complex numbers after `flag`. `names` lists, for the message, the words that it takes besides."""
     try:
         return [complex(part.replace('i', 'j')) for word in words for part in word.split(',') if part]
     except ValueError as error:
@@ -111,20 +116,27 @@ def reduce(model: Path, /, *, order: int | None = None, tol: float | None = None
     _check_outputs(model, plot, output)
     if output is not None:
         check_model_name(output)
-    choice, points = _parse_poles(poles), _numbers(exact or [], '--exact', '')
+    choice = _parse_poles(poles)
+    points = _numbers(exact or [], '--exact', names='')
     if order is None and tol is None and atol is None and isinstance(choice, str):
         raise LSMMError('Give --order or --tol.')
     fom, options = (source or Source()).load(model)
     kind, reference = ports_of(fom)
     if passive and kind == 'S':
-        passive, max_gain = False, min(max_gain or 1, 1)
+        # Scattering parameters are passive if their gain is at most 1.
+        passive = False
+        max_gain = min(max_gain or 1, 1)
     request: dict[str, Any] = {'poles': choice, 'stable': not unstable, 'fit_feedthrough': fit_feedthrough,
                                'passive': passive, 'max_gain': max_gain, 'norm': norm, 'atol': atol, 'exact': points}
-    reductor = _reductor(fom, options, request, keep_structure, nonlinear)
-    rom = reductor.reduce(order, tol=tol, **request if isinstance(reductor, LSMMReductor) else {})
+    reductor = _reductor(fom, options, request, keep_structure=keep_structure, nonlinear=nonlinear)
+    if isinstance(reductor, LSMMReductor):
+        rom = reductor.reduce(order, tol=tol, **request)
+        generator_size = f', nu = {reductor.generator.dim}'
+    else:
+        rom = reductor.reduce(order, tol=tol)
+        generator_size = ''
     size = f'{np.size(fom[0])} samples' if isinstance(fom, Samples | Records) else f'{fom.order} states'
-    print(f'{model.name}: {size}, {rom.dim_input} in, {rom.dim_output} out'
-          + (f', nu = {reductor.generator.dim}' if isinstance(reductor, LSMMReductor) else ''))
+    print(f'{model.name}: {size}, {rom.dim_input} in, {rom.dim_output} out{generator_size}')
     print(reductor.report)
     if output is not None:
         save_model(output, rom, ports=kind, reference=reference)
@@ -134,11 +146,12 @@ def reduce(model: Path, /, *, order: int | None = None, tol: float | None = None
         print(f'Wrote {plot}')
 
 
-def _reductor(fom: Any, options: PointOptions, request: dict[str, Any], keep_structure: bool, nonlinear: bool,
+def _reductor(fom: Any, options: PointOptions, request: dict[str, Any], *, keep_structure: bool, nonlinear: bool,
               ) -> LSMMReductor | StructuredLSMMReductor | NonlinearLSMMReductor:
     if not (keep_structure or nonlinear):
         return LSMMReductor(fom, **options)
-    if request != _PLAIN or (nonlinear and (keep_structure or any(options.values()))):
+    has_linear_options = keep_structure or any(options.values())
+    if request != _DEFAULT_REQUEST or (nonlinear and has_linear_options):
         raise LSMMError('--keep-structure takes only an order, a tolerance and frequencies, and --nonlinear only the '
                         'first two; drop the other options.')
     if not isinstance(fom, Records if nonlinear else SecondOrderModel | PHLTIModel):
@@ -148,6 +161,7 @@ def _reductor(fom: Any, options: PointOptions, request: dict[str, Any], keep_str
 
 
 def _draw(reductor: Any, rom: Any, options: PointOptions, path: Path) -> None:
+    """Plot `rom` beside the time record or the frequency response that it was fitted to."""
     if isinstance(rom, InstationaryModel):
         t, u, y, _ = parse_records(reductor.fom)[0].take(slice(PLOTTED))
         draw_record(t, u, y, simulate(rom, t, u), path)

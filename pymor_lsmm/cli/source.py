@@ -96,12 +96,13 @@ class Source:
             raise LSMMError(f'{path} holds a nonlinear reduced model; the command line takes linear models and data.')
         if self.ports or self.kind or self.reference:
             fom = self._network(fom)
-        w = list(map(_rad_per_s, self.frequencies or ()))
-        return fom, {'generator': SignalGenerator.from_frequencies(w) if w else None,
-                     'band': self.band and (_rad_per_s(self.band[0]), _rad_per_s(self.band[1])),
-                     'weights': 'relative' if self.relative else None}
+        frequencies = [_rad_per_s(word) for word in self.frequencies or ()]
+        generator = SignalGenerator.from_frequencies(frequencies) if frequencies else None
+        band = None if self.band is None else (_rad_per_s(self.band[0]), _rad_per_s(self.band[1]))
+        return fom, PointOptions(generator=generator, band=band, weights='relative' if self.relative else None)
 
     def _network(self, fom: StateSpaceModel | Samples | Records) -> StateSpaceModel | Samples:
+        """Apply --ports, --kind and --reference."""
         if isinstance(fom, Records):
             raise LSMMError('A time record has no ports; drop --ports, --kind and --reference.')
         kind, reference = ports_of(fom)
@@ -112,18 +113,22 @@ class Source:
             raise LSMMError(f'The file states that it holds {kind} parameters, and their reference; drop --kind and '
                             '--reference.')
         kept = np.array(self.ports or range(1, min(shape) + 1)) - 1
-        if len(set(kept) & set(range(min(shape)))) < len(kept):
+        are_distinct = len(set(kept)) == len(kept)
+        if not are_distinct or kept.min() < 0 or kept.max() >= min(shape):
             raise LSMMError(f'--ports must list different numbers from 1 to {min(shape)}.')
         reference = None if reference is None else reference[kept]
         if not isinstance(fom, Samples):
             return tagged(_with_ports(fom, kept) if self.ports else fom, kind, reference)
         H = np.asarray(fom.H)[:, kept][:, :, kept]
         if self.kind is not None and self.kind != kind and reference is not None:
-            H, kind, reference = from_scattering(H, self.kind, reference), self.kind, None
+            H = from_scattering(H, self.kind, reference)
+            kind = self.kind
+            reference = None
         return tagged(NetworkSamples(fom.s, H, fom.sampling_time), kind, reference)
 
 
 def _with_ports(fom: StateSpaceModel, kept: np.ndarray) -> LTIModel:
+    """`fom` with only the inputs and outputs whose indices are `kept`."""
     if type(fom) is not LTIModel:
         raise LSMMError('--ports takes samples or a first-order model; save the matrices of those ports alone.')
     A, B, C, D, E = fom.to_abcde_matrices()

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from pymor.models.iosys import PHLTIModel, SecondOrderModel
 from pymor.parallel.interface import WorkerPool
 from pymor.parameters.base import Mu
 
+from pymor_lsmm.algebra.descent import Progress, Stage, race
 from pymor_lsmm.aliases import StateSpaceModel
 from pymor_lsmm.errors import LSMMError, collected_warnings
 from pymor_lsmm.linear.fit.limits import Limit
@@ -200,16 +202,20 @@ def _descend_from_best(starts: Sequence[Sequence[Term]], order: int, data: Data)
     """Descend a little from the two best starts, unless one is far behind, and go on from the one that gets further."""
     steps = step_limit(starts[0], order, data)
 
-    def evaluator(terms: Sequence[Term]) -> Evaluator:
-        return Evaluator(terms, order, data)
+    def progress_of(descent: Descent) -> Progress[Descent]:
+        return Progress(descent, cost=descent.error, steps=descent.steps)
 
-    ranked = sorted((evaluated(evaluator(terms), terms) for terms in starts), key=lambda start: start.error)
-    least_error = ranked[0].error
-    if least_error == np.inf:
+    def advance(progress: Progress[Descent], max_steps: int) -> Progress[Descent]:
+        descent = progress.point
+        if descent.converged:
+            return progress
+        return progress_of(descend(Evaluator(descent.terms, order, data), descent, max_steps))
+
+    competitors = [progress_of(evaluated(Evaluator(terms, order, data), terms)) for terms in starts]
+    if all(competitor.cost == np.inf for competitor in competitors):
         raise UnstableFitError(f'No stable start of order {order} has this structure. If the model has no damping, add '
                                'some; else try another order, or use LSMMReductor.')
-    promising = [start for start in ranked[:2] if start.error <= 100 * least_error]
     with serial_blas():
-        rivals = [descend(evaluator(start.terms), start, steps // 4) for start in promising]
-        best = min(rivals, key=lambda rival: rival.error)
-        return best if best.converged else descend(evaluator(best.terms), best, steps)
+        winner = race(competitors, Stage(partial(advance, max_steps=steps // 4), keep=2, within=100),
+                      Stage(partial(advance, max_steps=steps), keep=1))
+    return winner.point._replace(steps=winner.steps)

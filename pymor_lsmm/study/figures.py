@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MAX_CHANNELS = 8
-"""The outputs, and the inputs, that are drawn."""
+"""The most outputs, and the most inputs, that are drawn."""
 
 
 def _figure(width: float, height: float) -> 'Figure':
@@ -28,8 +28,11 @@ def _save(figure: 'Figure', path: Path) -> None:
 
 def draw_responses(table: Comparison, shape: tuple[int, int], kind: str | None, path: Path) -> None:
     """Magnitude and phase of one channel, or the magnitudes of all in this `shape`; below them, the errors."""
-    (rows, columns), several = np.minimum(shape, MAX_CHANNELS), len({row.order for row in table}) > 1
-    heights = [5 if rows * columns == 1 else max(2 * rows, 3), 3 + 3 * several]
+    rows, columns = np.minimum(shape, MAX_CHANNELS)
+    has_several_orders = len({row.order for row in table}) > 1
+    error_plots = 2 if has_several_orders else 1
+    response_height = 5 if rows * columns == 1 else max(2 * rows, 3)
+    heights = [response_height, 3 * error_plots]
     figure = _figure(max(9, 2.8 * columns), sum(heights))
     upper, lower = np.ravel(np.array(figure.subfigures(2, height_ratios=heights)))
     if rows * columns == 1:
@@ -41,9 +44,9 @@ def draw_responses(table: Comparison, shape: tuple[int, int], kind: str | None, 
             ax.tick_params(axis='x', which='minor', labelbottom=False)
             ax.set(title=f'{kind or "H"}({i + 1},{j + 1})', ylabel='' if j else 'magnitude',
                    xlabel='' if i < rows - 1 else 'frequency (rad/s)')
-    axes = lower.subplots(1 + several, squeeze=False)[:, 0]
+    axes = lower.subplots(error_plots, squeeze=False)[:, 0]
     table.plot_error(ax=axes[0])
-    if several:
+    if has_several_orders:
         table.plot_orders(ax=axes[1])
     _save(figure, path)
 

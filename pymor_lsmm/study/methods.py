@@ -27,6 +27,7 @@ from pymor_lsmm.aliases import LinearModel, MuLike, StateSpaceModel
 from pymor_lsmm.errors import LSMMError
 from pymor_lsmm.linear.points.options import PointOptions
 from pymor_lsmm.linear.response.responses import Response
+from pymor_lsmm.linear.response.system import System
 from pymor_lsmm.reductors.linear import LSMMReductor
 from pymor_lsmm.reductors.structured import StructuredLSMMReductor
 from pymor_lsmm.solvers.matrices import dense, feedthrough_of, matrix_of
@@ -43,27 +44,38 @@ MAX_LOEWNER_ROWS = 600
 
 
 def fresh_model(fom: Model, response: Response, mu: MuLike) -> LinearModel:
-    """A copy of `fom` at its parameter values that shares no cache; an `LTIModel` if it has states. Samples stay."""
+    """A copy of `fom` at its parameter values that shares no cache with it. If it has states, this is an `LTIModel`."""
     if response.samples is not None:
         return fom
-    if response.system is None:
-        function = getattr(fom, 'transfer_function', fom)
-        return fom.with_() if not fom.parametric else TransferFunction(
-            fom.dim_input, fom.dim_output, partial(function.eval_tf, mu=mu),
-            function.dtf and partial(function.eval_dtf, mu=mu), sampling_time=fom.sampling_time)
-    model = response.system.model
-    operators = {name: getattr(model, name).assemble(response.system.mu) for name in 'ABCDE'}
+    if response.system is not None:
+        return _fresh_state_space_model(response.system)
+    if not fom.parametric:
+        return fom.with_()
+    function = getattr(fom, 'transfer_function', fom)
+    derivative = None if function.dtf is None else partial(function.eval_dtf, mu=mu)
+    return TransferFunction(fom.dim_input, fom.dim_output, partial(function.eval_tf, mu=mu), derivative,
+                            sampling_time=fom.sampling_time)
+
+
+def _fresh_state_space_model(system: System) -> LTIModel:
+    """Operators are copied as matrices if all can be, in the formats that pyMOR's reductors are fastest with."""
+    model = system.model
+    operators = {name: getattr(model, name).assemble(system.mu) for name in 'ABCDE'}
     matrices = {name: matrix_of(operator, name) for name, operator in operators.items()}
     if all(matrix is not None for matrix in matrices.values()):
-        copies = {name: NumpyMatrixOperator(sps.csc_matrix(M) if sps.issparse(M) and name in 'AE' else dense(M))
-                  for name, M in matrices.items()}
-        operators = copies | {'D': copies['D'] if response.system.D.any() else None,
-                              'E': None if response.system.pencil.explicit else copies['E']}
+        for name, matrix in matrices.items():
+            stays_sparse = name in 'AE' and sps.issparse(matrix)
+            operators[name] = NumpyMatrixOperator(sps.csc_matrix(matrix) if stays_sparse else dense(matrix))
+        if not system.D.any():
+            operators['D'] = None
+        if system.pencil.explicit:
+            operators['E'] = None
     return LTIModel(**operators, sampling_time=model.sampling_time, shifted_system_solver=model.shifted_system_solver,
                     matrix_equation_solvers=model.matrix_equation_solvers, name=model.name)
 
 
 def _needs_states(reduce: Method) -> Method:
+    """`reduce`, with short refusals for the notes of the table in place of pyMOR's assertions."""
     def method(fom: LinearModel, r: int) -> StateSpaceModel:
         if not isinstance(fom, LTIModel):
             raise LSMMError('needs a state-space model')
@@ -93,8 +105,11 @@ def _loewner(points: np.ndarray, response: Response) -> Method:
     points = points[np.unique(np.linspace(0, len(points) - 1, count).round().astype(int))]
 
     def method(fom: Model, r: int) -> LTIModel:
-        samples = response.at(points) if response.samples is not None else np.array(
-            [getattr(fom, 'transfer_function', fom).eval_tf(s) - response.D for s in points])
+        if response.samples is not None:
+            samples = response.at(points)
+        else:
+            function = getattr(fom, 'transfer_function', fom)
+            samples = np.array([function.eval_tf(s) - response.D for s in points])
         A, B, C, _, E = LoewnerReductor(points, samples).reduce(r).to_matrices()
         return LTIModel.from_matrices(A, B, C, response.D.copy(), E, sampling_time=response.sampling_time)
 
@@ -102,63 +117,79 @@ def _loewner(points: np.ndarray, response: Response) -> Method:
 
 
 def _spectral_factor(fom: PHLTIModel, r: int) -> LTIModel:
-    """Its Riccati equation needs a little loss in D."""
+    """The Riccati equation of this method needs a positive definite D + D^T, so a tiny one is added meanwhile."""
     lossy = fom.with_(S=fom.S + NumpyMatrixOperator(CHAINED * np.eye(fom.dim_input)))
     rom = SpectralFactorReductor(lossy).reduce(lambda factor, _: IRKAReductor(factor).reduce(r))
     return rom.with_(D=fom.D)
 
 
 def _prbt(fom: LTIModel, r: int) -> LTIModel:
+    """Positive real balanced truncation, with a tiny D for the same reason."""
     lossless = not feedthrough_of(fom.D).any()
     lossy = fom.with_(D=NumpyMatrixOperator(CHAINED * np.eye(fom.dim_input))) if lossless else fom
     return PRBTReductor(lossy).reduce(r).with_(D=fom.D)
 
 
-def _structured_methods(fom: Model, mu: MuLike, options: PointOptions) -> dict[str, Method]:
-    """Those that keep the class of `fom`. They reduce a copy of it, and not the `LTIModel` that they are given."""
-    def on_copy(reduce: Method) -> Method:
-        return lambda _, r: reduce(fom.with_(**{name: getattr(fom, name).assemble(mu) for name in names}), r)
+STATE_SPACE_PEERS: dict[str, Method] = {
+    'bt': _balanced,
+    'irka': lambda fom, r: IRKAReductor(fom).reduce(r),
+    'modal': _modal,
+    'prbt': _prbt,
+    'brbt': lambda fom, r: BRBTReductor(fom).reduce(r),
+}
+"""pyMOR's reductors for an `LTIModel`, by their names in `methods=`."""
 
-    def by(reductor: Callable[[StateSpaceModel], BasicObject]) -> Method:
+
+def _structured_methods(fom: Model, mu: MuLike, options: PointOptions) -> dict[str, Method]:
+    """The methods that keep the class of `fom`. They reduce a copy of it, not the `LTIModel` that they are given."""
+    def using(reductor: Callable[[StateSpaceModel], BasicObject]) -> Method:
         return lambda model, r: reductor(model).reduce(r)
 
-    methods = {'structured': by(partial(StructuredLSMMReductor, **options))}
+    methods = {'structured': using(partial(StructuredLSMMReductor, **options))}
     if isinstance(fom, SecondOrderModel):
-        names = ['M', 'E', 'K', 'B', 'Cp', 'Cv', 'D']
-        methods |= {f'sobt{kind}': by(getattr(sobt, f'SOBT{kind}Reductor'))
-                    for kind in ('', 'p', 'v', 'pv', 'vp', 'fv')}
-        methods['sor-irka'] = by(SORIRKAReductor)
+        operator_names = ['M', 'E', 'K', 'B', 'Cp', 'Cv', 'D']
+        for variant in ('', 'p', 'v', 'pv', 'vp', 'fv'):
+            methods[f'sobt{variant}'] = using(getattr(sobt, f'SOBT{variant}Reductor'))
+        methods['sor-irka'] = using(SORIRKAReductor)
     elif isinstance(fom, PHLTIModel):
-        names = list('JRGPSNEQ')
-        methods |= {'ph-irka': by(PHIRKAReductor), 'spectral factor': _spectral_factor}
+        operator_names = list('JRGPSNEQ')
+        methods['ph-irka'] = using(PHIRKAReductor)
+        methods['spectral factor'] = _spectral_factor
     else:
         return {}
-    return {name: on_copy(method) for name, method in methods.items()}
+
+    def on_copy(method: Method, _: LTIModel, r: int) -> StateSpaceModel:
+        operators = {name: getattr(fom, name).assemble(mu) for name in operator_names}
+        return method(fom.with_(**operators), r)
+
+    return {name: partial(on_copy, method) for name, method in methods.items()}
 
 
 def resolve_methods(methods: Methods | None, fom: LinearModel, response: Response, points: np.ndarray,
                     options: PointOptions) -> dict[str, Method]:
     """Labels and functions `(fom, r) -> rom`, from names, functions, or a mapping from labels to either."""
+    def own_method(**arguments: Any) -> Method:
+        return lambda fom, r: LSMMReductor(fom, **options).reduce(r, **arguments)
+
+    structured = _structured_methods(fom, response.system.mu if response.system else None, options)
+    by_name = {
+        'optimal': own_method(poles='optimal'),
+        'dominant': own_method(poles='dominant'),
+        'hinf': own_method(norm='hinf'),
+        'loewner': _loewner(points, response),
+        **{name: _needs_states(method) for name, method in STATE_SPACE_PEERS.items()},
+        **structured,
+    }
+
     def resolve(method: str | Method) -> Method:
         if callable(method):
             return method
         name = str(method).lower()
-        if name in NAMES[:2]:
-            return lambda fom, r: LSMMReductor(fom, **options).reduce(r, poles=name)
-        if name in structured:
-            return structured[name]
-        if name == 'hinf':
-            return lambda fom, r: LSMMReductor(fom, **options).reduce(r, norm='hinf')
-        if name == 'loewner':
-            return _loewner(points, response)
-        peers = {'bt': _balanced, 'irka': lambda fom, r: IRKAReductor(fom).reduce(r), 'modal': _modal,
-                 'prbt': _prbt, 'brbt': lambda fom, r: BRBTReductor(fom).reduce(r)}
-        if name not in peers:
-            names = ', '.join([*NAMES, 'hinf', 'prbt', 'brbt', *structured])
+        if name not in by_name:
+            names = ', '.join(dict.fromkeys([*NAMES, *by_name]))
             raise LSMMError(f'There is no method {method!r}; choose from {names}, or pass a function (fom, r) -> rom.')
-        return _needs_states(peers[name])
+        return by_name[name]
 
-    structured = _structured_methods(fom, response.system and response.system.mu, options)
     if methods is None:
         methods = NAMES if response.system else ('optimal', 'loewner')
     return {label: resolve(method) for label, method in labelled(methods).items()}
@@ -168,9 +199,9 @@ def labelled(methods: Methods) -> dict[str, str | Method]:
     """A label for each method. Those that would share one are numbered."""
     if not isinstance(methods, Mapping):
         listed = list(methods) if isinstance(methods, Iterable) and not isinstance(methods, str) else [methods]
-        labels = [method if isinstance(method, str) else getattr(method, '__name__', 'method') for method in listed]
-        methods = {label if labels.count(label) == 1 else f'{label} {k}': method
-                   for k, (label, method) in enumerate(zip(labels, listed, strict=True), 1)}
+        names = [method if isinstance(method, str) else getattr(method, '__name__', 'method') for method in listed]
+        labels = [name if names.count(name) == 1 else f'{name} {number}' for number, name in enumerate(names, start=1)]
+        methods = dict(zip(labels, listed, strict=True))
     if not methods:
         raise LSMMError('methods is empty; name at least one.')
     return {str(label): method for label, method in methods.items()}

@@ -11,7 +11,16 @@ from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.parallel.dummy import DummyPool
 from pymor.parameters.functionals import ProjectionParameterFunctional
 
-from pymor_lsmm import LSMMError, LSMMReductor, LSMMWarning, StructuredLSMMReductor, compare, load_model, save_model
+from pymor_lsmm import (
+    LSMMError,
+    LSMMReductor,
+    LSMMWarning,
+    SignalGenerator,
+    StructuredLSMMReductor,
+    compare,
+    load_model,
+    save_model,
+)
 
 AXIS = 1j * np.geomspace(0.02, 20, 60)
 N = 12
@@ -160,3 +169,17 @@ def test_one_basis_serves_all_parameter_values_of_a_large_model(second_order):
     stiffness = rom.K if second_order else -1 * rom.A
     static = reductor.reconstruct(stiffness.apply_inverse(rom.B.as_range_array(mu), mu))
     assert relative(static.to_numpy(), K.apply_inverse(B.as_range_array(), mu).to_numpy()) < 0.2
+
+
+def test_the_index_of_a_model_in_discrete_time_is_refused():
+    reductor = StructuredLSMMReductor(SecondOrderModel.from_matrices(M, DAMPING, K, B, B.T), grid(count=8))
+    reductor.reduce(1)
+    with pytest.raises(LSMMError, match='sampling time 0.1'):
+        reductor.index(LTIModel.from_matrices(0.5 * np.eye(1), np.eye(1), np.eye(1), sampling_time=0.1))
+
+
+def test_ill_conditioned_moments_get_the_warning_of_the_linear_reductor():
+    stiffness = np.array([[1, 1], [1, 1 + 2e-13]])
+    fom = SecondOrderModel.from_matrices(np.eye(2), np.eye(2), stiffness, np.eye(2, 1), np.eye(1, 2))
+    with pytest.warns(LSMMWarning, match='ill.conditioned'):
+        StructuredLSMMReductor(fom, SignalGenerator.from_frequencies([0, 0.5, 1, 2, 4])).reduce(1)

@@ -1,4 +1,7 @@
-"""Transfer functions as sources of moments: what all offer, and those without states."""
+"""A transfer function as a source of moments: the interface :class:`Response`, and the two kinds without states.
+
+The third kind, for state-space models, is in `statespace`.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -20,21 +23,28 @@ from pymor_lsmm.process import Progress
 AnyResponse = TypeVar('AnyResponse', bound='Response')
 
 Weigh = Callable[[np.ndarray, np.ndarray], np.ndarray]
-"""Gives the weights at some points from these points and the values there."""
+"""A weight rule: `(points, values with D) -> weights`. The rules are in `linear/points/weights.py`."""
 
 MOMENT_TOL = 1e-10
 """The default of `moment_tol`."""
 
 
 def unit_weights(points: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The weight rule under which all points count alike."""
     return np.ones(len(points))
 
 
 class Moments(NamedTuple):
-    """Taylor coefficients without D, in shape (coefficients, outputs, inputs).
+    """Taylor coefficients of a response, and how they were computed.
 
-    `shared` tells which points a surrogate has served, and `error` estimates its error there, relative to the largest
-    weighted moment.
+    Attributes
+    ----------
+    values
+        The coefficients without D, in shape (coefficients, outputs, inputs).
+    error
+        The estimated error of those that come from a surrogate, relative to the largest weighted one.
+    shared
+        For each point, whether a surrogate has served it, rather than a factorization of its own.
     """
 
     values: np.ndarray
@@ -44,12 +54,12 @@ class Moments(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Response:
-    """A real transfer function, split into a known constant `D` and a rest. It is a value: no call changes it.
+    """A real transfer function, as the sum of a known constant `D` and a remainder. No call changes it.
 
     Attributes
     ----------
     moved
-        The part of `D` that was found in the response rather than given.
+        The part of `D` that the model does not state, and that was found as the limit of the response at infinity.
     system
         The state-space form, if there is one.
     samples
@@ -67,7 +77,7 @@ class Response:
 
     @property
     def factorizations(self) -> int:
-        """How many have been made for it so far."""
+        """How many matrix factorizations have been made for it so far."""
         return 0
 
     def taylor(self, jets: Jets) -> np.ndarray:
@@ -79,11 +89,11 @@ class Response:
         return self.taylor(Jets(points))
 
     def prepared(self, points: np.ndarray, weigh: Weigh) -> 'Response':
-        """This response, ready for :meth:`moments` at all these `points`. `weigh` says where errors count."""
+        """This response with a surrogate that serves all these `points`, if it can have one, under these weights."""
         return self
 
     def moments(self, jets: Jets, weigh: Weigh) -> Moments:
-        """The coefficients, as cheaply as the tolerance allows."""
+        """The coefficients, from a surrogate wherever that meets `tolerance` under these weights."""
         return Moments(self.taylor(jets), 0.0, np.zeros(len(jets.points), dtype=bool))
 
     def estimates(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -96,7 +106,7 @@ class Response:
         return False
 
     def defined(self, points: np.ndarray) -> np.ndarray:
-        """Where it can be evaluated without overflow."""
+        """A mask of the `points` at which it can be evaluated without overflow."""
         return np.ones(len(points), dtype=bool)
 
     def with_limit(self: AnyResponse, constant: np.ndarray) -> AnyResponse:
@@ -108,13 +118,21 @@ class Response:
         return False
 
     def lift(self, form: JordanForm, shared: np.ndarray, omega: np.ndarray, *, exact: bool = False) -> VectorArray:
-        """Pi omega, if there are states."""
+        """The full states Pi omega. `shared` is that of :class:`Moments`. Only a state-space model has them."""
         raise NotImplementedError
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FunctionResponse(Response):
-    """The response of a pyMOR `TransferFunction` at `mu`. Each point is evaluated once."""
+    """The response of a pyMOR `TransferFunction` at `mu`.
+
+    Attributes
+    ----------
+    known
+        The values so far, by point and order of the derivative, so that each is evaluated only once.
+    settled
+        Whether its limit at infinity has been moved into D.
+    """
 
     function: TransferFunction
     mu: Mu
@@ -125,17 +143,20 @@ class FunctionResponse(Response):
         return replace(self, D=self.D + constant, moved=self.moved + constant, settled=True)
 
     def _beyond_overflow(self, s: complex, value: np.ndarray) -> np.ndarray:
-        """Where polynomials overflow for good, a response that has `settled` goes on towards D like 1 / s.
+        """`value`, or a substitute if `s` is so high that the polynomials in the function overflow from there on.
 
-        Its `value` is not finite there, or zero while only the denominator overflows.
+        An overflow gives a value that is not finite, or zero while only the denominator overflows. The substitute
+        continues the last good value towards D like 1 / s.
         """
-        def sound(value: np.ndarray) -> bool:
+        def is_good(value: np.ndarray) -> bool:
             return bool(np.isfinite(value).all() and value.any())
 
-        if s and not (sound(value) or sound(self.evaluate(2 * s))):
-            for factor in 2.0 ** np.arange(1, 60):
-                if sound(lower := self.evaluate(s / factor)):
-                    return self.D + (lower - self.D) / factor
+        if s == 0 or is_good(value) or is_good(self.evaluate(2 * s)):
+            return value
+        for factor in 2.0 ** np.arange(1, 60):
+            lower_value = self.evaluate(s / factor)
+            if is_good(lower_value):
+                return self.D + (lower_value - self.D) / factor
         return value
 
     def taylor(self, jets: Jets) -> np.ndarray:
@@ -144,15 +165,16 @@ class FunctionResponse(Response):
             raise LSMMError(f'The generator asks for derivatives of order {jets.orders.max()}, but this transfer '
                             f'function offers them up to order {highest}; lower the orders, or use more points.')
         keys = list(zip(jets.points[jets.owner].tolist(), jets.level.tolist(), strict=True))
-        progress, fresh = Progress('Transfer function', len(keys)), {}
+        progress = Progress('Transfer function', len(keys))
+        fresh = {}
         for key in keys:
             if key not in self.known:
                 fresh[key] = self.evaluate(*key)
             progress.advance()
         for (s, order), value in fresh.items():
-            if self.settled and not order:
-                value = fresh[s, order] = self._beyond_overflow(s, value)
-            if not np.isfinite(value).all():
+            if self.settled and order == 0:
+                fresh[s, order] = self._beyond_overflow(s, value)
+            if not np.isfinite(fresh[s, order]).all():
                 raise LSMMError(f'The transfer function is NaN or Inf at the point {format_point(s)}; if that is a '
                                 'pole, move or drop the point.')
         if not self.known:
@@ -166,20 +188,23 @@ class FunctionResponse(Response):
     def evaluate(self, s: complex, order: int = 0) -> np.ndarray:
         """The value or the derivative at `s`; infinite where it does not exist."""
         arguments = {'mu': self.mu} if self.function.parametric else {}
+        if self.function.cache_region is None:  # Without a cache to fill, skip the overhead of pyMOR's methods.
+            function = self.function.dtf if order else self.function.tf
+        else:
+            function = self.function.eval_dtf if order else self.function.eval_tf
         try:
             with np.errstate(all='ignore'):
-                if self.function.cache_region is None:
-                    value = (self.function.dtf if order else self.function.tf)(np.complex128(s), **arguments)
-                else:
-                    value = (self.function.eval_dtf if order else self.function.eval_tf)(np.complex128(s), **arguments)
+                value = function(np.complex128(s), **arguments)
         except (ArithmeticError, np.linalg.LinAlgError, InversionError):
             return np.full(self.D.shape, np.inf + 0j)
         value = np.array(value, dtype=complex)
-        if value.shape != self.D.shape and (value.size != self.D.size or value.ndim > 1):
+        is_flat = value.ndim <= 1 and value.size == self.D.size
+        if value.shape != self.D.shape and not is_flat:
             raise LSMMError(f'The transfer function returns shape {value.shape}; it must return {self.D.shape}.')
         return value.reshape(self.D.shape)
 
     def _check_real(self, keys: list[tuple[complex, int]], values: np.ndarray) -> None:
+        """Refuse a function whose largest value is not mirrored at the conjugate point."""
         largest = np.abs(values).max(axis=(1, 2)).argmax()
         s, order = keys[largest]
         mirrored = self.evaluate(s.conjugate(), order)
@@ -203,33 +228,28 @@ class SampledResponse(Response):
 
     @classmethod
     def of(cls, samples: Samples) -> 'SampledResponse':
-        """Samples at one point, or at conjugate points, are averaged."""
-        s, H = finite_array(samples.s, 's', real=False), finite_array(samples.H, 'H', real=False)
-        if s.ndim != 1 or not len(s) or H.ndim not in (1, 3) or len(H) != len(s) or not H.size:
-            raise LSMMError(f'The samples have shapes {s.shape} and {H.shape}; they must have shapes (points,) and '
-                            'either (points,) or (points, outputs, inputs).')
-        if H.ndim == 1 and not (np.iscomplexobj(samples.s) or np.iscomplexobj(samples.H)) and len(s) < 20 and not (
-                (np.diff(s.real) > 0).all() or (np.diff(s.real) < 0).all()):
-            warn('The pair is read as real points s and the values there. If these are the coefficients of a numerator '
-                 'and a denominator, pass scipy.signal.TransferFunction(num, den).')
-        H = H.reshape(len(s), 1, 1) if H.ndim == 1 else H
+        """Check the user's `samples`. Those at the same point, or at conjugate points, are averaged."""
+        s, H = _parse_samples(samples)
         sampling_time = positive_number(samples.sampling_time, 'sampling_time', zero=True)
         points, group = group_points(s)
-        upper = np.where(s.imag[:, None, None] < 0, H.conj(), H)
-        values, zero = np.zeros((len(points), *H.shape[1:]), dtype=complex), np.zeros(H.shape[1:])
-        np.add.at(values, group, upper / np.bincount(group)[group, None, None])
-        values.imag[points.imag == 0] = 0
-        deviation = np.linalg.norm(upper - values[group], axis=(1, 2))
-        if np.linalg.norm(deviation) > 0.3 * np.linalg.norm(H):
+        upper_values = np.where(s.imag[:, None, None] < 0, H.conj(), H)
+        means = np.zeros((len(points), *H.shape[1:]), dtype=complex)
+        np.add.at(means, group, upper_values / np.bincount(group)[group, None, None])
+        means.imag[points.imag == 0] = 0
+        deviations = np.linalg.norm(upper_values - means[group], axis=(1, 2))
+        if np.linalg.norm(deviations) > 0.3 * np.linalg.norm(H):
             if not s.imag.any():
                 raise LSMMError('The points s are real but the values H are complex; pass s = 1j * w, not the '
                                 'frequencies w.')
-            raise LSMMError(f'The samples are not those of a real system: at {format_point(s[deviation.argmax()])} '
+            raise LSMMError(f'The samples are not those of a real system: at {format_point(s[deviations.argmax()])} '
                             'they contradict the repeated or conjugate point. Keep one half of the axis.')
-        return cls(D=zero, moved=zero, sampling_time=sampling_time, samples=s, points=points, values=values)
+        zero = np.zeros(H.shape[1:])
+        return cls(D=zero, moved=zero, sampling_time=sampling_time, samples=s, points=points, values=means)
 
     def taylor(self, jets: Jets) -> np.ndarray:
-        group = group_points(np.r_[self.points, jets.points])[1][len(self.points):]
+        # The samples come first, so a point that is among them is grouped under the index of its sample.
+        _, groups = group_points(np.r_[self.points, jets.points])
+        group = groups[len(self.points):]
         missing = (group >= len(self.points)) | (jets.orders > 0)
         if missing.any():
             point = format_point(jets.points[missing][0])
@@ -238,10 +258,28 @@ class SampledResponse(Response):
         return self.values[group]
 
 
+def _parse_samples(samples: Samples) -> tuple[np.ndarray, np.ndarray]:
+    """The points in shape (points,), and the values in shape (points, outputs, inputs)."""
+    s = finite_array(samples.s, 's', real=False)
+    H = finite_array(samples.H, 'H', real=False)
+    if s.ndim != 1 or H.ndim not in (1, 3) or len(H) != len(s) or not H.size:
+        raise LSMMError(f'The samples have shapes {s.shape} and {H.shape}; they must have shapes (points,) and either '
+                        '(points,) or (points, outputs, inputs).')
+    if H.ndim == 3:
+        return s, H
+    is_real = not (np.iscomplexobj(samples.s) or np.iscomplexobj(samples.H))
+    is_sorted = (np.diff(s.real) > 0).all() or (np.diff(s.real) < 0).all()
+    if is_real and len(s) < 20 and not is_sorted:
+        warn('The pair is read as real points s and the values there. If these are the coefficients of a numerator and '
+             'a denominator, pass scipy.signal.TransferFunction(num, den).')
+    return s, H.reshape(len(s), 1, 1)
+
+
 def rises(points: np.ndarray, values: np.ndarray) -> bool:
     """Whether the values rise about in proportion to frequency, or faster, between the two highest points."""
     if len(points) < 2:
         return False
     top = np.argsort(np.abs(points))[-2:]
-    (low, high), (below, above) = np.abs(points[top]), np.linalg.norm(values[top], axis=(1, 2))
-    return bool(np.isfinite(above) and above * np.sqrt(low) > below * np.sqrt(high))
+    low, high = np.abs(points[top])
+    size_at_low, size_at_high = np.linalg.norm(values[top], axis=(1, 2))
+    return bool(np.isfinite(size_at_high) and size_at_high * np.sqrt(low) > size_at_low * np.sqrt(high))
