@@ -1,4 +1,4 @@
-"""Names for the kinds of arguments that many modules share."""
+"""Type aliases for the kinds of arguments that many modules share."""
 
 from collections.abc import Callable, Mapping
 from typing import Literal, Protocol, TypeAlias
@@ -14,7 +14,7 @@ from pymor.vectorarrays.interface import VectorArray
 
 
 class ForeignSystem(Protocol):
-    """A linear system of SciPy or python-control."""
+    """A system of SciPy or python-control."""
 
     @property
     def dt(self) -> float | None: ...
@@ -28,7 +28,7 @@ Variables: TypeAlias = dict[str, Matrix]
 StateSpaceModel: TypeAlias = LTIModel | SecondOrderModel
 LinearModel: TypeAlias = (StateSpaceModel | LinearDelayModel | InstationaryModel | TransferFunction | ForeignSystem
                           | tuple[ArrayLike, ArrayLike] | tuple[ArrayLike, ArrayLike, float])
-"""Whatever has a transfer function. A tuple holds samples."""
+"""Anything that has a transfer function. A tuple holds its samples, as (s, H) or (s, H, sampling_time)."""
 
 MuLike: TypeAlias = Mu | Mapping[str, ArrayLike] | ArrayLike | None
 Weights: TypeAlias = ArrayLike | Callable[[complex], complex] | Literal['relative'] | None

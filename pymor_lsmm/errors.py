@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from inspect import currentframe
 from numbers import Integral, Real
+from types import FrameType
 
 import numpy as np
 import scipy.sparse as sps
@@ -30,18 +31,29 @@ class LSMMWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue an :class:`LSMMWarning` that points at the first caller outside the package."""
-    if (collected := _collected.get()) is not None:
+    collected = _collected.get()
+    if collected is not None:
         collected.append(message)
         return
-    frame, level = currentframe(), 1
-    while frame is not None and frame.f_globals.get('__name__', '').split('.')[0] in ('pymor_lsmm', 'functools'):
-        frame, level = frame.f_back, level + 1
+    frame = currentframe()
+    level = 1
+    while frame is not None and _is_internal(frame):
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, LSMMWarning, stacklevel=level)
+
+
+def _is_internal(frame: FrameType) -> bool:
+    package = frame.f_globals.get('__name__', '').split('.')[0]
+    return package in ('pymor_lsmm', 'functools')
 
 
 @contextmanager
 def collected_warnings() -> Iterator[list[str]]:
-    """Meanwhile put this thread's messages to :func:`warn` in a list instead."""
+    """Inside the `with` block, collect this thread's messages to :func:`warn` in a list, and issue no warning.
+
+    This is for dropping or forwarding messages. Code that depends on a condition gets that as a return value.
+    """
     messages: list[str] = []
     token = _collected.set(messages)
     try:
@@ -51,15 +63,15 @@ def collected_warnings() -> Iterator[list[str]]:
 
 
 def format_point(s: complex) -> str:
-    """Write a complex number for a message."""
-    s = complex(s) + 0
+    """Format a complex number for a message, without a part that is zero."""
+    s = complex(s) + 0  # This turns -0.0 into 0.0.
     if s.imag == 0:
         return f'{s.real:.10g}'
     return f'{s.imag:.10g}j' if s.real == 0 else f'{s:.10g}'
 
 
 def finite_array(value: object, name: str, *, real: bool = True) -> np.ndarray:
-    """Return a copy of `value` in double precision, or say which entry is at fault."""
+    """Return a copy of the argument `name` in double precision. An error names the first entry that is at fault."""
     try:
         array = np.array(value.toarray() if hasattr(value, 'toarray') else value)
     except ValueError as error:
@@ -78,17 +90,22 @@ def finite_array(value: object, name: str, *, real: bool = True) -> np.ndarray:
 
 
 def checked_matrix(matrix: MatrixLike, name: str) -> Matrix:
-    """A real, finite copy of a dense or sparse matrix in double precision."""
+    """Return a copy in double precision of a dense or sparse matrix, which must be real and finite."""
     if not sps.issparse(matrix):
         return finite_array(matrix, name)
-    compressed = sps.csc_array(matrix) if getattr(matrix, 'format', '') in ('csc', 'csr') else None
-    if compressed is not None and compressed.dtype.kind != 'c' and np.isfinite(compressed.data).all():
-        return compressed.astype(float)
+    if getattr(matrix, 'format', '') in ('csc', 'csr'):  # The usual case needs no list of coordinates.
+        compressed = sps.csc_array(matrix)
+        if compressed.dtype.kind != 'c' and np.isfinite(compressed.data).all():
+            return compressed.astype(float)
     entries = sps.coo_array(matrix)
-    for bad, fault in ((~np.isfinite(entries.data), 'is NaN or Inf; correct or remove that entry'),
-                       (entries.data.imag != 0, f'is complex; {name} must be real')):
-        if bad.any():
-            raise LSMMError(f'{name}[{entries.row[bad][0]}, {entries.col[bad][0]}] {fault}.')
+
+    def refuse_first(is_faulty: np.ndarray, fault: str) -> None:
+        if is_faulty.any():
+            first = is_faulty.argmax()
+            raise LSMMError(f'{name}[{entries.row[first]}, {entries.col[first]}] {fault}.')
+
+    refuse_first(~np.isfinite(entries.data), 'is NaN or Inf; correct or remove that entry')
+    refuse_first(entries.data.imag != 0, f'is complex; {name} must be real')
     return sps.csc_array((entries.data.real.astype(float), (entries.row, entries.col)), shape=entries.shape)
 
 
@@ -101,13 +118,14 @@ def shaped_array(value: object, name: str, shape: tuple[int, ...]) -> np.ndarray
 
 
 def rising_times(value: object, name: str) -> np.ndarray:
-    """Return a copy of `value` if it lists times that rise."""
+    """Return a copy of `value`, which must be a list of strictly increasing times."""
     times = finite_array(value, name)
     if times.ndim != 1 or not len(times):
         raise LSMMError(f'{name} has shape {times.shape}; it must list one time or more.')
-    if (falls := np.flatnonzero(np.diff(times) <= 0)).size:
-        raise LSMMError(f'{name}[{falls[0] + 1}] = {times[falls[0] + 1]:g} is not after the time before it; '
-                        't must rise.')
+    out_of_order = np.diff(times) <= 0
+    if out_of_order.any():
+        index = out_of_order.argmax() + 1
+        raise LSMMError(f'{name}[{index}] = {times[index]:g} is not after the time before it; t must rise.')
     return times
 
 
@@ -119,10 +137,13 @@ def positive_integer(value: object, name: str) -> int:
 
 
 def positive_number(value: object, name: str, *, zero: bool = False) -> float:
-    """Return `value` if it is a finite number above zero, or zero itself where that is allowed."""
-    if not isinstance(value, Real) or not (0 < float(value) < np.inf or (zero and value == 0)):
-        raise LSMMError(f'{name} must be a {"non-negative" if zero else "positive"} finite number, not {value!r}.')
-    return float(value)
+    """Return `value` as a float if it is finite and positive. With `zero`, it may also be 0."""
+    if isinstance(value, Real):
+        is_positive = 0 < float(value) < np.inf
+        if is_positive or (zero and value == 0):
+            return float(value)
+    kind = 'non-negative' if zero else 'positive'
+    raise LSMMError(f'{name} must be a {kind} finite number, not {value!r}.')
 
 
 def check_size(entries: float, what: str, remedy: str) -> None:
@@ -134,7 +155,7 @@ def check_size(entries: float, what: str, remedy: str) -> None:
 
 
 def parse_mu(model: ParametricObject, mu: MuLike) -> Mu:
-    """The parameter values of `model`, which must be complete and constant in time."""
+    """Return `mu` as parameter values of `model`. They must be complete, and constant in time."""
     parameters = model.parameters
     try:
         parsed = mu if isinstance(mu, Mu) else parameters.parse(mu)
@@ -148,7 +169,7 @@ def parse_mu(model: ParametricObject, mu: MuLike) -> Mu:
 
 
 def check_time_invariant(model: InstationaryModel) -> None:
-    """Refuse a model whose operators depend on time other than through the input."""
+    """Refuse a model that depends on time other than through its input, or that has no output."""
     for name in ('operator', 'rhs', 'mass', 'output_functional'):
         if 't' in getattr(model, name).parameters:
             raise LSMMError(f"The model's {name} depends on the time t, so the model has no moments; let what varies "

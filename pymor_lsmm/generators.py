@@ -46,7 +46,8 @@ class SignalGenerator:
         if max(getattr(S, 'shape', ()), default=0) > MAX_MATRIX_DIM:
             raise LSMMError(f'S has more than {MAX_MATRIX_DIM} rows, too many to analyse; use '
                             'SignalGenerator.from_points, which builds no matrix.')
-        S, L = np.atleast_2d(finite_array(S, 'S')), np.atleast_2d(finite_array(L, 'L'))
+        S = np.atleast_2d(finite_array(S, 'S'))
+        L = np.atleast_2d(finite_array(L, 'L'))
         if S.ndim != 2 or S.shape[0] != S.shape[1] or S.size == 0:
             raise LSMMError(f'S has shape {S.shape}; it must be a square matrix.')
         if L.ndim != 2 or L.shape[1] != len(S) or L.size == 0:
@@ -54,16 +55,12 @@ class SignalGenerator:
         form = form_of_matrices(S, L)
         self._set(form, form.jets.points, np.arange(len(form.jets.points)))
 
-    def _set(self, form: JordanForm, given: np.ndarray, group: np.ndarray) -> None:
-        self._form, self._given_group = form, group
+    def _set(self, form: JordanForm, given_points: np.ndarray, given_indices: np.ndarray) -> None:
+        """Store the Jordan form, and the index in `form.jets.points` of each point that the user gave."""
+        self._form = form
+        self._given_group = given_indices
         self._frequencies: np.ndarray | None = None
-        # List the points as they were given, and a missing conjugate right after its partner.
-        paired = form.jets.points.imag != 0
-        keys = 2 * group + (paired[group] & (given.imag < 0))
-        keys = keys[np.sort(np.unique(keys, return_index=True)[1])]
-        lonely = np.flatnonzero(paired[keys // 2] & ~np.isin(keys ^ 1, keys))
-        keys = np.insert(keys, lonely + 1, keys[lonely] ^ 1)
-        self._group, self._mirrored = keys // 2, keys % 2 == 1
+        self._group, self._mirrored = _listing(form.jets.points, given_points, given_indices)
 
     @classmethod
     def from_points(cls, points: ArrayLike, orders: ArrayLike = 0) -> 'SignalGenerator':
@@ -95,11 +92,11 @@ class SignalGenerator:
                             f'{len(points)} points.')
         if ((orders < 0) | (orders > MAX_DERIVATIVE) | (orders % 1 != 0)).any():
             raise LSMMError(f'orders must be integers from 0 to {MAX_DERIVATIVE}.')
-        distinct, group = group_points(points)
-        highest = np.zeros(len(distinct), dtype=int)
-        np.maximum.at(highest, group, orders.astype(int))
-        generator = cls.__new__(cls)
-        generator._set(form_of_points(Jets(distinct, highest)), points, group)
+        distinct, indices = group_points(points)
+        highest_orders = np.zeros(len(distinct), dtype=int)
+        np.maximum.at(highest_orders, indices, orders.astype(int))
+        generator = cls.__new__(cls)  # `__init__` would need the dense matrices.
+        generator._set(form_of_points(Jets(distinct, highest_orders)), points, indices)
         return generator
 
     @classmethod
@@ -178,7 +175,9 @@ class SignalGenerator:
         >>> generator.trajectory([1, 0], [np.pi / 2])[0].round(6)
         array([-1.])
         """
-        return self._form.trajectory(shaped_array(omega0, 'omega0', (self.dim,)), _vector(t, 't', real=True))
+        initial_state = shaped_array(omega0, 'omega0', (self.dim,))
+        times = _vector(t, 't', real=True)
+        return self._form.trajectory(initial_state, times)
 
     def __repr__(self) -> str:
         return f'<SignalGenerator with nu = {self.dim} at {len(self._group)} points>'
@@ -217,7 +216,27 @@ def point_indices(generator: SignalGenerator) -> PointIndices:
     return PointIndices(given=generator._given_group, listed=generator._group, conjugated=generator._mirrored)
 
 
+def _listing(distinct: np.ndarray, given_points: np.ndarray, given_indices: np.ndarray,
+             ) -> tuple[np.ndarray, np.ndarray]:
+    """Return `listed` and `conjugated` of :class:`PointIndices`.
+
+    The points are listed in the order in which they were given. A conjugate that was not given follows its partner.
+    """
+    is_complex = distinct.imag != 0
+    is_conjugate = is_complex[given_indices] & (given_points.imag < 0)
+    given = dict.fromkeys(zip(given_indices.tolist(), is_conjugate.tolist(), strict=True))  # Without repetitions.
+    listing = []
+    for index, conjugated in given:
+        listing.append((index, conjugated))
+        partner = (index, not conjugated)
+        if is_complex[index] and partner not in given:
+            listing.append(partner)
+    indices, conjugates = zip(*listing, strict=True)
+    return np.array(indices), np.array(conjugates)
+
+
 def _vector(value: ArrayLike, name: str, *, real: bool) -> np.ndarray:
+    """Return the argument `name` as a flat array. It may be a number, a list, a row or a column."""
     array = finite_array(value, name, real=real)
     if array.size == 0 or array.size != max(array.shape, default=1):
         raise LSMMError(f'{name} has shape {array.shape}; it must be a non-empty list of numbers.')
@@ -255,15 +274,13 @@ class NonlinearSignalGenerator:
     def __init__(self, s: Callable[[np.ndarray], ArrayLike], l: Callable[[np.ndarray], ArrayLike], dim: int) -> None:
         if not (callable(s) and callable(l)):
             raise LSMMError('s and l must be functions of omega; for matrices use SignalGenerator(S, L).')
-        self.s, self.l, self.dim = s, l, positive_integer(dim, 'dim')
-        origin, matrices = np.zeros(self.dim), []
-        for name, function, size in (('s', s, self.dim), ('l', l, np.size(l(origin.copy())))):
-            batch = guarded(columnwise(function, size, name), size)
-            matrices.append(dense_jacobian(batch, origin))
-            value = batch(origin[:, None])
-            if not np.abs(value).max() <= ROUNDING * np.abs(matrices[-1]).max():
-                raise LSMMError(f'{name}(0) is {value.ravel()}; shift omega so that s(0) = 0 and l(0) = 0.')
-        self.linearization = SignalGenerator(*matrices)
+        self.s = s
+        self.l = l
+        self.dim = positive_integer(dim, 'dim')
+        inputs = np.size(l(np.zeros(self.dim)))
+        S = _jacobian_at_zero(s, 's', self.dim, outputs=self.dim)
+        L = _jacobian_at_zero(l, 'l', self.dim, outputs=inputs)
+        self.linearization = SignalGenerator(S, L)
 
     def trajectory(self, omega0: ArrayLike, t: ArrayLike) -> np.ndarray:
         """Return the state that is `omega0` at time 0, by integration.
@@ -285,18 +302,35 @@ class NonlinearSignalGenerator:
         >>> pendulum.trajectory([1, 0], [0, 1, 2]).shape
         (2, 3)
         """
-        omega0, times = shaped_array(omega0, 'omega0', (self.dim,)), _vector(t, 't', real=True)
+        omega0 = shaped_array(omega0, 'omega0', (self.dim,))
+        times = _vector(t, 't', real=True)
         states = np.repeat(omega0[:, None], len(times), axis=1)
-        for side in (times < 0, times > 0):
-            if side.any() and omega0.any():
-                end = times[side][np.abs(times[side]).argmax()]
-                result = solve_ivp(lambda _, omega: self.s(omega), (0, end), omega0, method='DOP853', rtol=CHAINED,
-                                   atol=ROUNDING * np.linalg.norm(omega0), dense_output=True)
-                if not result.success:
-                    size = np.linalg.norm(omega0)
-                    raise LSMMError(f'The generator blows up from the amplitude {size:.3g}; lower it.')
-                states[:, side] = result.sol(times[side])
+        if not omega0.any():
+            return states
+        amplitude = np.linalg.norm(omega0)
+        for on_side in (times < 0, times > 0):  # Integrate backwards, and then forwards.
+            if not on_side.any():
+                continue
+            side_times = times[on_side]
+            farthest = side_times[np.abs(side_times).argmax()]
+            result = solve_ivp(lambda _, omega: self.s(omega), (0, farthest), omega0, method='DOP853', rtol=CHAINED,
+                               atol=ROUNDING * amplitude, dense_output=True)
+            if not result.success:
+                raise LSMMError(f'The generator blows up from the amplitude {amplitude:.3g}; lower it.')
+            states[:, on_side] = result.sol(side_times)
         return states
 
     def __repr__(self) -> str:
         return f'<NonlinearSignalGenerator with nu = {self.dim}>'
+
+
+def _jacobian_at_zero(function: Callable[[np.ndarray], ArrayLike], name: str, dim: int, outputs: int) -> np.ndarray:
+    """Return the Jacobian at 0 of the generator's function `name`, which must vanish there."""
+    batch = guarded(columnwise(function, outputs, name), outputs)
+    origin = np.zeros(dim)
+    jacobian = dense_jacobian(batch, origin)
+    value = batch(origin[:, None])
+    vanishes = np.abs(value).max() <= ROUNDING * np.abs(jacobian).max()
+    if not vanishes:
+        raise LSMMError(f'{name}(0) is {value.ravel()}; shift omega so that s(0) = 0 and l(0) = 0.')
+    return jacobian

@@ -1,6 +1,5 @@
 """Dense linear algebra that SciPy lacks."""
 
-
 import numpy as np
 import scipy.linalg as spla
 from scipy.linalg.lapack import dgeqrt
@@ -11,80 +10,125 @@ from pymor_lsmm.aliases import Matrix
 
 
 def triangular_factor(matrix: np.ndarray) -> np.ndarray:
-    """R of the QR decomposition, by the recursive algorithm, which suits tall matrices."""
-    return np.triu(dgeqrt(min(16, *matrix.shape), matrix)[0][:matrix.shape[1]])
+    """Return R of the QR decomposition of a real matrix. LAPACK's recursive algorithm is the fastest for tall ones."""
+    block_size = min(16, *matrix.shape)
+    packed_factors, _, _ = dgeqrt(block_size, matrix)
+    return np.triu(packed_factors[:matrix.shape[1]])
 
 
 def column_norms(matrix: np.ndarray) -> np.ndarray:
-    """Norms by which the columns can be divided: 1 for a zero column."""
+    """Return the norms of the columns, with 1 for a zero column so that one can divide by them."""
     norms = np.linalg.norm(matrix, axis=0)
     return np.where(norms > 0, norms, 1)
 
 
 def scaled_condition(matrix: np.ndarray) -> float:
-    """The condition number once the rows are scaled to norm 1."""
-    return float(np.linalg.cond(matrix / column_norms(matrix.T)[:, None]))
+    """Return the condition number of the matrix after its rows have been scaled to norm 1."""
+    row_norms = column_norms(matrix.T)
+    return float(np.linalg.cond(matrix / row_norms[:, None]))
 
 
 def leading_svd(matrix: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """U, the singular values and V^T, for at least the leading `count`. A far larger matrix is sketched first."""
+    """Return U, the singular values and V^T, for at least the `count` largest singular values.
+
+    If the matrix is much larger than `count`, this is a randomized SVD with one power iteration.
+    """
     if min(matrix.shape) < 3 * count + 100:
-        return spla.svd(matrix, full_matrices=False, lapack_driver='gesvd' if len(matrix) < 100 else 'gesdd')
-    Q = np.linalg.qr(matrix @ np.random.default_rng(0).normal(size=(matrix.shape[1], 3 * count // 2 + 20)))[0]
-    Q = np.linalg.qr(matrix @ np.linalg.qr(matrix.T @ Q)[0])[0]
-    U, values, Vt = np.linalg.svd(Q.T @ matrix, full_matrices=False)
-    return Q @ U, values, Vt
+        driver = 'gesvd' if len(matrix) < 100 else 'gesdd'
+        return spla.svd(matrix, full_matrices=False, lapack_driver=driver)
+    samples = 3 * count // 2 + 20
+    random_vectors = np.random.default_rng(0).normal(size=(matrix.shape[1], samples))
+    column_basis = np.linalg.qr(matrix @ random_vectors).Q
+    row_basis = np.linalg.qr(matrix.T @ column_basis).Q
+    column_basis = np.linalg.qr(matrix @ row_basis).Q
+    U, singular_values, Vt = np.linalg.svd(column_basis.T @ matrix, full_matrices=False)
+    return column_basis @ U, singular_values, Vt
 
 
 def balance(A: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """diag(scale)^-1 A diag(scale) with rows and columns of like norms, and `scale`."""
+    """Return diag(scale)^-1 A diag(scale), in which each row has about the norm of its column, and `scale`."""
     with np.errstate(invalid='ignore'):  # SciPy casts the factors to integers, which it then does not use.
         balanced, (scale, _) = spla.matrix_balance(A, permute=False, separate=True)
     return balanced, scale
 
 
 def equilibrate(magnitudes: Matrix) -> tuple[np.ndarray, np.ndarray]:
-    """Factors for the rows and the columns that bring their sums near 1, by iteration. Symmetry is kept."""
-    left, right = np.ones((2, magnitudes.shape[0]))
+    """Return factors for the rows and for the columns of a non-negative square matrix that bring their sums near 1.
+
+    A symmetric matrix gets the same factors on both sides.
+    """
+    row_scale = np.ones(magnitudes.shape[0])
+    column_scale = np.ones(magnitudes.shape[0])
     for _ in range(30):
-        rows, columns = (np.where(sums > 0, sums, 1) for sums in (left * (magnitudes @ right),
-                                                                   right * (magnitudes.T @ left)))
-        left, right = left / np.sqrt(rows), right / np.sqrt(columns)
-        if np.abs(np.log(np.r_[rows, columns])).max() < 0.5:
+        row_sums = row_scale * (magnitudes @ column_scale)
+        column_sums = column_scale * (magnitudes.T @ row_scale)
+        row_sums = np.where(row_sums > 0, row_sums, 1)
+        column_sums = np.where(column_sums > 0, column_sums, 1)
+        row_scale = row_scale / np.sqrt(row_sums)
+        column_scale = column_scale / np.sqrt(column_sums)
+        if np.abs(np.log(np.r_[row_sums, column_sums])).max() < 0.5:
             break
-    return left, right
+    return row_scale, column_scale
 
 
 def complex_schur(M: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The complex Schur form of a real matrix, from the real one by rotating all its blocks at once."""
-    R, Z = (part.astype(complex) for part in spla.schur(M, check_finite=False))
-    top = np.flatnonzero(R.diagonal(-1))
-    above, below = np.sqrt(np.abs(R[top, top + 1])), np.sqrt(np.abs(R[top + 1, top]))
-    c, s = np.array([above, 1j * below * np.sign(R[top, top + 1].real)]) / np.hypot(above, below)
-    for X, turn in ((R, s), (Z, s), (R.T, -s)):
-        X[:, top], X[:, top + 1] = X[:, top] * c + X[:, top + 1] * turn, X[:, top] * turn + X[:, top + 1] * c
+    """Return the complex Schur form R = Z^H M Z of a real matrix, and Z.
+
+    This takes the real Schur form and rotates all its 2 x 2 blocks at once, which is faster than SciPy's `rsf2csf`.
+    """
+    R, Z = spla.schur(M, check_finite=False)
+    R = R.astype(complex)
+    Z = Z.astype(complex)
+    first = np.flatnonzero(R.diagonal(-1))  # The first index of each block.
+    second = first + 1
+    above = np.sqrt(np.abs(R[first, second]))
+    below = np.sqrt(np.abs(R[second, first]))
+    eigenvector = np.array([above, 1j * below * np.sign(R[first, second].real)])
+    cosine, sine = eigenvector / np.hypot(above, below)
+
+    def rotate_columns(X: np.ndarray, sine: np.ndarray) -> None:
+        left = X[:, first]
+        right = X[:, second]
+        X[:, first] = left * cosine + right * sine
+        X[:, second] = left * sine + right * cosine
+
+    rotate_columns(R, sine)
+    rotate_columns(Z, sine)
+    rotate_columns(R.T, -sine)
     return np.triu(R), Z
 
 
 def least_distance(A: np.ndarray, b: np.ndarray, E: np.ndarray, e: np.ndarray, margin: float = 0,
                    ) -> tuple[np.ndarray, np.ndarray] | None:
-    """The shortest y with A y <= b and E y = e, and the rows of A that hold it; `None` if there is none.
+    """Find the shortest y with A y <= b and E y = e that keeps the distance `margin` from each inequality's boundary.
 
-    It keeps the distance `margin` from each inequality. The method is Lawson and Hanson's (1974).
+    Return y and the mask of the active inequalities, or `None` if there is no such y. The problem is turned into one
+    of non-negative least squares, as in Lawson and Hanson (1974).
     """
     y = np.zeros(A.shape[1])
     if len(E):
-        scale = column_norms(E.T)[:, None]
-        y, rows = np.linalg.lstsq(E / scale, e / scale[:, 0], rcond=SOLVED)[0], spla.orth((E / scale).T, rcond=SOLVED)
-        A, b = A - A @ rows @ rows.T, b - A @ y
-    norms = column_norms(A.T)
-    A, b = A / norms[:, None], b / norms - margin
+        # Start from the shortest solution of the equations, and move only within their null space.
+        row_norms = column_norms(E.T)
+        E = E / row_norms[:, None]
+        y = np.linalg.lstsq(E, e / row_norms, rcond=SOLVED)[0]
+        row_space = spla.orth(E.T, rcond=SOLVED)
+        b = b - A @ y
+        A = A - A @ row_space @ row_space.T
+
+    row_norms = column_norms(A.T)
+    A = A / row_norms[:, None]
+    b = b / row_norms - margin
     if not (b < 0).any():
         return y, np.zeros(len(b), dtype=bool)
-    size = -10 * b.min()
-    stacked = np.vstack([triangular_factor(A.T), (b / size).clip(max=1 / SQUARED)])
+
+    scale = -10 * b.min()
+    stacked = np.vstack([triangular_factor(A.T), (b / scale).clip(max=1 / SQUARED)])
+    target = -np.eye(len(stacked))[-1]
     try:
-        weights, distance = nnls(stacked, -np.eye(len(stacked))[-1], maxiter=30 * len(b))
+        multipliers, residual_norm = nnls(stacked, target, maxiter=30 * len(b))
     except RuntimeError:
         return None
-    return (y - size * (A.T @ weights) / distance**2, weights > 0) if distance > SQUARED else None
+    feasible = residual_norm > SQUARED
+    if not feasible:
+        return None
+    return y - scale * (A.T @ multipliers) / residual_norm**2, multipliers > 0

@@ -1,7 +1,7 @@
-"""Truncated Taylor series ("jets") at many points at once.
+"""Arithmetic with truncated Taylor series, called jets, at many points at once.
 
-Products are convolutions, (f g)_k = sum_j f_j g_(k-j), and quotients solve that for f_k. So one formula gives a
-rational function with all its derivatives, whatever order each point asks for.
+The Taylor coefficients of a product are a convolution, (f g)_k = sum_j f_j g_(k-j), and those of a quotient follow by
+solving that for f_k. So the formula for a rational function also gives its derivatives, up to any order at each point.
 """
 
 import numpy as np
@@ -11,93 +11,122 @@ from pymor_lsmm.process import cached_property
 
 
 class Jets:
-    """Layout and arithmetic of the Taylor coefficients of real functions at a set of points.
+    """The layout of the Taylor coefficients of real functions at a set of points, and their arithmetic.
 
-    A function is an array whose first axis lists, point after point, its Taylor coefficients of order 0 to
-    `orders[i]`. Only one point of each conjugate pair is listed.
+    A function is stored as an array. Its first axis lists the coefficients of order 0 to `orders[0]` at the first
+    point, then those at the second point, and so on. The length of a `Jets` is the length of that axis. Only one point
+    of each conjugate pair is listed.
+
+    Attributes
+    ----------
+    points, orders
+        The points, and the highest derivative at each.
+    heads
+        For each point, the index of its coefficient of order 0.
+    owner, level
+        For each coefficient, the index of its point and its order.
+    one, s
+        The constant function 1, and the function f(s) = s.
     """
 
     def __init__(self, points: np.ndarray, orders: np.ndarray | None = None) -> None:
         self.points = np.asarray(points, dtype=complex)
         self.orders = np.zeros(len(points), dtype=int) if orders is None else orders
-        self.heads = np.cumsum(self.orders + 1) - self.orders - 1
-        self.owner = np.repeat(np.arange(len(points)), self.orders + 1)
+        counts = self.orders + 1
+        self.heads = np.cumsum(counts) - counts
+        self.owner = np.repeat(np.arange(len(points)), counts)
         self.level = np.arange(len(self.owner)) - self.heads[self.owner]
         self.one = (self.level == 0).astype(complex)
-        self.s = self.points[self.owner] * self.one + (self.level == 1)
+        self.s = self.points[self.owner] * self.one + np.where(self.level == 1, 1, 0)
+        # The indices of all coefficients of order 1, of all those of order 2, and so on.
         self._levels = [np.flatnonzero(self.level == k) for k in range(1, self.orders.max(initial=0) + 1)]
 
     def __len__(self) -> int:
         return len(self.owner)
 
     def multiply(self, f: np.ndarray, g: np.ndarray) -> np.ndarray:
-        """The product of two functions, with broadcasting over the other axes."""
-        product = f * g
-        for k, rows in enumerate(self._levels, 1):
-            lower = rows[:, None] - np.arange(k + 1)
-            product[rows] = (f[lower] * g[lower[:, ::-1]]).sum(axis=1)
+        """Return the product of two functions. The axes after the first are broadcast."""
+        product = f * g  # This is already right for the order 0.
+        for k, rows in enumerate(self._levels, start=1):
+            falling = rows[:, None] - np.arange(k + 1)  # The orders k, ..., 0 at the same points.
+            rising = falling[:, ::-1]
+            product[rows] = (f[falling] * g[rising]).sum(axis=1)
         return product
 
     def divide(self, f: np.ndarray, g: np.ndarray) -> np.ndarray:
-        """The quotient of two functions, with broadcasting over the other axes."""
+        """Return the quotient of two functions. The axes after the first are broadcast."""
         if not self._levels:
             return f / g
         quotient = f / g[self.heads[self.owner]]
-        for k, rows in enumerate(self._levels, 1):
-            lower = rows[:, None] - np.arange(1, k + 1)
-            quotient[rows] -= (quotient[lower] * g[lower[:, ::-1] + 1]).sum(axis=1) / g[rows - k]
+        for k, rows in enumerate(self._levels, start=1):
+            falling = rows[:, None] - np.arange(1, k + 1)  # The orders k - 1, ..., 0 at the same points.
+            rising = falling[:, ::-1] + 1  # The orders 1, ..., k.
+            quotient[rows] -= (quotient[falling] * g[rising]).sum(axis=1) / g[rows - k]
         return quotient
 
     def fractions(self, poles: np.ndarray) -> np.ndarray:
-        """The functions 1 / (s - pole), one to a column."""
-        return self.divide(self.one[:, None], self.s[:, None] - self.one[:, None] * poles)
+        """Return the functions 1 / (s - pole), in shape (coefficients, poles)."""
+        one = self.one[:, None]
+        return self.divide(one, self.s[:, None] - one * poles)
 
     def states(self, F: np.ndarray, G: np.ndarray) -> np.ndarray:
-        """The function (sI - F)^-1 G for an upper quasi-triangular F, in shape (coefficients, inputs, states)."""
+        """Return the function (sI - F)^-1 G in shape (coefficients, inputs, states), for F in real Schur form."""
         X = np.ascontiguousarray(G[:, None, :] * self.one[:, None])
-        self._substitute(F, X)
+        self._back_substitute(F, X)
         return X.transpose(1, 2, 0)
 
-    def _substitute(self, F: np.ndarray, X: np.ndarray) -> None:
-        """Overwrite `X` with (sI - F)^-1 X. Halving leaves the work to matrix products."""
-        s, one = self.s[:, None], self.one[:, None]
+    def _back_substitute(self, F: np.ndarray, X: np.ndarray) -> None:
+        """Overwrite `X` with (sI - F)^-1 X. The recursion on halves of F puts most of the work into matrix products."""
+        s = self.s[:, None]
+        one = self.one[:, None]
         if len(F) == 1:
             X[0] = self.divide(X[0], s - F[0, 0] * one)
-        elif len(F) == 2 and F[1, 0]:
+        elif len(F) == 2 and F[1, 0] != 0:  # The block of a conjugate pair is solved by Cramer's rule.
             (a, b), (c, d) = F
-            upper, lower = s - a * one, s - d * one
-            determinant = self.multiply(upper, lower) - b * c * one
-            X[0], X[1] = (self.divide(self.multiply(lower, X[0]) + b * X[1], determinant),
-                          self.divide(self.multiply(upper, X[1]) + c * X[0], determinant))
-        elif len(F):
+            s_minus_a = s - a * one
+            s_minus_d = s - d * one
+            determinant = self.multiply(s_minus_a, s_minus_d) - b * c * one
+            first_numerator = self.multiply(s_minus_d, X[0]) + b * X[1]
+            second_numerator = self.multiply(s_minus_a, X[1]) + c * X[0]
+            X[0] = self.divide(first_numerator, determinant)
+            X[1] = self.divide(second_numerator, determinant)
+        elif len(F) > 0:
             half = len(F) // 2
-            half += bool(F[half, half - 1])
-            self._substitute(F[half:, half:], X[half:])
-            parts = X.reshape(len(F), -1).view(float)
-            parts[:half] += F[:half, half:] @ parts[half:]
-            self._substitute(F[:half, :half], X[:half])
+            if F[half, half - 1] != 0:  # Do not cut through a 2 x 2 block.
+                half += 1
+            self._back_substitute(F[half:, half:], X[half:])
+            real_view = X.reshape(len(F), -1).view(float)
+            real_view[:half] += F[:half, half:] @ real_view[half:]
+            self._back_substitute(F[:half, :half], X[:half])
 
     @cached_property
     def to_real(self) -> sps.csr_array:
-        """:func:`real_coordinates` for these coefficients."""
+        """The matrix :func:`real_coordinates` for these coefficients."""
         return real_coordinates(self.points[self.owner].imag != 0)
 
 
 def split(f: np.ndarray) -> np.ndarray:
-    """Interleave real and imaginary parts along the first axis, and flatten the other axes."""
+    """Return a real matrix with two rows for each `f[i]`: its flattened real part, and then its imaginary part."""
     flat = f.reshape(len(f), -1)
     parts = np.empty((2 * len(f), flat.shape[1]))
-    parts[::2], parts[1::2] = flat.real, flat.imag
+    parts[::2] = flat.real
+    parts[1::2] = flat.imag
     return parts
 
 
 def join(parts: np.ndarray) -> np.ndarray:
-    """The inverse of :func:`split`, but for the flattening."""
+    """Combine pairs of real rows into complex ones. This undoes :func:`split`, except for the flattening."""
     return parts[::2] + 1j * parts[1::2]
 
 
 def real_coordinates(paired: np.ndarray) -> sps.csr_array:
-    """The map from :func:`split` numbers to real ones whose norm counts each `paired` number twice."""
-    columns = np.flatnonzero(np.column_stack([np.ones_like(paired), paired]))
+    """Return the matrix that turns the rows of :func:`split` into real coordinates with the right norm.
+
+    A number that is `paired` also stands for its conjugate, so both its parts are scaled by sqrt(2). Any other number
+    is real, and its imaginary part is dropped.
+    """
+    is_kept = np.column_stack([np.ones_like(paired), paired])
+    columns = np.flatnonzero(is_kept)
+    rows = np.arange(len(columns))
     scale = np.where(paired[columns // 2], np.sqrt(2), 1)
-    return sps.csr_array((scale, (np.arange(len(columns)), columns)), shape=(len(columns), 2 * len(paired)))
+    return sps.csr_array((scale, (rows, columns)), shape=(len(rows), 2 * len(paired)))

@@ -1,8 +1,8 @@
-"""The Jordan form of a signal generator: built from points, or found in a given pair (S, L).
+"""The Jordan form of a signal generator, either built from its points or computed from a given pair (S, L).
 
-Let S T = T J, with L t = 0 for all but the first column t of each chain. Then the columns of C Pi T are Taylor
-coefficients of the transfer function at the eigenvalues of S, times input directions. So the Sylvester equation
-A Pi + B L = E Pi S falls apart into shifted solves.
+Let S T = T J, where T is chosen so that L t = 0 for all but the first column t of each Jordan chain. Then the columns
+of C Pi T are Taylor coefficients of the transfer function at the eigenvalues of S, times input directions. So the
+Sylvester equation A Pi + B L = E Pi S splits into independent shifted solves.
 """
 
 from dataclasses import dataclass
@@ -22,27 +22,29 @@ from pymor_lsmm.errors import LSMMError, format_point
 from pymor_lsmm.process import cached_property
 
 SAME_POINT = 10 * CHAINED
-"""Points whose distance is below this fraction of their magnitude are one point."""
+"""Two points count as one if their distance is below this fraction of their magnitude."""
+
+MIN_ALIGNMENT = EPS / SAME_POINT / 2
+"""If unit left and right eigenvectors have a smaller inner product, rounding moves their eigenvalue by `SAME_POINT`."""
 
 _USE_POINTS = 'state the points and their derivative orders with SignalGenerator.from_points'
-
-ALIGNED = EPS / SAME_POINT / 2
-"""Left and right eigenvectors that overlap less than this let rounding move their eigenvalue off its point."""
 
 
 @dataclass(frozen=True)
 class JordanForm:
-    """A pair (S, L) with the paper's T, for which S T = T J and L T = Lambda.
+    """A pair (S, L) together with the paper's matrix T, for which S T = T J and L T = Lambda.
 
-    Of two conjugate columns t of T only one is listed, and it is stored as the real columns sqrt(2) Re t and
-    sqrt(2) Im t. So `T` is real, and gives the same norms.
+    The complex columns of T come in conjugate pairs. Below, the *listed columns* are the real columns and one column t
+    of each pair. The attribute `T` is real: it holds such a t as the two columns sqrt(2) Re t and sqrt(2) Im t, which
+    gives the same norms.
 
     Attributes
     ----------
     jets
-        The distinct eigenvalues with non-negative imaginary part, and their derivative orders.
+        The distinct eigenvalues with non-negative imaginary part, and the highest derivative at each.
     coefficient, directions
-        For each listed column t, C Pi t is the Taylor coefficient of this number times this input direction.
+        For the listed column t number i, C Pi t is the Taylor coefficient number `coefficient[i]` of `jets`, times the
+        input vector `directions[i]`.
     """
 
     S: Matrix
@@ -55,6 +57,7 @@ class JordanForm:
 
     @property
     def dim(self) -> int:
+        """The number of states of the generator."""
         return self.L.shape[1]
 
     @property
@@ -64,179 +67,235 @@ class JordanForm:
 
     @property
     def multiplicity(self) -> np.ndarray:
-        """2 for a listed column that stands for its conjugate too, else 1."""
+        """For each listed column, 2 if it also stands for its conjugate, and otherwise 1."""
         return np.where(self.eigenvalues.imag != 0, 2, 1)
 
     @cached_property
     def unfold(self) -> sps.csr_array:
-        """U such that the real columns are Re(t U) for the listed ones t."""
-        parts = sps.kron(sps.eye_array(len(self.coefficient)), [[1, -1j]])
-        return sps.csr_array(parts @ real_coordinates(self.eigenvalues.imag != 0).T)
+        """The matrix U with `T` = Re(listed columns @ U)."""
+        to_parts = sps.kron(sps.eye_array(len(self.coefficient)), [[1, -1j]])
+        return sps.csr_array(to_parts @ real_coordinates(self.eigenvalues.imag != 0).T)
 
     @cached_property
     def fold(self) -> sps.csr_array:
-        """U^H / multiplicity, so that the listed columns are T fold."""
+        """The matrix for the opposite direction: the listed columns are `T @ fold`."""
         return sps.csr_array(self.unfold.conj().T @ sps.diags_array(1 / self.multiplicity))
 
     @cached_property
     def to_columns(self) -> sps.csr_array:
-        """M such that C Pi T = Re(W M), where W lists the Taylor coefficients, input after input for each."""
-        count, inputs = self.directions.shape
+        """The matrix M with C Pi T = Re(W M), where W holds the matrices of all Taylor coefficients side by side."""
+        listed, inputs = self.directions.shape
         rows = (self.coefficient[:, None] * inputs + np.arange(inputs)).ravel()
-        select = sps.csr_array((self.directions.ravel(), (rows, np.repeat(np.arange(count), inputs))),
-                               shape=(len(self.jets) * inputs, count))
-        select.eliminate_zeros()
-        return select @ self.unfold
+        columns = np.repeat(np.arange(listed), inputs)
+        to_listed = sps.csr_array((self.directions.ravel(), (rows, columns)), shape=(len(self.jets) * inputs, listed))
+        to_listed.eliminate_zeros()
+        return to_listed @ self.unfold
 
     def assemble(self, values: np.ndarray) -> np.ndarray:
-        """C Pi from Taylor coefficients in shape (coefficients, outputs, inputs)."""
-        return (values.transpose(1, 0, 2).reshape(values.shape[1], -1) @ self.to_columns).real @ self.T_inverse
+        """Return C Pi from the Taylor coefficients `values`, which have the shape (coefficients, outputs, inputs)."""
+        side_by_side = values.transpose(1, 0, 2).reshape(values.shape[1], -1)
+        return (side_by_side @ self.to_columns).real @ self.T_inverse
 
     def for_inputs(self, inputs: int) -> 'JordanForm':
-        """The form that drives `inputs` inputs: an independent copy for each, if L has a single row."""
+        """Return the form for a model with this many `inputs`. If L has one row, each input gets its own copy."""
         if len(self.L) == inputs:
             return self
         if len(self.L) != 1:
             raise LSMMError(f'L has {len(self.L)} rows, but the model has {inputs} inputs; give L one row for each '
                             'input, or a single row.')
-        unit = np.eye(inputs)
-        S, T, T_inverse = (sps.csr_array(sps.kron(unit, M, format='csr')) for M in (self.S, self.T, self.T_inverse))
-        return JordanForm(S, np.kron(unit, self.L), T, T_inverse, self.jets, np.tile(self.coefficient, inputs),
-                          np.kron(unit, self.directions))
+        identity = np.eye(inputs)
+
+        def copies(matrix: Matrix) -> sps.csr_array:
+            return sps.csr_array(sps.kron(identity, matrix, format='csr'))
+
+        return JordanForm(S=copies(self.S), L=np.kron(identity, self.L), T=copies(self.T),
+                          T_inverse=copies(self.T_inverse), jets=self.jets,
+                          coefficient=np.tile(self.coefficient, inputs), directions=np.kron(identity, self.directions))
 
     def amplitudes(self, omega: np.ndarray) -> np.ndarray:
-        """The complex z for which omega = Re(t z), summed over the listed columns t."""
+        """Return the complex coordinates z of a generator state: omega = Re(listed columns @ z)."""
         return self.unfold @ (self.T_inverse @ omega)
 
     def states(self, z: np.ndarray) -> np.ndarray:
-        """The omega for each column of :meth:`amplitudes`."""
+        """Return the generator state for each column of `z`. This is the inverse of :meth:`amplitudes`."""
         return self.T @ (self.fold @ z).real
 
     def trajectory(self, omega0: np.ndarray, times: np.ndarray, discrete: bool = False) -> np.ndarray:
-        """The states from `omega0`, one time (or step) to a column, in closed form."""
-        start, points = self.amplitudes(omega0)[:, None], self.eigenvalues[:, None]
-        ahead = self.jets.orders[self.jets.owner[self.coefficient]] - self.jets.level[self.coefficient]
-        z = np.zeros((len(start), len(times)), dtype=complex)
-        for k in range(ahead.max() + 1):
-            rows = np.flatnonzero(ahead >= k)
-            z[rows] += start[rows + k] * (binom(times, k) * points[rows] ** np.maximum(times - k, 0) if discrete else
-                                          times**k / factorial(k) * np.exp(points[rows] * times))
+        """Return exp(S t) omega0 in shape (states, times), in closed form. In `discrete` time it is S^t omega0."""
+        z0 = self.amplitudes(omega0)[:, None]
+        eigenvalues = self.eigenvalues[:, None]
+        # How many columns follow each listed column in its Jordan chain.
+        following = self.jets.orders[self.jets.owner[self.coefficient]] - self.jets.level[self.coefficient]
+        z = np.zeros((len(z0), len(times)), dtype=complex)
+        for k in range(following.max() + 1):
+            rows = np.flatnonzero(following >= k)
+            if discrete:
+                superdiagonal = binom(times, k) * eigenvalues[rows] ** np.maximum(times - k, 0)
+            else:
+                superdiagonal = times**k / factorial(k) * np.exp(eigenvalues[rows] * times)
+            z[rows] += z0[rows + k] * superdiagonal
         return self.states(z)
 
 
 def group_points(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Merge repeated and conjugate points, up to rounding.
+    """Merge the points that are equal or conjugate, up to rounding.
 
-    Returns the distinct points with non-negative imaginary part, in the order of their first appearance, and for
-    each given point its number among them.
+    Return the distinct points with non-negative imaginary part, in the order of their first appearance, and for each
+    given point its index among them.
     """
-    size = np.abs(points)
-    upper = points.real + 1j * np.where(np.abs(points.imag) > SAME_POINT * size, np.abs(points.imag), 0)
-    key = upper.real + np.sqrt(2) * upper.imag  # Close points have close keys.
-    ranking = np.argsort(key, kind='stable')
-    first = np.arange(len(points))
+    magnitudes = np.abs(points)
+    is_complex = np.abs(points.imag) > SAME_POINT * magnitudes
+    upper = points.real + 1j * np.where(is_complex, np.abs(points.imag), 0)
+
+    # Close points have close keys. So after sorting by the key, only near neighbours have to be compared.
+    keys = upper.real + np.sqrt(2) * upper.imag
+    by_key = np.argsort(keys, kind='stable')
+    first_equal = np.arange(len(points))
     for lag in range(1, len(points)):
-        left, right = ranking[:-lag], ranking[lag:]
-        near = key[right] - key[left] <= 3 * SAME_POINT * size[right]
-        if not near.any():
+        left = by_key[:-lag]
+        right = by_key[lag:]
+        candidates = keys[right] - keys[left] <= 3 * SAME_POINT * magnitudes[right]
+        if not candidates.any():
             break
-        near &= np.abs(upper[right] - upper[left]) <= SAME_POINT * size[right]
-        np.minimum.at(first, np.maximum(left, right)[near], np.minimum(left, right)[near])
-    while (first[first] != first).any():
-        first = first[first]
-    distinct, group = np.unique(first, return_inverse=True)
+        equal = candidates & (np.abs(upper[right] - upper[left]) <= SAME_POINT * magnitudes[right])
+        np.minimum.at(first_equal, np.maximum(left, right)[equal], np.minimum(left, right)[equal])
+    while (first_equal[first_equal] != first_equal).any():  # Follow chains of close points to their first member.
+        first_equal = first_equal[first_equal]
+    distinct, group = np.unique(first_equal, return_inverse=True)
     return upper[distinct], group
 
 
 def form_of_points(jets: Jets) -> JordanForm:
-    """The real Jordan form with these eigenvalues. L is constant on the heads of the chains and has norm 1."""
+    """Return the generator in real Jordan form that has the points and derivative orders of `jets`.
+
+    Each Taylor coefficient gets a diagonal block of S: [[a]] for a real point a, and [[a, b], [-b, a]] for a + ib. L
+    has the norm 1, with equal entries for the first block of each chain and zeros elsewhere.
+    """
     points = jets.points[jets.owner]
     paired = points.imag != 0
-    first = np.cumsum(1 + paired) - 1 - paired
-    dim, pairs, chained = len(points) + int(paired.sum()), first[paired], jets.level > 0
+    block_sizes = np.where(paired, 2, 1)
+    dim = int(block_sizes.sum())
+    states = np.arange(dim)
+    pair_starts = (np.cumsum(block_sizes) - block_sizes)[paired]
+    size_of_own_block = np.repeat(block_sizes, block_sizes)
+    continues_chain = np.repeat(jets.level > 0, block_sizes)
 
-    def matrix(*entries: tuple[np.ndarray, np.ndarray, ArrayLike]) -> sps.csr_array:
-        rows, columns, values = (np.concatenate(part) for part in
-                                 zip(*(np.broadcast_arrays(*entry) for entry in entries), strict=True))
-        return sps.csr_array((values.astype(float), (rows, columns)), shape=(dim, dim))
+    S = _sparse_matrix(dim, [
+        (states, states, np.repeat(points.real, block_sizes)),
+        (pair_starts, pair_starts + 1, points.imag[paired]),
+        (pair_starts + 1, pair_starts, -points.imag[paired]),
+        ((states - size_of_own_block)[continues_chain], states[continues_chain], 1),
+    ])
+    starts_chain = ~continues_chain
+    scale = np.sqrt(starts_chain.sum())
+    L = starts_chain[None] / scale
+    # The eigenvector (1, i) of a 2 x 2 block has the image (1 + i) / scale under L. Dividing by that is a rotation.
+    rotation = _sparse_matrix(dim, [
+        (states, states, size_of_own_block**-0.5),
+        (pair_starts, pair_starts + 1, -0.5**0.5),
+        (pair_starts + 1, pair_starts, 0.5**0.5),
+    ])
+    return JordanForm(S, L, T=rotation * scale, T_inverse=sps.csr_array(rotation.T / scale), jets=jets,
+                      coefficient=np.arange(len(jets)), directions=np.ones((len(jets), 1)))
 
-    states, width = np.arange(dim), np.repeat(1 + paired, 1 + paired)
-    links = np.repeat(chained, 1 + paired)
-    S = matrix((states, states, np.repeat(points.real, 1 + paired)), (pairs, pairs + 1, points.imag[paired]),
-               (pairs + 1, pairs, -points.imag[paired]), ((states - width)[links], states[links], 1))
-    scale = np.sqrt((~links).sum())
-    # The eigenvector of a 2 x 2 block is (1, i), divided by its image (1 + i) / scale under L.
-    turn = matrix((states, states, width**-0.5), (pairs, pairs + 1, -0.5**0.5), (pairs + 1, pairs, 0.5**0.5))
-    return JordanForm(S, ~links[None] / scale, turn * scale, sps.csr_array(turn.T / scale), jets, np.arange(len(jets)),
-                      np.ones((len(jets), 1)))
+
+def _sparse_matrix(dim: int, parts: list[tuple[np.ndarray, np.ndarray, ArrayLike]]) -> sps.csr_array:
+    """Return the square matrix with the entries in `parts`, each of which is a tuple (rows, columns, values)."""
+    broadcast_parts = [np.broadcast_arrays(*part) for part in parts]
+    rows, columns, values = map(np.concatenate, zip(*broadcast_parts, strict=True))
+    return sps.csr_array((values.astype(float), (rows, columns)), shape=(dim, dim))
 
 
 def form_of_matrices(S: np.ndarray, L: np.ndarray) -> JordanForm:
-    """Find the Jordan form of an observable pair, or refuse if rounding could change it."""
-    balanced, scale = balance(S)
-    output = L * scale
-    points, counts, vectors = _eigenvalues(balanced)
-    columns, chains = [], len(L) == 1
-    for point, count, vector in zip(points, counts, vectors, strict=True):
-        shifted = balanced - (point if point.imag else point.real) * np.eye(len(S))
-        if vector is not None:
-            basis = vector[:, None] if point.imag else vector.real[:, None]
-        else:
-            _, values, Vt = np.linalg.svd(shifted)
-            basis = Vt[values <= CHAINED * np.linalg.norm(balanced)].conj().T
-            if basis.shape[1] > count or (basis.shape[1] < count and not (chains and basis.size)):
-                raise LSMMError(f'The Jordan structure of S at {format_point(point)} cannot be told reliably, or is '
-                                f'a chain while L has several rows; {_USE_POINTS}.')
-        _, gains, Vt = np.linalg.svd(output @ basis, full_matrices=False)
-        if len(gains) < basis.shape[1] or gains[-1] <= CHAINED * np.linalg.norm(output):
-            raise LSMMError(f'(S, L) is not observable: L does not see an eigenvector of S at {format_point(point)}. '
-                            f'Change L, or {_USE_POINTS}.')
-        block = basis / (output @ basis) if chains else basis @ Vt.conj().T / gains
-        while block.shape[1] < count:
-            weight = np.linalg.norm(shifted) / np.linalg.norm(output)
-            link = np.linalg.lstsq(np.vstack([shifted, weight * output]), np.r_[block[:, -1], 0], rcond=RANK)[0]
-            block = np.column_stack([block, link])
-        columns.append(block)
+    """Compute the Jordan form of an observable pair (S, L). Refuse the pair if rounding could change its structure."""
+    balanced_S, scale = balance(S)
+    balanced_L = L * scale
+    points, multiplicities = _distinct_eigenvalues(balanced_S)
+    eigenvalues, eigenvectors = np.linalg.eig(balanced_S)
+    blocks = []
+    for point, multiplicity in zip(points, multiplicities, strict=True):
+        nearest_eigenvector = eigenvectors[:, np.abs(eigenvalues - point).argmin()]
+        blocks.append(_columns_for(point, multiplicity, nearest_eigenvector, balanced_S, balanced_L))
+    listed_columns = np.hstack(blocks)
 
-    listed = np.hstack(columns)
-    owner = np.repeat(np.arange(len(points)), counts)
-    parts = np.stack([listed.real.T, listed.imag.T], axis=1).reshape(-1, len(S))
-    T = (real_coordinates(points[owner].imag != 0) @ parts).T
-    norms = np.linalg.norm(T, axis=0)
-    if np.linalg.cond(T / norms) > ILL_CONDITIONED:
+    owner = np.repeat(np.arange(len(points)), multiplicities)
+    parts = np.stack([listed_columns.real.T, listed_columns.imag.T], axis=1).reshape(-1, len(S))
+    balanced_T = (real_coordinates(points[owner].imag != 0) @ parts).T
+    norms = np.linalg.norm(balanced_T, axis=0)
+    if np.linalg.cond(balanced_T / norms) > ILL_CONDITIONED:
         raise LSMMError(f'The eigenvectors of S are dependent up to rounding; {_USE_POINTS}.')
-    inverse = np.linalg.inv(T / norms) / norms[:, None] / scale
-    if chains:
-        return JordanForm(S, L, scale[:, None] * T, inverse, Jets(points, counts - 1), np.arange(len(owner)),
-                          np.ones((len(owner), 1)))
-    return JordanForm(S, L, scale[:, None] * T, inverse, Jets(points), owner, (output @ listed).T)
+    T = scale[:, None] * balanced_T
+    T_inverse = np.linalg.inv(balanced_T / norms) / norms[:, None] / scale
+
+    if len(L) == 1:  # A repeated eigenvalue asks for derivatives.
+        return JordanForm(S, L, T, T_inverse, Jets(points, multiplicities - 1), coefficient=np.arange(len(owner)),
+                          directions=np.ones((len(owner), 1)))
+    # A repeated eigenvalue asks for several input directions.
+    return JordanForm(S, L, T, T_inverse, Jets(points), coefficient=owner, directions=(balanced_L @ listed_columns).T)
 
 
-def _eigenvalues(S: np.ndarray) -> tuple[np.ndarray, np.ndarray, list[np.ndarray | None]]:
-    """The distinct eigenvalues in the upper half-plane, their multiplicities, and eigenvectors of simple ones.
+def _columns_for(point: complex, multiplicity: int, eigenvector: np.ndarray, S: np.ndarray, L: np.ndarray,
+                 ) -> np.ndarray:
+    """Return the listed columns of T for the eigenvalue `point`. The `eigenvector` is used only if it is simple.
 
-    Eigenvalues are read from the irreducible diagonal blocks, so an S in Jordan or triangular form gives exact
-    repetitions. Within a block, an eigenvalue that rounding moves noticeably is refused.
+    If L has one row, they are a Jordan chain with L t = 1, 0, 0, ... Otherwise they are eigenvectors whose images under
+    L are orthonormal.
     """
-    count, labels = connected_components(sps.csr_array(S), connection='strong')
-    found = []
-    for label in sorted(range(count), key=lambda label: np.argmax(labels == label)):
-        block = S[np.ix_(labels == label, labels == label)]
-        values, left, right = spla.eig(block, left=True)
-        alignment = np.abs((left.conj() * right).sum(axis=0))
-        if alignment.min() < ALIGNED:
-            raise LSMMError(f'The Jordan structure of S near {format_point(values[alignment.argmin()])} cannot be '
-                            f'told from its rounded eigenvalues; {_USE_POINTS}.')
-        noise = 20 * EPS * np.linalg.norm(block) / alignment
-        for i in range(len(values)):
-            close = np.abs(values - values[i]) <= noise[i]
-            values[close] = values[i]
-        real, imaginary = (np.where(np.abs(part) > noise, part, 0) for part in (values.real, values.imag))
-        values = real + 1j * imaginary
-        found.append(values)
-    values = np.concatenate(found)
-    points, group = group_points(values)
-    counts = np.bincount(group) // np.where(points.imag != 0, 2, 1)
-    rounded, vectors = np.linalg.eig(S)
-    return points, counts, [vectors[:, np.abs(rounded - point).argmin()] if count == 1 else None
-                            for point, count in zip(points, counts, strict=True)]
+    single_row = len(L) == 1
+    shifted = S - (point if point.imag else point.real) * np.eye(len(S))
+    if multiplicity == 1:
+        eigenspace = eigenvector[:, None] if point.imag else eigenvector.real[:, None]
+    else:
+        _, singular_values, Vh = np.linalg.svd(shifted)
+        eigenspace = Vh[singular_values <= CHAINED * np.linalg.norm(S)].conj().T
+        least_dimension = 1 if single_row else multiplicity
+        if not least_dimension <= eigenspace.shape[1] <= multiplicity:
+            raise LSMMError(f'The Jordan structure of S at {format_point(point)} cannot be told reliably, or is a '
+                            f'chain while L has several rows; {_USE_POINTS}.')
+
+    _, gains, Vh = np.linalg.svd(L @ eigenspace, full_matrices=False)
+    if len(gains) < eigenspace.shape[1] or gains[-1] <= CHAINED * np.linalg.norm(L):
+        raise LSMMError(f'(S, L) is not observable: L does not see an eigenvector of S at {format_point(point)}. '
+                        f'Change L, or {_USE_POINTS}.')
+    if not single_row:
+        return eigenspace @ Vh.conj().T / gains
+
+    chain = eigenspace / (L @ eigenspace)
+    while chain.shape[1] < multiplicity:
+        # The next column t solves (S - point I) t = the previous column, and L t = 0.
+        weight = np.linalg.norm(shifted) / np.linalg.norm(L)
+        column = np.linalg.lstsq(np.vstack([shifted, weight * L]), np.r_[chain[:, -1], 0], rcond=RANK)[0]
+        chain = np.column_stack([chain, column])
+    return chain
+
+
+def _distinct_eigenvalues(S: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the distinct eigenvalues with non-negative imaginary part, and their algebraic multiplicities.
+
+    They are computed for each irreducible diagonal block on its own. So an S in Jordan or triangular form gives exactly
+    repeated eigenvalues.
+    """
+    _, labels = connected_components(sps.csr_array(S), connection='strong')
+    eigenvalues = []
+    for label in dict.fromkeys(labels):  # In the order of first appearance.
+        in_block = labels == label
+        eigenvalues.append(_eigenvalues_of_block(S[np.ix_(in_block, in_block)]))
+    points, group = group_points(np.concatenate(eigenvalues))
+    multiplicities = np.bincount(group) // np.where(points.imag != 0, 2, 1)
+    return points, multiplicities
+
+
+def _eigenvalues_of_block(block: np.ndarray) -> np.ndarray:
+    """Return the eigenvalues, with differences and parts below their rounding errors removed."""
+    eigenvalues, left, right = spla.eig(block, left=True)
+    alignment = np.abs((left.conj() * right).sum(axis=0))
+    if alignment.min() < MIN_ALIGNMENT:
+        raise LSMMError(f'The Jordan structure of S near {format_point(eigenvalues[alignment.argmin()])} cannot be '
+                        f'told from its rounded eigenvalues; {_USE_POINTS}.')
+    errors = 20 * EPS * np.linalg.norm(block) / alignment
+    for i in range(len(eigenvalues)):
+        equal = np.abs(eigenvalues - eigenvalues[i]) <= errors[i]
+        eigenvalues[equal] = eigenvalues[i]
+    real = np.where(np.abs(eigenvalues.real) > errors, eigenvalues.real, 0)
+    imaginary = np.where(np.abs(eigenvalues.imag) > errors, eigenvalues.imag, 0)
+    return real + 1j * imaginary

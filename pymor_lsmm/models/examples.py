@@ -29,11 +29,16 @@ def space_structure() -> LTIModel:
     60
     """
     modulus = 2**31 - 1
-    draws = np.array([1009 * 2**16 * pow(16807, k, modulus) % modulus for k in range(1, 151)]) / modulus
-    damping, frequency, gain, output = np.split(draws, [30, 60, 90])
-    A = spla.block_diag(*(phi * np.array([[-2 * chi, -1], [1, 0]])
-                          for chi, phi in zip(1e-3 * damping, 100 * frequency, strict=True)))
-    return LTIModel.from_matrices(A, np.kron(gain, [1, 0])[:, None], 10 * output[None], name='space_structure')
+    seed = 1009 * 2**16
+    draws = np.array([seed * pow(16807, k, modulus) % modulus for k in range(1, 151)]) / modulus
+    damping_ratios = 1e-3 * draws[:30]
+    frequencies = 100 * draws[30:60]
+    blocks = [frequency * np.array([[-2 * damping, -1], [1, 0]])
+              for damping, frequency in zip(damping_ratios, frequencies, strict=True)]
+    A = spla.block_diag(*blocks)
+    B = np.kron(draws[60:90], [1, 0])[:, None]
+    C = 10 * draws[None, 90:]
+    return LTIModel.from_matrices(A, B, C, name='space_structure')
 
 
 def convection_diffusion(cells: int = 100, *, dim: int = 2, velocity: float = 10) -> LTIModel:
@@ -62,11 +67,18 @@ def convection_diffusion(cells: int = 100, *, dim: int = 2, velocity: float = 10
     """
     h = 1 / (positive_integer(cells, 'cells') + 1)
     x = h * np.arange(1, cells + 1)
-    line = sps.diags_array([1 / h**2 + velocity / (2 * h), -2 / h**2, 1 / h**2 - velocity / (2 * h)],
-                           offsets=[-1, 0, 1], shape=(cells, cells))
-    A = reduce(sps.kronsum, [line] * positive_integer(dim, 'dim'))
-    B, C = (reduce(np.kron, [1.0 * ((x >= low) & (x <= high))] * dim) for low, high in ((0.1, 0.4), (0.5, 0.9)))
-    return LTIModel.from_matrices(sps.csc_matrix(A), B[:, None], C[None] / C.sum(), name='convection_diffusion')
+    stencil = [1 / h**2 + velocity / (2 * h), -2 / h**2, 1 / h**2 - velocity / (2 * h)]
+    along_one_axis = sps.diags_array(stencil, offsets=[-1, 0, 1], shape=(cells, cells))
+    A = reduce(sps.kronsum, [along_one_axis] * positive_integer(dim, 'dim'))
+
+    def indicator_of_box(low: float, high: float) -> np.ndarray:
+        in_interval = ((x >= low) & (x <= high)).astype(float)
+        return reduce(np.kron, [in_interval] * dim)
+
+    heated = indicator_of_box(0.1, 0.4)
+    measured = indicator_of_box(0.5, 0.9)
+    return LTIModel.from_matrices(sps.csc_matrix(A), heated[:, None], measured[None] / measured.sum(),
+                                  name='convection_diffusion')
 
 
 def inverter_chain(n: int = 12, *, parameters: Literal['figure', 'printed'] = 'figure') -> InstationaryModel:
@@ -92,14 +104,26 @@ def inverter_chain(n: int = 12, *, parameters: Literal['figure', 'printed'] = 'f
     if parameters not in ('figure', 'printed'):
         raise LSMMError(f"parameters must be 'figure' or 'printed', not {parameters!r}.")
     i = np.arange(1, positive_integer(n, 'n') + 1)[:, None]
-    constants = (4 * i, 1 / (4 * i), 0.2, 1) if parameters == 'figure' else (0.25 / (i + 1), 0.25 / (i + 1), 0.25, 0.5)
-    return nonlinear_model(partial(_inverter_field, *constants), np.eye(1, n, n - 1), n, vectorized=True, T=20,
-                           sparsity=sps.eye_array(n) + sps.eye_array(n, k=-1), name='inverter_chain')
+    if parameters == 'figure':
+        rates = 4 * i
+        supply = 1 / (4 * i)
+        threshold = 0.2
+        input_gain = 1.0
+    else:
+        rates = 0.25 / (i + 1)
+        supply = 0.25 / (i + 1)
+        threshold = 0.25
+        input_gain = 0.5
+    field = partial(_inverter_field, rates, supply, threshold, input_gain)
+    last_state = np.eye(1, n, n - 1)
+    sparsity = sps.eye_array(n) + sps.eye_array(n, k=-1)
+    return nonlinear_model(field, last_state, n, vectorized=True, T=20, sparsity=sparsity, name='inverter_chain')
 
 
 def _inverter_field(a: np.ndarray, supply: np.ndarray, threshold: float, b: float, x: np.ndarray, u: np.ndarray,
                     ) -> np.ndarray:
-    return -a * x + np.vstack([b * u, -(a * supply)[1:] * np.tanh(x[:-1] / threshold)])
+    from_previous_inverter = -(a * supply)[1:] * np.tanh(x[:-1] / threshold)
+    return -a * x + np.vstack([b * u, from_previous_inverter])
 
 
 def rc_ladder(n: int = 100) -> InstationaryModel:
@@ -122,11 +146,12 @@ def rc_ladder(n: int = 100) -> InstationaryModel:
     >>> rc_ladder(20).order
     20
     """
-    return nonlinear_model(_ladder_field, np.eye(1, positive_integer(n, 'n')), n, jacobian=_ladder_jacobian,
-                           vectorized=True, name='rc_ladder')
+    first_node = np.eye(1, positive_integer(n, 'n'))
+    return nonlinear_model(_ladder_field, first_node, n, jacobian=_ladder_jacobian, vectorized=True, name='rc_ladder')
 
 
 def _ladder_voltages(x: np.ndarray) -> np.ndarray:
+    """Return the voltages across the branches: from the first node to ground, and between neighbouring nodes."""
     voltages = np.empty_like(x)
     voltages[0] = x[0]
     np.subtract(x[:-1], x[1:], out=voltages[1:])
@@ -137,15 +162,18 @@ def _ladder_field(x: np.ndarray, u: np.ndarray) -> np.ndarray:
     voltages = _ladder_voltages(x)
     currents = np.expm1(40 * voltages)
     currents += voltages
-    currents[0] = u[0] - currents[0]
-    np.subtract(currents[:-1], currents[1:], out=voltages[:-1])
-    voltages[-1] = currents[-1]
-    return voltages
+    currents[0] = u[0] - currents[0]  # Now entry i is the current that flows into node i from the left.
+    rates = voltages  # Reusing the array saves time in a large ladder.
+    np.subtract(currents[:-1], currents[1:], out=rates[:-1])
+    rates[-1] = currents[-1]
+    return rates
 
 
 def _ladder_jacobian(x: np.ndarray, u: np.ndarray) -> sps.sparray:
-    slopes = 40 * np.exp(40 * _ladder_voltages(x)) + 1
-    return sps.diags_array([slopes[1:], -slopes - np.r_[slopes[1:], 0], slopes[1:]], offsets=[-1, 0, 1])
+    conductances = 40 * np.exp(40 * _ladder_voltages(x)) + 1
+    between_nodes = conductances[1:]
+    diagonal = -conductances - np.r_[between_nodes, 0]
+    return sps.diags_array([between_nodes, diagonal, between_nodes], offsets=[-1, 0, 1])
 
 
 def burgers(n: int = 100, *, viscosity: float = 0.1) -> InstationaryModel:
@@ -168,11 +196,16 @@ def burgers(n: int = 100, *, viscosity: float = 0.1) -> InstationaryModel:
     >>> burgers(50, viscosity=0.05).order
     50
     """
-    return nonlinear_model(partial(_burgers_field, viscosity), np.full((1, positive_integer(n, 'n')), 1 / n), n,
-                           sparsity=sps.diags_array([1.0] * 3, offsets=[-1, 0, 1], shape=(n, n)), vectorized=True,
-                           name='burgers')
+    mean = np.full((1, positive_integer(n, 'n')), 1 / n)
+    tridiagonal = sps.diags_array([1.0, 1.0, 1.0], offsets=[-1, 0, 1], shape=(n, n))
+    field = partial(_burgers_field, viscosity)
+    return nonlinear_model(field, mean, n, sparsity=tridiagonal, vectorized=True, name='burgers')
 
 
 def _burgers_field(viscosity: float, x: np.ndarray, u: np.ndarray) -> np.ndarray:
-    left, right = np.vstack([u, x[:-1]]), np.vstack([x[1:], x[-1:]])
-    return viscosity * len(x) ** 2 * (left - 2 * x + right) - len(x) * (right**2 - left**2) / 4
+    cells = len(x)
+    left = np.vstack([u, x[:-1]])
+    right = np.vstack([x[1:], x[-1:]])
+    diffusion = viscosity * cells**2 * (left - 2 * x + right)
+    convection = cells * (right**2 - left**2) / 4
+    return diffusion - convection
