@@ -10,7 +10,8 @@ from pymor.parameters.functionals import ProjectionParameterFunctional
 from pymor.solvers.matrix_equations.default import MatrixEquationSolvers
 from pymor.solvers.matrix_equations.sylvester import SylvesterSchurSolver
 
-from pymor_lsmm import LSMMError, LSMMReductor, SignalGenerator
+from pymor_lsmm import LSMMError, LSMMReductor, LSMMWarning, SignalGenerator
+from pymor_lsmm.errors import collected_warnings
 from pymor_lsmm.linear.response import system
 
 MIXED = SignalGenerator.from_points([2j, 0, 1 - 3j, 0.5], orders=[2, 1, 0, 0])
@@ -124,3 +125,17 @@ def test_an_eigendecomposition_is_as_accurate_as_direct_solves_on_a_stiff_model(
     assert relative(reductor.moments[::2, 0, 0], exact) < 2e-13
     reductor.reduce(2)
     assert reductor.report.factorizations == 0
+
+
+def test_ill_conditioning_is_reported_as_a_value_whatever_was_solved_before():
+    K = np.array([[1, 1], [1, 1 + 2e-13]])
+    model = system.System(LTIModel.from_matrices(-K, np.eye(2, 1), np.eye(1, 2)))
+    with collected_warnings() as messages:
+        assert [model.is_ill_conditioned_at(s) for s in (0, 1j, 0)] == [True, False, True]
+        factor = model.pencil.factorize(0, quiet=True)
+        factor.solve(model.pencil.B)
+        assert factor.is_ill_conditioned()
+    assert messages == []
+    assert model.direct.factorizations == 2
+    with pytest.warns(LSMMWarning, match='ill-conditioned'):
+        list(model.direct.solve([(0j, 0, None)]))
