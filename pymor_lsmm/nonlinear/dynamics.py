@@ -68,7 +68,7 @@ class Dynamics(Equations):
         U = self.u0[:, None]
         try:
             with np.errstate(all='ignore'), without_warnings():
-                self._rate_at_rest = self._field(X.copy(), U.copy())[:, 0]
+                self._rate_at_rest = self.unguarded_field(X.copy(), U.copy())[:, 0]
         except LSMMError:
             raise
         except (ArithmeticError, ValueError) as error:
@@ -115,7 +115,7 @@ class Dynamics(Equations):
         """The matrix df/dx at the deviations `x` and `u`, accurate enough for Newton's method."""
         x = x + self.x0
         u = u + self.u0
-        operator = self._own_jacobian(x, u)
+        operator = self.own_jacobian(x, u)
         matrix = None if operator is None else matrix_of(operator, 'The Jacobian')
         if matrix is None:
             return self.differences.of_field(self.field, x, u)
@@ -165,14 +165,14 @@ class Dynamics(Equations):
     @cached_property
     def input_matrix(self) -> np.ndarray:
         """B = df/du at the equilibrium, in shape (order, inputs)."""
-        if self._load is None or 'input' in self.model.operator.parameters:
+        if self.affine_load is None or 'input' in self.model.operator.parameters:
             return dense_jacobian(lambda U: self.field(self.x0[:, None], U), self.u0)
-        return self._load[:, :-1]
+        return self.affine_load[:, :-1]
 
     @cached_property
     def _state_jacobian(self) -> _StateJacobian:
         """The model's own Jacobian, unless it has none or differences show that it is wrong."""
-        operator = self._own_jacobian(self.x0, self.u0)
+        operator = self.own_jacobian(self.x0, self.u0)
         if operator is not None:
             matrix = matrix_of(operator, 'The Jacobian')
             if matrix is None or self.model.operator.linear or self._is_state_jacobian(matrix):

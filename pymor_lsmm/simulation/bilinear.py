@@ -6,6 +6,7 @@ import numpy as np
 from pymor.models.basic import InstationaryModel
 from pymor.models.iosys import BilinearModel
 from pymor.operators.constructions import IdentityOperator
+from pymor.operators.interface import Operator
 from pymor.parameters.base import Mu
 
 from pymor_lsmm.aliases import Matrix
@@ -17,14 +18,18 @@ from pymor_lsmm.solvers.pencil import MAX_PROBED
 
 def instationary_of(model: BilinearModel, mu: Mu) -> InstationaryModel:
     """E x' = A x + sum_j u_j N_j x + B u, y = C x + D u, with the default time stepping of `nonlinear_model`."""
-    named = [*zip('ABCDE', (model.A, model.B, model.C, model.D, model.E), strict=True), *(('N', N) for N in model.N)]
-    matrices = [matrix_of(operator.assemble(mu), name, probe=MAX_PROBED) for name, operator in named]
-    if model.sampling_time or any(matrix is None for matrix in matrices):
-        raise LSMMError('A BilinearModel must be in continuous time and hold matrices; build an InstationaryModel.')
-    A, B, C, D, E, *N = (matrix for matrix in matrices if matrix is not None)
-    return nonlinear_model(partial(_field, A, B, N), partial(_output, C, D) if dense(D).any() else C, model.order,
-                           dim_input=model.dim_input, jacobian=partial(_jacobian, A, N), vectorized=True,
-                           mass=None if isinstance(model.E, IdentityOperator) else E, name=model.name)
+    def matrix(operator: Operator, name: str) -> Matrix:
+        stored = matrix_of(operator.assemble(mu), name, probe=MAX_PROBED)
+        if model.sampling_time or stored is None:
+            raise LSMMError('A BilinearModel must be in continuous time and hold matrices; build an InstationaryModel.')
+        return stored
+
+    A, B, C, D, E = (matrix(getattr(model, name), name) for name in 'ABCDE')
+    N = [matrix(operator, 'N') for operator in model.N]
+    output = partial(_output, C, D) if dense(D).any() else C
+    mass = None if isinstance(model.E, IdentityOperator) else E
+    return nonlinear_model(partial(_field, A, B, N), output, model.order, dim_input=model.dim_input,
+                           jacobian=partial(_jacobian, A, N), vectorized=True, mass=mass, name=model.name)
 
 
 def _field(A: Matrix, B: Matrix, N: list[Matrix], X: np.ndarray, U: np.ndarray) -> np.ndarray:

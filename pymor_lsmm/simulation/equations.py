@@ -1,19 +1,11 @@
 """The equations of an `InstationaryModel` as NumPy functions."""
 
-
 import numpy as np
 import scipy.sparse as sps
 from pymor.core.exceptions import LinAlgError
 from pymor.models.basic import InstationaryModel
-from pymor.operators.constructions import (
-    IdentityOperator,
-    LincombOperator,
-    LinearInputOperator,
-    QuadraticFunctional,
-    ZeroOperator,
-)
+from pymor.operators.constructions import IdentityOperator, LinearInputOperator, QuadraticFunctional, ZeroOperator
 from pymor.operators.interface import Operator
-from pymor.parameters.base import Mu
 from scipy.sparse.linalg import splu
 
 from pymor_lsmm.algebra.dense import equilibrate
@@ -22,11 +14,11 @@ from pymor_lsmm.algebra.rounding import CHAINED
 from pymor_lsmm.aliases import Matrix, MuLike
 from pymor_lsmm.errors import LSMMError, check_size
 from pymor_lsmm.models.checks import check_time_invariant, parse_mu
-from pymor_lsmm.models.dynamics import PolynomialField
 from pymor_lsmm.models.functions import OutputOperator, VectorFieldOperator
 from pymor_lsmm.models.parametric import ParametricOperator, at_parameters
 from pymor_lsmm.models.polynomial import PolynomialOperator
 from pymor_lsmm.process import cached_property
+from pymor_lsmm.simulation.operators import applied, rates_of
 from pymor_lsmm.solvers.matrices import columns_of, matrix_of
 
 LARGE_INPUT = 1e6
@@ -40,6 +32,13 @@ class Equations:
     """M x' = f(x, u), y = h(x, u) at the parameter `mu`.
 
     Functions take and return one vector to a column, and give NaN outside their domain.
+
+    Attributes
+    ----------
+    feedthrough
+        Whether h depends on the input.
+    affine_load
+        The matrix [B, b] if the model's right-hand side is B u + b, so that it is assembled only once; else `None`.
     """
 
     def __init__(self, model: InstationaryModel, mu: MuLike = None) -> None:
@@ -52,141 +51,136 @@ class Equations:
         if 'input' in model.mass.parameters:
             raise LSMMError("The model's mass depends on the input; divide the equations by that part of it.")
         self.feedthrough = 'input' in model.output_functional.parameters
-        self.mu, self.space = parse_mu(model, mu), model.solution_space
+        self.mu = parse_mu(model, mu)
         if isinstance(model.operator, ParametricOperator):
             model = model.with_(operator=model.operator.at(self.mu),
                                 output_functional=at_parameters(model.output_functional, self.mu))
         self.model = model
-        self.order, self.inputs, self.outputs = model.order, model.dim_input, model.dim_output
+        self.space = model.solution_space
+        self.order = model.order
+        self.inputs = model.dim_input
+        self.outputs = model.dim_output
         self.mass_operator = model.mass.assemble(self.mu)
         self.mass_matrix = matrix_of(self.mass_operator, 'mass')
         self.differences = DifferenceJacobian(self.order, getattr(model.operator, 'sparsity', None))
-        self._load = self._assembled_load()
+        self._operator_rates = rates_of(model.operator, self.mu)
+        self._has_load = not isinstance(model.rhs, ZeroOperator)
+        self.affine_load = self._find_affine_load() if self._has_load else None
 
-    def _assembled_load(self) -> np.ndarray | None:
-        """[B, b] if the right-hand side is B u + b for inputs of any size, so that it is assembled only once."""
+    def _loads(self, U: np.ndarray) -> np.ndarray:
+        """The model's right-hand side under each input."""
+        return np.hstack([self.model.rhs.as_range_array(self.mu.with_(input=u.copy())).to_numpy() for u in U.T])
+
+    def _find_affine_load(self) -> np.ndarray | None:
+        """Read B and b off the right-hand side, and check them on inputs of both signs and of all sizes."""
         rhs = self.model.rhs
         if isinstance(rhs, LinearInputOperator):
-            return np.c_[columns_of(rhs.B.assemble(self.mu)).to_numpy(), np.zeros(self.order)]
+            return np.column_stack([columns_of(rhs.B.assemble(self.mu)).to_numpy(), np.zeros(self.order)])
 
-        def loads(U: np.ndarray) -> np.ndarray:
-            return np.hstack([rhs.as_range_array(self.mu.with_(input=u.copy())).to_numpy() for u in U.T])
-
-        if isinstance(rhs, ZeroOperator):
-            return None
         sizes = 100.0 ** np.arange(-6, 7)
-        probes = np.random.default_rng(0).uniform(0.5, 1, (self.inputs, 26)) * np.r_[sizes, -sizes]
+        probes = np.random.default_rng(0).uniform(0.5, 1, (self.inputs, 2 * len(sizes))) * np.r_[sizes, -sizes]
         probes[1::2, ::2] *= -1
-        values = guarded(loads, self.order)(np.c_[np.zeros(self.inputs), LARGE_INPUT * np.eye(self.inputs), probes])
-        b, B = values[:, :1], (values[:, 1:self.inputs + 1] - values[:, :1]) / LARGE_INPUT
+        loads = guarded(self._loads, self.order)
+        b = loads(np.zeros((self.inputs, 1)))
         with np.errstate(all='ignore'):
+            B = (loads(LARGE_INPUT * np.eye(self.inputs)) - b) / LARGE_INPUT
             rounding = CHAINED * (np.abs(B) @ np.abs(probes) + np.abs(b))
-            defects = np.abs(values[:, self.inputs + 1:] - B @ probes - b) - rounding
-        return np.c_[B, b] if (defects <= 0).all() else None
+            is_affine = (np.abs(loads(probes) - B @ probes - b) - rounding <= 0).all()
+        return np.hstack([B, b]) if is_affine else None
 
     def linear_matrices(self) -> tuple[Matrix, np.ndarray] | None:
         """A and [B, b], if f(x, u) = A x + B u + b with a matrix A."""
         operator = self.model.operator
-        has_load = not isinstance(self.model.rhs, ZeroOperator)
-        if not operator.linear or 'input' in operator.parameters or (has_load and self._load is None):
+        if not operator.linear or 'input' in operator.parameters or (self._has_load and self.affine_load is None):
             return None
         matrix = matrix_of(operator.assemble(self.mu), 'The operator', probe=MAX_DIFFERENCED)
         if matrix is None:
             return None
-        return -matrix, np.zeros((self.order, self.inputs + 1)) if self._load is None else self._load
+        loads = np.zeros((self.order, self.inputs + 1)) if self.affine_load is None else self.affine_load
+        return -matrix, loads
 
     def initial_state(self, u: np.ndarray) -> np.ndarray:
         """x(0), which may depend on the input `u` at that time."""
         return self.model.initial_data.as_range_array(self.mu.with_(input=u)).to_numpy()[:, 0].astype(float)
 
-    def _apply(self, operator: Operator, X: np.ndarray, mu: Mu | None) -> np.ndarray:
-        return operator.apply(self.space.from_numpy(X), mu=mu).to_numpy()
-
-    def _rates(self, operator: Operator, X: np.ndarray, U: np.ndarray) -> np.ndarray:
-        """-`operator`, for all columns at once wherever it allows that."""
-        if isinstance(operator, VectorFieldOperator | PolynomialField):
-            return operator.field(X, U)
-        if 'input' not in operator.parameters:
-            return -self._apply(operator, X, self.mu)
-        if isinstance(operator, LincombOperator) and not any(
-                'input' in getattr(theta, 'parameters', ()) for theta in operator.coefficients):
-            return sum((theta * self._rates(part, X, U) for theta, part in
-                        zip(operator.evaluate_coefficients(self.mu.with_(input=U[:, 0])), operator.operators,
-                            strict=True)), 0 * X)
-        return -np.hstack([self._apply(operator, x[:, None].copy(), self.mu.with_(input=u.copy()))
-                           for x, u in zip(X.T, U.T, strict=True)])
-
-    def _field(self, X: np.ndarray, U: np.ndarray) -> np.ndarray:
-        """The right-hand side, unguarded."""
-        values, rhs = self._rates(self.model.operator, X, U), self.model.rhs
-        if self._load is not None:
-            return values + self._load[:, :-1] @ U + self._load[:, -1:]
-        if isinstance(rhs, ZeroOperator):
-            return values
-        return values + np.hstack([rhs.as_range_array(self.mu.with_(input=u.copy())).to_numpy() for u in U.T])
+    def unguarded_field(self, X: np.ndarray, U: np.ndarray) -> np.ndarray:
+        """f at the columns of `X` and `U`, with the least overhead. Outside its domain, it may raise or warn."""
+        rates = self._operator_rates(X, U)
+        if self.affine_load is not None:
+            return rates + self.affine_load[:, :-1] @ U + self.affine_load[:, -1:]
+        return rates + self._loads(U) if self._has_load else rates
 
     def field(self, X: np.ndarray, U: np.ndarray) -> np.ndarray:
         """f at the columns of `X` and `U`; a single column of either serves for all."""
         count = max(X.shape[1], U.shape[1])
-        X, U = (Y if Y.shape[1] == count else np.repeat(Y, count, axis=1) for Y in (X, U))
+        if X.shape[1] != count:
+            X = np.repeat(X, count, axis=1)
+        if U.shape[1] != count:
+            U = np.repeat(U, count, axis=1)
 
-        def at(columns: np.ndarray) -> np.ndarray:
-            part = slice(columns[0, 0], columns[0, -1] + 1)
-            return self._field(X[:, part], U[:, part])
+        def at_column_numbers(numbers: np.ndarray) -> np.ndarray:
+            columns = slice(numbers[0, 0], numbers[0, -1] + 1)
+            return self.unguarded_field(X[:, columns], U[:, columns])
 
-        values, numbers = np.empty((self.order, count), order='F'), np.arange(count)[None]
-        for part in cache_blocks(count, self.order):
-            values[:, part] = guarded(at, self.order)(numbers[:, part])
-        return values
-
-    def unguarded_field(self, X: np.ndarray, U: np.ndarray) -> np.ndarray:
-        return self._field(X, U)
+        guarded_field = guarded(at_column_numbers, self.order)
+        all_numbers = np.arange(count)[None]
+        rates = np.empty((self.order, count), order='F')
+        for block in cache_blocks(count, self.order):
+            rates[:, block] = guarded_field(all_numbers[:, block])
+        return rates
 
     def output(self, X: np.ndarray, U: np.ndarray) -> np.ndarray:
         """h at the columns of `X` and `U`; a single column of `U` serves for all."""
-        functional, order = self.model.output_functional, self.order
-
-        def apply(Z: np.ndarray) -> np.ndarray:
-            if self.feedthrough and isinstance(functional, OutputOperator | PolynomialOperator):
-                return functional.values(Z[:order], Z[order:])
-            if self.feedthrough or isinstance(functional, QuadraticFunctional):  # These take one vector at a time.
-                return np.hstack([self._apply(functional, z[:order, None].copy(), self.mu.with_(input=z[order:].copy()))
-                                  for z in Z.T])
-            return self._apply(functional, Z, self.mu)
-
         if self.feedthrough:
             X = np.vstack([X, np.broadcast_to(U, (self.inputs, X.shape[1]))])
-        return guarded(apply, self.outputs)(X)
+        return guarded(self._unguarded_output, self.outputs)(X)
+
+    def _unguarded_output(self, stacked: np.ndarray) -> np.ndarray:
+        """h at columns that hold a state, and below it the input if h depends on that."""
+        functional = self.model.output_functional
+        X = stacked[:self.order]
+        U = stacked[self.order:]
+        if self.feedthrough and isinstance(functional, OutputOperator | PolynomialOperator):
+            return functional.values(X, U)
+        if self.feedthrough or isinstance(functional, QuadraticFunctional):  # These take one vector at a time.
+            return np.hstack([applied(functional, x[:, None].copy(), self.mu.with_(input=u.copy()))
+                              for x, u in zip(X.T, U.T, strict=True)])
+        return applied(functional, X, self.mu)
 
     @property
     def linear_output(self) -> bool:
         return self.model.output_functional.linear and not self.feedthrough
 
     def mass(self, X: np.ndarray) -> np.ndarray:
-        return self._apply(self.mass_operator, X, None) if self.mass_matrix is None else self.mass_matrix @ X
+        """M times the columns of `X`."""
+        return applied(self.mass_operator, X, None) if self.mass_matrix is None else self.mass_matrix @ X
 
     @cached_property
     def stored_mass(self) -> Matrix | None:
         """M as a sparse matrix, or `None` for the identity."""
         if isinstance(self.mass_operator, IdentityOperator):
             return None
-        if self.mass_matrix is None:
-            check_size(self.order**2, 'The mass operator as a matrix', 'give the model a sparse mass matrix')
-        return sps.csc_array(self.mass(np.eye(self.order)) if self.mass_matrix is None else self.mass_matrix)
+        if self.mass_matrix is not None:
+            return sps.csc_array(self.mass_matrix)
+        check_size(self.order**2, 'The mass operator as a matrix', 'give the model a sparse mass matrix')
+        return sps.csc_array(self.mass(np.eye(self.order)))
 
     @cached_property
     def algebraic(self) -> bool:
         """Whether M is singular, in units that balance its rows and columns."""
-        if (mass := self.stored_mass) is None:
+        mass = self.stored_mass
+        if mass is None:
             return False
-        left, right = map(sps.diags_array, equilibrate(abs(mass)))
+        left, right = equilibrate(abs(mass))
+        balanced = sps.csc_array(sps.diags_array(left) @ mass @ sps.diags_array(right))
         try:
-            return bool(np.abs(splu(sps.csc_array(left @ mass @ right)).U.diagonal()).min() < CHAINED)
+            pivots = splu(balanced).U.diagonal()
         except RuntimeError:
             return True
+        return bool(np.abs(pivots).min() < CHAINED)
 
-    def _own_jacobian(self, x: np.ndarray, u: np.ndarray) -> Operator | None:
-        """The derivative by x that the model's operator offers."""
+    def own_jacobian(self, x: np.ndarray, u: np.ndarray) -> Operator | None:
+        """The derivative of f by x that the model's operator offers, if it offers one."""
         operator = self.model.operator
         if isinstance(operator, VectorFieldOperator) and operator.df is None:
             return None
@@ -200,7 +194,7 @@ class Equations:
     def jacobians(self, X: np.ndarray, U: np.ndarray, sizes: np.ndarray) -> np.ndarray | list[sps.csc_array]:
         """The derivatives by x at the columns of `X` and `U`, for states that vary by `sizes`; dense if small."""
         if self.order > MAX_DIFFERENCED or (self.order > MAX_DENSE and self.model.operator.linear):
-            operators = (self._own_jacobian(x, u) for x, u in zip(X.T, U.T, strict=True))
+            operators = [self.own_jacobian(x, u) for x, u in zip(X.T, U.T, strict=True)]
             matrices = [None if operator is None else matrix_of(operator, 'The Jacobian') for operator in operators]
             if all(matrix is not None for matrix in matrices):
                 return [sps.csc_array(matrix) for matrix in matrices]

@@ -123,13 +123,21 @@ def _are_real(values: np.ndarray) -> bool:
 
 
 def from_samples(t: np.ndarray, samples: np.ndarray, *, hold: bool) -> PiecewisePolynomial:
-    """Samples that are held or joined by lines. A stretch on which they are constant becomes one piece."""
+    """Samples that are held or joined by lines. A stretch on which they are constant becomes one piece.
+
+    Two times that differ only by rounding mark a jump, and leave no piece between them.
+    """
     rises = np.diff(samples).T
     is_flat = np.count_nonzero(rises, axis=1) == 0
     continues = is_flat[:-1] if hold else is_flat[:-1] & is_flat[1:]
-    firsts = np.flatnonzero(np.r_[True, ~continues])
+    begins_piece = np.r_[True, ~continues]
+    is_instant = np.diff(t) <= ROUNDING * np.abs(t[1:])
+    begins_piece[1:] |= is_instant[:-1]
+    if not is_instant.all():
+        begins_piece &= ~is_instant
+    firsts = np.flatnonzero(begins_piece)
     terms = [samples.T[firsts]] if hold else [samples.T[firsts], rises[firsts]]
-    return PiecewisePolynomial(np.append(t[firsts], t[-1]), np.stack(terms, axis=1))
+    return PiecewisePolynomial(np.r_[t[0], t[firsts[1:]], t[-1]], np.stack(terms, axis=1))
 
 
 def from_function(u: InputFunction, t: np.ndarray, samples: np.ndarray) -> PiecewisePolynomial:

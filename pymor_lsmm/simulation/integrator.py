@@ -2,82 +2,87 @@
 
 The method is Radau IIA of order five with its embedded error estimate (Hairer and Wanner, 1996, section IV.8). It is
 stable for any stiffness, hardly damps the oscillations that it resolves, and takes a singular M as it is. The runs
-share their calls of f and nothing else: each has its own steps, and fails alone.
+share their calls of f, but each has its own steps, and fails alone.
 
 A step is the interval between two samples, halved some times, so one factorization serves many steps. The error of
 each state counts against the farthest that it has been from its start, or that the others will soon move it. So units
 and offsets do not matter, and no steps are spent on the tiny states ahead of a front.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from enum import Enum
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from pymor_lsmm.algebra.radau import NODES, ORDER_FIVE, interpolation
+from pymor_lsmm.algebra.radau import ORDER_FIVE
 from pymor_lsmm.algebra.rounding import CHAINED, HALF_DIGITS, HUGE, SMALL
-from pymor_lsmm.simulation.stages import REAL_SHIFT, Factors, System
+from pymor_lsmm.simulation.courses import Cause, Course, Failure, Schedule
+from pymor_lsmm.simulation.stages import REAL_SHIFT, SAME_LENGTH, Factors, System
 
 NEWTON_STEPS = 8
 
-NEWTON_SHARE = 0.003
+NEWTON_SHARE = 0.01
 """The share of the tolerance that Newton's method may leave, as the estimate is far above a step's true error."""
 
 SLOW = 0.1
 """If Newton's changes shrink by less than this factor, the next step gets a new Jacobian."""
 
-SAME_LENGTH = 0.05
-"""A step within this share of the length that was factorized keeps those factors."""
+MAX_HALVINGS = 45
+"""A run fails if it needs a step that is its interval halved this often."""
 
-MAX_HALVINGS, USUAL_STEPS = 45, 500
+USUAL_STEPS = 500
+"""The steps that a run may take for each sample without drawing on its `effort`."""
 
 CRAMPED = 2.0**-18
-"""A share of the time to the first sample at which a step that fails gets more room."""
+"""If a step fails that is this share of the time to the first sample, its states are allowed an absolute error."""
 
 AHEAD = 30
-"""The samples over which the linearized model foretells how far each state will move."""
-
-BUNDLE = 32
-"""The steps from sample to sample whose inputs are evaluated in one call."""
+"""The number of samples over which the linearized model predicts how far each state will move."""
 
 INSTANT = 2.0**-30
 """A share of the time between two samples in which only algebraic states move."""
 
 
-class Course(NamedTuple):
-    """The rising times of a run's samples, and its input as a function from k times to shape (inputs, k)."""
-
-    t: np.ndarray
-    u: Callable[[np.ndarray], np.ndarray]
-
-
-class Cause(Enum):
-    """Why a run ends early."""
-
-    DIVERGES = 'diverges'
-    UNDEFINED = "leaves the model's domain"
-    SINGULAR = 'meets a singularity, which no step is short enough to pass'
-    EXHAUSTED = 'needs too many steps, as where a switch chatters or a very fast mode rings'
-
-
-class Failure(NamedTuple):
-    """The cause for which a run ends early, and the time at which it does."""
-
-    cause: Cause
-    time: float
-
-    def __str__(self) -> str:
-        return f'at t = {self.time:.4g} the response {self.cause.value}'
-
-
-class Samples(NamedTuple):
+class Arrivals(NamedTuple):
     """The `runs` that have just reached a sample, its number in each, their states in rows, and the new failures."""
 
     runs: np.ndarray
     numbers: np.ndarray
     states: np.ndarray
     failures: dict[int, Failure]
+
+
+def integrate(system: System, start: np.ndarray, courses: Sequence[Course], tolerance: float, effort: int,
+              ) -> Iterator[Arrivals]:
+    """Yield the states of all runs as they reach their samples, the first one included.
+
+    `start` is one state, or has one for each run as its rows. `tolerance` bounds the estimated relative error of each
+    step. A run fails if, over any stretch of samples, it takes `effort` more steps than `USUAL_STEPS` for each.
+    """
+    batch = _Batch(system, start, courses, tolerance)
+    schedule = batch.schedule
+    with np.errstate(all='ignore'):
+        batch.make_consistent()
+    runs = np.arange(len(courses))
+    at_last_sample = batch.x.copy()
+    extra_steps = np.zeros(len(runs), dtype=int)
+    yield Arrivals(runs, np.zeros_like(runs), batch.x.copy(), {})
+
+    runs = schedule.unfinished(runs)
+    while len(runs):
+        with np.errstate(all='ignore'):
+            arrived = batch.step(runs)
+        at_last_sample[arrived] = batch.x[arrived]
+        extra_steps[runs] += 1
+        extra_steps[arrived] = (extra_steps[arrived] - USUAL_STEPS).clip(0)
+        is_stuck = schedule.share[runs] < 2.0**-MAX_HALVINGS
+        has_diverged = batch.sizes[runs].max(axis=1) > HUGE
+        has_failed = is_stuck | has_diverged | (extra_steps[runs] > effort)
+        failures = {run: batch.failure(run, at_last_sample[run], is_exhausted=extra_steps[run] > effort)
+                    for run in runs[has_failed].tolist()}
+        if len(arrived) or failures:
+            yield Arrivals(arrived, schedule.sample[arrived], batch.x[arrived], failures)
+        runs = schedule.unfinished(runs[~has_failed])
 
 
 def _norms(values: np.ndarray) -> np.ndarray:
@@ -87,251 +92,247 @@ def _norms(values: np.ndarray) -> np.ndarray:
     return np.where(norms < np.inf, norms, np.inf)
 
 
-def _step_times(left: np.ndarray, right: np.ndarray, done: np.ndarray, share: np.ndarray) -> np.ndarray:
-    """The start and the nodes of steps between these samples, in rows. A jump at a sample lies between two steps."""
-    left, right, fractions = left[:, None], right[:, None], done[:, None] + share[:, None] * np.append(0, NODES)
-    return (left + (right - left) * fractions).clip(np.nextafter(left, right), np.nextafter(right, left))
-
-
 class _Batch:
-    """Where each run stands. Arrays have one run to a row.
+    """The states of all runs, and what their next steps need to know. Arrays have one run to a row.
 
     Attributes
     ----------
-    sample, done, share
-        The latest sample; how much of the interval after it is done, and how much of it the next step takes.
-    increments, previous
+    increments, previous_length
         The stages of the latest step less its start, and its length. That is infinite if they are no guide.
     sizes, reach
         How far each state has been from its start, and how far the others will soon move it.
-    floors, least
-        How far rounding moves each state, and an error that any may have.
-    short
-        How many steps have failed, or been shorter than their interval.
-    stale, fresh
+    rounding, least_error
+        How far rounding moves each state in a step, and an error that any state may have.
+    short_steps
+        How many steps have failed, or have been shorter than their interval.
+    needs_jacobian, has_fresh_jacobian
         Whether the next step needs a new Jacobian, and whether it has one from the present state.
-    undefined, streak
-        Whether f has been undefined since the latest sample, and how often in a row Newton's method has failed.
+    was_undefined
+        Whether f has been undefined since the latest sample.
+    newton_failures
+        How often in a row Newton's method has failed.
     """
 
     def __init__(self, system: System, start: np.ndarray, courses: Sequence[Course], tolerance: float) -> None:
-        count, order = len(courses), start.shape[-1]
-        self.system, self.courses, self.tolerance = system, courses, tolerance
+        count = len(courses)
+        order = start.shape[-1]
+        self.system = system
+        self.tolerance = tolerance
+        self.schedule = Schedule(courses)
+        self.factors = Factors(system, count, order)
         self.start = np.broadcast_to(start, (count, order))
-        self.factors, self.x = Factors(system, count, order), self.start.copy()
-        self.sample, self.done, self.share = np.zeros(count, dtype=int), np.zeros(count), np.ones(count)
-        self.increments, self.previous = np.zeros((count, 3, order)), np.full(count, np.inf)
-        self.sizes, self.reach, self.floors = np.zeros((3, count, order))
-        self.short = np.zeros(count, dtype=int)
-        self.stale, self.fresh = np.ones(count, dtype=bool), np.zeros(count, dtype=bool)
-        self.undefined, self.streak = np.zeros(count, dtype=bool), np.zeros(count, dtype=int)
-        counts = np.array([len(course.t) for course in courses])
-        self._times, self._first = np.concatenate([course.t for course in courses]), np.cumsum(counts) - counts
-        self._known: dict[int, tuple[int, np.ndarray]] = {}
-        self.last, self.least = counts - 1, np.full((count, 1), SMALL)
+        self.x = self.start.copy()
+        self.increments = np.zeros((count, 3, order))
+        self.previous_length = np.full(count, np.inf)
+        self.sizes = np.zeros((count, order))
+        self.reach = np.zeros((count, order))
+        self.rounding = np.zeros((count, order))
+        self.least_error = np.full((count, 1), SMALL)
+        self.short_steps = np.zeros(count, dtype=int)
+        self.needs_jacobian = np.ones(count, dtype=bool)
+        self.has_fresh_jacobian = np.zeros(count, dtype=bool)
+        self.was_undefined = np.zeros(count, dtype=bool)
+        self.newton_failures = np.zeros(count, dtype=int)
+
+    def step(self, runs: np.ndarray) -> np.ndarray:
+        """Try one step in each of `runs`, and return those that have reached a sample."""
+        schedule = self.schedule
+        intervals = schedule.intervals(runs)
+        shares = schedule.share[runs]
+        lengths = intervals * shares
+        U = schedule.inputs(runs)
+        self._prepare(runs, lengths, U)
+        Z, contractions = self._stages(runs, lengths, U)
+        is_solved = contractions < np.inf
+        errors = np.full(len(runs), np.inf)
+        if is_solved.any():
+            errors[is_solved] = self._errors(runs[is_solved], lengths[is_solved], U[:, is_solved], Z[is_solved])
+        self.newton_failures[runs] = np.where(is_solved, 0, self.newton_failures[runs] + 1)
+
+        # Algebraic states follow a jump of the input at once, and no shorter step makes that any easier.
+        is_instant = shares < INSTANT
+        may_leap = ~is_solved & (is_instant | (self.newton_failures[runs] == 3))
+        for k in np.flatnonzero(may_leap) if self.system.stored_mass is not None else ():
+            node = -1 if is_instant[k] else 0
+            has_leapt = self._leap(runs[k], INSTANT * intervals[k], U[:, k, node])
+            if has_leapt and is_instant[k]:  # The jump lies within the step, so the leap takes its place.
+                Z[k] = 0
+                errors[k] = 0
+                is_solved[k] = True
+
+        has_passed = errors <= 1
+        for k in np.flatnonzero(~has_passed & (schedule.sample[runs] == 0) & (shares < CRAMPED)):
+            self._allow_absolute_error(runs[k], intervals[k])
+        self._look_ahead(runs[~has_passed | (shares < 1)])
+
+        # If Newton's method fails with an old Jacobian, a new one comes before a shorter step.
+        is_fresh = self.has_fresh_jacobian[runs]
+        by_error = (0.9 / (errors + SMALL) ** 0.25).clip(np.where(has_passed, 1, 1 / 16), 4)
+        growth = np.where(is_solved, by_error, np.where(is_fresh, 0.5, 1))
+        self.needs_jacobian[runs] = (contractions > SLOW) & (has_passed | ~is_fresh)
+        self.previous_length[runs] = np.where(has_passed, lengths, np.inf)
+
+        moved = runs[has_passed]
+        self.x[moved] += Z[has_passed, 2]
+        self.increments[moved] = Z[has_passed]
+        self.has_fresh_jacobian[moved] = False
+        arrived = schedule.advance(runs, has_passed, growth * lengths)
+        self.was_undefined[arrived] = False
+        return arrived
 
     def make_consistent(self) -> None:
         """Let the algebraic states of each run obey its first input."""
-        for run in np.flatnonzero(self.last)[:, None] if self.system.algebraic else ():
-            left, right = self.interval(run)
-            self._leap(run, INSTANT * (right - left), self.courses[run[0]].u(left))
-            self.stale[run] = True
+        if not self.system.algebraic:
+            return
+        runs = self.schedule.unfinished(np.arange(len(self.x)))
+        for run, interval in zip(runs, self.schedule.intervals(runs), strict=True):
+            t, u = self.schedule.courses[run]
+            self._leap(run, INSTANT * interval, u(t[:1])[:, 0])
+            self.needs_jacobian[run] = True
 
-    def _look_ahead(self, runs: np.ndarray) -> None:
-        """Count a short step for each of `runs`, and renew their `reach` whenever that count has doubled."""
-        self.short[runs] += 1
-        if len(runs := runs[self.short[runs] & (self.short[runs] - 1) == 0]):
-            left, right = self.interval(runs)
-            lengths = np.minimum(AHEAD * (right - left), self._times[self._first[runs] + self.last[runs]] - left)
-            self.reach[runs] = np.nan_to_num(self.factors.spread(runs, lengths, self._mass(self.sizes[runs])), posinf=0)
-
-    def _give_room(self, run: int, length: float) -> None:
-        """Allow an error that is small beside what the strongest input does in a step of this `length`.
-
-        A state that grows from zero under a root, as the level of an empty tank does, has no size of its own yet.
-        """
-        U, mass = self.courses[run].u(self.courses[run].t), self.system.stored_mass
-        U = U[:, np.r_[U.argmin(axis=1), U.argmax(axis=1)]]
-        rates = np.nan_to_num(self._field(np.tile(self.start[run], (U.shape[1], 1)), U), posinf=0, neginf=0)
-        self.least[run] = SMALL + HALF_DIGITS * length * np.abs(rates).max() / (1 if mass is None else abs(mass).max())
-
-    def interval(self, runs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The times of the samples before and after the present step."""
-        places = self._first[runs] + np.minimum(self.sample[runs], self.last[runs] - 1)
-        return self._times[places], self._times[places + 1]
+    def failure(self, run: int, at_last_sample: np.ndarray, *, is_exhausted: bool) -> Failure:
+        """Why `run` cannot go on, given its state at the latest sample."""
+        distance = np.abs(self.x[run] - self.start[run]).max()
+        distance_before = np.abs(at_last_sample - self.start[run]).max()
+        if distance > 1000 * distance_before > 0 or distance > HUGE:
+            cause = Cause.DIVERGES
+        elif self.was_undefined[run]:
+            cause = Cause.UNDEFINED
+        elif is_exhausted:
+            cause = Cause.EXHAUSTED
+        else:
+            cause = Cause.SINGULAR
+        return Failure(cause, self.schedule.time(run))
 
     def _mass(self, X: np.ndarray) -> np.ndarray:
+        """M times each state along the last axis."""
         mass = self.system.stored_mass
         return X if mass is None else (mass @ X.reshape(-1, X.shape[-1]).T).T.reshape(X.shape)
 
     def _field(self, X: np.ndarray, U: np.ndarray) -> np.ndarray:
+        """f for states along the last axis of `X`, and inputs along the first of `U`."""
         return self.system.field(X.reshape(-1, X.shape[-1]).T, U.reshape(len(U), -1)).T.reshape(X.shape)
 
-    def _inputs(self, runs: np.ndarray) -> np.ndarray:
-        """At the start and the nodes, in shape (inputs, runs, 4)."""
-        left, right = self.interval(runs)
-        times = _step_times(left, right, self.done[runs], self.share[runs])
-        return np.stack([self._whole_step(run) if whole else self.courses[run].u(t)
-                         for run, t, whole in zip(runs.tolist(), times, self.share[runs] == 1, strict=True)], axis=1)
-
-    def _whole_step(self, run: int) -> np.ndarray:
-        """The inputs of a step from sample to sample. One call of the input serves the next `BUNDLE` such steps."""
-        block, k = divmod(int(self.sample[run]), BUNDLE)
-        if self._known.get(run, (None,))[0] != block:
-            t = self.courses[run].t[block * BUNDLE:(block + 1) * BUNDLE + 1]
-            self._known[run] = block, self.courses[run].u(_step_times(t[:-1], t[1:], np.zeros(1), np.ones(1)).ravel())
-        return self._known[run][1][:, 4 * k:4 * k + 4]
-
     def _prepare(self, runs: np.ndarray, lengths: np.ndarray, U: np.ndarray) -> None:
-        stale = self.stale[runs]
-        if stale.any():
-            chosen = runs[stale]
-            self.factors.linearize(chosen, self.x[chosen], U[:, stale, 0], self.sizes[chosen])
-            self.stale[chosen], self.fresh[chosen] = False, True
-        other = ~(np.abs(self.factors.lengths[runs] / lengths - 1) < SAME_LENGTH)
-        if other.any():
-            chosen = runs[other]
-            self.factors.factorize(chosen, lengths[other])
-            noise = self.factors.noise(chosen, self.x[chosen])
-            self.floors[chosen] = np.where(noise < np.inf, noise, 0)
+        """Renew the Jacobians that need it, and then the factorizations."""
+        is_stale = self.needs_jacobian[runs]
+        if is_stale.any():
+            stale = runs[is_stale]
+            self.factors.linearize(stale, self.x[stale], U[:, is_stale, 0], self.sizes[stale])
+            self.needs_jacobian[stale] = False
+            self.has_fresh_jacobian[stale] = True
+        has_changed = ~(np.abs(self.factors.lengths[runs] / lengths - 1) < SAME_LENGTH)
+        if has_changed.any():
+            changed = runs[has_changed]
+            self.factors.factorize(changed, lengths[has_changed])
+            noise = self.factors.noise(changed, self.x[changed])
+            self.rounding[changed] = np.where(noise < np.inf, noise, 0)
 
-    def _scales(self, runs: np.ndarray, Z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The sizes with the stages `Z` included, and the error that each state may have."""
-        x = self.x[runs]
-        sizes = np.maximum(self.sizes[runs], np.abs(Z + (x - self.start[runs])[:, None]).max(axis=1))
-        return sizes, (self.tolerance * np.maximum(sizes, self.reach[runs]) + self.floors[runs] + self.least[runs]
-                       + CHAINED * np.abs(x))
+    def _allowed_errors(self, runs: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        """The error that each state may have, if it has been as far as `sizes` from its start."""
+        return (self.tolerance * np.maximum(sizes, self.reach[runs]) + self.rounding[runs] + self.least_error[runs]
+                + CHAINED * np.abs(self.x[runs]))
+
+    def _sizes_with(self, runs: np.ndarray, Z: np.ndarray) -> np.ndarray:
+        """The sizes, with the stages included whose increments are `Z`."""
+        offsets = self.x[runs] - self.start[runs]
+        return np.maximum(self.sizes[runs], np.abs(Z + offsets[:, None]).max(axis=1))
 
     def _stages(self, runs: np.ndarray, lengths: np.ndarray, U: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The increments at the nodes by Newton's method, and its rate of convergence; infinite where it fails."""
         latest = self.increments[runs]
-        Z = interpolation(1 + NODES * (lengths / self.previous[runs])[:, None]) @ latest - latest[:, 2:]
-        rates, before, open_ = np.full(len(runs), np.inf), np.zeros(len(runs)), np.arange(len(runs))
+        stretch = lengths / self.previous_length[runs]
+        Z = ORDER_FIVE.interpolation(1 + ORDER_FIVE.nodes * stretch[:, None]) @ latest - latest[:, 2:]
+        contractions = np.full(len(runs), np.inf)
+        previous_sizes = np.full(len(runs), np.inf)
+        active = np.arange(len(runs))
         for iteration in range(NEWTON_STEPS):
-            chosen = runs[open_]
-            F = self._field(self.x[chosen, None] + Z[open_], U[:, open_, 1:])
-            self.undefined[chosen] |= ~np.isfinite(F).all(axis=(1, 2))
-            defects = F - self._mass(ORDER_FIVE.slopes @ Z[open_]) / lengths[open_, None, None]
-            real = self.factors.solve(chosen, ORDER_FIVE.to_systems[0].real @ defects)
-            pair = self.factors.solve(chosen, ORDER_FIVE.to_systems[1] @ defects)
-            change = (ORDER_FIVE.from_systems @ np.stack([real, pair], axis=1)).real
-            Z[open_] += change
-            size = _norms(change / self._scales(chosen, Z[open_])[1][:, None])
-            rate = size / before[open_] if iteration else np.zeros(len(size))
-            settled = size * (np.minimum(2 * rate, 1) if iteration else 1) <= NEWTON_SHARE
-            rates[open_[settled]], before[open_] = rate[settled], size
-            open_ = open_[~settled & (size < np.inf) & ((rate < 1) | (iteration < 3))]
-            if not len(open_):
+            chosen = runs[active]
+            rates = self._field(self.x[chosen, None] + Z[active], U[:, active, 1:])
+            self.was_undefined[chosen] |= ~np.isfinite(rates).all(axis=(1, 2))
+            defects = rates - self._mass(ORDER_FIVE.slopes @ Z[active]) / lengths[active, None, None]
+            change = self.factors.newton_change(chosen, defects)
+            Z[active] += change
+
+            allowed = self._allowed_errors(chosen, self._sizes_with(chosen, Z[active]))
+            sizes = _norms(change / allowed[:, None])
+            contraction = sizes / previous_sizes[active]
+            remaining = sizes * np.minimum(2 * contraction, 1) if iteration else sizes
+            has_converged = remaining <= NEWTON_SHARE
+            contractions[active[has_converged]] = contraction[has_converged]
+            previous_sizes[active] = sizes
+            is_promising = (sizes < np.inf) & ((contraction < 1) | (iteration < 3))
+            active = active[~has_converged & is_promising]
+            if not len(active):
                 break
-        return Z, rates
+        return Z, contractions
 
     def _errors(self, runs: np.ndarray, lengths: np.ndarray, U: np.ndarray, Z: np.ndarray) -> np.ndarray:
-        """From the defect at the start of the step. Two solves filter out what stiff and algebraic states forget."""
-        defects = self._field(self.x[runs], U[:, :, 0]) - self._mass(ORDER_FIVE.to_powers[0] @ Z) / lengths[:, None]
-        once = self.factors.solve(runs, defects)
-        twice = self.factors.solve(runs, self._mass(once) * (REAL_SHIFT / lengths)[:, None])
-        self.sizes[runs], scales = self._scales(runs, Z)
-        return _norms(twice / scales)
+        """The error of each step as a multiple of what is allowed, from the defect at its start.
 
-    def _leap(self, run: np.ndarray, length: np.ndarray, u: np.ndarray) -> bool:
-        """Let the algebraic states of one run follow a jump of the input, which no shorter step makes any easier.
-
-        That is an implicit Euler step of next to no `length`, by Newton's method with damping. Returns whether
-        it has converged.
+        Two solves filter out what stiff and algebraic states forget. The `sizes` are brought up to date.
         """
-        def correction(x: np.ndarray) -> np.ndarray:
-            return self.factors.solve(run, self._field(x, u) - self._mass(x - self.x[run]) / length)
+        initial_slopes = self._mass(ORDER_FIVE.to_powers[0] @ Z) / lengths[:, None]
+        defects = self._field(self.x[runs], U[:, :, 0]) - initial_slopes
+        filtered_once = self.factors.solve(runs, defects)
+        filtered_twice = self.factors.solve(runs, self._mass(filtered_once) * (REAL_SHIFT / lengths)[:, None])
+        self.sizes[runs] = self._sizes_with(runs, Z)
+        return _norms(filtered_twice / self._allowed_errors(runs, self.sizes[runs]))
 
-        x, sizes, self.fresh[run] = self.x[run], self.sizes[run], False
+    def _look_ahead(self, runs: np.ndarray) -> None:
+        """Count a short step for each of `runs`, and renew their `reach` whenever that count has doubled."""
+        self.short_steps[runs] += 1
+        counts = self.short_steps[runs]
+        due = runs[counts & (counts - 1) == 0]  # These counts are powers of two.
+        if len(due):
+            horizons = np.minimum(AHEAD * self.schedule.intervals(due), self.schedule.time_left(due))
+            reach = self.factors.spread(due, horizons, self._mass(self.sizes[due]))
+            self.reach[due] = np.nan_to_num(reach, posinf=0)
+
+    def _allow_absolute_error(self, run: int, length: float) -> None:
+        """Allow an error that is small beside what the strongest input does in a step of this `length`.
+
+        A state that grows from zero under a root, as the level of an empty tank does, has no size of its own yet.
+        """
+        t, u = self.schedule.courses[run]
+        U = u(t)
+        extremes = U[:, np.r_[U.argmin(axis=1), U.argmax(axis=1)]]
+        rates = self._field(np.tile(self.start[run], (extremes.shape[1], 1)), extremes)
+        largest_rate = np.abs(np.nan_to_num(rates, posinf=0, neginf=0)).max()
+        largest_mass = 1 if self.system.stored_mass is None else abs(self.system.stored_mass).max()
+        self.least_error[run] = SMALL + HALF_DIGITS * length * largest_rate / largest_mass
+
+    def _leap(self, run: int, length: float, u: np.ndarray) -> bool:
+        """Let the algebraic states of one run follow a jump of the input to `u`, and return whether that has worked.
+
+        It is an implicit Euler step of next to no `length`, solved by Newton's method with damping.
+        """
+        runs = np.array([run])
+        U = u[:, None]
+        before = self.x[runs]
+
+        def correction(x: np.ndarray) -> np.ndarray:
+            return self.factors.solve(runs, self._field(x, U) - self._mass(x - before) / length)
+
+        x = before
+        sizes = self.sizes[runs]
+        self.has_fresh_jacobian[run] = False
         for _ in range(MAX_HALVINGS):
-            self.factors.linearize(run, x, u, sizes)
-            self.factors.factorize(run, REAL_SHIFT * length)
-            if not np.isfinite(change := correction(x)).all():  # A slope was lost in the rounding of a large residual.
+            self.factors.linearize(runs, x, U, sizes)
+            self.factors.factorize(runs, np.array([REAL_SHIFT * length]))
+            change = correction(x)
+            if not np.isfinite(change).all():  # A slope was lost in the rounding of a large residual.
                 sizes = 1000 * sizes + 1
                 continue
-            scales = self._scales(run, (x + change - self.x[run])[:, None])[1]
-            if (size := _norms(change / scales)) <= NEWTON_SHARE:
-                self.x[run] = x + change
+            allowed = self._allowed_errors(runs, self._sizes_with(runs, (x + change - before)[:, None]))
+            size = _norms(change / allowed)
+            if size <= NEWTON_SHARE:
+                self.x[runs] = x + change
                 return True
-            for share in 0.5 ** np.arange(MAX_HALVINGS):
-                if _norms(correction(x + share * change) / scales) < (1 - share / 4) * size:
+            for damping in 0.5 ** np.arange(MAX_HALVINGS):
+                if _norms(correction(x + damping * change) / allowed) < (1 - damping / 4) * size:
                     break
             else:
-                break
-            x = x + share * change
+                return False
+            x = x + damping * change
         return False
-
-    def step(self, runs: np.ndarray) -> np.ndarray:
-        """Try one step in each of `runs`, and return those that have reached a sample."""
-        left, right = self.interval(runs)
-        lengths, U = (right - left) * self.share[runs], self._inputs(runs)
-        self._prepare(runs, lengths, U)
-        Z, rates = self._stages(runs, lengths, U)
-        solved, errors = rates < np.inf, np.full(len(runs), np.inf)
-        if solved.any():
-            errors[solved] = self._errors(runs[solved], lengths[solved], U[:, solved], Z[solved])
-        self.streak[runs] = np.where(solved, 0, self.streak[runs] + 1)
-        brief = self.share[runs] < INSTANT  # The input jumps within such a step, so a leap takes its place.
-        for k in np.flatnonzero(~solved & ((self.streak[runs] == 3) | brief) & (self.system.stored_mass is not None)):
-            if self._leap(runs[k:k + 1], INSTANT * (right - left)[k:k + 1], U[:, k:k + 1, 3 * brief[k]]) and brief[k]:
-                Z[k], errors[k], solved[k] = 0, 0, True
-        passed = errors <= 1
-        for k in np.flatnonzero(~passed & (self.sample[runs] == 0) & (self.share[runs] < CRAMPED)):
-            self._give_room(runs[k], right[k] - left[k])
-        self._look_ahead(runs[~passed | (self.share[runs] < 1)])
-        # If Newton's method fails with an old Jacobian, a new one comes before a shorter step.
-        factors = np.where(solved, (0.9 / (errors + SMALL) ** 0.25).clip(np.where(passed, 1, 1 / 16), 4),
-                           np.where(self.fresh[runs], 0.5, 1))
-        self.stale[runs] = (rates > SLOW) & (passed | ~self.fresh[runs])
-        self.previous[runs] = np.where(passed, lengths, np.inf)
-
-        moved = runs[passed]
-        self.x[moved] += Z[passed, 2]
-        self.increments[moved], self.fresh[moved] = Z[passed], False
-        self.done[moved] += self.share[moved]
-        arrived = runs[self.done[runs] == 1]
-        self.sample[arrived] += 1
-        self.done[arrived], self.undefined[arrived] = 0, False
-
-        left, right = self.interval(runs)
-        shares = np.minimum(2 ** np.floor(np.log2(lengths * factors / (right - left)) + SAME_LENGTH), 1)
-        while (askew := self.done[runs] % shares > 0).any():
-            shares[askew] /= 2
-        self.share[runs] = shares
-        return arrived
-
-    def failure(self, run: int, exhausted: bool, settled: np.ndarray) -> Failure:
-        """Why `run` cannot go on. `settled` is its state at the latest sample."""
-        (left,), (right,) = self.interval(np.array([run]))
-        now, before = (np.abs(x - self.start[run]).max() for x in (self.x[run], settled))
-        cause = (Cause.DIVERGES if now > 1000 * before > 0 or now > HUGE else Cause.UNDEFINED
-                 if self.undefined[run] else Cause.EXHAUSTED if exhausted else Cause.SINGULAR)
-        return Failure(cause, float(left + (right - left) * self.done[run]))
-
-
-def integrate(system: System, start: np.ndarray, courses: Sequence[Course], tolerance: float, effort: int,
-              ) -> Iterator[Samples]:
-    """Yield the states of all runs from `start` as they reach their samples, the first one included.
-
-    `start` is one state, or has one for each run as its rows.
-
-    `tolerance` bounds the estimated relative error of each step. A run fails if it takes `effort` more steps than
-    `USUAL_STEPS` for each sample, over any stretch of them.
-    """
-    batch, runs = _Batch(system, start, courses, tolerance), np.arange(len(courses))
-    with np.errstate(all='ignore'):
-        batch.make_consistent()
-    settled, attempts = batch.x.copy(), np.zeros(len(runs), dtype=int)
-    yield Samples(runs, 0 * runs, batch.x.copy(), {})
-    while len(runs := runs[batch.sample[runs] < batch.last[runs]]):
-        with np.errstate(all='ignore'):
-            arrived = batch.step(runs)
-        attempts[runs] += 1
-        settled[arrived], attempts[arrived] = batch.x[arrived], (attempts[arrived] - USUAL_STEPS).clip(0)
-        failed = ((batch.share[runs] < 2.0**-MAX_HALVINGS) | (attempts[runs] > effort)
-                  | (batch.sizes[runs].max(axis=1) > HUGE))
-        if len(arrived) or failed.any():
-            yield Samples(arrived, batch.sample[arrived], batch.x[arrived],
-                          {run: batch.failure(run, attempts[run] > effort, settled[run])
-                           for run in runs[failed].tolist()})
-        runs = runs[~failed]

@@ -15,8 +15,8 @@ from pymor_lsmm.algebra.radau import radau
 from pymor_lsmm.algebra.rounding import HUGE, ROUNDING, SMALL, SQUARED
 from pymor_lsmm.models.dynamics import PolynomialField, warn_of_range
 from pymor_lsmm.models.polynomial import PolynomialOperator
+from pymor_lsmm.simulation.courses import Cause, Failure
 from pymor_lsmm.simulation.inputs import PiecewisePolynomial, positions_in_groups
-from pymor_lsmm.simulation.integrator import Cause, Failure
 from pymor_lsmm.simulation.windows import Scales, Solution, Trajectory, solve_window
 
 TOLERANCE = 1e-5

@@ -1,6 +1,7 @@
 """Runs of a model under many inputs, in batches that share Python's overhead and can go to the workers of a pool."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
+from math import ceil
 from typing import NamedTuple
 
 import numpy as np
@@ -9,8 +10,9 @@ from pymor.parallel.interface import WorkerPool
 from pymor_lsmm.errors import check_size
 from pymor_lsmm.models.records import Run
 from pymor_lsmm.process import Progress
+from pymor_lsmm.simulation.courses import Cause, Course, Failure
 from pymor_lsmm.simulation.equations import Equations
-from pymor_lsmm.simulation.integrator import Cause, Course, Failure, integrate
+from pymor_lsmm.simulation.integrator import integrate
 from pymor_lsmm.solvers.pool import pool_map, push
 from pymor_lsmm.solvers.threads import serial_blas
 
@@ -43,48 +45,70 @@ class _Task(NamedTuple):
 def run_all(equations: Equations, start: np.ndarray, courses: Sequence[Course], *, states: bool = False,
             pool: WorkerPool | None = None, tolerance: float | None = None, effort: int = EFFORT,
             ) -> list[Run | Failure]:
-    """The run from `start` for each of the `courses`, with some `states` if they are asked for, or why it fails."""
-    order, samples = equations.order, sum(len(course.t) for course in courses)
+    """The run from `start` for each of the `courses`, with some `states` if they are asked for, or why it fails.
+
+    `start` is one state, or has one for each course as its rows.
+    """
+    order = equations.order
+    samples = _sample_count(courses)
     check_size(samples * equations.outputs, f'The outputs at {samples} times', 'ask for fewer')
-    stride = -(-order * samples // SNAPSHOTS) if states else 0
-    tolerance = tolerance or next(value for largest, value in TOLERANCES.items() if order <= largest)
-    count = min(max(-(-order * len(courses) // BATCH), len(pool or ())), len(courses))
+    stride = ceil(order * samples / SNAPSHOTS) if states else 0
+    if tolerance is None:
+        tolerance = next(value for largest, value in TOLERANCES.items() if order <= largest)
+
+    # The courses are dealt out in turn, so that all batches get long ones and short ones.
+    workers = len(pool) if pool else 1
+    count = min(max(ceil(order * len(courses) / BATCH), workers), len(courses))
     tasks = [_Task(start[k::count] if start.ndim > 1 else start, list(courses[k::count]), stride, tolerance, effort)
              for k in range(count)]
-    progress, batches = Progress('Samples of the runs', samples), []
+    progress = Progress('Samples of the runs', samples)
+    batches = []
     if pool:
         remote = push(pool, equations)
-        for k in range(0, count, len(pool)):
-            batches += pool_map(pool, _run_batch, tasks[k:k + len(pool)], equations=remote)
-            progress.advance(sum(len(course.t) for task in tasks[k:k + len(pool)] for course in task.courses))
+        for first in range(0, count, workers):
+            together = tasks[first:first + workers]
+            batches += pool_map(pool, _run_batch, together, equations=remote)
+            progress.advance(sum(_sample_count(task.courses) for task in together))
     else:  # The model's functions may not be thread-safe, so they get no threads.
         batches = [_run_batch(task, equations, progress) for task in tasks]
     return [batches[k % count][k // count] for k in range(len(courses))]
 
 
+def _sample_count(courses: Sequence[Course]) -> int:
+    return sum(len(course.t) for course in courses)
+
+
 def _run_batch(task: _Task, equations: Equations, progress: Progress | None = None) -> list[Run | Failure]:
-    """Integrate the courses of `task` side by side, and collect their outputs and states."""
-    start, courses, stride = task[:3]
+    """Integrate the courses of `task` side by side, and collect their outputs and every `stride`-th state."""
+    start, courses, stride, tolerance, effort = task
     inputs = [course.u(course.t) for course in courses]
     outputs = [np.empty((equations.outputs, len(course.t))) for course in courses]
     states = [np.empty((equations.order, len(course.t[::stride])), order='F') if stride else None
               for course in courses]
     failures: dict[int, Failure] = {}
     with serial_blas():
-        for runs, numbers, X, failed in integrate(equations, start, courses, task.tolerance, task.effort):
-            failures |= failed
-            places = list(zip(runs.tolist(), numbers.tolist(), strict=True))
-            Y: Iterable[np.ndarray] = equations.output(X.T, np.array([inputs[run][:, k] for run, k in places]).T
-                                                       ).T if places else ()
-            for (run, k), x, y in zip(places, X, Y, strict=True):
-                outputs[run][:, k] = y
-                if (kept := states[run]) is not None and k % stride == 0:
-                    kept[:, k // stride] = x
+        for arrivals in integrate(equations, start, courses, tolerance, effort):
+            failures |= arrivals.failures
+            places = list(zip(arrivals.runs.tolist(), arrivals.numbers.tolist(), strict=True))
+            if not places:
+                continue
+            U = np.column_stack([inputs[run][:, sample] for run, sample in places])
+            Y = equations.output(arrivals.states.T, U)
+            for (run, sample), x, y in zip(places, arrivals.states, Y.T, strict=True):
+                outputs[run][:, sample] = y
+                kept = states[run]
+                if kept is not None and sample % stride == 0:
+                    kept[:, sample // stride] = x
             if progress:
                 progress.advance(len(places))
+
     results: list[Run | Failure] = []
     for run, ((t, u), y) in enumerate(zip(courses, outputs, strict=True)):
-        if run not in failures and not (defined := np.isfinite(y).all(axis=0)).all():
-            failures[run] = Failure(Cause.UNDEFINED, float(t[defined.argmin()]))
-        results.append(failures.get(run) or Run(t, u, y, states[run], stride or 1))
+        is_defined = np.isfinite(y).all(axis=0)
+        if run in failures:
+            results.append(failures[run])
+        elif not is_defined.all():
+            results.append(Failure(Cause.UNDEFINED, float(t[is_defined.argmin()])))
+        else:
+            results.append(Run(t, u, y, states[run], stride or 1))
     return results

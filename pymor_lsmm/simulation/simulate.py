@@ -19,10 +19,11 @@ from pymor_lsmm.models.foreign import from_other_library
 from pymor_lsmm.models.polynomial import polynomial_parts
 from pymor_lsmm.simulation import linear
 from pymor_lsmm.simulation.bilinear import instationary_of
+from pymor_lsmm.simulation.courses import Cause, Course, Failure
 from pymor_lsmm.simulation.discrete import discrete_outputs
 from pymor_lsmm.simulation.equations import Equations
 from pymor_lsmm.simulation.inputs import InputFunction, PiecewisePolynomial, from_function, from_samples, samples_of
-from pymor_lsmm.simulation.integrator import Cause, Course, Failure, integrate
+from pymor_lsmm.simulation.integrator import integrate
 from pymor_lsmm.simulation.polynomial import Problem, polynomial_states
 from pymor_lsmm.simulation.single import single_run
 from pymor_lsmm.solvers.matrices import dense, feedthrough_of
@@ -187,9 +188,9 @@ def _integrated_states(equations: Equations, start: np.ndarray, signal: Piecewis
     """By the general integrator, which stops at each break of the input."""
     stops = np.union1d(t, signal.breaks)
     is_wanted = np.isin(stops, t)
-    for progress in integrate(equations, start, [Course(stops, signal)], TOLERANCE, EFFORT):
-        if progress.failures:
-            yield progress.failures[0]
+    for arrivals in integrate(equations, start, [Course(stops, signal)], TOLERANCE, EFFORT):
+        if arrivals.failures:
+            yield arrivals.failures[0]
             return
-        if is_wanted[progress.numbers[0]]:
-            yield progress.states.T
+        if is_wanted[arrivals.numbers[0]]:
+            yield arrivals.states.T

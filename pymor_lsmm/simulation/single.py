@@ -18,7 +18,8 @@ from pymor_lsmm.errors import LSMMError
 from pymor_lsmm.process import without_warnings
 from pymor_lsmm.simulation.equations import Equations
 from pymor_lsmm.simulation.inputs import PiecewisePolynomial
-from pymor_lsmm.simulation.integrator import NEWTON_SHARE, NEWTON_STEPS, SAME_LENGTH, SLOW
+from pymor_lsmm.simulation.integrator import NEWTON_SHARE, NEWTON_STEPS, SLOW
+from pymor_lsmm.simulation.stages import SAME_LENGTH
 from pymor_lsmm.solvers.matrices import dense
 
 MAX_ORDER = 120

@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pymor_lsmm import nonlinear_model
+from pymor_lsmm.simulation.courses import Cause, Course
 from pymor_lsmm.simulation.equations import Equations
-from pymor_lsmm.simulation.integrator import Cause, Course
 from pymor_lsmm.simulation.runs import run_all
 
 TIMES = np.linspace(0, 4, 9)

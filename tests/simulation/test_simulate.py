@@ -3,6 +3,7 @@ import pytest
 import scipy.signal
 import scipy.sparse as sps
 from helpers import random_matrices, relative
+from polynomial_models import model_of
 from pymor.models.iosys import LTIModel, SecondOrderModel
 from pymor.parameters.functionals import ProjectionParameterFunctional
 from scipy.integrate import solve_ivp
@@ -117,3 +118,14 @@ def test_a_state_that_moves_far_less_than_its_linearization_is_still_accurate():
     t = np.linspace(0, 3, 7)
     exact = solve_ivp(lambda s, x: np.sin(3 * s) - 1e12 * x**3, (0, 3), [0], 'LSODA', t, rtol=1e-10, atol=1e-14).y
     assert relative(simulate(model, t, lambda s: np.sin(3 * s)), exact) < 1e-5
+
+
+@pytest.mark.parametrize('model', [
+    LAG, LTIModel.from_matrices(-np.eye(1), np.eye(1), np.eye(1)),
+    model_of({(1, 0): [-1], (0, 1): [1]}, {(1,): [1]}, [0]),
+    nonlinear_model(lambda x, u: np.array([x[1] - x[0], u[0] - x[1]]), [[1, 0]], 2, mass=np.diag([1, 0]))],
+    ids=['small', 'linear', 'polynomial', 'algebraic'])
+def test_times_that_differ_by_rounding_mark_a_jump(model):
+    t = np.array([0, 0.3, 0.1 + 0.2, 1, 2])
+    y = simulate(model, t, [0, 0, 1, 1, 1])[0]
+    assert y - y[0] == pytest.approx(1 - np.exp(-(t - 0.3).clip(0)), abs=1e-6)
