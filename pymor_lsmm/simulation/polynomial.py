@@ -85,7 +85,9 @@ def _windows(problem: Problem, start: np.ndarray) -> Iterator[Trajectory | Failu
     count = FIRST_STEPS
     effort = 0
     while time < t[-1]:
-        limit = min(longest, len(rule.nodes) / ringing_frequency(field, state, signal(np.array([time]))[:, 0]))
+        # Radau's method damps any mode that is far too fast for its steps, and halving them would not show that.
+        poles = ringing_poles(field, state, signal(np.array([time]))[:, 0])
+        limit = min(longest, len(rule.nodes) / np.abs(poles).max(initial=SMALL))
         edges = _first_edges(signal.breaks, time, limit, count)
         if effort > EFFORT or not (np.diff(edges) > 0).all() or limit < ROUNDING * (t[1] - t[0]):
             yield Failure(Cause.EXHAUSTED if effort > EFFORT else Cause.DIVERGES, time)
@@ -114,15 +116,11 @@ def _windows(problem: Problem, start: np.ndarray) -> Iterator[Trajectory | Failu
         effort = 0 if len(problem.times_in(trajectory.edges)) else effort + trajectory.steps
 
 
-def ringing_frequency(field: PolynomialField, state: np.ndarray, u: np.ndarray) -> float:
-    """The fastest rate at which the linearization rings or grows.
-
-    Radau's method damps any mode that is far too fast for its steps, and halving them would not show that.
-    """
+def ringing_poles(field: PolynomialField, state: np.ndarray, u: np.ndarray) -> np.ndarray:
+    """The poles of the linearization whose modes oscillate for some periods, or grow."""
     _, jacobian = field.linearize(state, u)
     poles = np.linalg.eigvals(np.nan_to_num(jacobian))
-    persists = -2 * poles.real < np.abs(poles.imag)
-    return float(np.abs(poles[persists]).max(initial=SMALL))
+    return poles[-2 * poles.real < np.abs(poles.imag)]
 
 
 def _first_edges(breaks: np.ndarray, time: float, longest: float, count: int) -> np.ndarray:

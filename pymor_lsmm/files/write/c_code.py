@@ -20,13 +20,16 @@ from pymor_lsmm.models.parametric import Box
 from pymor_lsmm.models.polynomial import PolynomialOperator, polynomial_parts, without_box
 from pymor_lsmm.simulation.linear import flow_of
 from pymor_lsmm.simulation.matrices import state_space_matrices
-from pymor_lsmm.simulation.polynomial import ringing_frequency
+from pymor_lsmm.simulation.polynomial import ringing_poles
 
 MARK = '/* Written by pymor-lsmm.'
 """The beginning of each file, by which a header is known to be none of the user's own."""
 
-TOLERANCE = 3e-5
-"""Of a substep's error estimate. The output then errs by about 1e-4 of its motion."""
+TOLERANCE = 1e-4
+"""Of a substep's error estimate. The output then errs by about this share of its motion, or far less."""
+
+LIGHT_DAMPING = 0.02
+"""Below this damping ratio, a mode sums the errors of so many substeps that the tolerance is lowered in proportion."""
 
 USUAL_ATTEMPTS, ATTEMPTS_PER_RADIAN, MAX_RADIANS = 200, 60, 100
 """The limit on the substeps is the first number, plus the second for each radian that a ringing mode turns in a step.
@@ -138,10 +141,11 @@ def _polynomial_parts(name: str, model: InstationaryModel, step: float) -> Parts
     start = model.initial_data.as_range_array().to_numpy()[:, 0]
     if isinstance(dynamics, PolynomialField):
         u0 = dynamics.input_offset
-        attempts = _limit_on_attempts(dynamics, start, step)
-        functions = [_polynomial_dynamics(name, dynamics, step, attempts)]
+        poles = ringing_poles(dynamics, start, u0)
+        attempts = _limit_on_attempts(poles, step)
+        functions = [_polynomial_dynamics(name, dynamics, step, attempts, _tolerance(poles))]
         kind = 'a model with polynomial dynamics'
-        method = f'It takes substeps of a stiffly stable method under error control, at most {attempts}.'
+        method = f'It tries at most {attempts} substeps, which are stable at any stiffness.'
     else:
         u0 = np.zeros(model.dim_input)
         functions = _linear_dynamics(name, *dynamics, step)
@@ -151,8 +155,15 @@ def _polynomial_parts(name: str, model: InstationaryModel, step: float) -> Parts
     return Parts(start, u0, output.offset, [fill('monomials.c'), output_function, *functions], kind, method)
 
 
-def _limit_on_attempts(field: PolynomialField, start: np.ndarray, step: float) -> int:
-    frequency = ringing_frequency(field, start, field.input_offset)
+def _tolerance(ringing: np.ndarray) -> float:
+    """For a model with these `ringing` poles."""
+    damping = (np.abs(ringing.real) / np.abs(ringing)).min(initial=1)
+    return TOLERANCE * float(np.clip(damping / LIGHT_DAMPING, 0.01, 1))
+
+
+def _limit_on_attempts(ringing: np.ndarray, step: float) -> int:
+    """The most substeps that one step may try, for a model with these `ringing` poles."""
+    frequency = np.abs(ringing).max(initial=0)
     if frequency * step > MAX_RADIANS:
         raise LSMMError(f'The model rings at {frequency:.3g} rad/s, which a step of {step:g} s cannot follow with '
                         f'bounded work; pass a step of at most {0.99 * MAX_RADIANS / frequency:.3g} s.')
@@ -170,7 +181,7 @@ def _polynomial_output(name: str, output: PolynomialOperator, input_offset: np.n
                 output_center=table('output_center', center), **terms.tables('output'))
 
 
-def _polynomial_dynamics(name: str, field: PolynomialField, step: float, attempts: int) -> str:
+def _polynomial_dynamics(name: str, field: PolynomialField, step: float, attempts: int, tolerance: float) -> str:
     terms = _Terms.of(field.exponents, field.coefficients)
     slopes = [(term, state, exponents[state], terms.numbers[_lowered(exponents, state)])
               for exponents, term in terms.numbers.items() if terms.coefficients[term].any()
@@ -178,7 +189,7 @@ def _polynomial_dynamics(name: str, field: PolynomialField, step: float, attempt
     slopes = slopes or [(0, 0, 0, 0)]  # C has no empty arrays.
     least_size = SQUARED * field.radius if field.radius < HUGE else SMALL
     return fill('polynomial_step.c', name=name, terms=len(terms.numbers), slopes=len(slopes), attempts=attempts,
-                integrators=len(field.integrator_range), step=number(step), tolerance=TOLERANCE,
+                integrators=len(field.integrator_range), step=number(step), tolerance=f'{tolerance:.2g}',
                 least_size=number(least_size), wall_rate=number(field.rate), wall_radius=number(field.radius),
                 wall_power=WALL, wall_degree=2 * WALL, slope_table=table('slope_table', np.array(slopes)),
                 **terms.tables('dynamics'))
