@@ -105,7 +105,7 @@ def inverter_chain(n: int = 12, *, parameters: Literal['figure', 'printed'] = 'f
         raise LSMMError(f"parameters must be 'figure' or 'printed', not {parameters!r}.")
     i = np.arange(1, positive_integer(n, 'n') + 1)[:, None]
     if parameters == 'figure':
-        rates = 4 * i
+        rates = 4.0 * i
         supply = 1 / (4 * i)
         threshold = 0.2
         input_gain = 1.0

@@ -334,7 +334,7 @@ class _Refinement:
             vectors_to_go = added * status.missing_digits / digits_gained if digits_gained > 0 else np.inf
         return piece, status
 
-    def _first_shift(self, points: np.ndarray) -> float:
+    def _first_shift(self, points: np.ndarray) -> complex:
         """Return a real shift a little above the middle of the points' range."""
         distances = np.abs(points - self.center)
         return self.center + IRREGULAR * np.quantile(distances[distances > 0], 0.6, method='lower')

@@ -215,7 +215,8 @@ class Piece:
             triangle = np.linalg.qr(real_states.T, mode='r')
             U = np.linalg.svd(triangle, full_matrices=False).Vh[:size].T
             W = self.W if equations.test is None else self.W.lincomb(U)
-            history = (self.model.restricted(U), self.history[-1])
+            model = self.model.restricted(U)
+            history = (model, self.history[-1])
             pieces.append(Piece(self.V.lincomb(U), W, history, low, high, shifts=(center + middle,)))
         return pieces
 
