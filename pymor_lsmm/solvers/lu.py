@@ -27,7 +27,7 @@ SINGULAR_CHANGE = 0.05
 MAX_REFINEMENTS = 2
 """The most steps of iterative refinement in one solve."""
 
-MAX_ALWAYS_DENSE_ORDER = 40
+MAX_ALWAYS_DENSE_ORDER = 64
 """Up to this order a dense decomposition is as fast as a sparse one, however few nonzero entries there are."""
 
 MAX_SPARSE_DENSITY = 0.15
@@ -201,7 +201,7 @@ class LU:
         """Estimate the distance from s to the nearest pole as |x| / |dx/ds|."""
         exponents = np.arange(len(self._powers))
         derivative = self.matrices.combine(exponents * np.roll(self._powers, 1))  # sum_k k s^(k-1) T_k
-        return np.linalg.norm(x) / np.linalg.norm(self._inverse(derivative @ x))
+        return float(np.linalg.norm(x) / np.linalg.norm(self._inverse(derivative @ x)))
 
     def _decompose_with_scaled_rows(self, term_sizes: np.ndarray, magnitudes: Matrix) -> None:
         """Divide each equation by the size of its terms, or by that of its entries if it has no terms to speak of."""
