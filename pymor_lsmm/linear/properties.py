@@ -9,7 +9,7 @@ import numpy as np
 
 from pymor_lsmm.algebra.jets import Jets
 from pymor_lsmm.algebra.peaks import find_false_peak, gains
-from pymor_lsmm.algebra.rounding import SPLIT
+from pymor_lsmm.algebra.rounding import SPLIT, SQUARED
 from pymor_lsmm.errors import LSMMError, positive_number, warn
 from pymor_lsmm.linear.fit.cascade import Realization, largest_gain, poles_of, values_on_axis
 from pymor_lsmm.linear.fit.conditions import Conditions
@@ -78,6 +78,18 @@ def warn_of_violation(conditions: Conditions, limit: Limit) -> None:
             else:
                 fault = f'has the gain {part.gain + excess:.6g}, which exceeds max_gain by {excess:.3g}'
             warn(f'The given response {fault}. The reduced model is the nearest one found without this.')
+
+
+def warn_of_costly_limit(conditions: Conditions, limit: Limit, misfit: float, unconstrained_misfit: float) -> None:
+    """Warn if the `limit` has raised the misfit by orders of magnitude, although the full response keeps it."""
+    if not on_axis(conditions):
+        return
+    excess = max(part.excess(conditions.values).max() for part in limit.parts)
+    violation = excess / (gains(conditions.values).max() or 1)
+    if misfit > max(100 * unconstrained_misfit, 100 * violation, SQUARED):
+        warn(f'Enforcing passivity or max_gain has raised the misfit from {unconstrained_misfit:.2g} to {misfit:.2g}, '
+             'although the given response keeps the limit. A better model may exist; try a lower order or a wider '
+             'band.')
 
 
 def warn_of_gain_outside(conditions: Conditions, model: Realization, sampling_time: float) -> None:

@@ -17,6 +17,6 @@ The fits, each with its entry point and the steps that it takes:
   It hands many ports to :mod:`ports` and :mod:`injection`, and given poles to :mod:`prescribed`.
 - :func:`measured.fit_samples` fits noisy samples, by the steps of :mod:`objective` and :mod:`newton`.
 - :func:`limiting.limited` enforces the passivity or the gain of :mod:`limits`, by the same steps and by
-  :mod:`cutting_planes`.
+  :mod:`cutting_planes`. For a nearly lossless response, :mod:`collocated` gives it a passive start.
 - :class:`minimax.Minimax` finds the least peak error.
 """

@@ -17,6 +17,9 @@ from pymor_lsmm.linear.fit.limits import Cuts, Limit, closest_cuts, symmetry_con
 MARGIN = 1e-3
 """The solution keeps this fraction of the residual's norm away from each cut, so that the rounds come to an end."""
 
+MARGIN_COST = 1.2
+"""The margin is narrowed if it raises the misfit by more than this factor, as where the cuts form a thin cone."""
+
 MAX_ROUNDS = 300
 
 
@@ -93,11 +96,25 @@ def limited_output(conditions: Conditions, F: np.ndarray, G: np.ndarray, limit: 
     A, b = problem.inequalities(cuts)
     E, e = problem.equations(limit)
     margin = (MARGIN * expected_misfit + CHAINED) * conditions.norm
+    lower_bound = problem.model(np.zeros(A.shape[1])).misfit  # No model within the cuts has a lower misfit.
     idle_rounds = np.zeros(len(b))  # For how many rounds each cut has not been active.
+
+    def is_near_lower_bound(y: np.ndarray) -> bool:
+        return problem.model(y).misfit <= MARGIN_COST * lower_bound + 10 * CHAINED
 
     for _ in range(MAX_ROUNDS):
         solution = least_distance(A, b, E, e, margin)
-        while solution is None:  # The cuts leave no room for this margin.
+        if solution is None or not is_near_lower_bound(solution[0]):
+            without_margin = least_distance(A, b, E, e)
+            if without_margin is None:
+                return None
+            lower_bound = problem.model(without_margin[0]).misfit
+            if lower_bound > give_up_above:
+                return None
+            if lower_bound > 10 * expected_misfit + 10 * CHAINED:  # The margin and the ridge were for a better fit.
+                return limited_output(conditions, F, G, limit, expected_misfit=lower_bound, cuts=cuts, certify=certify,
+                                      give_up_above=give_up_above)
+        while solution is None or not is_near_lower_bound(solution[0]):
             margin /= 30
             if margin < EPS * conditions.norm:
                 return None
@@ -108,9 +125,6 @@ def limited_output(conditions: Conditions, F: np.ndarray, G: np.ndarray, limit: 
         model = problem.model(y)
         if model.misfit > give_up_above:
             return None
-        if model.misfit > 10 * expected_misfit + 10 * CHAINED:  # The margin and the ridge were meant for a better fit.
-            return limited_output(conditions, F, G, limit, expected_misfit=model.misfit, cuts=cuts, certify=certify,
-                                  give_up_above=give_up_above)
         new_cuts, kept = closest_cuts(conditions, model, limit)
         if kept and certify:
             new_cuts, kept = closest_cuts(conditions, model, limit, certify=True)

@@ -2,10 +2,13 @@
 
 The poles of the unconstrained fit are the start. They get the best output map that keeps the limit, and then move by
 the steps of :mod:`objective`. A fit with spare states may have poles that suit no such model, so a few lower orders are
-tried if the limit has cost much.
+tried if the limit has cost much. For a nearly lossless response no output map may suit the poles and directions at
+all. Then a model that is passive by construction, from :mod:`collocated`, is the start.
 """
 
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import scipy.linalg as spla
@@ -14,6 +17,7 @@ from pymor_lsmm.algebra.peaks import gains
 from pymor_lsmm.algebra.rounding import CHAINED
 from pymor_lsmm.errors import LSMMError
 from pymor_lsmm.linear.fit.cascade import Realization
+from pymor_lsmm.linear.fit.collocated import fit_collocated
 from pymor_lsmm.linear.fit.conditions import Conditions
 from pymor_lsmm.linear.fit.limits import Limit, keeps
 from pymor_lsmm.linear.fit.measured import FEW_UNKNOWNS
@@ -26,6 +30,9 @@ NEGLIGIBLE_LOSS = 1e-5
 
 COSTLY = 10
 """If a limit that the data keep raises the misfit by more than this factor, lower orders are tried as well."""
+
+HOPELESS = 100
+"""A start is not followed if its misfit exceeds by this factor one that is acceptable, or that another has reached."""
 
 
 class LimitError(LSMMError):
@@ -55,18 +62,27 @@ def limited(conditions: Conditions, fit: Fit, limit: Limit, prior: float, move_p
     lowest_order = max(conditions.exact * min(limit.D.shape) + 1, order - 3)
     data_violation = _largest_excess(limit, conditions.values) / (gains(conditions.values).max() or 1)
 
-    results = []
+    enforce = partial(_enforce, conditions, limit=limit, prior=prior, move_poles=move_poles)
+    results: list[Fit] = []
     unconstrained = fit
     while True:
-        result = _enforce(conditions, unconstrained, limit, prior, move_poles=move_poles)
+        acceptable_misfit = min(COSTLY * max(unconstrained.model.misfit, data_violation), 1)
+        if results:
+            result = enforce(unconstrained, give_up_above=HOPELESS * min(found.model.misfit for found in results))
+        elif move_poles and _has_collocated_form(conditions, limit):
+            result = enforce(unconstrained, give_up_above=HOPELESS * acceptable_misfit)
+            if result is None:
+                result = _through_collocated_modes(conditions, unconstrained, limit, prior)
+        else:
+            result = enforce(unconstrained)
         if result is not None:
             results.append(result._replace(model=padded(conditions, result.model, order)))
-        acceptable_misfit = min(COSTLY * max(unconstrained.model.misfit, data_violation), 1)
         is_acceptable = any(result.model.misfit <= acceptable_misfit for result in results)
         next_order = len(unconstrained.model.F) - 1
         if is_acceptable or not move_poles or next_order < lowest_order:
             break
-        unconstrained = fit_model(conditions, next_order)
+        start = None if _is_small(unconstrained.model) else unconstrained.model  # A new search would take too long.
+        unconstrained = fit_model(conditions, next_order, start=start)
 
     if not conditions.exact and not needs_feedthrough(limit, conditions.discrete):
         # The full model's D alone keeps the limit, so no result needs to be worse than that.
@@ -76,6 +92,10 @@ def limited(conditions: Conditions, fit: Fit, limit: Limit, prior: float, move_p
         remedy = 'drop exact=' if conditions.exact else 'change the order'
         raise LimitError(f'No model of order {order} with this passivity or gain was found; {remedy}.')
     return min(results, key=lambda result: result.model.misfit)
+
+
+def _is_small(model: Realization) -> bool:
+    return len(model.F) * min(model.D.shape) <= FEW_UNKNOWNS
 
 
 def _largest_excess(limit: Limit, values: np.ndarray) -> float:
@@ -97,26 +117,52 @@ def _attainable(conditions: Conditions, limit: Limit) -> Limit:
     return limit._replace(D=limit.D - ports * negligible @ ports.T, gain=limit.gain - negligible.max())
 
 
-def _enforce(conditions: Conditions, fit: Fit, limit: Limit, prior: float, *, move_poles: bool) -> Fit | None:
-    """The best model near `fit` that passes the conclusive test of the limit, or `None` if none is found."""
+def _has_collocated_form(conditions: Conditions, limit: Limit) -> bool:
+    """Whether sums of collocated modes suit the problem. They are passive in continuous time, and leave D as it is."""
+    return limit.passive and not conditions.discrete and not needs_feedthrough(limit, discrete=False)
+
+
+def _through_collocated_modes(conditions: Conditions, fit: Fit, limit: Limit, prior: float) -> Fit | None:
+    """The best model found from a passive start near `fit`, or from `fit` itself unless that is far behind."""
+    enforce = partial(_enforce, conditions, limit=limit, prior=prior, move_poles=True)
+    results = []
+    with suppress(np.linalg.LinAlgError):  # A model with a Jordan block has no partial fractions.
+        model, steps = fit_collocated(conditions, fit.model)
+        start = fit._replace(model=model, steps=fit.steps + steps)
+        results.append(enforce(start, is_optimal=False))
+        if not conditions.exact and keeps(conditions, model, limit):
+            results.append(start)
+    reached = min((result.model.misfit for result in results if result is not None), default=np.inf)
+    results.append(enforce(fit, give_up_above=HOPELESS * reached))
+    return min(filter(None, results), key=lambda result: result.model.misfit, default=None)
+
+
+def _enforce(conditions: Conditions, fit: Fit, limit: Limit, prior: float, *, move_poles: bool,
+             is_optimal: bool = True, give_up_above: float = np.inf) -> Fit | None:
+    """The best model near `fit` that passes the conclusive test of the limit, or `None` if none is found.
+
+    If `fit` keeps the limit and `is_optimal` without it, it is the result. The search is abandoned if the pair (F, G)
+    of `fit` allows no misfit below `give_up_above`.
+    """
     if limit.passive and conditions.tangential is None:
         # Along a combination of ports that the response does not use, no model is strictly passive. Leave these out.
         U = _used_ports(conditions, limit)
         if 0 < U.shape[1] < conditions.inputs:
             fewer_ports = replace(conditions, values=U.T @ conditions.values @ U)
             result = _enforce(fewer_ports, fit._replace(model=_in_ports(fit.model, U)),
-                              limit._replace(D=U.T @ limit.D @ U), prior, move_poles=move_poles)
+                              limit._replace(D=U.T @ limit.D @ U), prior, move_poles=move_poles, is_optimal=is_optimal,
+                              give_up_above=give_up_above)
             return None if result is None else result._replace(model=_in_ports(result.model, U.T))
-    if keeps(conditions, fit.model, limit):
+    if is_optimal and keeps(conditions, fit.model, limit):
         return fit
 
     objective = Objective(conditions, prior, limit)
-    start = objective.start(fit.model, certify=not move_poles)
+    start = objective.start(fit.model, certify=not move_poles, give_up_above=give_up_above)
     if start is None:
         return None
     if not move_poles:
         return fit._replace(model=start.point.model)
-    if len(fit.model.F) * min(limit.D.shape) <= FEW_UNKNOWNS:
+    if _is_small(fit.model):
         end = objective.descend(start, max_steps=100, tolerance=1.5 * FINE)
     else:
         end = objective.descend(start, max_steps=25, tolerance=4.5 * ROUGH)

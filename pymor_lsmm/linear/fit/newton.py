@@ -52,7 +52,7 @@ class Tangent(NamedTuple):
     @classmethod
     def at(cls, conditions: Conditions, model: Realization, *, move_poles: bool = True) -> 'Tangent':
         """The changes of `model`. The largest entry of each b_k is held, as c_k can take over any factor."""
-        poles, b, c = _partial_fractions(model)
+        poles, b, c = partial_fractions(model)
         count = len(poles)
         outputs, inputs = model.D.shape
         D_entries = outputs * inputs if conditions.feedthrough else 0
@@ -126,7 +126,7 @@ class Tangent(NamedTuple):
         return np.tile(weights, 2)[self.free]
 
 
-def _partial_fractions(model: Realization) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def partial_fractions(model: Realization) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The poles p, one of each pair, and rows b of norm 1 and c with model = sum Re(c b^T / (s - p)) + D."""
     eigenvalues, V = np.linalg.eig(model.F)
     upper = eigenvalues.imag >= 0

@@ -78,13 +78,15 @@ class Objective:
         """The largest gain among the samples, or 1 if all are zero."""
         return float(gains(self.conditions.values).max()) or 1.0
 
-    def start(self, model: Realization, *, certify: bool = False) -> Progress[Candidate] | None:
+    def start(self, model: Realization, *, certify: bool = False,
+              give_up_above: float = np.inf) -> Progress[Candidate] | None:
         """The start of a descent with the pair (F, G) of `model`, or `None` if no output map keeps the limit.
 
-        The output map is fitted twice, as the weights of the first fit come from the misfit of `model`.
+        The output map is fitted twice, as the weights of the first fit come from the misfit of `model`. The options
+        are as for :meth:`fit_output`.
         """
         guess = Candidate(model, np.inf, energy_weight=self.prior * model.misfit**2 / 2)
-        first = self.fit_output(model.F, model.G, near=guess, certify=certify)
+        first = self.fit_output(model.F, model.G, near=guess, certify=certify, give_up_above=give_up_above)
         if first is None:
             return None
         second = self.fit_output(model.F, model.G, near=first, certify=certify)

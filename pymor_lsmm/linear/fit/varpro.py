@@ -321,7 +321,7 @@ def _pair_real_modes(poles: np.ndarray, directions: np.ndarray) -> tuple[list[tu
     candidates = np.flatnonzero(squared_sines <= np.minimum(4 * gaps**2, 0.25) + RANK)
 
     pairs = []
-    unpaired = set(real)
+    unpaired = set(real.tolist())
     for k in candidates[np.argsort(gaps[candidates], kind='stable')]:
         if first[k] in unpaired and second[k] in unpaired:
             pairs.append((first[k], second[k]))

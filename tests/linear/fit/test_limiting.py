@@ -1,0 +1,91 @@
+import warnings
+
+import numpy as np
+import pytest
+from helpers import relative
+from problems import misfit, realization, sampled, transfer
+from pymor.models.iosys import LTIModel
+
+from pymor_lsmm import LSMMReductor, LSMMWarning, SignalGenerator
+from pymor_lsmm.linear.fit.cascade import Realization
+from pymor_lsmm.linear.fit.collocated import CollocatedModes
+from pymor_lsmm.linear.fit.cutting_planes import limited_output
+from pymor_lsmm.linear.fit.limiting import limited
+from pymor_lsmm.linear.fit.limits import Limit
+from pymor_lsmm.linear.fit.search import fit_model
+from pymor_lsmm.linear.properties import warn_of_costly_limit
+
+PASSIVE = Limit(True, np.inf, np.zeros((3, 3)))
+W = np.geomspace(0.003, 1, 30)
+DENSE = 1j * np.geomspace(1e-3, 1e3, 3000)
+
+
+def resonant_model(seed, gain):
+    """A passive three-port with slow real poles, and with lightly damped resonances above the points."""
+    random = np.random.default_rng(seed)
+    A = np.kron(np.diag(np.geomspace(2, 20, 8)), [[-1e-6, 1], [-1, -1e-6]])
+    A[:2, :2] = np.diag([-0.01, -0.03])
+    B = random.normal(size=(16, 3)) * np.sqrt(gain)
+    return Realization.of(A, B, B.T, np.zeros((3, 3)))
+
+
+def nearly_lossless(seed, gain=1):
+    return sampled(resonant_model(seed, gain), W)
+
+
+def least_loss(model):
+    values = transfer(model, np.r_[DENSE, 1j * np.linalg.eigvals(model.F).imag])
+    return (np.linalg.eigvalsh(values + values.conj().mT)[:, 0] / np.abs(values).max(axis=(1, 2))).min()
+
+
+def test_collocated_modes_are_passive_and_have_the_jacobian_by_differences():
+    conditions = sampled(realization(9, 2, 2))
+    family = CollocatedModes(conditions, realization(5, 2, 2, seed=1))
+    x = family.origin
+    step = 1e-6 * np.random.default_rng(0).normal(size=len(x))
+    assert relative(family.jacobian(x) @ step, (family.residual(x + step) - family.residual(x - step)) / 2) < 1e-7
+    assert np.linalg.norm(family.residual(x)) == pytest.approx(misfit(conditions, family.model(x)))
+    assert least_loss(family.model(x)) > 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(('seed', 'gain'), [(0, 1), (2, 1e-8)])
+def test_a_nearly_lossless_response_gets_an_accurate_passive_model(seed, gain):
+    conditions = nearly_lossless(seed, gain)
+    free = fit_model(conditions, 10)
+    model = limited(conditions, free, PASSIVE, prior=0, move_poles=True).model
+    assert least_loss(free.model) < -1e-6
+    assert least_loss(model) > -1e-10
+    assert misfit(conditions, model) < 2 * free.model.misfit
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize('gain', [1, 1e-8])
+def test_a_nearly_lossless_response_is_matched_exactly_at_zero_by_a_passive_model(gain):
+    fom = resonant_model(2, gain)
+    generator = SignalGenerator.from_frequencies(W)
+    reductor = LSMMReductor(LTIModel.from_matrices(*fom[:3]), generator)
+    with warnings.catch_warnings():
+        warnings.filterwarnings('ignore', 'The reduced model has a false resonance')  # The points end below them all.
+        rom = reductor.reduce(10, exact=[0], passive=True)
+    model = Realization.of(*rom.to_abcde_matrices('dense')[:3], fom.D)
+    assert relative(transfer(model, [0]), transfer(fom, [0])) < 1e-9
+    assert least_loss(model) > -1e-10
+    assert reductor.report.misfit < 1e-5
+
+
+@pytest.mark.slow
+def test_the_margin_never_makes_a_passive_output_worse_than_zero():
+    conditions = nearly_lossless(0)
+    free = fit_model(conditions, 10).model
+    model, _ = limited_output(conditions, free.F, free.G, PASSIVE, expected_misfit=0.5)
+    assert model.misfit < 1
+
+
+def test_a_limit_that_costs_orders_of_magnitude_is_warned_of_unless_the_data_break_it():
+    with pytest.warns(LSMMWarning, match='from 1e-06 to 0.1'):
+        warn_of_costly_limit(nearly_lossless(0), PASSIVE, 0.1, 1e-6)
+    with warnings.catch_warnings():
+        warnings.simplefilter('error')
+        warn_of_costly_limit(nearly_lossless(0), PASSIVE, 1e-5, 1e-6)
+        warn_of_costly_limit(sampled(realization(6, 3, 3)), PASSIVE, 0.1, 1e-6)
