@@ -93,14 +93,18 @@ class Minimax:
         """The best model found from `starts`, which meet the exact conditions and the limit, and from `others`.
 
         The `others` need not meet them, as they get a new output map first.
+
+        Neither the error of a start nor that after its first steps foretells its last one. So the starts are taken in
+        their order, `others` first, and a later one never displaces an earlier one: it only runs in addition, if it is
+        ahead of them. A start that is appended can therefore not make the result worse.
         """
         uniform = self._least_squares_problem(self.grid)
-        models = list(starts)
+        models = []
         for other in others:
             refitted = self._refit(uniform, other, move_poles=False)
             if refitted is not None and self._keeps_limit(refitted):
                 models.append(refitted)
-        competitors = [_start_at(self.peaks(model)) for model in models]
+        competitors = [_start_at(self.peaks(model)) for model in [*models, *starts]]
 
         best = min(competitors, key=lambda progress: progress.cost)
         rounding = SOLVED * (self.grid.weights * gains(self.grid.values)).max()
@@ -108,17 +112,16 @@ class Minimax:
             return best.point
         can_level = self.move_poles and self.limit is None and not self.prior and not self.grid.sites.real.any()
         if not can_level:
-            return self._reweight(best, rounds=30).point
-
-        best = race(competitors, Stage(self._first_steps, keep=2, within=3))
-        if self.goal > 0 and best.cost > GIVE_UP_RATIO * self.goal:
-            return best.point
-        return self._last_steps(best).point
+            return race(_ahead_of_earlier(competitors), Stage(partial(self._reweight, rounds=30))).point
+        advanced = [self._first_steps(start) for start in _ahead_of_earlier(competitors, allowance=2)]
+        return race(_ahead_of_earlier(advanced), Stage(self._last_steps)).point
 
     def _first_steps(self, start: Progress[Peaks]) -> Progress[Peaks]:
         return self._level(self._reweight(start, rounds=8), max_steps=6)
 
     def _last_steps(self, start: Progress[Peaks]) -> Progress[Peaks]:
+        if self.goal > 0 and start.cost > GIVE_UP_RATIO * self.goal:
+            return start
         levelled = self._level(start, max_steps=30)
         # In a curved valley, or near rounding errors, only reweighting makes progress.
         reweighted = self._reweight(levelled, rounds=20)
@@ -228,13 +231,13 @@ class Minimax:
         return _start_at(best, steps)
 
     def _level(self, start: Progress[Peaks], *, max_steps: int) -> Progress[Peaks]:
-        """Take levelling steps, until three together lower the peak error by less than 0.2%."""
+        """Take levelling steps, until three together lower the peak error by less than 0.4%."""
         def stepper(progress: Progress[Peaks]) -> Progress[Peaks] | None:
             with np.errstate(all='ignore'), suppress(np.linalg.LinAlgError):  # A Jordan block has no partial fractions.
                 return self._levelling_step(progress)
             return None
 
-        return descend(stepper, _start_at(start.point, start.steps), max_steps=max_steps, tolerance=0.002, patience=3,
+        return descend(stepper, _start_at(start.point, start.steps), max_steps=max_steps, tolerance=0.004, patience=3,
                        goal=self.goal)
 
     def _levelling_step(self, progress: Progress[Peaks]) -> Progress[Peaks] | None:
@@ -291,6 +294,15 @@ class Minimax:
         u = U[point, :, rank] * (grid.weights[point, None] / present.error)
         v = Vh[point, rank].conj()
         return Cuts(w[point], u, v, bound=np.einsum('ko,koi,ki->k', u.conj(), grid.values[point], v).real)
+
+
+def _ahead_of_earlier(competitors: list[Progress[Peaks]], allowance: float = 1) -> list[Progress[Peaks]]:
+    """Those `competitors` whose error is below `allowance` times the least error of the ones before them."""
+    selected = competitors[:1]
+    for competitor in competitors[1:]:
+        if competitor.cost < allowance * min(earlier.cost for earlier in selected):
+            selected.append(competitor)
+    return selected
 
 
 def _start_at(peaks: Peaks, steps: int = 0) -> Progress[Peaks]:

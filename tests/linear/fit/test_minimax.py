@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import scipy.linalg as spla
-from problems import realization, sampled, transfer
+from problems import realization, resonators, sampled, transfer
 
 from pymor_lsmm.algebra.peaks import Grid, Sweep
 from pymor_lsmm.linear.fit.minimax import Minimax
@@ -23,3 +23,19 @@ def test_one_state_less_reaches_the_last_hankel_singular_value(seed):
     dense = 1j * np.geomspace(0.001, 1e4, 3000)
     assert best.error == pytest.approx(np.abs(transfer(best.model, dense) - transfer(full, dense)).max(), rel=1e-3)
     assert best.error == pytest.approx(least, rel=0.02)
+
+
+@pytest.mark.slow
+def test_a_further_start_never_raises_the_peak_error():
+    full = resonators([-0.002 + 1j, -0.01 + 1.7j, -0.01 + 3j, -0.05 + 6j], [0.1, 0.4, 0.45, 2])
+    w = np.unique(np.r_[np.geomspace(0.3, 20, 60), 1, 1.7, 3, 6])
+
+    def sample(w):
+        return Grid(1j * w, transfer(full, 1j * w), np.ones(len(w)))
+
+    conditions = sampled(full, w)
+    minimax = Minimax(conditions, Sweep(sample(w), 0 * w, sample))
+    starts = [*minimax.truncated(4), fit_model(conditions, 4).model, resonators([-0.002 + 1j, -0.01 + 3j], [0.1, 0.45])]
+    for ordered in (starts, starts[::-1]):
+        errors = [minimax.solve(ordered[:count], []).error for count in (1, 2, 3)]
+        assert errors == sorted(errors, reverse=True)
