@@ -141,10 +141,6 @@ class Minimax:
         error, grid = self.sweep.peaks(partial(self.errors, model), poles_of(self.conditions, model.F), share)
         return Peaks(model, error, grid)
 
-    def bound(self, model: Realization) -> float:
-        """The peak error of `model`, plus the estimated error of the sweep itself."""
-        return self.sweep.bound(partial(self.errors, model), poles_of(self.conditions, model.F))
-
     def truncated(self, order: int) -> list[Realization]:
         """A further start: the balanced truncation of a vector fit of higher order. The list is empty if that fails."""
         uniform = self._least_squares_problem(self.grid)
