@@ -77,6 +77,12 @@ def _sides_by_label(labels: Sequence[str], channels: list[int]) -> tuple[list[in
     return inputs or unnamed[:1], outputs or unnamed[-1:]
 
 
+def names_a_side(label: str) -> bool:
+    """Whether the label says that its column is an input or an output."""
+    name = _without_unit(label)
+    return bool(_INPUT_WORD.search(name) or _OUTPUT_WORD.search(name))
+
+
 def _without_unit(label: str) -> str:
     """So that the inches in 'stroke (in)' do not make it an input."""
     return re.sub(r'\s+[(\[].*', '', label)

@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 from typing import Any, Literal
 
-from pymor_lsmm.errors import LSMMError
+from pymor_lsmm.errors import LSMMError, positive_number
 from pymor_lsmm.files.read.formats import reader_for
 from pymor_lsmm.files.read.options import CHOICES, ColumnNames, Contents, Loaded, Options, parse_option
 
@@ -12,7 +12,8 @@ from pymor_lsmm.files.read.options import CHOICES, ColumnNames, Contents, Loaded
 def load_model(path: str | os.PathLike[str], *, frequency_unit: str | None = None,
                form: Literal['real-imag', 'linear', 'dB'] | None = None,
                phase_unit: Literal['deg', 'rad'] | None = None, columns: ColumnNames = None, sweep: int | None = None,
-               time_unit: str | None = None, inputs: ColumnNames = None, outputs: ColumnNames = None) -> Loaded:
+               time_unit: str | None = None, inputs: ColumnNames = None, outputs: ColumnNames = None,
+               sampling_time: float | None = None) -> Loaded:
     """Read a model, a frequency response or a time record. What a file leaves open must be given.
 
     Parameters
@@ -29,7 +30,10 @@ def load_model(path: str | os.PathLike[str], *, frequency_unit: str | None = Non
     time_unit
         For a time record that does not state it: 's', 'ms', 'us', 'ns', 'ps', 'min' or 'h'.
     inputs, outputs
-        The columns of a time record, by label or by number from 0. `outputs` also picks responses in a SPICE output.
+        The columns of a time record, by label or by number from 0; or its variables in a .mat or .npz file. In the
+        AC analysis of a circuit simulator, the vectors `outputs` are divided by the vector `inputs`.
+    sampling_time
+        The seconds between the samples of a record that holds no times.
 
     Returns
     -------
@@ -44,13 +48,15 @@ def load_model(path: str | os.PathLike[str], *, frequency_unit: str | None = Non
     array([0.   , 0.002])
     """
     options = Options(frequency_unit=frequency_unit, form=form, phase_unit=phase_unit, columns=columns, sweep=sweep,
-                      time_unit=time_unit, inputs=inputs, outputs=outputs)
+                      time_unit=time_unit, inputs=inputs, outputs=outputs, sampling_time=sampling_time)
     return read(Path(path), options).loaded
 
 
 def read(path: Path, options: Options) -> Contents:
     """As :func:`load_model`, with the labels of the columns that were read. Each error gets the path in front."""
     units: dict[str, Any] = {name: parse_option(name, getattr(options, name)) for name in CHOICES}
+    if options.sampling_time is not None:
+        positive_number(options.sampling_time, 'sampling_time')
     try:
         reader = reader_for(path)
         return reader(path, options._replace(**units))

@@ -3,35 +3,29 @@
 Variables may lie at the top level or inside structs. Their sizes are checked before their entries are read.
 """
 
-import io
 import re
 import struct
 import zlib
 from collections.abc import Collection
-from functools import partial
 from math import prod
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.io
 import scipy.sparse as sps
 
-from pymor_lsmm.aliases import Matrix, Variables
+from pymor_lsmm.aliases import Matrix
 from pymor_lsmm.errors import LSMMError, check_size
 from pymor_lsmm.files.linear_variables import MAX_STATES
+from pymor_lsmm.files.read.matlab_elements import check_variable, list_variables, without_objects
 from pymor_lsmm.files.read.options import Contents, Options
-from pymor_lsmm.files.read.variables import from_variables, stored_names
+from pymor_lsmm.files.read.variables import from_variables
 
 _HDF5_SIGNATURE = b'\x89HDF\r\n\x1a\n'
 
-# From the specification of versions 5 to 7.
-_HEADER_BYTES = 128
-_COMPRESSED_TYPE = 15
-_OBJECT_CLASSES = (3, 16, 17)
-
-_LIBRARY_ERRORS = (OSError, ValueError, TypeError, LookupError, ArithmeticError, NotImplementedError,
-                   zlib.error, scipy.io.matlab.MatReadError)
+_LIBRARY_ERRORS = (OSError, ValueError, TypeError, LookupError, ArithmeticError, RuntimeError, struct.error, zlib.error,
+                   scipy.io.matlab.MatReadError)
 """What SciPy and h5py raise for a damaged file."""
 
 _DAMAGED = 'It is cut off, damaged or not a MATLAB file ({}); copy or save it again.'
@@ -48,19 +42,15 @@ def recognizes(path: Path, head: bytes) -> bool:
 
 
 def read(path: Path, options: Options) -> Contents:
-    return from_variables(partial(_read_variables, path), path.stem, options)
-
-
-def _read_variables(path: Path, wanted: Collection[str]) -> Variables:
     with path.open('rb') as file:
         head = file.read(520)
     if head.startswith((b'Octave-1-', b'# Created by Octave')):
         raise LSMMError(_OCTAVE)
     try:
         if _HDF5_SIGNATURE in (head[:8], head[512:]):
-            return _read_hdf5(path, wanted)
+            return _read_hdf5(path, options)
         byte_order = {b'IM': '<', b'MI': '>'}.get(head[126:128])
-        return _read_classic(path, byte_order, wanted)
+        return from_variables(ClassicFile(path, byte_order), path.stem, options)
     except LSMMError:
         raise
     except _LIBRARY_ERRORS as error:
@@ -96,76 +86,41 @@ def _check_shape(name: str, shape: tuple[int, ...], stored_entries: int) -> None
 # Versions 4 to 7
 
 
-class _Element(NamedTuple):
-    """Where one variable lies in the file, in bytes."""
+class ClassicFile:
+    """A file of version 4 to 7, as a `VariableFile`. `byte_order` is `None` for version 4."""
 
-    start: int
-    end: int
-    unpacked_size: int
-    is_object: bool
+    def __init__(self, path: Path, byte_order: str | None) -> None:
+        variables = list_variables(path, byte_order) if byte_order else []
+        self._path = path
+        self._byte_order = byte_order
+        self._source = without_objects(path, variables)
+        self._listing = {name: (shape, kind) for name, shape, kind in scipy.io.whosmat(self._source, appendmat=False)}
+        listed = [variable for variable in variables if not variable.is_object]
+        self._places = dict(zip(self._listing, listed, strict=False))
+        structs = []
+        for name, (shape, kind) in self._listing.items():
+            if kind == 'struct' and prod(shape) == 1 and not _holds_model(self._listing):
+                check_size(self._places[name].unpacked_size // 8, f'The struct {name}', 'store its matrices as sparse')
+                structs.append(_struct_fields(self._load(name)))
+        # The fields of a struct are in memory by now. A variable at the top level stands as None.
+        self._values = _visible_variables(dict.fromkeys(self._listing), structs)
+        self.names = list(self._values)
 
+    def _load(self, name: str) -> Any:
+        if self._byte_order:
+            check_variable(self._path, self._places[name], self._byte_order)
+        return scipy.io.loadmat(self._source, appendmat=False, spmatrix=False, variable_names=[name])[name]
 
-def _read_classic(path: Path, byte_order: str | None, wanted: Collection[str]) -> Variables:
-    """`byte_order` is `None` for version 4."""
-    elements = _list_elements(path, byte_order) if byte_order else []
-    source = _without_objects(path, elements)
-    load = partial(scipy.io.loadmat, source, appendmat=False, spmatrix=False)
-    listing = {name: (shape, kind) for name, shape, kind in scipy.io.whosmat(source, appendmat=False)}
-
-    structs = []
-    if not _holds_model(listing):
-        plain_elements = [element for element in elements if not element.is_object]
-        for (name, (shape, kind)), element in zip(listing.items(), plain_elements, strict=False):
-            if kind == 'struct' and prod(shape) == 1:
-                check_size(element.unpacked_size // 8, f'The struct {name}', 'store its matrices as sparse')
-                structs.append(_struct_fields(load(variable_names=[name])[name]))
-
-    # The fields of a struct are in memory by now. A variable at the top level stands as None until it is read.
-    values = _visible_variables(dict.fromkeys(listing), structs)
-    names = stored_names(values, wanted)
-    unread = [stored for stored in names.values() if values[stored] is None]
-    for stored in unread:
-        shape, kind = listing[stored]
-        _check_shape(stored, shape, stored_entries=0 if kind in ('sparse', 'logical') else prod(shape))
-    if unread:
-        values |= load(variable_names=unread)
-
-    variables = {name: values[stored] for name, stored in names.items()}
-    for name, value in variables.items():
+    def read(self, name: str) -> Matrix:
+        value = self._values[name]
+        if value is None:
+            shape, kind = self._listing[name]
+            _check_shape(name, shape, stored_entries=0 if kind in ('sparse', 'logical') else prod(shape))
+            value = self._load(name)
         _check_shape(name, np.shape(value), stored_entries=0 if sps.issparse(value) else np.size(value))
         if sps.issparse(value) and value.format == 'csc':
             value.check_format()
-    return variables
-
-
-def _list_elements(path: Path, byte_order: str) -> list[_Element]:
-    """This also refuses a file that is cut off, where SciPy would lose the last variables in silence."""
-    file_size = path.stat().st_size
-    elements = []
-    position = _HEADER_BYTES
-    with path.open('rb') as file:
-        while position + 8 <= file_size:
-            file.seek(position)
-            tag = file.read(8)
-            data_type, length = struct.unpack(f'{byte_order}II', tag)
-            data = file.read(min(length, 1024))
-            header = zlib.decompressobj().decompress(data, 20) if data_type == _COMPRESSED_TYPE else tag + data
-            _, unpacked_size, _, _, flags = struct.unpack(f'{byte_order}5I', header[:20].ljust(20, b'\0'))
-            end = position + 8 + length
-            elements.append(_Element(position, end, unpacked_size, is_object=flags % 256 in _OBJECT_CLASSES))
-            position = end
-    if position != file_size:
-        raise LSMMError(_DAMAGED.format('its last variable is incomplete'))
-    return elements
-
-
-def _without_objects(path: Path, elements: list[_Element]) -> Path | io.BytesIO:
-    """The file, or a copy of it without MATLAB's objects, since SciPy cannot list a file that has any."""
-    if not any(element.is_object for element in elements):
-        return path
-    data = path.read_bytes()
-    kept = [data[element.start:element.end] for element in elements if not element.is_object]
-    return io.BytesIO(b''.join([data[:_HEADER_BYTES], *kept]))
+        return value
 
 
 def _struct_fields(value: np.ndarray) -> dict[str, Any]:
@@ -181,15 +136,26 @@ def _struct_fields(value: np.ndarray) -> dict[str, Any]:
 # Version 7.3. A node is a dataset or a group of h5py, which is imported only when it is needed.
 
 
-def _read_hdf5(path: Path, wanted: Collection[str]) -> Variables:
+class Hdf5File:
+    """A file of version 7.3, as a `VariableFile`."""
+
+    def __init__(self, root: Any) -> None:
+        top_level = dict(root)
+        if any('OCTAVE_NEW_FORMAT' in node.attrs for node in top_level.values()):
+            raise LSMMError(_OCTAVE)
+        structs = [_group_fields(node) for node in top_level.values() if _is_struct(node)]
+        self._nodes = _visible_variables(top_level, structs)
+        self.names = [name for name in self._nodes if not name.startswith('#')]  # Those are MATLAB's own.
+
+    def read(self, name: str) -> Matrix:
+        return _matrix(self._nodes[name])
+
+
+def _read_hdf5(path: Path, options: Options) -> Contents:
     import h5py
 
-    with h5py.File(path, 'r') as file:
-        if any('OCTAVE_NEW_FORMAT' in node.attrs for node in file.values()):
-            raise LSMMError(_OCTAVE)
-        structs = [_group_fields(node) for node in file.values() if _is_struct(node)]
-        nodes = _visible_variables(dict(file), structs)
-        return {name: _matrix(nodes[stored]) for name, stored in stored_names(nodes, wanted).items()}
+    with h5py.File(path, 'r') as root:
+        return from_variables(Hdf5File(root), path.stem, options)
 
 
 def _matlab_class(node: Any) -> str:
@@ -208,7 +174,7 @@ def _is_struct(node: Any) -> bool:
 def _group_fields(group: Any) -> dict[str, Any]:
     """The fields of a struct, together with those of the structs directly in it."""
     inner: dict[str, Any] = {}
-    for node in group.values():
+    for node in dict(group).values():
         if _is_struct(node):
             inner |= dict(node)
     return inner | dict(group)

@@ -27,6 +27,9 @@ CHOICES = {'frequency_unit': tuple(FREQUENCY_UNITS), 'form': ('real-imag', 'line
            'phase_unit': ('deg', 'rad'), 'time_unit': tuple(TIME_UNITS)}
 """The values of those options that name a unit."""
 
+SAME_STEP = 0.01
+"""A sampling time agrees with the times in a file if their steps differ from it by less than this share."""
+
 
 class Options(NamedTuple):
     """The keyword arguments of `load_model`. `None` stands for one that was not given."""
@@ -39,6 +42,7 @@ class Options(NamedTuple):
     inputs: ColumnNames = None
     outputs: ColumnNames = None
     sweep: int | None = None
+    sampling_time: float | None = None
 
     def given(self) -> list[str]:
         """The names of the options that the user has passed."""
@@ -49,6 +53,12 @@ class Options(NamedTuple):
         others = [name for name in self.given() if name not in names]
         if others:
             raise LSMMError(f'It holds {holds}, to which {" and ".join(others)} cannot apply; drop that.')
+
+    def check_sampling_time(self, t: np.ndarray) -> None:
+        """Refuse a `sampling_time` that contradicts the times `t` in the file."""
+        if self.sampling_time and not np.allclose(np.diff(t), self.sampling_time, rtol=SAME_STEP, atol=0):
+            raise LSMMError(f'It holds its own times, whose steps are not {self.sampling_time:g} s; drop sampling_time='
+                            ' (--sampling-time), or remove the times from the file.')
 
 
 class Contents(NamedTuple):

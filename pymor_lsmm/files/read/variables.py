@@ -1,19 +1,18 @@
 """What a file of named arrays holds: a model, a frequency response or a time record. It serves .mat and .npz."""
 
-from collections.abc import Callable, Collection
-from typing import TypeAlias
+from collections.abc import Collection
+from typing import Protocol
 
 import numpy as np
 
-from pymor_lsmm.aliases import Variables
+from pymor_lsmm.aliases import Matrix, Variables
 from pymor_lsmm.errors import LSMMError, finite_array, positive_number, warn
 from pymor_lsmm.files import linear_variables, polynomial_variables
+from pymor_lsmm.files.read.channels import as_list
 from pymor_lsmm.files.read.options import FREQUENCY_UNITS, TIME_UNITS, Contents, Options, agreed_unit
 from pymor_lsmm.models.records import Records
 from pymor_lsmm.models.samples import Samples
-
-VariableReader: TypeAlias = Callable[[Collection[str]], Variables]
-"""It reads those of the given names that the file has. Other variables are not read, as they may be huge."""
+from pymor_lsmm.solvers.matrices import dense
 
 _FREQUENCY_NAMES = ('f', 'freq', 'frequency', 'w', 'omega', 's')
 _RESPONSE_NAMES = ('H', 'G', 'Z', 'resp', 'response')
@@ -22,24 +21,40 @@ _OUTPUT_NAMES = ('y', 'output')
 _CLOCK_NAMES = ('t', 'time', 'Ts', 'dt', 'fs')
 
 
-def from_variables(read: VariableReader, name: str, options: Options) -> Contents:
-    """Decide by the names of the variables what the file holds. A model gets the given `name`."""
-    if read(['lsmm_format']):
+class VariableFile(Protocol):
+    """An open file of named arrays. Only those that are asked for are read, since others may be huge."""
+
+    names: list[str]
+
+    def read(self, name: str) -> Matrix: ...
+
+
+def from_variables(file: VariableFile, model_name: str, options: Options) -> Contents:
+    """Decide by the names of the variables what the file holds."""
+    if options.inputs or options.outputs:
+        return _record(file, options)
+    if _stored_names(file.names, ['lsmm_format']):
         options.allow_only(holds='matrices')
-        return Contents(polynomial_variables.polynomial_from(read(polynomial_variables.NAMES), name))
-    matrices = read(linear_variables.NAMES)
-    if 'B' not in matrices and 'ABCD' not in matrices:
-        samples = _samples(read([*_FREQUENCY_NAMES, *_RESPONSE_NAMES, 'Ts']), options)
-        if samples is not None:
-            return Contents(samples)
-        record = _record(read([*_INPUT_NAMES, *_OUTPUT_NAMES, *_CLOCK_NAMES]), options)
-        if record is not None:
-            return Contents(record)
+        return Contents(polynomial_variables.polynomial_from(_read(file, polynomial_variables.NAMES), model_name))
+    if not _has_any(file, ['B', 'ABCD']):
+        if _has_any(file, _FREQUENCY_NAMES) and _has_any(file, _RESPONSE_NAMES):
+            return Contents(_samples(_read(file, [*_FREQUENCY_NAMES, *_RESPONSE_NAMES, 'Ts']), options))
+        if not _has_any(file, ['A', 'K']) or (_has_any(file, _INPUT_NAMES) and _has_any(file, _OUTPUT_NAMES)):
+            return _record(file, options)
     options.allow_only(holds='matrices')
-    return Contents(linear_variables.linear_model_from(matrices, name))
+    return Contents(linear_variables.linear_model_from(_read(file, linear_variables.NAMES), model_name))
 
 
-def stored_names(available: Collection[str], wanted: Collection[str]) -> dict[str, str]:
+def _has_any(file: VariableFile, wanted: Collection[str]) -> bool:
+    return bool(_stored_names(file.names, wanted))
+
+
+def _read(file: VariableFile, wanted: Collection[str]) -> Variables:
+    """Those of the `wanted` variables that the file has."""
+    return {name: file.read(stored) for name, stored in _stored_names(file.names, wanted).items()}
+
+
+def _stored_names(available: Collection[str], wanted: Collection[str]) -> dict[str, str]:
     """For each wanted variable that is available, its name in the file.
 
     That may differ in its letter case or by a final underscore. An exact match comes first.
@@ -57,16 +72,10 @@ def stored_names(available: Collection[str], wanted: Collection[str]) -> dict[st
     return loose | exact
 
 
-def _first_present(names: Collection[str], stored: Variables) -> str | None:
-    return next((name for name in names if name in stored), None)
-
-
-def _samples(stored: Variables, options: Options) -> Samples | None:
-    """The response in a vector of frequencies and an array of values, if the file has both."""
-    axis_name = _first_present(_FREQUENCY_NAMES, stored)
+def _samples(stored: Variables, options: Options) -> Samples:
+    """The response in a vector of frequencies and an array of values."""
+    axis_name = next(name for name in _FREQUENCY_NAMES if name in stored)
     response_names = [name for name in _RESPONSE_NAMES if name in stored]
-    if axis_name is None or not response_names:
-        return None
     if len(response_names) > 1:
         raise LSMMError(f'Each of {response_names} could be the response; save only one of them.')
     options.allow_only('frequency_unit', holds='a frequency response in arrays')
@@ -91,20 +100,44 @@ def _frequencies_first(H: np.ndarray, name: str, count: int) -> np.ndarray:
     return H if H.ndim == 3 else H[:, :, None]
 
 
-def _record(stored: Variables, options: Options) -> Records | None:
-    """The time record in the arrays u and y, if the file has both."""
-    input_name = _first_present(_INPUT_NAMES, stored)
-    output_name = _first_present(_OUTPUT_NAMES, stored)
-    if input_name is None or output_name is None:
-        return None
-    options.allow_only('time_unit', holds='a time record')
-    u = _channels_in_rows(finite_array(stored[input_name], input_name))
-    y = _channels_in_rows(finite_array(stored[output_name], output_name))
-    t = _times(stored, count=u.shape[-1])
-    if not (u.ndim == y.ndim == 2 and u.shape[1] == y.shape[1] == len(t)):
-        raise LSMMError(f'{input_name} and {output_name} have the shapes {u.shape} and {y.shape}, and there are '
-                        f'{len(t)} times; save as many samples of each.')
-    return Records(TIME_UNITS[options.time_unit or 's'] * t, u, y)
+def _record(file: VariableFile, options: Options) -> Contents:
+    """The time record in the variables that the user names, or else in u and y."""
+    input_names = _signal_names(file, as_list(options.inputs), usual=_INPUT_NAMES)
+    output_names = _signal_names(file, as_list(options.outputs), usual=_OUTPUT_NAMES)
+    options.allow_only('time_unit', 'sampling_time', 'inputs', 'outputs', holds='a time record')
+    inputs = [_channels_in_rows(finite_array(file.read(name), name)) for name in input_names]
+    outputs = [_channels_in_rows(_with_missing_values(file.read(name), name)) for name in output_names]
+    t = _times(file, options, count=inputs[0].shape[-1])
+    for name, signals in zip(input_names + output_names, inputs + outputs, strict=True):
+        if signals.ndim != 2 or signals.shape[1] != len(t):
+            raise LSMMError(f'{name} has the shape {signals.shape}, and there are {len(t)} times; save as many samples '
+                            'of each signal.')
+    return Contents(Records(t, np.vstack(inputs), np.vstack(outputs)), input_names + output_names)
+
+
+def _signal_names(file: VariableFile, chosen: list[str | int], usual: tuple[str, ...]) -> list[str]:
+    """The stored names of the `chosen` variables, or else of the first of the `usual` ones."""
+    wanted = [str(name) for name in chosen] or list(usual)
+    stored = _stored_names(file.names, wanted)
+    present = [stored[name] for name in wanted if name in stored]
+    listing = ', '.join(file.names[:30]) or 'none'
+    if chosen and len(present) < len(chosen):
+        raise LSMMError(f'It lacks some of the variables {wanted}; name those that it has, which are {listing}.')
+    if not present:
+        raise LSMMError(f'It holds no matrix A, and no u and y. Its variables are {listing}. For a time record, name '
+                        'them with inputs= (--inputs) and outputs= (--outputs), and pass sampling_time= '
+                        '(--sampling-time) unless it holds the times t. A model needs A and B, or M, K and B; in '
+                        'MATLAB, save the results of ssdata or dssdata, not the ss object.')
+    return present if chosen else present[:1]
+
+
+def _with_missing_values(value: Matrix, name: str) -> np.ndarray:
+    """A real copy of the array, which is finite apart from NaN for missing samples."""
+    array = dense(value)
+    if array.dtype.kind != 'f':
+        return finite_array(array, name)
+    is_missing = np.isnan(array)
+    return np.where(is_missing, np.nan, finite_array(np.where(is_missing, 0, array), name))
 
 
 def _channels_in_rows(signals: np.ndarray) -> np.ndarray:
@@ -112,14 +145,20 @@ def _channels_in_rows(signals: np.ndarray) -> np.ndarray:
     return signals.T if len(signals) > signals.shape[-1] else signals
 
 
-def _times(stored: Variables, count: int) -> np.ndarray:
-    """The times t themselves, or `count` times from the step Ts or dt, or from the rate fs."""
-    name = _first_present(_CLOCK_NAMES, stored)
+def _times(file: VariableFile, options: Options, count: int) -> np.ndarray:
+    """In seconds: the times t themselves, or `count` times from the step Ts or dt, the rate fs, or the option."""
+    stored = _stored_names(file.names, _CLOCK_NAMES)
+    name = next((name for name in _CLOCK_NAMES if name in stored), None)
     if name is None:
-        raise LSMMError('It holds a time record without its times; save them as t, or the sampling time as Ts.')
-    values = finite_array(stored[name], name).ravel()
-    if name in ('t', 'time'):
-        return values
-    value = positive_number(values[0] if values.size == 1 else None, name)
-    step = 1 / value if name == 'fs' else value
-    return np.arange(count) * step
+        if options.sampling_time is None or options.time_unit:
+            raise LSMMError('It holds a time record without its times; pass sampling_time= (--sampling-time) in '
+                            'seconds and no time_unit, or save the times as t.')
+        return options.sampling_time * np.arange(count)
+    t = finite_array(file.read(stored[name]), name).ravel()
+    if name not in ('t', 'time'):
+        value = positive_number(t[0] if t.size == 1 else None, name)
+        step = 1 / value if name == 'fs' else value
+        t = np.arange(count) * step
+    t = TIME_UNITS[options.time_unit or 's'] * t
+    options.check_sampling_time(t)
+    return t

@@ -104,7 +104,7 @@ def test_a_choice_is_the_users(read):
 
 
 @pytest.mark.parametrize(('text', 'message'), [
-    ('', 'empty'), ('f,re,im\n', 'no row of numbers'), ('f,re,im\n1,2,\n3,4,\n', 'column is empty'),
+    ('', 'empty'), ('f,re,im\n', 'no row of numbers'), ('f,re,im\n1,2,\n3,4,\n', "'im' is empty"),
     (LAYOUTS['polar cells'] + 'Step Information: Run=2\n1\t(1.0dB,2.0°)\n', 'Step Information'),
     (table('f/Hz,log|Z|,Phase (deg)', F, DB / 20 + 3, DEG), 'logarithms'),
     (table('f/Hz,Re(Z) (k\u03a9),Im(Z) (Ohm)', F, H.real / 1e3, H.imag), 'different units'),

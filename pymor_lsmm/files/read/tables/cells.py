@@ -2,12 +2,14 @@
 
 import csv
 import re
+from collections.abc import Callable, Collection
 from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
 from pymor_lsmm.errors import LSMMError
+from pymor_lsmm.files.read.tables.timestamps import is_timestamp
 from pymor_lsmm.files.read.text import check_last_number, ends_with_line_break
 
 DELIMITERS = ';\t|, '
@@ -28,6 +30,8 @@ POLAR_LABELS = ('magnitude (dB)', 'phase (deg)')
 _COMMENT_MARKS = ('#', '%', '!', '//', '*')
 _HASH_THAT_IS_NO_COMMENT = re.compile(r'\W*#(N/A|[A-Z/0]+[!?])|\t#\t')
 """An error value of a spreadsheet, such as #DIV/0!, or the unit of a counter."""
+
+_MISSING = ('', 'nan', 'na', 'n/a', '#n/a', 'null')
 
 _OVERLOAD_VALUES = (9.9e37, 9.91e37)
 """Infinity and NaN, as instruments write them by the SCPI standard."""
@@ -75,6 +79,11 @@ def is_number(cell: str) -> bool:
     return _NUMBER.fullmatch(cell) is not None
 
 
+def is_missing(cell: str) -> bool:
+    """Whether it is empty, or says that there is no value."""
+    return cell.lower() in _MISSING
+
+
 def parse_complex(cell: str) -> ComplexCell | None:
     for labels, pattern in ((CARTESIAN_LABELS, _CARTESIAN), (POLAR_LABELS, _POLAR)):
         match = pattern.fullmatch(cell)
@@ -106,18 +115,26 @@ def not_a_number(line: int, cell: str) -> LSMMError:
 def split_table(text: str) -> Table:
     """Split the text by the delimiter under which most lines are rows of numbers."""
     lines = {number: line for number, line in enumerate(text.split('\n'), start=1) if not _is_blank(line)}
-    delimiter = _find_delimiter(list(lines.values()))
+    sample = list(lines.values())
+    sample = sample[:300] + sample[-50:]
+    # A row has at least three numbers. Only a record without times has two, and so may a line of the preamble.
+    is_data = _holds_three_numbers
+    delimiter = _find_delimiter(sample, is_data)
+    if delimiter is None:
+        _check_number_format(lines)
+        is_data = _holds_two_numbers
+        delimiter = _find_delimiter(sample, is_data)
     if delimiter is None:
         raise _no_table(lines)
     heading: list[Row] = []
     body: list[Row] = []
     for number, line in lines.items():
-        if _is_comment(line):
+        if is_comment(line):
             if not body:  # The header may be a comment.
                 heading.append(Row(number, _split_line(line.lstrip('#%!/* '), delimiter), line))
             continue
         row = Row(number, _split_line(line, delimiter), line)
-        if body or _is_data(row.cells):
+        if body or is_data(row.cells):
             body.append(row)
         else:
             heading.append(row)
@@ -129,7 +146,7 @@ def _is_blank(line: str) -> bool:
     return not line.strip(' \t,;|"') or line.startswith('```')
 
 
-def _is_comment(line: str) -> bool:
+def is_comment(line: str) -> bool:
     return line.lstrip(' \t"').startswith(_COMMENT_MARKS) and not _HASH_THAT_IS_NO_COMMENT.match(line)
 
 
@@ -156,9 +173,9 @@ def _split_at_spaces(line: str) -> list[str]:
     return [cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+(?:\s+[(\[][^)\]]*[)\]])?', line)]
 
 
-def _is_data(cells: list[str]) -> bool:
-    """Whether the row holds at least three numbers, in at least half of its filled cells."""
-    numbers = 0
+def _holds_three_numbers(cells: list[str]) -> bool:
+    """Or more, in at least half of its filled cells. A time stamp at the start of the row counts as one."""
+    numbers = 1 if is_timestamp(next(filter(None, cells), '')) else 0
     for cell in cells:
         if is_number(cell):
             numbers += 1
@@ -168,61 +185,85 @@ def _is_data(cells: list[str]) -> bool:
     return numbers >= 3 and numbers >= filled_cells / 2
 
 
-def _find_delimiter(lines: list[str]) -> str | None:
-    """The delimiter that gives the most rows of data among the first and the last lines, if any gives one."""
+def _holds_two_numbers(cells: list[str]) -> bool:
+    values = [cell for cell in cells if not is_missing(cell)]
+    return len(values) == 2 and (is_number(values[0]) or is_timestamp(values[0])) and is_number(values[1])
+
+
+def _find_delimiter(lines: list[str], is_data: Callable[[list[str]], bool]) -> str | None:
+    """The delimiter that gives the most rows of data, if any gives one."""
     data_rows = dict.fromkeys(DELIMITERS, 0)
-    for line in lines[:300] + lines[-50:]:
+    for line in lines:
         for delimiter in DELIMITERS:
             cells = _split_line(line, delimiter)
             # In a line like '1,5;2,5;3,5' the commas are decimal marks.
             splits_numbers = delimiter == ',' and re.search(r'[;\t|]\s*[-+0-9]', ','.join(cells))
-            if _is_data(cells) and not splits_numbers:
+            if is_data(cells) and not splits_numbers:
                 data_rows[delimiter] += 1
     best = max(DELIMITERS, key=lambda delimiter: data_rows[delimiter])
     return best if data_rows[best] else None
 
 
+def _check_number_format(lines: dict[int, str]) -> None:
+    """Refuse text whose last lines are meant as rows of three numbers or more, although none was recognized."""
+    for number in reversed(list(lines)[-3:]):
+        rows = [_split_line(lines[number], delimiter) for delimiter in DELIMITERS]
+        if any(map(_holds_two_numbers, rows)):
+            continue
+        for cells in filter(resembles_data, rows):
+            raise not_a_number(number, next((cell for cell in cells if not is_number(cell)), lines[number]))
+
+
 def _no_table(lines: dict[int, str]) -> LSMMError:
-    """The error for text without any row of data. Its last lines show the cause."""
-    last_lines = list(lines.items())[-3:]
-    for number, line in reversed(last_lines):
-        for delimiter in DELIMITERS:
-            cells = _split_line(line, delimiter)
-            if resembles_data(cells):
-                return not_a_number(number, next((cell for cell in cells if not is_number(cell)), line))
+    """The error for text without any row of data."""
     if not lines:
         cause = 'It is empty.'
-    elif any(is_number(cell) for delimiter in DELIMITERS for cell in _split_line(last_lines[-1][1], delimiter)):
-        cause = 'A column is empty or missing.'
+    elif any(is_number(cell) for delimiter in DELIMITERS for cell in _split_line(lines[max(lines)], delimiter)):
+        cause = 'A column is empty or missing, or its numbers are not written plainly, like -1234.5.'
     else:
         cause = 'It holds text, such as a header, but no row of numbers.'
-    return LSMMError(f'{cause} No line holds three numbers. Each needs a frequency with a real and an imaginary part '
-                     'or with a magnitude and a phase, or else a time with an input and an output.')
+    return LSMMError(f'{cause} Each row needs a frequency with a real and an imaginary part or with a magnitude and a '
+                     'phase, or else a time with an input and an output.')
 
 
 # From rows to numbers
 
 
-def read_numbers(table: Table, columns: list[int], width: int) -> np.ndarray:
-    """The numbers in `columns`, in shape (rows, columns). No row may have more than `width` cells."""
+def read_numbers(table: Table, columns: list[int], width: int, may_be_missing: Collection[int] = ()) -> np.ndarray:
+    """The numbers in `columns`, in shape (rows, columns). No row may have more than `width` cells.
+
+    In the columns that `may_be_missing`, an empty cell or a word like NaN gives NaN.
+    """
     needed_cells = max(columns) + 1
     cells: list[str] = []
     misshapen_row = None
     for row in table.body:
-        if not needed_cells <= len(row.cells) <= width:
+        is_short = len(row.cells) < needed_cells
+        if len(row.cells) > width or (is_short and not _ends_in_empty_cells(row, table, needed_cells)):
             misshapen_row = row
             break
-        cells += [row.cells[column] for column in columns]
+        cells += [row.cell(column) for column in columns]
 
     lines = np.repeat([row.line for row in table.body], len(columns))
     values = _to_floats(cells)
-    _check_values(values, cells, lines)  # First, so that the error names the first line that is at fault.
+    is_excused = np.zeros(len(cells), dtype=bool)
+    for position in np.flatnonzero(np.isnan(values)):
+        is_excused[position] = columns[position % len(columns)] in may_be_missing and is_missing(cells[position])
+    # The values are checked before the shape, so that the error names the first line that is at fault.
+    _check_values(np.where(is_excused, 0, values), cells, lines)
     if misshapen_row is not None:
         raise LSMMError(f'Line {misshapen_row.line} has {len(misshapen_row.cells)} cells where {width} are expected; '
                         'complete or remove it. If commas are both delimiter and decimal mark, save with semicolons.')
     _check_decimal_mark(cells, lines, table.delimiter)
     _check_last_cell(table, columns)
     return values.reshape(-1, len(columns))
+
+
+def _ends_in_empty_cells(row: Row, table: Table, width: int) -> bool:
+    """Whether the delimiters of a short row show which cells are empty. Otherwise any of them may have been lost."""
+    may_be_cut = row is table.body[-1] and not table.ends_with_line_break
+    unquoted = re.sub('"[^"]*"', '', row.text)
+    return table.delimiter != ' ' and not may_be_cut and unquoted.count(table.delimiter) >= width - 1
 
 
 def _to_floats(cells: list[str]) -> np.ndarray:
@@ -287,7 +328,9 @@ def _check_last_cell(table: Table, columns: list[int]) -> None:
     last_column = max(columns)
     if table.ends_with_line_break or len(table.body[-1].cells) != last_column + 1:
         return
+    if is_missing(table.body[-1].cell(last_column)):
+        return
     if len(table.body) > 1:
-        check_last_number([row.cell(last_column) for row in table.body])
+        check_last_number([row.cell(last_column) for row in table.body if not is_missing(row.cell(last_column))])
     else:
         check_last_number([table.body[0].cells[column] for column in sorted(columns)[-2:]])

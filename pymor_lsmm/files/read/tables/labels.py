@@ -38,6 +38,7 @@ _PRIME = '\N{PRIME}'
 def _as_words(label: str) -> str:
     """The label in lower case, with symbols spelt out and run-together words like 'freqHz' apart."""
     label = unicodedata.normalize('NFKC', label)
+    label = re.sub(r'(?i)(°|deg(rees?)?)[ _]?[cfk](?![a-z])', ' ', label)  # Degrees of temperature are no angle.
     label = label.replace('°', ' deg ').replace(_OMEGA, ' w ').replace(_OHM, ' w ')
     # Z'' and Z' are the imaginary and the real part of Z.
     label = re.sub(rf'(?i)(?<![a-z])([a-z])(\'\'|"|{_PRIME}{_PRIME})', r'\1 imag ', label)

@@ -79,7 +79,7 @@ def _has_complex_cells(table: Table) -> bool:
     return any(map(parse_complex, table.body[-1].cells))
 
 
-def _possible_labels(row: Row) -> list[list[str]]:
+def possible_labels(row: Row) -> list[list[str]]:
     """Two ways to split a header, since it may be aligned by spaces whatever separates the numbers."""
     text = row.text.lstrip('#%!/*').strip().strip('"').strip()
     return [row.cells, re.split(r'\s{2,}', text)]
@@ -93,7 +93,7 @@ def _name_a_response(labels: list[str], has_complex_cells: bool) -> bool:
 
 
 def _is_header(row: Row, has_complex_cells: bool) -> bool:
-    return any(_name_a_response(labels, has_complex_cells) for labels in _possible_labels(row))
+    return any(_name_a_response(labels, has_complex_cells) for labels in possible_labels(row))
 
 
 def _response_labels(table: Table) -> list[str] | None:
@@ -108,7 +108,7 @@ def _response_labels(table: Table) -> list[str] | None:
     if header - 1 in headers:  # A row of units like 'Hz, dB, deg' looks like a header itself.
         header -= 1
 
-    candidates = [labels for labels in _possible_labels(rows[header]) if _name_a_response(labels, has_complex_cells)]
+    candidates = [labels for labels in possible_labels(rows[header]) if _name_a_response(labels, has_complex_cells)]
     labels = next((labels for labels in candidates if len(labels) == table.width), candidates[0])
     rows_below = rows[header + 1:]
     check_no_data([rows[header]._replace(cells=labels), *rows_below])

@@ -5,11 +5,12 @@ from pathlib import Path
 
 from pymor_lsmm.errors import LSMMError
 from pymor_lsmm.files.read import spice
+from pymor_lsmm.files.read.channels import list_columns
 from pymor_lsmm.files.read.npz import ZIP_ERRORS, ZIP_SIGNATURE
 from pymor_lsmm.files.read.options import Contents, Options
-from pymor_lsmm.files.read.tables.cells import read_numbers, split_table
+from pymor_lsmm.files.read.tables.cells import Table, read_numbers, split_table
 from pymor_lsmm.files.read.tables.layout import labelled_block, skip_to_header
-from pymor_lsmm.files.read.tables.records import read_record, record_labels
+from pymor_lsmm.files.read.tables.records import as_record_table, is_record, read_record
 from pymor_lsmm.files.read.tables.responses import check_not_transposed, read_response
 from pymor_lsmm.files.read.text import read_text
 
@@ -27,20 +28,40 @@ def _from_text(text: str, options: Options) -> Contents:
     if spice.is_printed(text):
         return spice.read_printed(text, options)
     table = skip_to_header(split_table(text))
-    labels = record_labels(table)
-    if labels is not None:
-        return read_record(table, labels, options)
+    record = as_record_table(table)
+    if is_record(record, options):
+        return read_record(record, options)
 
     block, labels = labelled_block(table)
-    if labels is None:  # The header does not tell, so the options must.
-        if options.time_unit or options.inputs or options.outputs:
-            return read_record(block, block.labels_above() or [''] * block.width, options)
-        if not (block.heading or any(options)):
-            check_not_transposed(read_numbers(block, list(range(block.width)), block.width))
-            raise LSMMError('It has no header that says whether its first column is time or frequency. For a time '
-                            'record, pass time_unit= (--time-unit); for a response, frequency_unit= (--frequency-unit) '
-                            'and form= (--form).')
+    if block.width < 3:
+        raise _too_narrow(block)
+    if labels is None and not options.given():
+        raise _unknown_contents(block)
     return read_response(block, labels, options)
+
+
+def _too_narrow(table: Table) -> LSMMError:
+    """The error for two columns of numbers that are not known to be a time record."""
+    header = table.heading[-1].cells if table.heading else []
+    if len(header) > table.width and table.delimiter != ' ':
+        return LSMMError(f'The column {header[table.width]!r} is empty; fill it, or save the table again.')
+    return LSMMError('It has only two columns of numbers. If they are an input and an output, pass sampling_time= '
+                     '(--sampling-time) in seconds. Otherwise a column is empty or missing: a response needs a '
+                     'frequency with a real and an imaginary part, or with a magnitude and a phase.')
+
+
+def _unknown_contents(table: Table) -> LSMMError:
+    """The error for a table of which neither the header nor the options say what it holds."""
+    unknown_labels = table.labels_above()
+    if unknown_labels:
+        cause = f'Its header ({list_columns(unknown_labels)}) does not say'
+    else:
+        check_not_transposed(read_numbers(table, list(range(table.width)), table.width))
+        cause = 'It has no header that says'
+    return LSMMError(f'{cause} whether its first column is time or frequency. For a time record, pass time_unit= '
+                     '(--time-unit), or sampling_time= (--sampling-time) if it holds no times. For a response, pass '
+                     'frequency_unit= (--frequency-unit) and form= (--form), and columns= (--columns) if there is a '
+                     'choice.')
 
 
 def recognizes_spreadsheet(path: Path, head: bytes) -> bool:
