@@ -33,7 +33,7 @@ NAMES = (*_FIRST_ORDER, 'M', 'K', 'Ts', 'ABCD', 'nx', *_HAMILTONIAN, 'lsmm_ports
 """All variables that :func:`linear_model_from` looks at."""
 
 
-def variables_of(model: MatrixModel, kind: str | None, reference: np.ndarray | None) -> dict[str, object]:
+def linear_variables(model: MatrixModel, kind: str | None, reference: np.ndarray | None) -> dict[str, object]:
     """What is saved of a model whose ports are of this `kind`. `None` stands for a variable that is left out."""
     variables: dict[str, object]
     if isinstance(model, SecondOrderModel):

@@ -14,7 +14,13 @@ from pymor_lsmm.aliases import Variables
 from pymor_lsmm.errors import LSMMError, finite_array, positive_number, shaped_array, warn
 from pymor_lsmm.models.dynamics import PolynomialEulerTimeStepper, PolynomialField
 from pymor_lsmm.models.parametric import Box
-from pymor_lsmm.models.polynomial import PolynomialDynamics, PolynomialOperator, polynomial_model
+from pymor_lsmm.models.polynomial import (
+    PolynomialDynamics,
+    PolynomialOperator,
+    polynomial_model,
+    polynomial_parts,
+    without_box,
+)
 
 # The versions of the layout, by what each adds. A model is written in the first that can hold it.
 LINEAR_DYNAMICS = 1
@@ -37,9 +43,12 @@ _STEPPERS = (ImplicitEulerTimeStepper, ImplicitMidpointTimeStepper, ExplicitEule
 # Writing
 
 
-def polynomial_variables(model: InstationaryModel, dynamics: PolynomialDynamics,
-                         output: PolynomialOperator) -> dict[str, object]:
-    """The variables of a model without parameters. All numbers are doubles, as MATLAB expects."""
+def polynomial_variables(model: InstationaryModel) -> dict[str, object]:
+    """What is saved of a polynomial model. All numbers are doubles, as MATLAB expects."""
+    model, box = without_box(model)
+    parts = polynomial_parts(model)
+    assert parts is not None
+    dynamics, output = parts
     exponents = output.exponents
     variables: dict[str, object]
     if isinstance(dynamics, PolynomialField):
@@ -50,6 +59,8 @@ def polynomial_variables(model: InstationaryModel, dynamics: PolynomialDynamics,
     else:
         F, G = dynamics
         variables = {'lsmm_format': float(LINEAR_DYNAMICS), 'F': F, 'G': G}
+    if box is not None:
+        variables |= _box_variables(box)
     return variables | {
         'exponents': exponents.astype(float),
         'coefficients': output.coefficients,
@@ -86,7 +97,7 @@ def _stepper_code(stepper: TimeStepper) -> int:
     return _STEPPERS.index(ImplicitEulerTimeStepper)
 
 
-def box_variables(box: Box) -> dict[str, object]:
+def _box_variables(box: Box) -> dict[str, object]:
     """What a model with parameters adds."""
     for name in box.sizes:
         if ',' in name:

@@ -20,6 +20,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg as spla
+from numpy.typing import ArrayLike
 from pymor.models.basic import InstationaryModel
 from pymor.models.iosys import LTIModel, SecondOrderModel
 from slycot import mb03rd
@@ -27,10 +28,11 @@ from slycot import mb03rd
 from pymor_lsmm.algebra.dense import balance, equilibrate
 from pymor_lsmm.algebra.rounding import CHAINED, HUGE, ROUNDING
 from pymor_lsmm.errors import LSMMError, finite_array
+from pymor_lsmm.files.storage import atomic_file
 from pymor_lsmm.models.dynamics import WALL, PolynomialField
-from pymor_lsmm.models.networks import format_reference
+from pymor_lsmm.models.networks import format_reference, requested_ports
 from pymor_lsmm.models.operating_point import delay_of, operating_point_of
-from pymor_lsmm.models.polynomial import PolynomialDynamics, PolynomialOperator
+from pymor_lsmm.models.polynomial import polynomial_parts, without_box
 
 SUFFIXES = '.cir', '.ckt', '.inc', '.lib', '.mod', '.net', '.sp', '.spi', '.spice', '.sub', '.subckt'
 
@@ -48,6 +50,14 @@ OPEN = 1e30
 """In ohms. Some simulators refuse a node without a resistive path to ground. This one adds neither load nor noise."""
 
 
+class Subcircuit(NamedTuple):
+    """The first of the `comments` stands above the subcircuit, and the others inside it."""
+
+    pins: list[str]
+    comments: list[str]
+    elements: list[str]
+
+
 class Realization(NamedTuple):
     """The dense matrices of x' = Ax + Bu, y = Cx + Du."""
 
@@ -57,10 +67,22 @@ class Realization(NamedTuple):
     D: np.ndarray
 
 
+def write_netlist(path: Path, model: LTIModel | SecondOrderModel | InstationaryModel, ports: str | None,
+                  reference: ArrayLike | None) -> None:
+    """Write a subcircuit that is named after the file."""
+    if isinstance(model, InstationaryModel):
+        subcircuit = _polynomial_subcircuit(model)
+    else:
+        kind, resistances = requested_ports(model, ports, reference)
+        subcircuit = _linear_subcircuit(model, kind, resistances)
+    with atomic_file(path) as file:
+        file.write(_as_text(subcircuit, _subcircuit_name(path)).encode('ascii'))
+
+
 # The text
 
 
-def subcircuit_name(path: Path) -> str:
+def _subcircuit_name(path: Path) -> str:
     """The name of the file, with an underscore for all but the letters a to z and the digits."""
     name = re.sub(r'[^A-Za-z0-9]', '_', path.stem)[:MAX_NAME_LENGTH]
     if not name[:1].isalpha() or name.lower() in RESERVED_NAMES:
@@ -72,9 +94,8 @@ def subcircuit_name(path: Path) -> str:
     return name
 
 
-def _subcircuit(path: Path, pins: list[str], comments: list[str], elements: list[str]) -> str:
-    """The first comment stands above the subcircuit, and the others inside it."""
-    name = subcircuit_name(path)
+def _as_text(subcircuit: Subcircuit, name: str) -> str:
+    pins, comments, elements = subcircuit
     lines = [f'* {comments[0]}', _wrapped(' '.join(['.subckt', name, *pins]))]
     lines += [f'* {comment}' for comment in comments[1:]]
     lines += [_wrapped(element) for element in elements]
@@ -114,22 +135,42 @@ def _currents(node: str, sources: list[str], gains: np.ndarray) -> list[str]:
 # Linear models
 
 
-def linear_netlist(path: Path, model: LTIModel | SecondOrderModel, kind: str | None, reference: np.ndarray | None,
-                   ) -> str:
-    """The subcircuit of a linear model: a network with ports of this `kind`, or else a block of signals."""
+def _linear_subcircuit(model: LTIModel | SecondOrderModel, kind: str | None, reference: np.ndarray | None,
+                       ) -> Subcircuit:
+    """A network with ports of this `kind`, or else a block of signals. Its pins carry absolute values."""
     A, B, C, D = _explicit_realization(model)
+    outputs, inputs = D.shape
+    u0, y0 = operating_point_of(model) or (np.zeros(inputs), np.zeros(outputs))
     if reference is not None:  # The circuit works with waves in volts, which are sqrt(R) times the power waves.
         roots = np.sqrt(reference)
         B = B / roots
         C = roots[:, None] * C
         D = roots[:, None] * D / roots
-    realization, rates = _decoupled(Realization(A, B, C, D))
+        u0 = roots * u0
+        y0 = roots * y0
+
     if kind is None:
-        return _signal_block(path, model, realization, rates, starts_at_rest=_has_integrator(A))
-    if delay_of(model) is not None or operating_point_of(model) is not None:
-        raise LSMMError('The model has a delay or an operating point, which a network with ports cannot hold; drop '
-                        'ports=, to get a block of signals.')
-    return _network(path, realization, rates, kind, reference)
+        pins = _nodes('u', inputs) + _nodes('y', outputs)
+        elements = [f'Ey{k} y{k} 0 s{k} 0 1' for k in range(1, outputs + 1)]
+        meaning = 'Signals are voltages'
+    else:
+        pins = _nodes('p', inputs)
+        elements = _ports(kind, reference, count=inputs)
+        meaning = f'{kind} parameters; each port is'
+    comments = [f'A linear model with {len(A)} states. {meaning} against node 0. It makes no noise.']
+    if reference is not None:
+        comments += textwrap.wrap(f'The reference is {format_reference(reference)}.', 110)
+
+    input_elements, input_nodes = _delayed_deviations(u0, delay_of(model))
+    realization, rates = _decoupled(Realization(A, B, C, D))
+    elements += input_elements + _state_equations(realization, rates, input_nodes)
+    elements += [f'Is{k} 0 s{k} {_number(offset)}' for k, offset in enumerate(y0, start=1) if offset]
+
+    # A network gets no such lines: the circuit around it sets its operating point, as it would for a capacitor.
+    if kind is None and _has_integrator(A):
+        comments.append('It integrates, so a constant input gives no steady state. The .ic lines start it at rest.')
+        elements += [f'.ic V({x})=0' for x in _nodes('x', len(A))]
+    return Subcircuit(pins, comments, elements)
 
 
 def _explicit_realization(model: LTIModel | SecondOrderModel) -> Realization:
@@ -207,49 +248,29 @@ def _state_equations(realization: Realization, rates: np.ndarray, inputs: list[s
     return elements
 
 
-def _signal_block(path: Path, model: LTIModel | SecondOrderModel, realization: Realization, rates: np.ndarray,
-                  starts_at_rest: bool) -> str:
-    """The subcircuit with one pin for each input and output, which carry absolute values."""
-    order = len(realization.A)
-    outputs, inputs = realization.D.shape
-    u0, y0 = operating_point_of(model) or (np.zeros(inputs), np.zeros(outputs))
-    delays = delay_of(model)
-    if delays is None:
-        delays = np.zeros(inputs)
-
+def _delayed_deviations(u0: np.ndarray, delays: np.ndarray | None) -> tuple[list[str], list[str]]:
+    """The elements that make u(t - delay) - u0 from the nodes u, and the nodes that carry the result."""
     elements = []
-    model_inputs = []
-    for k, (offset, delay) in enumerate(zip(u0, delays, strict=True), start=1):
+    nodes = []
+    for k, offset in enumerate(u0, start=1):
         node = f'u{k}'
         elements.append(_open_resistor(node))
         if offset:
             elements.append(f'Vd{k} {node} d{k} {_number(offset)}')
             node = f'd{k}'
-        if delay:  # A lossless line, whose matched end reflects nothing.
-            elements += [f'Et{k} t{k} 0 {node} 0 1', f'Tw{k} t{k} 0 w{k} 0 Z0=1 TD={_number(delay)}',
+        if delays is not None and delays[k - 1]:  # A lossless line, whose matched end reflects nothing.
+            elements += [f'Et{k} t{k} 0 {node} 0 1', f'Tw{k} t{k} 0 w{k} 0 Z0=1 TD={_number(delays[k - 1])}',
                          _conductance(f'w{k}'), _open_resistor(f'w{k}')]
             node = f'w{k}'
-        model_inputs.append(node)
-    elements += _state_equations(realization, rates, model_inputs)
-    for k, offset in enumerate(y0, start=1):
-        if offset:
-            elements += [f'Ey{k} e{k} 0 s{k} 0 1', f'Vy{k} y{k} e{k} {_number(offset)}']
-        else:
-            elements.append(f'Ey{k} y{k} 0 s{k} 0 1')
-
-    comments = [f'A linear model with {order} states. Signals are voltages against node 0. It makes no noise.']
-    if starts_at_rest:
-        comments.append('It integrates, so a constant input gives no steady state. The .ic lines start it at rest.')
-        elements += [f'.ic V({x})=0' for x in _nodes('x', order)]
-    return _subcircuit(path, _nodes('u', inputs) + _nodes('y', outputs), comments, elements)
+        nodes.append(node)
+    return elements, nodes
 
 
-def _network(path: Path, realization: Realization, rates: np.ndarray, kind: str, reference: np.ndarray | None) -> str:
-    """The subcircuit with one pin for each port."""
-    ports = len(realization.D)
+def _ports(kind: str, reference: np.ndarray | None, count: int) -> list[str]:
+    """The elements that join each pin p to the model's input u and output s."""
     elements = []
-    for k in range(1, ports + 1):
-        elements += [_open_resistor(f'p{k}'), _open_resistor(f'u{k}')]
+    for k in range(1, count + 1):
+        elements.append(_open_resistor(f'p{k}'))
         if kind == 'Y':  # u is the port's voltage, and s its current.
             elements += [f'Eu{k} u{k} 0 p{k} 0 1', f'Gp{k} p{k} 0 s{k} 0 1']
         elif kind == 'Z':  # u is the current, which a source of 0 V measures, and s the voltage.
@@ -257,20 +278,20 @@ def _network(path: Path, realization: Realization, rates: np.ndarray, kind: str,
         else:  # u and s are the incoming and outgoing waves. The voltage is u + s, and the current (u - s) / R.
             assert reference is not None
             elements += [f'Eu{k} u{k} 0 p{k} s{k} 1', f'Gp{k} p{k} 0 u{k} s{k} {_number(1 / reference[k - 1])}']
-    elements += _state_equations(realization, rates, _nodes('u', ports))
-    comments = [f'A linear model with {len(rates)} states. {kind} parameters; each port is against node 0. It makes no '
-                'noise.']
-    if reference is not None:
-        comments += textwrap.wrap(f'The reference is {format_reference(reference)}.', 110)
-    return _subcircuit(path, _nodes('p', ports), comments, elements)
+    return elements
 
 
 # Polynomial models
 
 
-def polynomial_netlist(path: Path, model: InstationaryModel, dynamics: PolynomialDynamics, output: PolynomialOperator,
-                       ) -> str:
-    """The subcircuit of a nonlinear model, from behavioural sources. Its transients begin at the initial state."""
+def _polynomial_subcircuit(model: InstationaryModel) -> Subcircuit:
+    """It is built from behavioural sources. Its transients begin at the model's initial state."""
+    _, box = without_box(model)
+    if box is not None:
+        raise LSMMError('A model with parameters has no netlist; reduce it at one value, with mu=.')
+    parts = polynomial_parts(model)
+    assert parts is not None
+    dynamics, output = parts
     order = model.order
     if not isinstance(dynamics, PolynomialField):  # They are the pair (F, G).
         dynamics = PolynomialField(exponents=np.eye(order + model.dim_input, dtype=int),
@@ -289,7 +310,7 @@ def polynomial_netlist(path: Path, model: InstationaryModel, dynamics: Polynomia
         elements.append(_voltage(y, f'{_polynomial(output.exponents, coefficients, arguments)} + ({_number(y0)})'))
     comments = [f'A polynomial model with {order} states. Signals are voltages against node 0. It makes no noise.',
                 'Without the .ic lines, a transient begins at the operating point.']
-    return _subcircuit(path, inputs + outputs, comments, elements)
+    return Subcircuit(inputs + outputs, comments, elements)
 
 
 def _polynomial_dynamics(field: PolynomialField, initial_state: np.ndarray, equilibrium: np.ndarray) -> list[str]:

@@ -1,21 +1,36 @@
-"""The one writer for all formats."""
+"""`save_model`, and the table of the formats that it writes."""
 
 import os
+from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
-import scipy.io
 from numpy.typing import ArrayLike
 from pymor.models.basic import InstationaryModel
 from pymor.models.iosys import LTIModel, SecondOrderModel
 
 from pymor_lsmm.errors import LSMMError
-from pymor_lsmm.files.linear_variables import variables_of
-from pymor_lsmm.files.polynomial_variables import box_variables, polynomial_variables
-from pymor_lsmm.files.storage import atomic_file
+from pymor_lsmm.files.write import netlists
 from pymor_lsmm.files.write.c_code import write_c
-from pymor_lsmm.files.write.netlists import SUFFIXES, linear_netlist, polynomial_netlist
-from pymor_lsmm.models.networks import Kind, parse_ports, ports_of
+from pymor_lsmm.files.write.matlab import write_matlab
+from pymor_lsmm.models.networks import Kind
 from pymor_lsmm.models.polynomial import polynomial_parts, without_box
+
+
+class Writer(NamedTuple):
+    """A format that is written. `write` is given the path, the model, and by keyword the `options` of `save_model`."""
+
+    description: str
+    suffixes: tuple[str, ...]
+    write: Callable[..., None]
+    options: tuple[str, ...]
+
+
+WRITERS = (
+    Writer('MATLAB files', ('.mat',), write_matlab, options=('ports', 'reference')),
+    Writer('SPICE netlists', netlists.SUFFIXES, netlists.write_netlist, options=('ports', 'reference')),
+    Writer('C code', ('.c',), write_c, options=('step',)),
+)
 
 
 def save_model(path: str | os.PathLike[str], model: LTIModel | SecondOrderModel | InstationaryModel, *,
@@ -31,9 +46,11 @@ def save_model(path: str | os.PathLike[str], model: LTIModel | SecondOrderModel 
         A linear model without parameters, or one from :meth:`NonlinearLSMMReductor.reduce`.
     ports
         'S', 'Z' or 'Y' if the response of a linear model is that matrix of a network. Its subcircuit then has one pin
-        for each port. Otherwise it has one for each input and then for each output, which are voltages.
+        for each port. Otherwise it has one for each input and then for each output, which are voltages. A model that
+        was fitted to a network's data is refused as any other kind.
     reference
-        For 'S', the resistance of all ports, or of each. The default is that of the model's data, or else 50.
+        For 'S', the resistance of all ports, or of each. The default is that of the model's data; if that is
+        not known, it is 50, with a warning.
     step
         For C, the seconds by which one call advances the model. A model in discrete time has its own.
 
@@ -43,40 +60,34 @@ def save_model(path: str | os.PathLike[str], model: LTIModel | SecondOrderModel 
     >>> Path('filter.cir').read_text().splitlines()[1]
     '.subckt filter p1'
     """
-    check_model_name(path := Path(path))
-    plain, box = without_box(model)
-    linear, parts = isinstance(model, LTIModel | SecondOrderModel) and not model.parametric, polynomial_parts(plain)
-    if not (linear or parts):
+    writer = writer_for(Path(path))
+    options = {'ports': ports, 'reference': reference, 'step': step}
+    for name, value in options.items():
+        if value is not None and name not in writer.options:
+            others = ' and '.join(other.description for other in WRITERS if name in other.options)
+            raise LSMMError(f'Only {others} can take {name}=; drop it, or give the file another suffix.')
+    if not _can_be_saved(model):
         raise LSMMError('Only an LTIModel or a SecondOrderModel without parameters, or a model from '
                         'NonlinearLSMMReductor.reduce, can be saved; models that hold functions cannot.')
-    if path.suffix.lower() == '.c':
-        if ports is not None or reference is not None:
-            raise LSMMError('C code has no ports; drop ports= and reference=.')
-        write_c(path, model, step)
-        return
-    if step is not None:
-        raise LSMMError('Only C code has a fixed step; drop step=, or let the name end in .c.')
-    if parts and not (ports is reference is None):
+    if isinstance(model, InstationaryModel) and (ports is not None or reference is not None):
         raise LSMMError('A nonlinear model has no ports; drop ports= and reference=.')
-    matrices, (own_kind, own_reference) = path.suffix.lower() == '.mat', ports_of(model)
-    wanted = ports or own_kind if matrices else ports
-    kind, resistances = parse_ports(wanted, own_reference if reference is None and wanted == own_kind else reference,
-                                    model.dim_output, model.dim_input)
-    if not matrices:
-        if box is not None:
-            raise LSMMError('A model with parameters has no netlist; reduce it at one value, with mu=.')
-        text = polynomial_netlist(path, model, *parts) if parts else linear_netlist(path, model, kind, resistances)
-        with atomic_file(path) as file:
-            file.write(text.encode('ascii'))
-        return
-    variables = (polynomial_variables(plain, *parts) | (box_variables(box) if box else {}) if parts else
-                 variables_of(model, kind, resistances))
-    with atomic_file(path) as file:
-        scipy.io.savemat(file, {key: value for key, value in variables.items() if value is not None}, oned_as='column')
+    writer.write(Path(path), model, **{name: options[name] for name in writer.options})
 
 
-def check_model_name(path: Path) -> None:
-    """Refuse a name that does not say in which format a model is to be written."""
-    if path.suffix.lower() not in ('.mat', '.c', *SUFFIXES):
-        raise LSMMError(f'{path} ends neither in .mat nor in .c, nor like a SPICE netlist ({", ".join(SUFFIXES)}); '
-                        'rename it.')
+def writer_for(path: Path) -> Writer:
+    """The format that the suffix of `path` stands for."""
+    for writer in WRITERS:
+        if path.suffix.lower() in writer.suffixes:
+            return writer
+    suffixes = ', '.join(suffix for writer in WRITERS for suffix in writer.suffixes)
+    raise LSMMError(f'{path} does not say in which format to write it; let it end in one of {suffixes}.')
+
+
+check_model_name = writer_for
+
+
+def _can_be_saved(model: object) -> bool:
+    if isinstance(model, LTIModel | SecondOrderModel):
+        return not model.parametric
+    with_parameters_as_inputs, _ = without_box(model)
+    return polynomial_parts(with_parameters_as_inputs) is not None

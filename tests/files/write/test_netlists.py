@@ -179,6 +179,13 @@ def test_a_block_keeps_its_delays_and_works_in_absolute_values():
     assert np.abs(y - 21 - 35 * (1 - np.exp(-(t - 2.5).clip(0) / 2))).max() < 0.01
 
 
+@needs_ngspice
+def test_a_port_keeps_its_operating_point():
+    """A cell of 3.6 V at a current of 0.5 A, with a resistance of 0.1 ohms."""
+    save_model('rom.cir', with_operating_point(lag(0.1, 1), [0.5], [3.6]), ports='Z')
+    assert printed('i1 0 a 0\nx1 a rom', 'dc i1 0.5 1.5 1', 'v(a)')[1] == pytest.approx([3.6, 3.7])
+
+
 def test_elements_are_plain_and_grow_like_order_times_ports():
     save_model('rom.cir', msd_example(60, 2), ports='Y')
     lines = [line for line in Path('rom.cir').read_text().splitlines() if line[0] not in '*.']
@@ -247,7 +254,6 @@ def test_subcircuits_with_reserved_foreign_and_long_names_work_side_by_side():
 
 
 @pytest.mark.parametrize(('model', 'options', 'message'), [
-    (with_delay(SQUARE, [0, 1]), {'ports': 'Z'}, 'a delay'),
     (SQUARE.with_(sampling_time=0.1), {}, 'discrete time'), (SQUARE, {'ports': 'H'}, "'S', 'Z' or 'Y'"),
     (SQUARE, {'ports': 'S', 'reference': [1, 2, 3]}, 'each of the 2 ports'), (SQUARE, {'reference': 50}, "only 'S'"),
     (LINEAR['second order'][0], {'ports': 'Z'}, 'as many outputs'),
