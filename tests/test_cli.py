@@ -1,5 +1,6 @@
 """The command pymor-lsmm."""
 
+import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -11,6 +12,8 @@ from pymor.models.iosys import LTIModel, SecondOrderModel
 
 from pymor_lsmm import LSMMReductor, SignalGenerator, load_model, save_model, simulate
 from pymor_lsmm.cli import main
+from pymor_lsmm.cli.pictures import outputs_from_rest
+from pymor_lsmm.models.operating_point import delay_of, operating_point_of, with_delay, with_operating_point
 
 PROBES = [0.2j, 1j, 5j]
 
@@ -86,6 +89,40 @@ def test_a_time_record_is_fitted_and_drawn(flags):
 
 
 @pytest.mark.slow
+def test_several_records_without_times_are_fitted_together(capsys):
+    t = np.arange(200) / 4
+    for name, u in (('slow.csv', np.sin(0.3 * t) + np.sin(t)), ('fast.csv', np.sin(2.2 * t) + np.sin(3 * t))):
+        np.savetxt(name, np.c_[u, simulate(modal_model([-2]), t, u)[0]], delimiter=',', header='u,y')
+    assert main(shlex.split('reduce slow.csv fast.csv --sampling-time 0.25 --order 1 --output rom.mat')) == 0
+    assert '400 samples' in capsys.readouterr().out
+    assert load_model('rom.mat').poles() == pytest.approx([-2], rel=0.02)
+
+
+@pytest.mark.parametrize('hold', [False, True])
+def test_the_plotted_outputs_have_the_delay_and_the_operating_point_of_the_model(hold):
+    """The input is 1 above its operating point from the start, and jumps by 2 more at the repeated time 11."""
+    rom = with_operating_point(with_delay(modal_model([-2]), [0.35]), [5], [21])
+    t = 10 + np.r_[np.linspace(0, 1, 6), np.linspace(1, 3, 11)]
+    u = np.r_[np.full(6, 6.0), np.full(11, 8.0)]
+    first, second = ((1 - np.exp(-2 * (t - start - 0.35).clip(0))) / 2 for start in (10, 11))
+    assert outputs_from_rest(rom, t, u[None], hold=hold)[0] == pytest.approx(21 + first + 2 * second, abs=1e-5)
+
+
+def test_a_model_keeps_its_delay_and_its_operating_point():
+    save_model('plant.mat', with_operating_point(with_delay(random_model(), [3]), [5], [21]))
+    assert main(shlex.split('reduce plant.mat --order 2 --output rom.mat')) == 0
+    rom = load_model('rom.mat')
+    assert list(np.ravel([delay_of(rom), *operating_point_of(rom)])) == [3, 5, 21]
+
+
+def test_c_code_is_that_of_the_library():
+    assert main(shlex.split('reduce model.mat --order 2 --kind Z --output rom.c --step 0.01')) == 0
+    written = [Path(name).read_text() for name in ('rom.c', 'rom.h')]
+    save_model('rom.c', LSMMReductor(load_model('model.mat')).reduce(2), step=0.01)
+    assert written == [Path(name).read_text() for name in ('rom.c', 'rom.h')]
+
+
+@pytest.mark.slow
 def test_compare(capsys):
     assert main(['compare', 'model.mat', '--orders', '2', '4', '--methods', 'optimal', 'bt', '--output', 'table.csv',
                  '--plot', 'all.svg']) == 0
@@ -101,6 +138,8 @@ def test_compare(capsys):
     ('reduce model.mat --order 2 --output no/rom.mat', 1, 'cannot be written'),
     ('reduce model.mat --order 2 --output rom.txt', 1, '.mat'), ('reduce model.mat --order 2 --plot a.gif', 1, '.png'),
     ('reduce model.mat --order 2 --band 3 1', 1, 'low < high'), ('reduce model.mat --poles fast', 1, 'dominant'),
+    ('reduce model.mat --order 2 --output rom.c', 1, '--step'), ('reduce model.mat --order 2 --step 1', 1, 'rom.c'),
+    ('reduce model.mat link.mat --order 2', 1, 'Only time records'),
     ('reduce model.mat --order two', 2, 'two'), ('shrink model.mat', 2, 'shrink')])
 def test_errors_take_one_line_and_change_no_file(capsys, command, status, message):
     Path('link.mat').symlink_to('model.mat')

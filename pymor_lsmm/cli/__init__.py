@@ -1,10 +1,15 @@
-"""The command `pymor-lsmm`."""
+"""The command `pymor-lsmm`.
+
+`commands` holds its two commands, `source` the options that both share, and `pictures` what `--plot` draws. This module
+runs them, and turns warnings and errors into single lines.
+"""
 
 import logging
+import re
 import sys
 import warnings
 from collections.abc import Sequence
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 
 from cyclopts import CycloptsError
 from pymor.core.logger import log_levels
@@ -15,50 +20,75 @@ from rich.spinner import Spinner
 from pymor_lsmm.cli.commands import app, compare, reduce
 from pymor_lsmm.errors import LSMMError, LSMMWarning
 
-FLAGS = {'stable=False': '--unstable', 'band=(low, high)': '--band LOW HIGH', ' band=': ' --band',
-         'a generator': '--frequencies', 'fit_feedthrough=True': '--fit-feedthrough', 'passive=True': '--passive',
-         'max_gain=': '--max-gain', 'exact=': '--exact', "weights='relative'": '--relative',
-         'use NonlinearLSMMReductor': 'pass --nonlinear'}
+# The exit statuses.
+SUCCESS = 0
+REFUSED = 1
+WRONG_USAGE = 2
+INTERRUPTED = 130
 
+LOG_LEVELS = {'pymor': 'ERROR', 'pymor.lsmm': 'INFO', 'pymor_lsmm': 'INFO'}
 
-def _with_flags(message: str) -> str:
-    """A message with the arguments that it names spelt as on the command line."""
-    for argument, flag in FLAGS.items():
-        message = message.replace(argument, flag)
-    return message
+FLAGS = {
+    'stable=False': '--unstable',
+    'band=(low, high)': '--band LOW HIGH',
+    'band=': '--band',
+    'a generator': '--frequencies',
+    'fit_feedthrough=True': '--fit-feedthrough',
+    'passive=True': '--passive',
+    'max_gain=': '--max-gain',
+    'exact=': '--exact',
+    "weights='relative'": '--relative',
+    'use NonlinearLSMMReductor': 'pass --nonlinear',
+    'step=': '--step',
+}
+"""How the arguments that the library's messages name are spelt on the command line."""
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run the command line, and return the exit status: 1 for input that is refused, 2 for wrong usage."""
-    def complain(kind: str, message: object) -> None:
-        print(f'{kind}: {_with_flags(" ".join(str(message).split()))}', file=sys.stderr)
-
-    levels = {'pymor': 'ERROR', 'pymor.lsmm': 'INFO', 'pymor_lsmm': 'INFO'}
-    with warnings.catch_warnings(), log_levels(levels):
+    """Run the command line, and return the exit status."""
+    with warnings.catch_warnings(), log_levels(LOG_LEVELS):
         warnings.simplefilter('ignore')
         warnings.simplefilter('default', LSMMWarning)
-        warnings.showwarning = lambda message, *_, **__: complain('warning', message)
+        warnings.showwarning = lambda message, *_, **__: _complain('warning', message)
         try:
-            command, bound, _ = app.parse_args(arguments, exit_on_error=False, print_error=False)
-            console = Console(stderr=True)
-            busy = console.is_terminal and command in (reduce, compare)
-            for handler in logging.getLogger('pymor.lsmm').handlers:
-                if not console.is_terminal and hasattr(handler.formatter, 'use_color'):
-                    handler.formatter.use_color = False  # type: ignore[union-attr]
-            spinner = Live(Spinner('dots', 'Working'), console=console, transient=True,
-                           redirect_stdout=sys.stdout.isatty())
-            with spinner if busy else nullcontext():
-                command(*bound.args, **bound.kwargs)
+            _run(arguments)
         except CycloptsError as error:
-            complain('error', error)
-            return 2
+            _complain('error', error)
+            return WRONG_USAGE
         except LSMMError as error:
-            complain('error', error)
-            return 1
+            _complain('error', error)
+            return REFUSED
         except MemoryError:
-            complain('error', 'The machine has too little memory for this model; use fewer points or inputs.')
-            return 1
+            _complain('error', 'The machine has too little memory for this model; use fewer points or inputs.')
+            return REFUSED
         except KeyboardInterrupt:
-            complain('error', 'Interrupted.')
-            return 130
-    return 0
+            _complain('error', 'Interrupted.')
+            return INTERRUPTED
+    return SUCCESS
+
+
+def _run(arguments: Sequence[str] | None) -> None:
+    command, bound, _ = app.parse_args(arguments, exit_on_error=False, print_error=False)
+    console = Console(stderr=True)
+    spinner: AbstractContextManager[object] = nullcontext()
+    if not console.is_terminal:
+        _log_without_colours()
+    elif command in (reduce, compare):  # The others only print the help or the version.
+        spinner = Live(Spinner('dots', 'Working'), console=console, transient=True, redirect_stdout=sys.stdout.isatty())
+    with spinner:
+        command(*bound.args, **bound.kwargs)
+
+
+def _log_without_colours() -> None:
+    """pyMOR decides on colours by standard output, but logs to standard error."""
+    for handler in logging.getLogger('pymor.lsmm').handlers:
+        if hasattr(handler.formatter, 'use_color'):
+            handler.formatter.use_color = False  # type: ignore[union-attr]
+
+
+def _complain(kind: str, message: object) -> None:
+    """Print a warning or an error on one line."""
+    line = ' '.join(str(message).split())
+    for argument, flag in FLAGS.items():
+        line = re.sub(rf'(?<!\w){re.escape(argument)}', flag, line)
+    print(f'{kind}: {line}', file=sys.stderr)

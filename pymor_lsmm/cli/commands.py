@@ -1,95 +1,73 @@
-"""The commands `reduce` and `compare`."""
+"""The commands `reduce` and `compare`. Their docstrings are their help."""
 
+from collections.abc import Sequence
 from importlib.metadata import version
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, NamedTuple
 
 import numpy as np
 from cyclopts import App, Parameter
-from pymor.models.basic import InstationaryModel
-from pymor.models.iosys import PHLTIModel, SecondOrderModel
+from pymor.models.interface import Model
+from pymor.models.iosys import LTIModel, PHLTIModel, SecondOrderModel
 
-from pymor_lsmm.cli.source import Several, Source
-from pymor_lsmm.errors import LSMMError
-from pymor_lsmm.files.read import market
+from pymor_lsmm.cli.pictures import PLOT_FORMATS, draw_record_fit, draw_response_fit
+from pymor_lsmm.cli.source import Fitted, Several, Source
+from pymor_lsmm.errors import LSMMError, positive_number
+from pymor_lsmm.files.read.matrix_market import find_set
 from pymor_lsmm.files.storage import check_writable
-from pymor_lsmm.files.write.save import check_model_name, save_model
+from pymor_lsmm.files.write.save import save_model, writer_for
 from pymor_lsmm.linear.points.options import PointOptions
 from pymor_lsmm.linear.poles import Poles
 from pymor_lsmm.linear.response.adapters import response_of
 from pymor_lsmm.models.networks import ports_of
-from pymor_lsmm.models.records import Records
+from pymor_lsmm.models.operating_point import delay_of, operating_point_of, with_delay, with_operating_point
 from pymor_lsmm.models.samples import Samples
-from pymor_lsmm.records.audit import linear_outputs
-from pymor_lsmm.records.stretches import parse_records
-from pymor_lsmm.reductors.linear import LSMMReductor, points_of, stretches_of
+from pymor_lsmm.reductors.linear import LSMMReductor
 from pymor_lsmm.reductors.nonlinear import NonlinearLSMMReductor
 from pymor_lsmm.reductors.structured import StructuredLSMMReductor
-from pymor_lsmm.simulation.simulate import simulate
 from pymor_lsmm.study import comparison
-from pymor_lsmm.study.figures import draw_record, draw_responses
-from pymor_lsmm.study.judge import Judge
-from pymor_lsmm.study.table import Comparison, Row
+from pymor_lsmm.study.figures import draw_responses
 
 app = App(name='pymor-lsmm', help='Model reduction by least squares moment matching.',
           version=lambda: version('pymor-lsmm'), default_parameter=Parameter(negative=()))
 
 
-PLOT_FORMATS = ('.png', '.pdf', '.svg')
+class LinearRequest(NamedTuple):
+    """The options of `LSMMReductor.reduce`, with its defaults."""
 
-_DEFAULT_REQUEST = {'poles': 'optimal', 'stable': True, 'fit_feedthrough': False, 'passive': False, 'max_gain': None,
-                    'norm': 'h2', 'atol': None, 'exact': []}
-"""The further arguments of `LSMMReductor.reduce` if no option sets them. The other reductors take none."""
-
-PLOTTED = 20_000
-"""The most samples of a time record that are drawn."""
-
-
-def _check_outputs(model: Path, plot: Path | None, other: Path | None) -> None:
-    """Refuse output paths that cannot be written or would overwrite the input, before any work is done."""
-    if plot is not None and plot.suffix.lower() not in PLOT_FORMATS:
-        raise LSMMError(f'{plot} does not end in {", ".join(PLOT_FORMATS)}; rename it.')
-    inputs = [model]
-    if model.suffix.lower() != '.mat':  # A Matrix Market model is a set of files.
-        inputs += market.find_set(model).values()
-    for path in filter(None, (plot, other)):
-        check_writable(path)
-        if any(path.exists() and file.exists() and path.samefile(file) for file in inputs):
-            raise LSMMError(f'{path} is the input, which is never overwritten; choose another name.')
-
-
-def _numbers(words: list[str], flag: str, names: str) -> list[complex]:
-    """The complex numbers after `flag`. `names` lists, for the message, the words that it takes besides."""
-    try:
-        return [complex(part.replace('i', 'j')) for word in words for part in word.split(',') if part]
-    except ValueError as error:
-        raise LSMMError(f'{flag} {" ".join(words)} is not understood; give {names}numbers like -1 -2+3j -2-3j.'
-                        ) from error
-
-
-def _parse_poles(words: list[str] | None) -> Poles:
-    words = words or ['optimal']
-    return words[0] if words in (['optimal'], ['dominant']) else _numbers(words, '--poles', 'optimal, dominant or ')
+    poles: Poles = 'optimal'
+    stable: bool = True
+    fit_feedthrough: bool = False
+    passive: bool = False
+    max_gain: float | None = None
+    norm: Literal['h2', 'hinf'] = 'h2'
+    atol: float | None = None
+    exact: tuple[complex, ...] = ()
 
 
 @app.command
-def reduce(model: Path, /, *, order: int | None = None, tol: float | None = None, output: Path | None = None,
-           poles: Annotated[list[str] | None, Several] = None, unstable: bool = False, fit_feedthrough: bool = False,
-           passive: bool = False, max_gain: float | None = None, norm: Literal['h2', 'hinf'] = 'h2',
-           atol: float | None = None, exact: Annotated[list[str] | None, Several] = None, plot: Path | None = None,
-           keep_structure: bool = False, nonlinear: bool = False, source: Source | None = None) -> None:
+def reduce(model: Path, /, *more_records: Path, order: int | None = None, tol: float | None = None,
+           output: Path | None = None, step: float | None = None, poles: Annotated[list[str] | None, Several] = None,
+           unstable: bool = False, fit_feedthrough: bool = False, passive: bool = False, max_gain: float | None = None,
+           norm: Literal['h2', 'hinf'] = 'h2', atol: float | None = None,
+           exact: Annotated[list[str] | None, Several] = None, plot: Path | None = None, keep_structure: bool = False,
+           nonlinear: bool = False, source: Source | None = None) -> None:
     """Reduce a linear model, or fit a frequency response or a time record.
 
     Parameters
     ----------
     model
         A .mat, .npz, Matrix Market, Touchstone, SPICE raw or Universal file, or a table.
+    more_records
+        Further time records of the same system, which are fitted together with the first.
     order
         The number of states. With --tol, the largest number.
     tol
         Take the smallest order found with this relative misfit.
     output
-        A .mat file or a SPICE netlist, such as rom.cir, for the reduced model.
+        A file for the reduced model: rom.mat for its matrices, rom.cir for a SPICE netlist, or rom.c for C code.
+    step
+        For C code, the seconds by which one call advances the model.
     poles
         optimal (the default), dominant, or a list such as -1 -2+3j -2-3j.
     unstable
@@ -113,69 +91,44 @@ def reduce(model: Path, /, *, order: int | None = None, tol: float | None = None
     nonlinear
         Fit polynomial dynamics to a time record.
     """
-    _check_outputs(model, plot, output)
-    if output is not None:
-        check_model_name(output)
-    choice = _parse_poles(poles)
-    points = _numbers(exact or [], '--exact', names='')
-    if order is None and tol is None and atol is None and isinstance(choice, str):
+    source = source or Source()
+    paths = [model, *more_records]
+    _check_outputs(paths, plot, output)
+    request = LinearRequest(poles=_parse_poles(poles), stable=not unstable, fit_feedthrough=fit_feedthrough,
+                            passive=passive, max_gain=max_gain, norm=norm, atol=atol, exact=_parse_points(exact))
+    if order is None and tol is None and atol is None and isinstance(request.poles, str):
         raise LSMMError('Give --order or --tol.')
-    fom, options = (source or Source()).load(model)
-    kind, reference = ports_of(fom)
-    if passive and kind == 'S':
-        # Scattering parameters are passive if their gain is at most 1.
-        passive = False
-        max_gain = min(max_gain or 1, 1)
-    request: dict[str, Any] = {'poles': choice, 'stable': not unstable, 'fit_feedthrough': fit_feedthrough,
-                               'passive': passive, 'max_gain': max_gain, 'norm': norm, 'atol': atol, 'exact': points}
-    reductor = _reductor(fom, options, request, keep_structure=keep_structure, nonlinear=nonlinear)
-    if isinstance(reductor, LSMMReductor):
-        rom = reductor.reduce(order, tol=tol, **request)
-        generator_size = f', nu = {reductor.generator.dim}'
-    else:
+    fom = source.load(paths)
+    options = source.point_options()
+    _check_step(output, step, fom)
+
+    reductor: LSMMReductor | StructuredLSMMReductor | NonlinearLSMMReductor
+    if nonlinear:
+        reductor = _nonlinear_reductor(fom, options, request, keep_structure)
         rom = reductor.reduce(order, tol=tol)
-        generator_size = ''
-    size = f'{np.size(fom[0])} samples' if isinstance(fom, Samples | Records) else f'{fom.order} states'
-    print(f'{model.name}: {size}, {rom.dim_input} in, {rom.dim_output} out{generator_size}')
+    elif keep_structure:
+        reductor = _structured_reductor(fom, options, request)
+        rom = reductor.reduce(order, tol=tol)
+    else:
+        reductor = LSMMReductor(fom, **options)
+        rom = reductor.reduce(order, tol=tol, **_for_kind_of_network(request, fom)._asdict())
+
+    summary = f'{", ".join(path.name for path in paths)}: {_size(fom)}, {rom.dim_input} in, {rom.dim_output} out'
+    if isinstance(reductor, LSMMReductor) and not isinstance(fom, list):
+        summary += f', nu = {reductor.generator.dim}'
+    print(summary)
     print(reductor.report)
     if output is not None:
-        save_model(output, rom, ports=kind, reference=reference)
+        _save(output, rom, fom, step)
         print(f'Wrote {output}')
     if plot is not None:
-        _draw(reductor, rom, options, plot)
+        if isinstance(fom, list):
+            draw_record_fit(rom, fom[0], plot)
+        elif isinstance(reductor, LSMMReductor):
+            draw_response_fit(rom, reductor, plot)
+        else:  # A structured model is drawn on the points of an unstructured one.
+            draw_response_fit(rom, LSMMReductor(fom, **options), plot)
         print(f'Wrote {plot}')
-
-
-def _reductor(fom: Any, options: PointOptions, request: dict[str, Any], *, keep_structure: bool, nonlinear: bool,
-              ) -> LSMMReductor | StructuredLSMMReductor | NonlinearLSMMReductor:
-    if not (keep_structure or nonlinear):
-        return LSMMReductor(fom, **options)
-    has_linear_options = keep_structure or any(options.values())
-    if request != _DEFAULT_REQUEST or (nonlinear and has_linear_options):
-        raise LSMMError('--keep-structure takes only an order, a tolerance and frequencies, and --nonlinear only the '
-                        'first two; drop the other options.')
-    if not isinstance(fom, Records if nonlinear else SecondOrderModel | PHLTIModel):
-        raise LSMMError('--nonlinear needs a time record, and --keep-structure a second-order or port-Hamiltonian '
-                        'model; drop it.')
-    return NonlinearLSMMReductor(fom) if nonlinear else StructuredLSMMReductor(fom, **options)
-
-
-def _draw(reductor: Any, rom: Any, options: PointOptions, path: Path) -> None:
-    """Plot `rom` beside the time record or the frequency response that it was fitted to."""
-    if isinstance(rom, InstationaryModel):
-        t, u, y, _ = parse_records(reductor.fom)[0].take(slice(PLOTTED))
-        draw_record(t, u, y, simulate(rom, t, u), path)
-        return
-    if not isinstance(reductor, LSMMReductor):  # A structured model is drawn on the points of an unstructured one.
-        reductor = LSMMReductor(reductor.fom, **options)
-    stretches = stretches_of(reductor)
-    if stretches:
-        stretch = stretches[0].take(slice(PLOTTED))
-        draw_record(*stretch[:3], linear_outputs(rom, [stretch])[0], path)
-        return
-    table = Comparison([Row('reduced model', rom.order, rom=rom)], Judge(points_of(reductor), reductor.band))
-    kind, _ = ports_of(reductor.fom)
-    draw_responses(table, (rom.dim_output, rom.dim_input), kind, path)
 
 
 @app.command
@@ -199,17 +152,120 @@ def compare(model: Path, /, *,
     plot
         A .png, .pdf or .svg file for the responses and errors.
     """
-    _check_outputs(model, plot, output)
-    fom, options = (source or Source()).load(model)
-    if isinstance(fom, Records):
+    source = source or Source()
+    _check_outputs([model], plot, output)
+    fom = source.load([model])
+    if isinstance(fom, list):
         raise LSMMError('The other methods take no time record; use reduce.')
-    table = comparison.compare(fom, orders=orders, methods=methods, **options)
+    table = comparison.compare(fom, orders=orders, methods=methods, **source.point_options())
     print(table)
     if output is not None:
         table.to_csv(output)
         print(f'Wrote {output}')
     if plot is not None:
-        draw_responses(table, response_of(fom).D.shape, ports_of(fom)[0], plot)
+        kind, _ = ports_of(fom)
+        draw_responses(table, response_of(fom).D.shape, kind, plot)
         print(f'Wrote {plot}')
     if all(row.rom is None for row in table):
         raise LSMMError('Every run failed; see the notes below the table.')
+
+
+# Checks that come before the fit, so that its result is not lost
+
+
+def _check_outputs(paths: Sequence[Path], plot: Path | None, output: Path | None) -> None:
+    """Refuse a file that cannot be written, or that is one of the inputs at these `paths`."""
+    if plot is not None and plot.suffix.lower() not in PLOT_FORMATS:
+        raise LSMMError(f'{plot} does not end in {", ".join(PLOT_FORMATS)}; rename it.')
+    inputs = list(paths)
+    for path in paths:
+        if path.suffix.lower() != '.mat':
+            inputs += find_set(path).values()
+    for target in filter(None, (plot, output)):
+        check_writable(target)
+        if target.exists() and any(file.exists() and target.samefile(file) for file in inputs):
+            raise LSMMError(f'{target} is the input, which is never overwritten; choose another name.')
+
+
+def _check_step(output: Path | None, step: float | None, fom: Fitted) -> None:
+    writes_c = output is not None and 'step' in writer_for(output).options
+    if step is not None:
+        positive_number(step, '--step')
+        if not writes_c:
+            raise LSMMError('Only C code has a step; drop --step, or pass --output rom.c.')
+    elif writes_c and not getattr(fom, 'sampling_time', 0):
+        raise LSMMError('C code advances the model by a fixed time; pass it in seconds, with --step.')
+
+
+# From words to arguments
+
+
+def _parse_poles(words: list[str] | None) -> Poles:
+    if not words:
+        return 'optimal'
+    if words in (['optimal'], ['dominant']):
+        return words[0]
+    return _complex_numbers(words, '--poles', expected='optimal, dominant or numbers like -1 -2+3j -2-3j')
+
+
+def _parse_points(words: list[str] | None) -> tuple[complex, ...]:
+    return _complex_numbers(words or [], '--exact', expected='numbers like 0 50j')
+
+
+def _complex_numbers(words: list[str], flag: str, expected: str) -> tuple[complex, ...]:
+    """They may be separated by commas too, and have an i for the j."""
+    parts = ','.join(words).replace('i', 'j').split(',')
+    try:
+        return tuple(complex(part) for part in parts if part)
+    except ValueError as error:
+        raise LSMMError(f'{flag} {" ".join(words)} is not understood; give {expected}.') from error
+
+
+def _for_kind_of_network(request: LinearRequest, fom: Fitted) -> LinearRequest:
+    """A network is passive if the gain of its scattering parameters is at most 1."""
+    kind, _ = ports_of(fom)
+    if request.passive and kind == 'S':
+        return request._replace(passive=False, max_gain=min(request.max_gain or 1, 1))
+    return request
+
+
+def _nonlinear_reductor(fom: Fitted, options: PointOptions, request: LinearRequest, keep_structure: bool,
+                        ) -> NonlinearLSMMReductor:
+    if request != LinearRequest() or keep_structure or any(options.values()):
+        raise LSMMError('--nonlinear takes only an order and a tolerance; drop the other options.')
+    if not isinstance(fom, list):
+        raise LSMMError('--nonlinear needs a time record; drop it.')
+    return NonlinearLSMMReductor(fom)
+
+
+def _structured_reductor(fom: Fitted, options: PointOptions, request: LinearRequest) -> StructuredLSMMReductor:
+    if request != LinearRequest():
+        raise LSMMError('--keep-structure takes only an order, a tolerance and frequencies; drop the other options.')
+    if not isinstance(fom, SecondOrderModel | PHLTIModel):
+        raise LSMMError('--keep-structure needs a second-order or port-Hamiltonian model; drop it.')
+    return StructuredLSMMReductor(fom, **options)
+
+
+# The result
+
+
+def _size(fom: Fitted) -> str:
+    if isinstance(fom, list):
+        return f'{sum(np.size(record.t) for record in fom)} samples'
+    if isinstance(fom, Samples):
+        return f'{np.size(fom.s)} samples'
+    return f'{fom.order} states'
+
+
+def _save(path: Path, rom: Model, fom: Fitted, step: float | None) -> None:
+    """Write the reduced model with the ports, the delay and the operating point of the full one."""
+    if isinstance(rom, LTIModel):
+        delay = delay_of(fom)
+        if delay is not None:
+            rom = with_delay(rom, delay)
+        operating_point = operating_point_of(fom)
+        if operating_point is not None:
+            rom = with_operating_point(rom, *operating_point)
+    kind, reference = ports_of(fom)
+    options: dict[str, Any] = {'ports': kind, 'reference': reference, 'step': step}
+    save_model(path, rom, **{name: options[name] for name in writer_for(path).options})

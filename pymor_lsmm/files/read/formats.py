@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from pymor_lsmm.errors import LSMMError
-from pymor_lsmm.files.read import market, matlab, npz, spice, touchstone, universal
+from pymor_lsmm.files.read import matlab, matrix_market, npz, spice, touchstone, universal
 from pymor_lsmm.files.read.options import Contents, Options
 from pymor_lsmm.files.read.tables import table
 from pymor_lsmm.files.write.netlists import SUFFIXES
@@ -26,7 +26,7 @@ FORMATS = (
     Format(table.recognizes_spreadsheet, table.read_spreadsheet),
     Format(npz.recognizes, npz.read),
     Format(matlab.recognizes, matlab.read),
-    Format(market.recognizes, market.read),
+    Format(matrix_market.recognizes, matrix_market.read),
     Format(touchstone.recognizes, touchstone.read),
     Format(spice.recognizes, spice.read),
     Format(universal.recognizes, universal.read),

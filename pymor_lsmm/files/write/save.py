@@ -83,9 +83,6 @@ def writer_for(path: Path) -> Writer:
     raise LSMMError(f'{path} does not say in which format to write it; let it end in one of {suffixes}.')
 
 
-check_model_name = writer_for
-
-
 def _can_be_saved(model: object) -> bool:
     if isinstance(model, LTIModel | SecondOrderModel):
         return not model.parametric

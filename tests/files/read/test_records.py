@@ -61,6 +61,7 @@ def test_time_stamps_become_seconds_from_the_first(read, pattern, delimiter):
 def test_stamps_in_other_arrangements(read, tmp_path):
     dates, times = stamps('%Y/%m/%d'), stamps('%H:%M:%S.%f')
     assert holds(read(table('Date,Time,u,y', dates, times, U, Y)))
+    assert holds(read(table('y,u,time', Y, U, stamps('%d %b %Y %T.%f'))))
     assert holds(read(table(',u,y', stamps('%F %T.%f'), U, Y)))
     assert holds(read(table('time,elapsed time (s),u,y', stamps('%F %T'), T + 7, U, Y)), t=T + 7)
     book = openpyxl.Workbook()
@@ -97,6 +98,18 @@ def test_a_record_without_times_needs_the_sampling_time(read, text, options):
         with pytest.raises(LSMMError, match='sampling_time='):
             read(text, **given)
     assert holds(read(text, sampling_time=0.5, **options))
+
+
+@pytest.mark.parametrize('row', ['inf,3', ',3', 'about 0,3', '0,#DIV/0!'])
+def test_a_faulty_first_row_is_not_taken_for_a_header(read, row):
+    with pytest.raises(LSMMError, match='Line 2 holds'):
+        read(table(f'u,y\n{row}', U, Y), sampling_time=0.5)
+    assert holds(read(table('u,y\n0,', U[1:], Y[1:]), sampling_time=0.5), y=[np.nan, *Y[1:]])
+
+
+def test_the_day_numbers_of_a_spreadsheet_are_not_read_as_seconds(read):
+    with pytest.raises(LSMMError, match='count days'):
+        read(table('time,u,y', 45352 + T / 1440, U, Y))
 
 
 def test_a_sampling_time_must_agree_with_the_times(read):

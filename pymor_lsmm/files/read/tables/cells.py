@@ -174,15 +174,15 @@ def _split_at_spaces(line: str) -> list[str]:
 
 
 def _holds_three_numbers(cells: list[str]) -> bool:
-    """Or more, in at least half of its filled cells. A time stamp at the start of the row counts as one."""
-    numbers = 1 if is_timestamp(next(filter(None, cells), '')) else 0
+    """Or more, in at least half of its filled cells. A time stamp at an end of the row counts as one."""
+    filled = [cell for cell in cells if cell]
+    numbers = 1 if any(map(is_timestamp, filled[:1] + filled[-1:])) else 0
     for cell in cells:
         if is_number(cell):
             numbers += 1
         elif parse_complex(cell):
             numbers += 2
-    filled_cells = len(cells) - cells.count('')
-    return numbers >= 3 and numbers >= filled_cells / 2
+    return numbers >= 3 and numbers >= len(filled) / 2
 
 
 def _holds_two_numbers(cells: list[str]) -> bool:

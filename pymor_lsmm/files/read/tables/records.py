@@ -18,6 +18,9 @@ from pymor_lsmm.files.read.tables.layout import check_no_data, possible_labels, 
 from pymor_lsmm.files.read.tables.timestamps import is_timestamp, seconds_from_first
 from pymor_lsmm.models.records import Records
 
+SPREADSHEET_DAYS = (30_000, 70_000)
+"""The numbers by which a spreadsheet stores the dates from 1982 to 2091."""
+
 _COUNTER = re.compile(r'(?i)\W*(index|sample|sequence|pt|n|no|nr)?\W*')
 
 
@@ -39,10 +42,10 @@ def as_record_table(table: Table) -> RecordTable:
     """Find the header that the table has if it is a time record."""
     heading = list(table.heading)
     body = table.body
-    while heading and _is_incomplete_row(heading[-1]):
+    while heading and _is_data(heading[-1], table):
         body = [heading.pop(), *body]
     table = table._replace(heading=heading, body=body)
-    width = max(len(row.cells) for row in body[:100] if _is_incomplete_row(row) or row is body[0])
+    width = max(len(row.cells) for row in body[:100] if _is_data(row, table) or row is body[0])
     stamps = [column for column, cell in enumerate(body[0].cells) if is_timestamp(cell)]
     if stamps[1:2] and (stamps[1] != stamps[0] + 1 or ':' in body[0].cells[stamps[0]]):
         stamps = stamps[:1]  # The second is no time of day that completes a date.
@@ -60,10 +63,14 @@ def as_record_table(table: Table) -> RecordTable:
     return RecordTable(table, labels + [''] * (width - len(labels)), stamps)
 
 
-def _is_incomplete_row(row: Row) -> bool:
-    """Whether it begins as a row of data does. It may have too few numbers to have been taken for one."""
+def _is_data(row: Row, table: Table) -> bool:
+    """Whether the row is meant as data. With a missing or faulty cell it may have been taken for the heading."""
     filled = [cell for cell in row.cells if cell]
-    return len(filled) >= 2 and not is_comment(row.text) and (is_number(filled[0]) or is_timestamp(filled[0]))
+    if is_comment(row.text) or not filled:
+        return False
+    if is_number(filled[0]) or is_timestamp(filled[0]):
+        return table.delimiter in row.text
+    return len(row.cells) == table.width and sum(map(is_number, filled)) >= len(filled) / 2 and not is_time(filled[0])
 
 
 def _labels(table: Table, width: int) -> list[str]:
@@ -196,15 +203,18 @@ def _times(record: RecordTable, clock: list[int], clock_values: np.ndarray, opti
     elif record.increment is not None:
         t = record.start + record.increment * clock_values
     else:
-        t = TIME_UNITS[_time_unit(record.labels[clock[0]], options)] * clock_values
+        t = TIME_UNITS[_time_unit(record.labels[clock[0]], clock_values, options)] * clock_values
     options.check_sampling_time(t)
     return t
 
 
-def _time_unit(label: str, options: Options) -> str:
+def _time_unit(label: str, times: np.ndarray, options: Options) -> str:
     stated = stated_time_units(label)
     if stated or options.time_unit:
         return agreed_unit('time_unit', options.time_unit, stated, 'the unit of time')
+    if SPREADSHEET_DAYS[0] < times[0] and times[-1] < min(times[0] + len(times) / 10, SPREADSHEET_DAYS[1]):
+        raise LSMMError(f'Its times begin at {times[0]:.12g} and have no unit, so they look like the dates of a '
+                        'spreadsheet, which count days; format them as dates, or pass time_unit= (--time-unit).')
     warn('The header does not state the unit of time, so it is read as seconds; pass time_unit= (--time-unit).')
     return 's'
 

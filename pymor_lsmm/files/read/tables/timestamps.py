@@ -12,7 +12,8 @@ DAY = 24 * HOUR
 
 _MONTHS = ('jan', 'feb', 'mar', 'apr', 'may', 'jun', 'jul', 'aug', 'sep', 'oct', 'nov', 'dec')
 
-_DATE = rf'[0-9]{{1,4}}(?P<separator>[-/.])(?:[0-9]{{1,2}}|{"|".join(_MONTHS)})(?P=separator)[0-9]{{1,4}}'
+_DATE = (r'[0-9]{1,4}(?P<separator>[-/.])[0-9]{1,2}(?P=separator)[0-9]{1,4}'
+         rf'|[0-9]{{1,4}}[-/. ](?:{"|".join(_MONTHS)})[-/. ][0-9]{{1,4}}')
 _TIME = (r'(?P<hour>[0-9]{1,4}):(?P<minute>[0-5][0-9])(?::(?P<second>[0-5][0-9](?:[.,][0-9]+)?))? ?(?P<half>[ap]m)?'
          r' ?(?P<zone>z|utc|[+-][0-9]{2}(?::?[0-9]{2})?)?')
 _STAMP = re.compile(rf"'?(?:(?P<date>{_DATE})(?:t|,? +|$))?(?:{_TIME})?", re.IGNORECASE)
@@ -101,7 +102,7 @@ def _possible_orders(text: str) -> list[str]:
 
 
 def _day_number(text: str, order: str) -> int:
-    parts = dict(zip(order, re.split('[-/.]', text.lower()), strict=True))
+    parts = dict(zip(order, re.split('[-/. ]', text.lower()), strict=True))
     year = int(parts['y']) + (2000 if len(parts['y']) <= 2 else 0)
     month = _MONTHS.index(parts['m']) + 1 if parts['m'] in _MONTHS else int(parts['m'])
     return date(year, month, int(parts['d'])).toordinal()
