@@ -120,7 +120,9 @@ def _text_vectors(analysis: Analysis, text: str, types: list[np.dtype]) -> np.nd
     """The values in shape (vectors, points). Each point begins with its number."""
     text = text.partition('Title:')[0]
     _check_ending(text)
-    values = _numbers(text)
+    # In blocks of whole words, since a list of all words would take ten times the memory of the file.
+    blocks = [_numbers(block[0]) for block in re.finditer(r'(?s).{1,100000}\S*', text)]
+    values = np.concatenate([[], *blocks])
     is_complex = types[-1].kind == 'c'
     signal_width = (len(types) - 1) * (2 if is_complex else 1)
     # The axis takes two numbers if it is written as complex, which QSPICE need not do.

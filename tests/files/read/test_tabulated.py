@@ -178,3 +178,6 @@ def test_a_file_past_the_size_limit_is_refused(tmp_path):
         file.truncate(2**27)
     with pytest.raises(LSMMError, match='limit of 64 MiB'):
         load_model(tmp_path / 'huge.csv')
+    (tmp_path / 'long.csv').write_text('1,2,3\n' * 3_000_001)
+    with pytest.raises(LSMMError, match='limit of 3000000 lines'):
+        load_model(tmp_path / 'long.csv')

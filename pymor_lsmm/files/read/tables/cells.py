@@ -12,8 +12,13 @@ from pymor_lsmm.errors import LSMMError
 from pymor_lsmm.files.read.tables.timestamps import is_timestamp
 from pymor_lsmm.files.read.text import check_last_number, ends_with_line_break
 
+MAX_LINES = 3_000_000
+"""Each line takes about 500 bytes of memory while the table is read, however short it is."""
+
 DELIMITERS = ';\t|, '
 """Of those that suit a table equally well, the first is taken. The comma comes late, as it may be the decimal mark."""
+
+_BLOCK_CELLS = 10_000
 
 _NUMBER = re.compile(r"'?[+-]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[ed][+-]?[0-9]+)?", re.IGNORECASE)
 _MAYBE_THOUSANDS = re.compile(r'[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}')
@@ -114,21 +119,26 @@ def not_a_number(line: int, cell: str) -> LSMMError:
 
 def split_table(text: str) -> Table:
     """Split the text by the delimiter under which most lines are rows of numbers."""
-    lines = {number: line for number, line in enumerate(text.split('\n'), start=1) if not _is_blank(line)}
-    sample = list(lines.values())
-    sample = sample[:300] + sample[-50:]
+    if text.count('\n') > MAX_LINES:
+        raise LSMMError(f'It has more than the limit of {MAX_LINES} lines; thin it out, or save its arrays as .mat or '
+                        '.npz.')
+    lines = text.split('\n')
+    filled = [number for number, line in enumerate(lines, start=1) if not _is_blank(line)]
+    sample = [lines[number - 1] for number in filled[:300] + filled[-50:]]
+    last_lines = {number: lines[number - 1] for number in filled[-3:]}
     # A row has at least three numbers. Only a record without times has two, and so may a line of the preamble.
     is_data = _holds_three_numbers
     delimiter = _find_delimiter(sample, is_data)
     if delimiter is None:
-        _check_number_format(lines)
+        _check_number_format(last_lines)
         is_data = _holds_two_numbers
         delimiter = _find_delimiter(sample, is_data)
     if delimiter is None:
-        raise _no_table(lines)
+        raise _no_table(last_lines)
     heading: list[Row] = []
     body: list[Row] = []
-    for number, line in lines.items():
+    for number in filled:
+        line = lines[number - 1]
         if is_comment(line):
             if not body:  # The header may be a comment.
                 heading.append(Row(number, _split_line(line.lstrip('#%!/* '), delimiter), line))
@@ -205,8 +215,8 @@ def _find_delimiter(lines: list[str], is_data: Callable[[list[str]], bool]) -> s
 
 
 def _check_number_format(lines: dict[int, str]) -> None:
-    """Refuse text whose last lines are meant as rows of three numbers or more, although none was recognized."""
-    for number in reversed(list(lines)[-3:]):
+    """Refuse text whose last `lines` are meant as rows of three numbers or more, although none was recognized."""
+    for number in reversed(lines):
         rows = [_split_line(lines[number], delimiter) for delimiter in DELIMITERS]
         if any(map(_holds_two_numbers, rows)):
             continue
@@ -215,7 +225,7 @@ def _check_number_format(lines: dict[int, str]) -> None:
 
 
 def _no_table(lines: dict[int, str]) -> LSMMError:
-    """The error for text without any row of data."""
+    """The error for text without any row of data, judged by its last `lines`."""
     if not lines:
         cause = 'It is empty.'
     elif any(is_number(cell) for delimiter in DELIMITERS for cell in _split_line(lines[max(lines)], delimiter)):
@@ -268,9 +278,16 @@ def _ends_in_empty_cells(row: Row, table: Table, width: int) -> bool:
 
 def _to_floats(cells: list[str]) -> np.ndarray:
     """NaN stands for a cell that is no number."""
+    values = np.empty(len(cells))
+    for start in range(0, len(cells), _BLOCK_CELLS):
+        values[start:start + _BLOCK_CELLS] = _block_to_floats(cells[start:start + _BLOCK_CELLS])
+    return values
+
+
+def _block_to_floats(cells: list[str]) -> np.ndarray:
     text = '\n'.join(cells)
     if not re.search(r'[^-+0-9eE.,\n]', text):
-        with suppress(ValueError):  # Converting all cells at once is much faster.
+        with suppress(ValueError):  # Converting plain numbers all at once is much faster.
             return np.array(text.replace(',', '.').split('\n'), dtype=float)
     return np.array([_to_float(cell) for cell in cells])
 
