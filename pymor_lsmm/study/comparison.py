@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from functools import partial
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 from pymor.models.basic import InstationaryModel
 from pymor.models.iosys import BilinearModel
@@ -18,6 +19,7 @@ from pymor_lsmm.reductors.linear import LSMMReductor, points_of
 from pymor_lsmm.study.judge import Judge
 from pymor_lsmm.study.methods import Methods, fresh_model, resolve_methods
 from pymor_lsmm.study.nonlinear import compare_nonlinear
+from pymor_lsmm.study.online import two_tones, with_online_times
 from pymor_lsmm.study.table import Comparison, rows_of
 
 
@@ -77,4 +79,10 @@ def compare(fom: LinearModel, *, orders: int | Iterable[int],
         judge = Judge(points_of(reductor), band)
     resolved = resolve_methods(methods, fom, judge.response, judge.matching.jets.points, options)
     copy_of_fom = partial(fresh_model, fom, judge.response, mu)
-    return Comparison(rows_of(orders, resolved, copy_of_fom, judge.measure), judge)
+    rows = rows_of(orders, resolved, copy_of_fom, judge.measure)
+
+    response = judge.response
+    frequency = float(np.median(judge.marked)) if len(judge.marked) else 1.0
+    workload = two_tones(frequency, response.D.shape[1], response.sampling_time)
+    rows, notes = with_online_times(rows, response.system.model if response.system else None, workload, mu)
+    return Comparison(rows, judge, notes)

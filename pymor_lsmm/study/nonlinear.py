@@ -17,6 +17,7 @@ from pymor_lsmm.nonlinear.sources import ModelSource
 from pymor_lsmm.reductors.nonlinear import SAMPLES, NonlinearLSMMReductor, source_of
 from pymor_lsmm.study import plots
 from pymor_lsmm.study.methods import Methods, labelled
+from pymor_lsmm.study.online import Workload, with_online_times
 from pymor_lsmm.study.peers import linearized, pod_deim
 from pymor_lsmm.study.table import Row, Table, rows_of
 
@@ -40,7 +41,7 @@ class NonlinearComparison(Table):
     >>> table = compare(fom, orders=[1], band=(0, 1), input_range=(0, 1), methods=['linearized'])
     """
 
-    columns = ('method', 'order', 'error', 'stable', 'time', 'note')
+    columns = ('method', 'order', 'error', 'stable', 'time', 'note', 'online_time', 'speedup')
 
     def __init__(self, rows: list[Row], notes: list[str], runs: list[Run], rest: np.ndarray) -> None:
         super().__init__(rows, notes)
@@ -148,4 +149,7 @@ def compare_nonlinear(fom: InstationaryModel, orders: list[int], methods: Method
         error = float(relative_errors(responses(rom, held), held, rest).max())
         return {'error': error, 'stable': error < np.inf}
 
-    return NonlinearComparison(rows_of(orders, chosen, lambda: fom, measure), notes, held, rest)
+    longest = max(held, key=lambda run: len(run.t))
+    workload = Workload(longest.t, longest.u(longest.t), 'the longest of these runs')
+    rows, online_notes = with_online_times(rows_of(orders, chosen, lambda: fom, measure), fom, workload, mu)
+    return NonlinearComparison(rows, notes + online_notes, held, rest)

@@ -25,15 +25,24 @@ if TYPE_CHECKING:
 
 COLUMNS = {'method': 'method', 'order': 'order', 'index': 'index J', 'error_bound': 'bound', 'h2': 'H2', 'hinf': 'Hinf',
            'band_error': 'in band', 'stable': 'stable', 'time': 'time/s', 'note': 'note', 'passive': 'passive',
-           'error': 'error'}
+           'error': 'error', 'online_time': 'run/ms', 'speedup': 'speed-up'}
 
 _MEASURES = {'h2': 'relative $H_2$ error', 'hinf': r'relative $H_\infty$ error', 'band_error': 'relative error in band',
-             'index': 'index $J$', 'error_bound': 'error bound', 'time': 'time (s)', 'error': 'relative r.m.s. error'}
+             'index': 'index $J$', 'error_bound': 'error bound', 'time': 'time (s)', 'error': 'relative r.m.s. error',
+             'online_time': 'online time (s)', 'speedup': 'speed-up over the full model'}
+
+_LAST = ('time', 'online_time', 'speedup', 'note')
+"""The columns that are shown at the right, in this order."""
 
 
 @dataclass(frozen=True)
 class Row:
-    """One run. `h2`, `hinf`, `band_error` and `error` are relative errors. What was not measured is `None`."""
+    """One method at one order. What was not measured is `None`.
+
+    `h2`, `hinf`, `band_error` and `error` are relative errors. `time` is the seconds that the reduction took, and
+    `online_time` those that :func:`simulate` takes for the reduced model. `speedup` is the full model's online time
+    over that.
+    """
 
     method: str
     order: int
@@ -48,6 +57,8 @@ class Row:
     rom: StateSpaceModel | None = field(default=None, repr=False)
     passive: bool | None = None
     error: float | None = None
+    online_time: float | None = None
+    speedup: float | None = None
 
 
 def rows_of(orders: list[int], methods: Mapping[str, Callable[[Any, int], Any]], model: Callable[[], Any],
@@ -74,13 +85,28 @@ def rows_of(orders: list[int], methods: Mapping[str, Callable[[Any, int], Any]],
     return rows
 
 
+def _formatted(column: str, value: Any) -> str:
+    if value is None:
+        return '-'
+    if isinstance(value, bool):
+        return 'yes' if value else 'NO'
+    if column == 'time':
+        return f'{value:.2f}'
+    if column == 'online_time':
+        return f'{1000 * value:.1f}'
+    if column == 'speedup':
+        return f'{value:.1f}'
+    return f'{value:.3e}' if isinstance(value, float) else str(value)
+
+
 class Table:
     """The rows of :func:`compare`, and in `notes` why columns are left out."""
 
     columns: tuple[str, ...]
 
     def __init__(self, rows: list[Row], notes: list[str]) -> None:
-        self.rows, self.notes = rows, notes
+        self.rows = rows
+        self.notes = notes
 
     def __iter__(self) -> Iterator[Row]:
         return iter(self.rows)
@@ -92,15 +118,13 @@ class Table:
         """The cells, header first, and the lines below them. Notes become footnotes, to keep the table narrow."""
         footnotes = list(dict.fromkeys(row.note for row in self.rows if row.note))
 
-        def text(name: str, value: object) -> str:
+        def text(name: str, value: Any) -> str:
             if name == 'note':
-                return f'[{footnotes.index(str(value)) + 1}]' if value else ''
-            if value is None or isinstance(value, bool):
-                return {None: '-', True: 'yes', False: 'NO'}[value]
-            return f'{value:.2f}' if name == 'time' else f'{value:.3e}' if isinstance(value, float) else str(value)
+                return f'[{footnotes.index(value) + 1}]' if value else ''
+            return _formatted(name, value)
 
         names = [name for name in self.columns if any(getattr(row, name) not in (None, '') for row in self.rows)]
-        names.sort(key=lambda name: name in ('time', 'note'))
+        names = [name for name in names if name not in _LAST] + [name for name in _LAST if name in names]
         cells = [[COLUMNS[name] for name in names]]
         cells += [[text(name, getattr(row, name)) for name in names] for row in self]
         relative = [COLUMNS[name] for name in names if name in ('h2', 'hinf', 'band_error')]
@@ -118,9 +142,13 @@ class Table:
 
     def _repr_html_(self) -> str:
         cells, below = self._display()
-        rows = ('<tr>' + ''.join(f'<{tag}>{html.escape(cell)}</{tag}>' for cell in row) + '</tr>'
-                for row, tag in zip(cells, ['th'] + ['td'] * len(self), strict=True))
-        return f'<table>{"".join(rows)}</table><p>{"<br>".join(map(html.escape, below))}</p>'
+
+        def row_of(texts: list[str], tag: str) -> str:
+            return '<tr>' + ''.join(f'<{tag}>{html.escape(text)}</{tag}>' for text in texts) + '</tr>'
+
+        body = ''.join(row_of(texts, 'td') for texts in cells[1:])
+        footer = '<br>'.join(map(html.escape, below))
+        return f'<table>{row_of(cells[0], "th")}{body}</table><p>{footer}</p>'
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """Write all columns at full precision. Text that a spreadsheet would evaluate gets a leading apostrophe.
@@ -176,8 +204,8 @@ class Comparison(Table):
 
     columns = tuple(name for name in COLUMNS if name != 'error')
 
-    def __init__(self, rows: list[Row], judge: Judge) -> None:
-        super().__init__(rows, list(judge.notes))
+    def __init__(self, rows: list[Row], judge: Judge, notes: list[str]) -> None:
+        super().__init__(rows, judge.notes + notes)
         self._judge = judge
 
     def plot_bode(self, order: int | None = None, *, channel: tuple[int, int] = (0, 0),
@@ -249,8 +277,8 @@ class Comparison(Table):
         """
         if limit and measure not in (None, 'hinf'):
             raise LSMMError("The Hankel singular values bound only the column 'hinf'; drop limit=True.")
-        limits, measure = (self._judge.hankel_limits, 'hinf') if limit else ((), measure)
-        curves, label = self._curves(measure)
+        limits = self._judge.hankel_limits if limit else ()
+        curves, label = self._curves('hinf' if limit else measure)
         if limit:
             orders = sorted({row.order for row in self.rows if row.order < len(limits)})
             curves['Hankel limit'] = [(order, limits[order], True) for order in orders]
