@@ -160,5 +160,5 @@ def warn_of_initial_state(fom: LTIModel | SecondOrderModel, mu: Mu | None) -> No
     """Warn if `fom` does not start from rest, as its reduced model does."""
     is_simulated = getattr(fom, 'T', None) is not None
     if is_simulated and fom.initial_data.as_range_array(mu).norm()[0]:
-        warn('The model has a nonzero initial state, but the reduced model starts from rest; make the initial state a '
-             'further input to keep its response.')
+        warn('The model has a nonzero initial state, but the reduced model starts from rest; pass affine=True to '
+             'LSMMReductor to keep it, or make it a further input.')

@@ -1,9 +1,10 @@
 """Converts between users' models and responses: each kind of linear model in, and a stock pyMOR model out."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from pymor.models.basic import InstationaryModel
+from pymor.models.interface import Model
 from pymor.models.iosys import LinearDelayModel, LTIModel, SecondOrderModel
 from pymor.models.transfer_function import TransferFunction
 from pymor.operators.constructions import VectorArrayOperator
@@ -24,12 +25,14 @@ from pymor_lsmm.models.checks import check_time_invariant, parse_mu
 from pymor_lsmm.models.foreign import from_other_library
 from pymor_lsmm.models.records import are_records
 from pymor_lsmm.models.samples import Samples
-from pymor_lsmm.solvers.matrices import feedthrough_of
+from pymor_lsmm.simulation.equations import LARGE_INPUT
+from pymor_lsmm.solvers.matrices import columns_of, feedthrough_of
 
 
 def response_of(model: Any, mu: MuLike = None, pool: WorkerPool | None = None, tolerance: float = 0) -> Response:
     """The response of anything that the linear reductor accepts. `tolerance` is the error allowed in its moments."""
-    model = from_other_library(model)
+    if not isinstance(model, Model):
+        model = from_other_library(model)
     if are_records(model):
         raise LSMMError('Time records are no linear model; fit one with LSMMReductor.')
     if isinstance(model, tuple | list) and len(model) in (2, 3):
@@ -89,8 +92,25 @@ def _function_in_place_of_states(model: Any, mu: Mu) -> TransferFunction | None:
     return None
 
 
-def _instationary_to_lti(model: InstationaryModel, mu: Mu) -> LTIModel:
-    """The model as an `LTIModel`. As in pyMOR's `to_lti`, a fixed right-hand side becomes the one column of B."""
+class AffineParts(NamedTuple):
+    """E x' = A x + B u + `load`, y = C x + D u, from the state `start`. B is given by its columns."""
+
+    A: Operator
+    B: VectorArray
+    C: Operator
+    D: np.ndarray
+    E: Operator
+    start: VectorArray
+    load: VectorArray
+
+
+def affine_parts(model: LTIModel | InstationaryModel, mu: Mu) -> AffineParts:
+    """The parts of a model at the parameter value `mu`. One that is not linear apart from its load is refused."""
+    if isinstance(model, LTIModel):
+        A, B, C, D, E = (getattr(model, name).assemble(mu) for name in 'ABCDE')
+        start = model.initial_data.as_range_array(mu)
+        return AffineParts(A, columns_of(B), C, feedthrough_of(D), E, start, load=A.range.zeros())
+
     check_time_invariant(model)
     inputs = model.dim_input
     operators = (model.operator, model.mass, model.output_functional)
@@ -98,29 +118,42 @@ def _instationary_to_lti(model: InstationaryModel, mu: Mu) -> LTIModel:
         raise LSMMError('The InstationaryModel is not linear in its state and input; use NonlinearLSMMReductor.')
     if inputs:
         mu = mu.with_(input=np.zeros(inputs))
-        B = _input_matrix(model, mu)
-    else:
-        B = model.rhs.as_range_array(mu)
-        if not B.norm().any():
-            raise LSMMError('The model has neither an input nor a load. To reduce its response to the initial state '
-                            "x0, give it rhs=M x0: the reduced model's impulse response is then that response.")
-    return LTIModel(-model.operator.assemble(mu), VectorArrayOperator(B), model.output_functional.assemble(mu),
-                    E=model.mass.assemble(mu), T=model.T, initial_data=model.initial_data.assemble(mu),
-                    time_stepper=model.time_stepper, num_values=model.num_values, name=model.name)
+    load = model.rhs.as_range_array(mu)
+    return AffineParts(-model.operator.assemble(mu), _input_matrix(model, mu, load),
+                       model.output_functional.assemble(mu), np.zeros((model.dim_output, inputs)),
+                       model.mass.assemble(mu), model.initial_data.as_range_array(mu), load)
 
 
-def _input_matrix(model: InstationaryModel, mu: Mu) -> VectorArray:
-    """The B for which the right-hand side is B u. A right-hand side of another form is refused."""
-    def load(u: np.ndarray) -> VectorArray:
-        return model.rhs.as_range_array(mu.with_(input=u))
+def _instationary_to_lti(model: InstationaryModel, mu: Mu) -> LTIModel:
+    """The model as an `LTIModel`. As in pyMOR's `to_lti`, a fixed right-hand side becomes the one column of B."""
+    A, B, C, _, E, start, load = affine_parts(model, mu)
+    if not model.dim_input:
+        B = load
+        if not load.norm().any():
+            raise LSMMError('The model has neither an input nor a load; pass affine=True to LSMMReductor, to reduce '
+                            'its response to the initial state.')
+    elif load.norm()[0] > SAME * B.norm().max():
+        raise LSMMError('The right-hand side of the InstationaryModel has a constant load beside the input, which an '
+                        'LTIModel cannot hold; pass affine=True to LSMMReductor.')
+    return LTIModel(A, VectorArrayOperator(B), C, E=E, T=model.T, initial_data=start, time_stepper=model.time_stepper,
+                    num_values=model.num_values, name=model.name)
+
+
+def _input_matrix(model: InstationaryModel, mu: Mu, load: VectorArray) -> VectorArray:
+    """The B for which the right-hand side is B u + `load`. A right-hand side of another form is refused."""
+    def change_under(u: np.ndarray) -> VectorArray:
+        return model.rhs.as_range_array(mu.with_(input=u)) - load
 
     B = model.solution_space.empty()
+    if not model.dim_input:
+        return B
+    size = LARGE_INPUT if load.norm().any() else 1
     for unit in np.eye(model.dim_input):
-        B.append(load(unit))
-    for u in (np.zeros(model.dim_input), -1.7 - np.arange(model.dim_input)):
-        if (load(u) - B.lincomb(u)).norm()[0] > SAME * B.norm().max():
-            raise LSMMError('The right-hand side of the InstationaryModel is not linear in the input; use '
-                            'NonlinearLSMMReductor.')
+        B.append(change_under(size * unit) * (1 / size))
+    u = -1.7 - np.arange(model.dim_input)
+    if not (change_under(u) - B.lincomb(u)).norm()[0] <= SAME * (B.norm().max() + load.norm()[0]):
+        raise LSMMError('The right-hand side of the InstationaryModel is not linear in the input; use '
+                        'NonlinearLSMMReductor.')
     return B
 
 
