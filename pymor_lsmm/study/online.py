@@ -81,7 +81,7 @@ def with_online_times(rows: list[Row], fom: Model | None, workload: Workload, mu
             speedup = None if full is None else full.seconds / timing.seconds
             row = replace(row, online_time=timing.seconds, speedup=speedup)
         timed_rows.append(row)
-    note = f'run/ms is the online time: that of simulate for {len(workload.t)} samples of {workload.name}.'
+    note = f'The online time is that of simulate for {len(workload.t)} samples of {workload.name}.'
     if full is not None:
         note += f' The full model takes {"about " if full.is_estimate else ""}{full.seconds:.2g} s.'
     return timed_rows, [note]

@@ -25,14 +25,18 @@ if TYPE_CHECKING:
 
 COLUMNS = {'method': 'method', 'order': 'order', 'index': 'index J', 'error_bound': 'bound', 'h2': 'H2', 'hinf': 'Hinf',
            'band_error': 'in band', 'stable': 'stable', 'time': 'time/s', 'note': 'note', 'passive': 'passive',
-           'error': 'error', 'online_time': 'run/ms', 'speedup': 'speed-up'}
+           'error': 'error', 'online_time': 'online/ms', 'speedup': 'speed-up'}
 
 _MEASURES = {'h2': 'relative $H_2$ error', 'hinf': r'relative $H_\infty$ error', 'band_error': 'relative error in band',
              'index': 'index $J$', 'error_bound': 'error bound', 'time': 'time (s)', 'error': 'relative r.m.s. error',
              'online_time': 'online time (s)', 'speedup': 'speed-up over the full model'}
 
-_LAST = ('time', 'online_time', 'speedup', 'note')
+_TIMES = ('time', 'online_time', 'speedup')
+
+_LAST = (*_TIMES, 'note')
 """The columns that are shown at the right, in this order."""
+
+TERMINAL_WIDTH = 100
 
 
 @dataclass(frozen=True)
@@ -99,6 +103,16 @@ def _formatted(column: str, value: Any) -> str:
     return f'{value:.3e}' if isinstance(value, float) else str(value)
 
 
+def _aligned(columns: list[tuple[str, ...]]) -> list[str]:
+    """The lines of a table, from columns that begin with their headings. The first is aligned left."""
+    padded = []
+    for number, (heading, *cells) in enumerate(columns):
+        width = max(map(len, [heading, *cells]))
+        align = str.rjust if number else str.ljust
+        padded.append([align(text, width) for text in (heading, '-' * width, *cells)])
+    return ['  '.join(row).rstrip() for row in zip(*padded, strict=True)]
+
+
 class Table:
     """The rows of :func:`compare`, and in `notes` why columns are left out."""
 
@@ -133,10 +147,12 @@ class Table:
 
     def __str__(self) -> str:
         cells, below = self._display()
-        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-        cells.insert(1, ['-' * width for width in widths])
-        lines = ['  '.join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in cells]
-        return '\n'.join(lines + ([''] if below else []) + below)
+        columns = list(zip(*cells, strict=True))
+        blocks = [_aligned(columns)]
+        if max(map(len, blocks[0])) > TERMINAL_WIDTH:  # The times then get a table of their own.
+            times = [column for column in columns if column[0] in [COLUMNS[name] for name in _TIMES]]
+            blocks = [_aligned([column for column in columns if column not in times]), _aligned(columns[:2] + times)]
+        return '\n\n'.join('\n'.join(lines) for lines in [*blocks, below] if lines)
 
     __repr__ = __str__
 

@@ -44,6 +44,7 @@ def test_it_prints_in_a_terminal_and_a_notebook(table):
     assert lines[0].split()[:2] == ['method', 'order']
     assert max(map(len, lines[:14])) <= 100
     assert f'{table.rows[0].h2:.3e}' in lines[2]
+    assert lines[15].split() == ['method', 'order', 'time/s', 'online/ms', 'speed-up']
     assert table._repr_html_().count('<tr>') == 13
 
 
