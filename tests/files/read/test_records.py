@@ -46,6 +46,11 @@ def test_a_response_may_log_the_time_and_the_temperature(read):
     assert np.allclose(samples.H.ravel(), [1j] * 8)
 
 
+def test_real_and_imaginary_parts_are_no_input_and_output(read):
+    with pytest.raises(LSMMError, match='does not name a frequency'):
+        read(table('time (s),real,imag', T, U, Y))
+
+
 def stamps(pattern, start=datetime(2024, 3, 31, 23, 59, 58, tzinfo=timezone(timedelta(hours=2)))):
     return [(start + timedelta(seconds=t)).strftime(pattern) for t in T]
 

@@ -108,9 +108,11 @@ def is_record(record: RecordTable, options: Options) -> bool:
     clock = _clock_columns(record)
     if not clock:
         return all(names_a_side(label) or _COUNTER.fullmatch(label) for label in record.labels) and any(record.labels)
+    if {'real', 'imag'} <= set(roles):
+        return False
     if 'frequency' not in roles:
         return True
-    has_pair = {'real', 'imag'} <= set(roles) or {'magnitude', 'phase'} <= set(roles)
+    has_pair = {'magnitude', 'phase'} <= set(roles)
     has_response_options = any((options.frequency_unit, options.form, options.phase_unit))
     return not (has_pair or has_response_options or roles.index('frequency') < clock[0])
 

@@ -27,7 +27,7 @@ def is_timestamp(cell: str) -> bool:
 
 def seconds_from_first(cells: list[str], lines: list[int]) -> np.ndarray:
     """The time of each stamp after the first. `lines` are their places in the file, for errors."""
-    dates = []
+    dates: list[str] = []
     times_of_day = []
     for cell, line in zip(cells, lines, strict=True):
         stamp = _STAMP.fullmatch(cell)
