@@ -1,5 +1,6 @@
 """The command pymor-lsmm."""
 
+import os
 import shlex
 import subprocess
 import sys
@@ -156,3 +157,19 @@ def test_the_installed_command():
     result = subprocess.run([Path(sys.executable).with_name('pymor-lsmm'), 'reduce', 'model.mat', '--order', '0'],
                             capture_output=True, text=True, timeout=100)
     assert (result.returncode, result.stderr) == (1, 'error: The order r must be a positive integer, not 0.\n')
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform == 'win32', reason='It has no pseudo-terminals.')
+@pytest.mark.parametrize('terminal', [True, False])
+def test_redirected_output_is_the_plain_summary(terminal, tmp_path):
+    ends = os.openpty()
+    result = subprocess.run([sys.executable, '-c', 'from pymor_lsmm.cli import main; main()', 'reduce', 'model.mat',
+                             '--order', '2'], cwd=tmp_path, env=os.environ | {'TERM': 'xterm-256color'}, timeout=100,
+                            stdout=subprocess.PIPE if terminal else ends[1],
+                            stderr=ends[1] if terminal else subprocess.PIPE)
+    for end in ends:
+        os.close(end)
+    text = result.stdout if terminal else result.stderr
+    assert b'misfit' in text
+    assert b'\x1b' not in text

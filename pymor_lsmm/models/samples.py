@@ -30,4 +30,4 @@ class Samples(NamedTuple):
 
 
 class NetworkSamples(Samples):
-    """Samples that can carry the attributes `ports` and `reference`."""
+    """Samples of an electrical network. Unlike a named tuple, they can carry the attributes `ports` and `reference`."""

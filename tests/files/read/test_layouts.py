@@ -1,8 +1,5 @@
 """Files as instruments and other programs write them. Each test writes the layout of one rule."""
 
-import os
-import subprocess
-import sys
 
 import h5py
 import numpy as np
@@ -14,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pymor.models.iosys import SecondOrderModel
 
-from pymor_lsmm import LSMMError, LSMMReductor, LSMMWarning, load_model, save_model
+from pymor_lsmm import LSMMError, LSMMReductor, LSMMWarning, load_model
 
 F = np.array([10.0, 100, 1000, 10000])
 H = 1 / (1 + 1j * F / 700)
@@ -187,20 +184,3 @@ def test_too_many_poles_on_too_many_samples_are_refused_at_once():
     s = 1j * np.arange(1.0, 100_001)
     with pytest.raises(LSMMError, match='fewer points'):
         LSMMReductor((s, 1 / (s + 1))).reduce(poles=-np.arange(1.0, 3001))
-
-
-@pytest.mark.slow
-@pytest.mark.skipif(sys.platform == 'win32', reason='It has no pseudo-terminals.')
-@pytest.mark.parametrize('terminal', [True, False])
-def test_redirected_output_is_the_plain_summary(terminal, tmp_path):
-    save_model(tmp_path / 'model.mat', random_model())
-    ends = os.openpty()
-    result = subprocess.run([sys.executable, '-c', 'from pymor_lsmm.cli import main; main()', 'reduce', 'model.mat',
-                             '--order', '2'], cwd=tmp_path, env=os.environ | {'TERM': 'xterm-256color'}, timeout=100,
-                            stdout=subprocess.PIPE if terminal else ends[1],
-                            stderr=ends[1] if terminal else subprocess.PIPE)
-    for end in ends:
-        os.close(end)
-    text = result.stdout if terminal else result.stderr
-    assert b'misfit' in text
-    assert b'\x1b' not in text

@@ -49,6 +49,8 @@ def test_a_response_may_log_the_time_and_the_temperature(read):
 def test_real_and_imaginary_parts_are_no_input_and_output(read):
     with pytest.raises(LSMMError, match='does not name a frequency'):
         read(table('time (s),real,imag', T, U, Y))
+    with pytest.raises(LSMMError, match='a frequency response, to which outputs cannot apply'):
+        read(table('f (Hz),real,imag', T, U, Y), outputs='imag')
 
 
 def stamps(pattern, start=datetime(2024, 3, 31, 23, 59, 58, tzinfo=timezone(timedelta(hours=2)))):

@@ -102,10 +102,12 @@ def is_record(record: RecordTable, options: Options) -> bool:
     A response may log the time of each measurement, and a record may hold an angle or a speed in rad/s. So single
     labels do not decide.
     """
-    if options.time_unit or options.inputs or options.outputs or options.sampling_time:
-        return True
     roles = [role_of(label) for label in record.labels]
     clock = _clock_columns(record)
+    if 'frequency' in roles and not (clock or options.sampling_time):
+        return False
+    if options.time_unit or options.inputs or options.outputs or options.sampling_time:
+        return True
     if not clock:
         return all(names_a_side(label) or _COUNTER.fullmatch(label) for label in record.labels) and any(record.labels)
     if {'real', 'imag'} <= set(roles):
