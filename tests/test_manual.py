@@ -26,7 +26,6 @@ from pymor_lsmm.study.table import Comparison
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / 'README.md', ROOT / 'CONTRIBUTING.md', *sorted((ROOT / 'docs').rglob('*.md'))]
-PAGES = [page for page in PAGES if page.exists()]
 
 TOLERANCE = 0.1
 ABOUT_FACTOR = 10
@@ -206,3 +205,9 @@ def test_the_reference_has_every_public_name_with_its_arguments():
                 if name[0] != '_' and f.__module__ == examples.__name__]
     entries = [call(name, member) if callable(member) else f'`{name}`' for name, member in members]
     assert [entry for entry in entries if entry not in read(ROOT / 'docs' / 'reference.md')] == []
+
+
+def test_the_site_has_an_api_entry_for_every_public_name():
+    api_pages = ''.join(read(page) for page in (ROOT / 'docs' / 'api').glob('*.rst'))
+    documented = re.findall(r'^\.\. auto\w+:: pymor_lsmm\.(\w+)$', api_pages, re.MULTILINE)
+    assert sorted(documented) == sorted(pymor_lsmm.__all__)
