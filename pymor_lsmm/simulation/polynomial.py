@@ -31,8 +31,8 @@ FEW_STEPS, FIRST_STEPS, MAX_STEPS = 16, 128, 512
 MAX_PARTS = 4
 """A step is subdivided into at most this many parts at a time."""
 
-EFFORT = 1_000_000
-"""The most steps from one of the user's times to the next."""
+EFFORT, FAILED_WINDOW = 1_000_000, 2000
+"""The most steps from one of the user's times to the next, and how many of them a window counts for if it fails."""
 
 
 class Problem(NamedTuple):
@@ -89,8 +89,12 @@ def _windows(problem: Problem, start: np.ndarray) -> Iterator[Trajectory | Failu
         poles = ringing_poles(field, state, signal(np.array([time]))[:, 0])
         limit = min(longest, len(rule.nodes) / np.abs(poles).max(initial=SMALL))
         edges = _first_edges(signal.breaks, time, limit, count)
-        if effort > EFFORT or not (np.diff(edges) > 0).all() or limit < ROUNDING * (t[1] - t[0]):
-            yield Failure(Cause.EXHAUSTED if effort > EFFORT else Cause.DIVERGES, time)
+        if effort > EFFORT:
+            yield Failure(Cause.EXHAUSTED, time)
+            return
+        if not (np.diff(edges) > 0).all() or limit < ROUNDING * (t[1] - t[0]):
+            may_diverge = len(field.integrator_range) > 0  # The wall bounds all other states.
+            yield Failure(Cause.DIVERGES if may_diverge else Cause.SINGULAR, time)
             return
         guess = Trajectory(rule, edges, state, np.tile(state[:, None], (len(rule.nodes), 1, len(edges) - 1)))
         with np.errstate(all='ignore'):
@@ -99,7 +103,7 @@ def _windows(problem: Problem, start: np.ndarray) -> Iterator[Trajectory | Failu
         if trajectory is None:
             longest = (edges[1] - edges[0]) / 4
             count = FEW_STEPS
-            effort += MAX_STEPS
+            effort += FAILED_WINDOW
             continue
 
         yield trajectory

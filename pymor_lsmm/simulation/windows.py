@@ -25,6 +25,9 @@ TOLERANCE = 1e-7
 FRESH = 0.02
 """The Jacobians are kept while the corrections are below this share of how far each state moves."""
 
+OVERSHOOT = 1.2
+"""One iteration takes a state at most this factor beyond the wall, or beyond where it was."""
+
 LEAST_MOTION = 1e-5
 """A state counts as moving by at least this share of the one that moves most, so that rounding errors are let be."""
 
@@ -167,8 +170,7 @@ def solve_window(field: PolynomialField, signal: PiecewisePolynomial, guess: Tra
         increments = stages - trajectory.states[:, :-1]
         defects = lengths * rates.reshape(order, nodes, steps).swapaxes(0, 1) - _combine(rule.slopes, increments)
         change = linearization.correction(defects)
-        stages += change
-        _pull_inside(field, stages)
+        _add_within_wall(field, stages, change)
 
         motions = scales.including(stages[-1]).motions
         sizes = (np.abs(change) / motions).max(axis=(0, 1))
@@ -183,9 +185,18 @@ def solve_window(field: PolynomialField, signal: PiecewisePolynomial, guess: Tra
     return Solution(trajectory.first(converged), linearization.responses[-1, :, :, :converged])
 
 
-def _pull_inside(field: PolynomialField, stages: np.ndarray) -> None:
-    """Scale the states that have overshot the wall of the `field` back to it. From outside, Newton's method crawls."""
+def _add_within_wall(field: PolynomialField, stages: np.ndarray, change: np.ndarray) -> None:
+    """Add Newton's `change` to the `stages`, and scale back those that it carries far beyond the wall of the `field`.
+
+    From there, Newton's method would crawl back. A state that a huge input does press that far gets there bit by bit.
+    """
     bounded = stages[:, len(field.integrator_range):]
-    norms = np.sqrt(np.einsum('nxk,nxk->nk', bounded, bounded))
-    if not norms.max(initial=0) <= 2 * field.radius:
-        bounded *= np.minimum(2 * field.radius / norms, 1)[:, None]
+    allowed = OVERSHOOT * np.maximum(_norms(bounded), field.radius)
+    stages += change
+    norms = _norms(bounded)
+    if (norms > allowed).any():
+        bounded *= np.minimum(allowed / norms, 1)[:, None]
+
+
+def _norms(stages: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.einsum('nxk,nxk->nk', stages, stages))

@@ -63,11 +63,12 @@ def test_leaving_the_range_is_warned_of_even_between_the_times():
         simulate(cart().rom, [0, 80], lambda t: 1 if t < 40 else -1)
 
 
-def test_the_wall_bounds_a_model_that_would_blow_up():
+@pytest.mark.parametrize('u', [1, 1e8])
+def test_the_wall_bounds_a_model_that_would_blow_up(u):
     rom = model_of({(3, 0): [1], (0, 1): [1]}, {(1,): [1]}, [0], radius=2)
     with pytest.warns(LSMMWarning, match='left the range'):
-        x = simulate(rom, [0, 10], 1)[0, -1] - 300
-    assert x**3 + 1 == pytest.approx((x / 2) ** 16 * x)
+        x = simulate(rom, [0, 10], u)[0, -1] - 300
+    assert x**3 + u == pytest.approx((x / 2) ** 16 * x)
 
 
 def test_an_integrator_that_blows_up_is_named_with_its_time():
