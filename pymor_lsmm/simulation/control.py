@@ -98,7 +98,8 @@ class _Functions:
     def _columns(self, deviation: np.ndarray, u: np.ndarray, params: Mapping[str, Any],
                  ) -> tuple[np.ndarray, np.ndarray]:
         self._prepare(params)
-        return (self._start + deviation)[:, None], np.asarray(u, dtype=float).reshape(-1, 1)
+        x = self._start + deviation
+        return x[:, None], np.asarray(u, dtype=float).reshape(-1, 1)
 
     def rate(self, t: float, deviation: np.ndarray, u: np.ndarray, params: Mapping[str, Any]) -> np.ndarray:
         X, U = self._columns(deviation, u, params)
@@ -107,6 +108,7 @@ class _Functions:
 
     def output(self, t: float, deviation: np.ndarray, u: np.ndarray, params: Mapping[str, Any]) -> np.ndarray:
         X, U = self._columns(deviation, u, params)
-        if isinstance(field := self._equations.model.operator, PolynomialField):
+        field = self._equations.model.operator
+        if isinstance(field, PolynomialField):
             field.check_range(X)
         return self._equations.output(X, U)[:, 0]

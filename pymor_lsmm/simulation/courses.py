@@ -97,7 +97,8 @@ class Schedule:
             t = self.courses[run].t[bundle * BUNDLE:(bundle + 1) * BUNDLE + 1]
             times = _step_times(t[:-1], t[1:], done=np.zeros(1), share=np.ones(1))
             values = self.courses[run].u(times.ravel())
-            self._bundles[run] = bundle, values.reshape(len(values), -1, 4)
+            by_step = values.reshape(len(values), -1, 4)
+            self._bundles[run] = bundle, by_step
         return self._bundles[run][1][:, position]
 
     def advance(self, runs: np.ndarray, has_passed: np.ndarray, next_lengths: np.ndarray) -> np.ndarray:

@@ -272,10 +272,13 @@ def _description(model: LTIModel | SecondOrderModel | InstationaryModel, parts: 
     def listed(values: np.ndarray) -> str:
         return ', '.join(f'{value:.6g}' for value in values)
 
+    def entries(array: str, count: int) -> str:
+        return f'{array}[0]' if count == 1 else f'{array}[0] to {array}[{count - 1}]'
+
     inputs = model.dim_input
     lines = [f'{harmless(model.name)}: {parts.kind}, with {len(parts.start)} states.', '',
-             f'Inputs:  u[0] to u[{inputs - 1}], as the full model takes them, in its order and its units.',
-             f'Outputs: y[0] to y[{model.dim_output - 1}], likewise.']
+             f'Inputs:  {entries("u", inputs)}, as the full model takes them, in its order and its units.',
+             f'Outputs: {entries("y", model.dim_output)}, likewise.']
     if len(parts.input_offset) > inputs:
         lines.append(f'The parameters follow the inputs, from u[{inputs}] on, in their own units.')
     if parts.input_offset.any() or parts.output_offset.any():
