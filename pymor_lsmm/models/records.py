@@ -1,10 +1,12 @@
 """What a fit knows of a model: inputs and outputs over time, and states if there are any."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Sequence, Sized
 from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
 from numpy.typing import ArrayLike
+
+from pymor_lsmm.errors import LSMMError
 
 
 class _Signals(NamedTuple):
@@ -70,6 +72,24 @@ def are_records(source: object) -> TypeGuard[Records | Sequence[Records]]:
     if not isinstance(source, list | tuple) or not source:
         return False
     return all(isinstance(part, Records) for part in source)
+
+
+def refuse_bare_records(source: object) -> None:
+    """Refuse a plain tuple `(t, u, y)`, a list of such tuples, or a table, and say how to pass them."""
+    if hasattr(source, 'columns') and hasattr(source, 'to_numpy'):
+        raise LSMMError(f"A {type(source).__name__} does not say which columns are what; pass Records(table['t'], "
+                        "table['u'], table['y']) with the names of its columns.")
+    if _is_triple_of_arrays(source):
+        raise LSMMError('Three arrays look like a time record; pass them as Records(t, u, y).')
+    parts = source if isinstance(source, list | tuple) else ()
+    if any(isinstance(part, tuple) and _is_triple_of_arrays(part) for part in parts):
+        raise LSMMError('The entries of the list look like time records; pass each as Records(t, u, y).')
+
+
+def _is_triple_of_arrays(source: object) -> bool:
+    if not isinstance(source, list | tuple) or len(source) != 3:
+        return False
+    return all(isinstance(part, Sized) and getattr(part, 'ndim', 1) > 0 for part in source)
 
 
 def constant(u: np.ndarray, times: np.ndarray) -> np.ndarray:

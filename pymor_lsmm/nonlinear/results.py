@@ -40,6 +40,8 @@ class FitOptions(NamedTuple):
     feedthrough
         Whether the output may depend on the input even if the full one does not. Such a term approximates the static
         response of the modes above the band, which would otherwise take a state.
+    stable
+        If `False`, a fit to time records may have integrators.
     """
 
     order: int
@@ -49,6 +51,7 @@ class FitOptions(NamedTuple):
     samples: int
     regularization: float
     feedthrough: bool
+    stable: bool = True
 
 
 class Reduced(NamedTuple):

@@ -33,8 +33,9 @@ from pymor_lsmm.linear.response.responses import MOMENT_TOL, Response
 from pymor_lsmm.linear.response.system import System
 from pymor_lsmm.linear.unstable import Split
 from pymor_lsmm.models.networks import ports_of, tagged
-from pymor_lsmm.models.records import Records, are_records
+from pymor_lsmm.models.records import Records, are_records, refuse_bare_records
 from pymor_lsmm.process import obeys_disable_logging
+from pymor_lsmm.records.fit.identification import Delay
 from pymor_lsmm.records.reduce import RecordPlant
 from pymor_lsmm.records.stretches import Stretch, parse_records
 from pymor_lsmm.reductors.inputs import UnstatedFloat, generator_or_mu
@@ -80,6 +81,9 @@ class LSMMReductor(BasicObject):
         The error allowed in moments that share factorizations, relative to the largest weighted moment. With 0, each
         point gets its own factorization. If it is not passed and the points are chosen, the moments of a large model
         are only made as accurate as the error of the reduced model requires.
+    delay
+        For time records, the dead time in seconds: one value, one for each input, or 'auto' to find them. The reduced
+        model takes the delayed inputs, and `report.delay` holds the dead times.
 
     Attributes
     ----------
@@ -101,15 +105,17 @@ class LSMMReductor(BasicObject):
     def __init__(self, fom: LinearModel | Records | Sequence[Records], generator: SignalGenerator | MuLike = None, *,
                  mu: MuLike = None, weights: Weights = None,
                  band: tuple[float, float] | None = None, pool: WorkerPool | None = None,
-                 moment_tol: float = _MOMENT_TOL) -> None:
+                 moment_tol: float = _MOMENT_TOL, delay: Delay = None) -> None:
         generator, mu = generator_or_mu(fom, generator, mu)
         self.fom = fom
         self.mu = mu
         self.band = band
         self.pool = pool
         self.moment_tol = moment_tol
+        self.delay = delay
         self.report: Report | None = None
-        self._plant = _plant_for(fom, generator, mu=mu, weights=weights, band=band, pool=pool, moment_tol=moment_tol)
+        self._plant = _plant_for(fom, generator, mu=mu, weights=weights, band=band, pool=pool, moment_tol=moment_tol,
+                                 delay=delay)
         # What the latest reduction has left: its points with their moments, and its map from reduced to full states.
         self._latest_problem: Problem | None = None
         self._lift: Callable[[np.ndarray], VectorArray] | None = None
@@ -163,12 +169,14 @@ class LSMMReductor(BasicObject):
         r
             The order. With `tol`, the largest order.
         tol
-            Take the smallest order found with sqrt(J / J of the zero model) <= tol.
+            Take the smallest order found with sqrt(J / J of the zero model) <= tol. For time records, the part of the
+            misfit that no order removes does not count.
         poles
             'optimal' minimizes J over the poles too, 'dominant' keeps the model's poles of largest real part, and a
             list prescribes them, conjugates and repetitions included.
         stable
-            If `False`, unstable poles are allowed. With chosen points, those of the model are kept exactly.
+            If `False`, unstable poles are allowed. With chosen points, those of the model are kept exactly. For time
+            records, a pole that they allow to be 0 becomes an integrator.
         fit_feedthrough
             If `True`, D is fitted too. Otherwise it is that of the full model, unless that breaks `passive` or
             `max_gain`. An L2 error up to infinite frequency is finite only with the full model's D, which then stays.
@@ -195,7 +203,7 @@ class LSMMReductor(BasicObject):
         >>> rom.order, rom.transfer_function.eval_tf(0).real.round(6)
         (3, array([[1.9375]]))
         """
-        specification = _parse_specification(self._plant.points.response, r, tol=tol, atol=atol, poles=poles, norm=norm,
+        specification = _parse_specification(self._plant, r, tol=tol, atol=atol, poles=poles, norm=norm,
                                              stable=stable, fit_feedthrough=fit_feedthrough, exact=exact,
                                              passive=passive, max_gain=max_gain)
         return self._publish(self._plant.reduce(specification))
@@ -506,17 +514,13 @@ class LSMMReductor(BasicObject):
         """The points and moments of the latest reduction, or before any reduction those that one would start from."""
         return self._latest_problem or self._plant.points.problem
 
-    @property
-    def _response(self) -> Response:
-        """The full response, with the surrogate that has served those moments."""
-        return self._problem.response
-
     def _publish(self, reduction: Reduction) -> LTIModel:
         """Make a fitted model the latest one, and return it."""
         rom, solution, figures = reduction
-        self._latest_problem = solution.problem
+        if isinstance(self._plant, Plant):  # The moments of time records are always those of their detailed fit.
+            self._latest_problem = solution.problem
         P = solution.problem.matching.solve_P(solution.model.F, solution.model.G)
-        self._make_report(P, iterations=solution.steps, stop=solution.stop,
+        self._make_report(solution.problem, P, iterations=solution.steps, stop=solution.stop,
                           unconstrained_misfit=solution.unconstrained, **figures)
         if isinstance(self.fom, InstationaryModel) and not self.fom.dim_input:
             warn("The model's fixed right-hand side has become the reduced model's input; pass input=1 to its solve "
@@ -526,13 +530,12 @@ class LSMMReductor(BasicObject):
     def _publish_member(self, rom: LTIModel, P: np.ndarray) -> LTIModel:
         """Make a member of one of the paper's families the latest model, and return it."""
         misfit = self._problem.reference().misfit(SmallModel.of(rom))
-        self._make_report(P, misfit=misfit, validation=None, iterations=0, stop=POLES_GIVEN)
+        self._make_report(self._problem, P, misfit=misfit, validation=None, iterations=0, stop=POLES_GIVEN)
         return rom
 
-    def _make_report(self, P: np.ndarray, **figures: Any) -> None:
+    def _make_report(self, problem: Problem, P: np.ndarray, **figures: Any) -> None:
         """Set :attr:`report`, and the map that :meth:`reconstruct` applies, for a reduced model with this P."""
-        problem = self._problem
-        response = self._response
+        response = problem.response
         self._lift = partial(_lift_states, problem, P)
         # Growth is a property of the full model, so it is tested and warned of only once.
         grows = self.report.grows if self.report else _warn_if_growing(problem)
@@ -589,21 +592,25 @@ def stretches_of(reductor: LSMMReductor) -> list[Stretch]:
 
 
 def _plant_for(fom: Any, generator: SignalGenerator | None, *, mu: MuLike, weights: Weights,
-               band: tuple[float, float] | None, pool: WorkerPool | None, moment_tol: float) -> Plant | RecordPlant:
+               band: tuple[float, float] | None, pool: WorkerPool | None, moment_tol: float,
+               delay: Delay) -> Plant | RecordPlant:
     """Check the arguments of the constructor, and return the object that reduces this kind of `fom`."""
     tolerance = positive_number(moment_tol, 'moment_tol', zero=True)
     if are_records(fom):
         if generator is not None or mu is not None:
             raise LSMMError('Time records take no generator and no mu=; drop them. A band= selects frequencies.')
-        return RecordPlant(parse_records(fom), weights, band)
+        return RecordPlant(parse_records(fom), weights, band, delay)
+    refuse_bare_records(fom)
+    if delay is not None:
+        raise LSMMError('delay= is for time records; drop it.')
     response = response_of(fom, mu, check_pool(pool), tolerance)
     stated_tolerance = None if isinstance(moment_tol, UnstatedFloat) else tolerance
     return Plant(points_for(response, generator, weights, band, stated_tolerance))
 
 
-def _parse_specification(full: Response, r: int | None, *, tol: float | None, atol: float | None, poles: Poles,
-                         norm: str, stable: bool, fit_feedthrough: bool, exact: ArrayLike | None, passive: bool,
-                         max_gain: float | None) -> Specification:
+def _parse_specification(plant: Plant | RecordPlant, r: int | None, *, tol: float | None, atol: float | None,
+                         poles: Poles, norm: str, stable: bool, fit_feedthrough: bool, exact: ArrayLike | None,
+                         passive: bool, max_gain: float | None) -> Specification:
     """Check the arguments of :meth:`LSMMReductor.reduce` against each other and against the `full` model."""
     order = None if r is None else positive_integer(r, 'The order r')
     pole_choice = parse_poles(poles, order)
@@ -619,10 +626,16 @@ def _parse_specification(full: Response, r: int | None, *, tol: float | None, at
     elif order is not None and order > MAX_ORDER and pole_choice == 'optimal':
         raise LSMMError(f'Order {order} is above the limit of {MAX_ORDER}; lower it.')
 
-    exact_points = _parse_exact(exact, full.sampling_time)
+    if isinstance(plant, RecordPlant):
+        D = np.zeros(plant.shape)
+        sampling_time = 0.0
+    else:
+        D = plant.points.response.D
+        sampling_time = plant.points.response.sampling_time
+    exact_points = _parse_exact(exact, sampling_time)
     request = Request(order or 0, stable=stable, feedthrough=fit_feedthrough,
                       exact=exact_points if len(exact_points) else None,
-                      limit=parse_limit(passive, max_gain, stable, full.D))
+                      limit=parse_limit(passive, max_gain, stable, D))
     tolerances = None
     if has_tolerance:
         tolerances = Tolerances(relative=None if tol is None else positive_number(tol, 'tol'),

@@ -35,7 +35,7 @@ from pymor_lsmm.models.checks import parse_mu
 from pymor_lsmm.models.foreign import from_nonlinear_io_system, is_nonlinear_io_system
 from pymor_lsmm.models.functions import nonlinear_model
 from pymor_lsmm.models.parametric import Box
-from pymor_lsmm.models.records import Records, are_records
+from pymor_lsmm.models.records import Records, are_records, refuse_bare_records
 from pymor_lsmm.nonlinear.polynomial.forms import MAX_MIXED_DEGREE
 from pymor_lsmm.nonlinear.reduce import least_order
 from pymor_lsmm.nonlinear.response import Moment, NonlinearResponse, parse_states
@@ -173,6 +173,7 @@ class NonlinearLSMMReductor(BasicObject):
             refuse_options('Time records', generator=self.generator, **signal_options, weights=self._weights,
                            **model_options)
             return RecordSource(parse_records(fom))
+        refuse_bare_records(fom)
 
         if is_nonlinear_io_system(fom):  # python-control's systems are callable too.
             fom = from_nonlinear_io_system(fom)
@@ -357,7 +358,8 @@ class NonlinearLSMMReductor(BasicObject):
         Parameters
         ----------
         r, poles, stable
-            As for :meth:`LSMMReductor.reduce`. Poles are those at the equilibrium.
+            As for :meth:`LSMMReductor.reduce`. Poles are those at the equilibrium. Of the fits, only that to time
+            records takes `stable=False`, which allows integrators.
         degree
             Of kappa. For polynomial dynamics or an `amplitude`, the highest that the fit may pick. Unless it is
             stated, that is 15 on a band for a full model whose output is nonlinear.
@@ -411,7 +413,7 @@ class NonlinearLSMMReductor(BasicObject):
 
         options = FitOptions(order, degree=None if degree_is_free else degree, dynamics_degree=dynamics_degree,
                              poles=None, samples=positive_integer(samples, 'samples'), regularization=regularization,
-                             feedthrough=self.input_range is not None)
+                             feedthrough=self.input_range is not None, stable=stable)
         self._check_fit(options, radius, stable=stable)
         radius = np.inf if radius is None else positive_number(radius, 'radius')
         fits = self._source.fits(radius, pole_choice, options)
@@ -422,7 +424,7 @@ class NonlinearLSMMReductor(BasicObject):
 
     def _check_fit(self, options: FitOptions, radius: float | None, *, stable: bool) -> None:
         """Refuse arguments of :meth:`reduce` that no fit can honour."""
-        if not stable:
+        if not stable and not isinstance(self._source, RecordSource):
             raise LSMMError('An unstable model has no steady state to fit; drop stable=False.')
         is_too_large = options.dynamics_degree > 1 and options.order > MAX_DYNAMICS_ORDER
         if options.dynamics_degree > MAX_DYNAMICS_DEGREE or is_too_large:

@@ -1,4 +1,6 @@
-"""Models from time records."""
+"""Linear models from long and rich records, with each option of the reductor."""
+
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -7,6 +9,7 @@ from pymor.models.iosys import LTIModel
 from scipy.signal import butter, lfilter, lsim
 
 from pymor_lsmm import LSMMError, LSMMReductor, LSMMWarning, NonlinearLSMMReductor, Records, nonlinear_model, simulate
+from pymor_lsmm.records.stretches import affordable, parse_records
 
 PLANT = modal_model([-0.05 + 1j, -0.4 + 3j, -0.5])
 AXIS = 1j * np.linspace(0, 4, 60)
@@ -36,6 +39,7 @@ def test_a_clean_record_with_offsets_and_an_unknown_state_gives_the_model():
     assert reductor.report.validation < 1e-7
 
 
+@pytest.mark.slow
 def test_noise_is_told_from_the_error():
     reductor = LSMMReductor([recorded(PLANT, T, tones(T, k, top=5), 0.05, k) for k in range(3)])
     assert distance(reductor.reduce(5), PLANT, AXIS) < 0.02
@@ -45,13 +49,22 @@ def test_noise_is_told_from_the_error():
     assert reductor.report.validation > 5 * reductor.report.noise
 
 
-def test_held_out_samples_take_no_part_in_the_fit():
-    t, u, y = recorded(PLANT, T, tones(T, 0, top=5), 0.01)
-    spoilt = y.copy()
-    spoilt[:, 950:] = spoilt[:, :949:-1]
-    with pytest.warns(LSMMWarning, match='no use'):
-        other = LSMMReductor(Records(t, u, spoilt)).reduce(5)
-    assert distance(other, LSMMReductor(Records(t, u, y)).reduce(5), AXIS) < 1e-6
+def test_the_validation_is_that_of_fits_which_have_not_seen_the_samples():
+    t = T[:100]
+    u = tones(t, 0, top=5)
+    clean = simulate(modal_model([-0.4 + 3j]), t, u)
+    noisy = clean + 0.05 * clean.std() * np.random.default_rng(0).normal(size=clean.shape)
+    reductor = LSMMReductor(Records(t, u, noisy, rest=0))
+    reductor.reduce(2)
+    errors = []
+    for fold in np.split(np.arange(100), 5):
+        y = reductor.fom.y.copy()
+        y[:, fold] = np.nan
+        other = LSMMReductor(reductor.fom._replace(y=y))
+        modelled = simulate(other.reduce(2), t, u) + other.report.operating_point[1]
+        errors.append((reductor.fom.y - modelled)[0, fold])
+    held_out = np.sqrt(np.mean(np.square(errors))) / reductor.fom.y.std()
+    assert reductor.report.misfit < reductor.report.validation == pytest.approx(held_out, rel=0.03)
 
 
 @pytest.mark.slow
@@ -75,12 +88,52 @@ def test_each_option_works_on_an_uneven_record(options):
     assert distance(rom, fom, AXIS) < 0.01
 
 
-def test_a_long_and_finely_sampled_record_is_thinned(monkeypatch):
-    monkeypatch.setattr('pymor_lsmm.records.identified.MAX_SAMPLES', 3000)
+@pytest.mark.slow
+def test_a_long_and_finely_sampled_record_is_thinned():
     t = 0.004 * np.arange(40_000)
-    reductor = LSMMReductor(recorded(PLANT, t, tones(t, 0, top=5), 0.01))
-    assert distance(reductor.reduce(5), PLANT, AXIS) < 0.03
-    assert sum(len(stretch.t) for stretch in reductor._plant.stretches) <= 3000
+    record = recorded(PLANT, t, tones(t, 0, top=5), 0.01)
+    assert distance(LSMMReductor(record).reduce(5), PLANT, AXIS) < 0.003
+    (stretch,) = affordable(parse_records(record), 8000)
+    assert len(stretch.t) <= 8000
+    assert stretch.duration == t[-1]
+
+
+def test_a_tolerance_gives_the_smallest_order_that_meets_it_beyond_the_noise():
+    fom = LTIModel.from_matrices(-np.diag([0.5, 4]), np.ones((2, 1)), np.array([[1, 0.6]]))
+    reductor = LSMMReductor(recorded(fom, T[:400], tones(T[:400], 0, top=6), 0.01))
+    assert [reductor.reduce(tol=tol).order for tol in (0.2, 1e-4)] == [1, 2]
+    with pytest.warns(LSMMWarning, match='No order reaches tol'):
+        assert reductor.reduce(1, tol=1e-4).order == 1
+
+
+def test_the_members_of_the_paper_work_on_the_moments_of_the_records():
+    fom = modal_model([-1, -3])
+    reductor = LSMMReductor(recorded(fom, T[:300], tones(T[:300], 0, top=5)))
+    before = reductor.moments
+    rom = reductor.reduce(2)
+    assert np.array_equal(before, reductor.moments)
+    assert relative(before, response(fom, reductor.generator.points)) < 1e-6
+    assert reductor.index(rom) < 1e-12 < reductor.index(modal_model([-2]))
+    P, _, Delta = reductor.parameters(rom)
+    assert distance(reductor.reduce_family(P, Delta), fom, AXIS) < 1e-5
+
+
+def test_limits_and_exact_points_hold_where_the_records_would_have_it_otherwise():
+    fom = LTIModel.from_matrices(-np.diag([0.5, 4]), np.ones((2, 1)), np.array([[1, 0.3]]))
+    reductor = LSMMReductor(recorded(fom, T[:300], tones(T[:300], 0, top=5)))
+    assert response(reductor.reduce(1, exact=[0]), [0]) == pytest.approx(2.075)
+    assert response(reductor.reduce(2, exact=[1j]), [1j]) == pytest.approx(response(fom, [1j]))
+    with pytest.warns(LSMMWarning, match='exceeds max_gain'):
+        assert reductor.reduce(2, max_gain=1.9).hinf_norm() <= 1.9001
+    assert reductor.report.validation > 0.01
+
+
+def test_weights_move_the_error_to_where_they_are_small():
+    fom = LTIModel.from_matrices(-np.diag([0.5, 4]), np.ones((2, 1)), np.array([[1, 0.6]]))
+    record = recorded(fom, T[:300], tones(T[:300], 0, top=8))
+    plain = LSMMReductor(record).reduce(1)
+    weighted = LSMMReductor(record, weights=lambda s: 1 / abs(s + 0.05) ** 2).reduce(1)
+    assert distance(weighted, fom, [0.02j]) < distance(plain, fom, [0.02j]) / 3
 
 
 def test_nonlinear_distortion_is_not_taken_for_resonances():
@@ -90,32 +143,35 @@ def test_nonlinear_distortion_is_not_taken_for_resonances():
     assert np.abs(rom.poles() - (-0.5 + 1j)).min() < 0.15
 
 
-def spring(x, u):
-    return np.array([x[1], u[0] - 3 - 0.4 * x[1] - x[0] - 0.5 * x[0] ** 3])
-
-
-@pytest.mark.slow
-def test_a_short_noisy_record_of_a_nonlinear_plant():
-    fom = nonlinear_model(spring, lambda x: 300 + x[0], 2, vectorized=True, initial_data=[1, -1])
-    t, u = 2 * T, 3 + tones(2 * T, 0, top=2.5)
-    y = simulate(fom, t, u)
-    record = Records(t, u, y + 0.02 * y.std() * np.random.default_rng(0).normal(size=y.shape))
-    before = [part.copy() for part in record]
-    reductor = NonlinearLSMMReductor([record])
-    rom, fresh = reductor.reduce(2), 3 + 0.9 * tones(t[:300], 1, top=2.5)
-    assert all(map(np.array_equal, record, before))
-    assert (reductor.report.validation, reductor.report.noise) == pytest.approx((0.02, 0.02), rel=0.2)
-    assert relative(simulate(rom, t[:300], fresh)[:, 150:] - 300, simulate(fom, t[:300], fresh)[:, 150:] - 300) < 0.02
-    assert np.ptp(simulate(rom, [0, 5, 50], u.mean())) < 1e-9
-
-
 @pytest.mark.parametrize('kind', [LSMMReductor, NonlinearLSMMReductor])
 @pytest.mark.parametrize(('records', 'message'), [
-    (Records(np.r_[T[:7], T[6:-1]], T, T), r't\[7\] = 0.6 is not after'), (Records(T, T[1:], T), 'u has shape'),
-    (Records(T, T, np.c_[T, T]), 'transpose'), (Records(T, 0 * T + 2, T), r'u\[0\] stays at 2'),
-    ([Records(T, T, T), Records(T, T, np.where(T == 5, np.nan, T))], r'records\[1\].y\[50\] is NaN'),
+    (Records(np.r_[T[:7], T[5:-2]], T, T), r't\[7\] = 0.5 is not after'),
+    (Records(np.r_[T[:7], T[6], T[6:-2]], T, T), r't\[8\] = 0.6 is not after'),
+    (Records(T, T[1:], T), 'u has shape'),
+    (Records(T, T, np.c_[T, T]), 'transpose'),
+    (Records(T, 0 * T + 2, T), r'u\[0\] stays at 2.*rest='),
+    (Records(T, T, 0 * T), r'y\[0\] stays at 0'),
+    ([Records(T, T, T), Records(T, np.where(T == 5, np.nan, T), T)], r'records\[1\].u\[50\] is NaN'),
+    (Records(T, T, np.where(T == 5, np.inf, T)), r'y\[50\] is NaN or Inf'),
+    (Records(T, T, [T, np.nan * T]), r'y\[1\] has only 0 values'),
     ([Records(T, T, T), Records(T, T, [T, T])], r'records\[1\] has 1 inputs and 2'),
-    (Records(T, [T, 2 * T], T), r'u\[1\] only repeats'), (Records(T[:5], T[:5], T[:5]), 'only 5 times')], ids=range(8))
+    (Records(T, [T, 2 * T], T), r'u\[1\] only repeats'),
+    (Records(T[:5], T[:5], T[:5]), 'only 5 times'),
+    (Records(T, T, T, hold='yes'), 'hold must be True or False'),
+    (Records(T, T, T, rest=True), 'such as rest=0'),
+    (Records(T, T, T, rest=[0, 1]), 'rest has 2 values'),
+    ((T, T, T), r'pass them as Records\(t, u, y\)'),
+    ([(T, T, T), (T, T, T)], r'pass each as Records\(t, u, y\)'),
+    (SimpleNamespace(columns=['t'], to_numpy=None), r'pass Records\(table')], ids=range(18))
 def test_a_faulty_record_is_refused_with_its_place(kind, records, message):
     with pytest.raises(LSMMError, match=message):
         kind(records)
+
+
+@pytest.mark.parametrize(('source', 'delay', 'message'), [
+    (Records(T, T, T), -1, 'zero or more'), (Records(T, T, T), [1, 2], 'one for each'),
+    (Records(T, T, T), 'yes', "must be 'auto'"), (Records(T, T, T), 200, 'next to nothing'),
+    (PLANT, 1, 'is for time records')], ids=range(5))
+def test_a_faulty_delay_is_refused(source, delay, message):
+    with pytest.raises(LSMMError, match=message):
+        LSMMReductor(source, delay=delay)

@@ -1,0 +1,422 @@
+"""Fits a linear model to records by the error of its simulated output.
+
+In each record, the model's output is
+
+    offset + C x + D (u - reference),   with   x' = A x + B (u - reference).
+
+A record that begins at rest has x = 0 there, and its reference is the input before it. Any other record has an initial
+state of its own, and its reference is its mean input. B, D, the offsets and the initial states enter linearly, and are
+eliminated by least squares (variable projection, with Kaufman's Jacobian). The poles, C and the delays then follow
+Levenberg and Marquardt.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg as spla
+
+from pymor_lsmm.algebra.descent import Progress, dampings_to_try, descend, next_damping
+from pymor_lsmm.algebra.rounding import CHAINED, SAME, SQUARED, TINY
+from pymor_lsmm.process import cached_property
+from pymor_lsmm.records.fit.sections import Forcing, PoleRange, Section
+from pymor_lsmm.records.stretches import Stretch
+
+DELAY_UNIT = 10
+"""A change of a delay by this many time steps counts as much as a factor e in a pole."""
+
+DIFFERENCE = 1e-5
+"""The step of the difference quotients for the poles and the delays, in those units."""
+
+
+@dataclass(frozen=True)
+class Setup:
+    """The records of a fit, with inputs and outputs of about unit size, and what is assumed about them.
+
+    Attributes
+    ----------
+    at_rest
+        For each stretch, whether it begins at rest.
+    feedthrough, free_delays
+        Whether D is fitted, and whether the delays are.
+    drift_time
+        The offsets may drift along straight lines, each of about this duration.
+    """
+
+    stretches: Sequence[Stretch]
+    at_rest: tuple[bool, ...]
+    limits: PoleRange
+    feedthrough: bool = False
+    free_delays: bool = False
+    drift_time: float = np.inf
+
+    @cached_property
+    def references(self) -> list[np.ndarray]:
+        """For each stretch, the input from which the deviations are measured."""
+        return [stretch.first_input if at_rest else stretch.u.mean(axis=1)
+                for stretch, at_rest in zip(self.stretches, self.at_rest, strict=True)]
+
+    @cached_property
+    def undelayed(self) -> list[Forcing]:
+        """For each stretch, its input without delays."""
+        return [Forcing(stretch, reference, np.zeros(len(reference)))
+                for stretch, reference in zip(self.stretches, self.references, strict=True)]
+
+    @cached_property
+    def known(self) -> list[np.ndarray]:
+        """For each stretch, the positions in `y.ravel()` of the outputs that are not missing."""
+        return [np.flatnonzero(np.isfinite(stretch.y)) for stretch in self.stretches]
+
+    @cached_property
+    def offset_terms(self) -> list[np.ndarray]:
+        """For each stretch, the terms of its offsets in shape (terms, outputs * times)."""
+        return [np.kron(np.eye(len(stretch.y)), offset_shapes(stretch.t, self.drift_time))
+                for stretch in self.stretches]
+
+    @property
+    def longest_delay(self) -> float:
+        return self.limits.duration / 2
+
+
+def offset_shapes(t: np.ndarray, drift_time: float) -> np.ndarray:
+    """A constant, or hat functions that are about `drift_time` apart. In shape (shapes, times)."""
+    if drift_time == np.inf:
+        return np.ones((1, len(t)))
+    pieces = max(round((t[-1] - t[0]) / drift_time), 1)
+    positions = pieces * (t - t[0]) / (t[-1] - t[0])
+    return np.maximum(1 - np.abs(positions - np.arange(pieces + 1)[:, None]), 0)
+
+
+class Span:
+    """The linear combinations of some `terms`, which are rows, for least squares.
+
+    A combination that is negligible beside the `sizes` of its terms is left out.
+    """
+
+    def __init__(self, terms: np.ndarray, sizes: np.ndarray | None = None) -> None:
+        if sizes is None:
+            sizes = np.linalg.norm(terms, axis=1)
+        sizes = np.where(sizes > 0, sizes, 1)
+        left, values, right = np.linalg.svd((terms / sizes[:, None]).T, full_matrices=False)
+        kept = values > SAME
+        self.basis = left[:, kept]
+        self._to_coefficients = right[kept] / values[kept, None] / sizes
+
+    @property
+    def rank(self) -> int:
+        return self.basis.shape[1]
+
+    def coefficients(self, target: np.ndarray) -> np.ndarray:
+        """Those of the combination that is nearest to `target`."""
+        return target @ self.basis @ self._to_coefficients
+
+    def removed_from(self, rows: np.ndarray) -> np.ndarray:
+        """What remains of each of `rows` after its nearest combination is subtracted."""
+        return rows - rows @ self.basis @ self.basis.T
+
+
+def modal_responses(section: Section, forcing: Forcing, *, at_rest: bool) -> np.ndarray:
+    """The real responses of the modes of `section` to each of its causes, in shape (causes, states, times).
+
+    The causes are the inputs. Unless the record begins `at_rest`, they are followed by the initial state, and for an
+    integrator by a constant input, as the input under which that rests is then unknown. If cause j enters the states
+    along the vector b, the states are the sum over k of `responses[j, k] * (section.parts[k] @ b)`.
+    """
+    inputs, times = forcing.inputs.shape
+    causes = inputs if at_rest else inputs + _own_causes(section)
+    responses = np.empty((causes, section.order, times))
+    for k, pole in enumerate(section.poles):
+        of_pole = np.empty((causes, times), dtype=type(pole))
+        of_pole[:inputs] = forcing.response(pole)
+        if causes > inputs:
+            of_pole[inputs] = forcing.free_response(pole)
+        if causes > inputs + 1:
+            of_pole[inputs + 1] = forcing.constant_response(pole)
+        responses[:, k] = of_pole.real
+        if pole.imag:
+            responses[:, 1] = of_pole.imag
+    return responses
+
+
+def _own_causes(section: Section) -> int:
+    """How many causes `section` has besides the inputs, in a record that does not begin at rest."""
+    return 2 if section.integrates else 1
+
+
+def output_terms(section: Section, responses: np.ndarray) -> np.ndarray:
+    """The outputs if each cause enters each state alone, in shape (causes, states, outputs * times)."""
+    gains = (section.C @ section.parts).T.reshape(-1, section.order)
+    return (gains @ responses).reshape(len(responses), section.order, -1)
+
+
+def _states(section: Section, responses: np.ndarray, entries: np.ndarray) -> np.ndarray:
+    """The states in shape (states, times), if the causes enter along `entries` in shape (causes, states)."""
+    weights = (section.parts @ entries.T).transpose(1, 2, 0).reshape(section.order, -1)
+    return weights @ responses.reshape(-1, responses.shape[-1])
+
+
+class _Drive(NamedTuple):
+    """A stretch with its delayed input, and the :func:`modal_responses` of each section of a model to that."""
+
+    stretch: Stretch
+    at_rest: bool
+    forcing: Forcing
+    responses: list[np.ndarray]
+
+    @classmethod
+    def of(cls, stretch: Stretch, forcing: Forcing, sections: Sequence[Section], *, at_rest: bool) -> '_Drive':
+        responses = [modal_responses(section, forcing, at_rest=at_rest) for section in sections]
+        return cls(stretch, at_rest, forcing, responses)
+
+
+class Fit:
+    """The best model with these `sections` and `delays`, by linear least squares in all else.
+
+    Attributes
+    ----------
+    gains
+        The coefficients that all records share: B transposed for each section, and then D if it is fitted.
+    residual
+        Recorded less modelled outputs, for the known samples of all stretches in a row.
+    cost
+        The sum of its squares.
+    """
+
+    def __init__(self, setup: Setup, sections: Sequence[Section], delays: np.ndarray) -> None:
+        self.setup = setup
+        self.sections = list(sections)
+        self.delays = delays
+        self._drives = []
+        self._shared_terms = []
+        self._own_spans = []
+        self._targets = []
+        for k, (stretch, known) in enumerate(zip(setup.stretches, setup.known, strict=True)):
+            forcing = Forcing(stretch, setup.references[k], delays) if delays.any() else setup.undelayed[k]
+            self._drives.append(_Drive.of(stretch, forcing, sections, at_rest=setup.at_rest[k]))
+            shared, own = self._terms(self._drives[k])
+            own = np.vstack([*own, setup.offset_terms[k]])
+            self._shared_terms.append(_at(shared, known))
+            self._own_spans.append(Span(_at(own, known)))
+            self._targets.append(stretch.y.ravel()[known])
+        sizes = np.linalg.norm(np.hstack(self._shared_terms), axis=1)
+        self._shared_span = Span(self._beyond_own_terms(self._shared_terms), sizes)
+        target = self._beyond_own_terms(self._targets)
+        self.gains = self._shared_span.coefficients(target)
+        self.residual = self._shared_span.removed_from(target)
+        self.cost = float(self.residual @ self.residual)
+
+    def _terms(self, drive: _Drive) -> tuple[np.ndarray, list[np.ndarray]]:
+        """The terms that :attr:`gains` multiply, and for each section those of one record's initial state."""
+        shared = []
+        own = []
+        for section, responses in zip(self.sections, drive.responses, strict=True):
+            terms = output_terms(section, responses)
+            shared.append(terms[:self.inputs].reshape(-1, terms.shape[-1]))
+            own.append(terms[self.inputs:].reshape(-1, terms.shape[-1]))
+        if self.setup.feedthrough:
+            shared.append(np.kron(np.eye(self.outputs), drive.forcing.inputs))
+        return np.vstack(shared), own
+
+    def _beyond_own_terms(self, parts: Sequence[np.ndarray]) -> np.ndarray:
+        """One part for each stretch, less what its offsets and its initial state can explain, side by side."""
+        return np.hstack([span.removed_from(part) for span, part in zip(self._own_spans, parts, strict=True)])
+
+    def under(self, **changes: object) -> 'Fit':
+        """The fit with the same poles and delays under a changed :class:`Setup`."""
+        return Fit(replace(self.setup, **changes), self.sections, self.delays)  # type: ignore[arg-type]
+
+    @property
+    def inputs(self) -> int:
+        return len(self.delays)
+
+    @property
+    def outputs(self) -> int:
+        return len(self.sections[0].C)
+
+    @property
+    def order(self) -> int:
+        return sum(section.order for section in self.sections)
+
+    @property
+    def parameter_count(self) -> int:
+        """How many numbers were fitted, offsets and initial states included."""
+        count = self._shared_span.rank + sum(span.rank for span in self._own_spans)
+        count += sum(len(section.rates) + section.order * (self.outputs - 1) for section in self.sections)
+        return count + self.inputs if self.setup.free_delays else count
+
+    @cached_property
+    def errors(self) -> list[np.ndarray]:
+        """The residual of each stretch in the shape of its outputs, with NaN where these are missing."""
+        return self.per_stretch(self.residual)
+
+    def per_stretch(self, values: np.ndarray) -> list[np.ndarray]:
+        """`values` in the layout of :attr:`residual`, in that of :attr:`errors`."""
+        arrays = []
+        start = 0
+        for stretch, known in zip(self.setup.stretches, self.setup.known, strict=True):
+            array = np.full(stretch.y.size, np.nan)
+            array[known] = values[start:start + len(known)]
+            arrays.append(array.reshape(stretch.y.shape))
+            start += len(known)
+        return arrays
+
+    @cached_property
+    def _input_entries(self) -> list[np.ndarray]:
+        """B transposed, for each section."""
+        ends = np.cumsum([self.inputs * section.order for section in self.sections])
+        return [part.reshape(self.inputs, -1) for part in np.split(self.gains, ends)[:-1]]
+
+    @property
+    def D(self) -> np.ndarray:
+        if not self.setup.feedthrough:
+            return np.zeros((self.outputs, self.inputs))
+        return self.gains[self.inputs * self.order:].reshape(self.outputs, self.inputs)
+
+    def matrices(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """A, B, C and D."""
+        A = spla.block_diag(*(section.A for section in self.sections))
+        C = np.hstack([section.C for section in self.sections])
+        return A, np.hstack(self._input_entries).T, C, self.D
+
+    def _entries(self, k: int) -> list[np.ndarray]:
+        """For each section, how the causes of stretch `k` enter its states. See :func:`modal_responses`."""
+        if self.setup.at_rest[k]:
+            return self._input_entries
+        remainder = self._targets[k] - self.gains @ self._shared_terms[k]
+        own = self._own_spans[k].coefficients(remainder)
+        entries = []
+        for section, of_inputs in zip(self.sections, self._input_entries, strict=True):
+            causes = _own_causes(section)
+            of_section, own = np.split(own, [causes * section.order])
+            entries.append(np.vstack([of_inputs, of_section.reshape(causes, -1)]))
+        return entries
+
+    def _derivatives(self, drive: _Drive, reference: np.ndarray, entries: Sequence[np.ndarray]) -> np.ndarray:
+        """Of the outputs by the parameters of :meth:`moved`, in shape (parameters, outputs * times)."""
+        def states_of(section: Section, forcing: Forcing, entry: np.ndarray) -> np.ndarray:
+            return _states(section, modal_responses(section, forcing, at_rest=drive.at_rest), entry)
+
+        rows = []
+        outputs = self.D @ drive.forcing.inputs
+        for section, responses, entry in zip(self.sections, drive.responses, entries, strict=True):
+            states = _states(section, responses, entry)
+            outputs += section.C @ states
+            for change in DIFFERENCE * np.eye(len(section.rates)):
+                nearby = replace(section, rates=section.rates * np.exp(change))
+                rows.append(section.C @ (states_of(nearby, drive.forcing, entry) - states) / DIFFERENCE)
+            rows += list(section.turns @ states)
+        if self.setup.free_delays:
+            for change in DIFFERENCE * np.eye(self.inputs):
+                later = Forcing(drive.stretch, reference, self.delays + DELAY_UNIT * self.setup.limits.step * change)
+                # A held input has no slope, so what passes through D does not change with its delay.
+                delayed = self.D @ (drive.forcing if drive.stretch.hold else later).inputs
+                for section, entry in zip(self.sections, entries, strict=True):
+                    delayed += section.C @ states_of(section, later, entry)
+                rows.append((delayed - outputs) / DIFFERENCE)
+        return np.reshape(rows, (len(rows), outputs.size))
+
+    @cached_property
+    def _sensitivities(self) -> np.ndarray:
+        """The derivatives on all stretches, beyond what offsets and initial states can make up for."""
+        parts = []
+        for k, drive in enumerate(self._drives):
+            derivatives = self._derivatives(drive, self.setup.references[k], self._entries(k))
+            parts.append(_at(derivatives, self.setup.known[k]))
+        return self._beyond_own_terms(parts)
+
+    def projected_jacobian(self) -> np.ndarray:
+        """Of the outputs by the parameters of :meth:`moved`, in shape (parameters, samples), once the gains follow."""
+        return self._shared_span.removed_from(self._sensitivities)
+
+    def full_jacobian(self) -> np.ndarray:
+        """Of the outputs by the parameters of :meth:`moved` and then by the gains, in shape (parameters, samples)."""
+        return np.vstack([self._sensitivities, self._beyond_own_terms(self._shared_terms)])
+
+    def simulated(self, stretch: Stretch) -> tuple[np.ndarray, np.ndarray]:
+        """The outputs under the input of `stretch` from rest, in one row, and their :meth:`full_jacobian`."""
+        forcing = Forcing(stretch, stretch.first_input, self.delays)
+        drive = _Drive.of(stretch, forcing, self.sections, at_rest=True)
+        terms, _ = self._terms(drive)
+        derivatives = self._derivatives(drive, stretch.first_input, self._input_entries)
+        return self.gains @ terms, np.vstack([derivatives, terms])
+
+    def moved(self, change: np.ndarray) -> tuple[list[Section], np.ndarray]:
+        """The sections and the delays after a `change` of the parameters, kept within their limits.
+
+        The parameters are, for each section, the logarithms of its rates and the turns of its C; then the free delays.
+        """
+        sections = []
+        for section in self.sections:
+            rates = section.rates * np.exp(change[:len(section.rates)])
+            change = change[len(section.rates):]
+            C = section.C + (section.turns.T @ change[:len(section.turns)]).T
+            change = change[len(section.turns):]
+            sections.append(Section.within(section.limits, rates, C))
+        if not self.setup.free_delays:
+            return sections, self.delays
+        delays = self.delays + DELAY_UNIT * self.setup.limits.step * change
+        return sections, np.clip(delays, 0, self.setup.longest_delay)
+
+    def blocked(self, direction: np.ndarray) -> np.ndarray:
+        """Which parameters of :meth:`moved` are at a limit that they would cross in this `direction`."""
+        at_lower = []
+        at_upper = []
+        for section in self.sections:
+            raised = section.rates * (1 + SQUARED)
+            unlimited = [False] * len(section.turns)
+            at_lower += [*(section.rates <= section.limits.slowest), *unlimited]
+            at_upper += [*(Section.within(section.limits, raised, section.C).rates < raised), *unlimited]
+        if self.setup.free_delays:
+            at_lower += list(self.delays <= 0)
+            at_upper += list(self.delays >= self.setup.longest_delay)
+        return np.where(direction > 0, at_upper, at_lower).astype(bool)
+
+
+def _at(rows: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """The `known` columns of `rows`."""
+    return rows if len(known) == rows.shape[1] else rows[:, known]
+
+
+def _step(progress: Progress[Fit]) -> Progress[Fit] | None:
+    """One step of Levenberg and Marquardt."""
+    fit = progress.point
+    jacobian = fit.projected_jacobian()
+    downhill = jacobian @ fit.residual
+    free = ~fit.blocked(downhill)
+    if not downhill[free].any():
+        return None
+    curvatures, axes = np.linalg.eigh(jacobian[free] @ jacobian[free].T)
+    curvatures = np.maximum(curvatures, 0)
+    slopes = downhill[free] @ axes
+    for damping in dampings_to_try(progress.damping):
+        lengths = slopes / (curvatures + damping * fit.cost + TINY)
+        lengths /= max(np.abs(lengths).max() / 2, 1)  # No rate changes by much more than a factor e^2.
+        predicted_gain = lengths @ (2 * slopes - curvatures * lengths)
+        if predicted_gain < CHAINED * fit.cost:
+            return None
+        change = np.zeros(len(free))
+        change[free] = axes @ lengths
+        trial = Fit(fit.setup, *fit.moved(change))
+        if trial.cost < fit.cost:
+            gain_ratio = (fit.cost - trial.cost) / predicted_gain
+            return progress.after_step(trial, trial.cost, next_damping(damping, gain_ratio))
+    return None
+
+
+def start_at(fit: Fit) -> Progress[Fit]:
+    """A descent that has not yet begun."""
+    return Progress(fit, fit.cost, damping=0.02)
+
+
+def descended(start: Progress[Fit], max_steps: int = 30, tolerance: float = 0.3) -> Progress[Fit]:
+    """After up to `max_steps` steps. They end once two gain less than `tolerance` times the variance of one sample."""
+    count = len(start.point.residual)
+
+    def step(progress: Progress[Fit]) -> Progress[Fit] | None:
+        following = _step(progress)
+        if following is not None and following.cost > (1 - 0.1 * tolerance / count) * progress.cost:
+            return replace(following, converged=True)
+        return following
+
+    return descend(step, start, max_steps=max_steps, tolerance=tolerance / count, patience=2, goal=count * CHAINED**2)
