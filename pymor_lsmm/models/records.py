@@ -57,12 +57,12 @@ class Records(_Signals):
     def __repr__(self) -> str:
         return f'Records(t={self.t!r}, u={self.u!r}, y={self.y!r}, hold={self.hold!r}, rest={self.rest!r})'
 
-    def _replace(self, **changes: Any) -> 'Records':  # type: ignore[override]
+    def _replace(self, **changes: Any) -> 'Records':
         """Return a copy with some arguments changed, as for any named tuple. It keeps `hold` and `rest`."""
-        arguments = self._asdict() | {'hold': self.hold, 'rest': self.rest}
+        arguments: dict[str, Any] = self._asdict() | {'hold': self.hold, 'rest': self.rest}
         return type(self)(**(arguments | changes))
 
-    __replace__ = _replace  # type: ignore[assignment]
+    __replace__ = _replace
 
 
 def are_records(source: object) -> TypeGuard[Records | Sequence[Records]]:

@@ -13,7 +13,6 @@ from pymor.models.iosys import LTIModel
 
 from pymor_lsmm.algebra.rounding import CHAINED, SAME, SQUARED
 from pymor_lsmm.errors import LSMMError, collected_warnings
-from pymor_lsmm.models.operating_point import delay_of
 from pymor_lsmm.records.fit.identification import Identification
 from pymor_lsmm.records.fit.output_error import Span, offset_shapes
 from pymor_lsmm.records.fit.significance import held_out_squares, mean_squares
@@ -99,14 +98,6 @@ def _outputs_or_infinity(model: InstationaryModel, stretch: Stretch) -> np.ndarr
             return simulate(model, rising_times(stretch), stretch.u, hold=stretch.hold)
     except LSMMError:
         return np.full(stretch.y.shape, np.inf)
-
-
-def linear_outputs(rom: LTIModel, stretches: Sequence[Stretch]) -> list[np.ndarray]:
-    """The outputs of `rom` with its delay on each of `stretches`, from the offset and the state that suit it best."""
-    delays = delay_of(rom)
-    if delays is None:
-        delays = np.zeros(rom.dim_input)
-    return [replay(rom, stretch, delays, at_rest=stretch.rest is not None).y for stretch in stretches]
 
 
 class Replay(NamedTuple):

@@ -18,6 +18,9 @@ UNEXCITED = 1e-3
 Each point also counts by at least this share, so that a fit cannot go wild where the input is faint.
 """
 
+SMOOTHING = 0.2
+"""The inputs' spectrum is averaged over this fraction of each frequency on both sides, as its fine detail is chance."""
+
 POINTS = 100
 """The number of points on each of an even and a logarithmic grid."""
 
@@ -91,7 +94,7 @@ def _frequencies(lines: np.ndarray, energies: np.ndarray, poles: np.ndarray, ban
                  ) -> np.ndarray:
     """Rising frequencies from 0 that cover the excited ones, and resolve the resonances among the `poles`."""
     low = lines[1] / 2
-    last = np.searchsorted(np.cumsum(energies), 1 - UNEXCITED)
+    last = int(np.searchsorted(np.cumsum(energies), 1 - UNEXCITED))
     high = lines[min(max(2 * last, 40), len(lines) - 1)]
     resonances = poles[poles.imag > -2 * poles.real, None]
     widths = np.maximum(np.abs(resonances.real), low / 10)
@@ -106,6 +109,11 @@ def _frequencies(lines: np.ndarray, energies: np.ndarray, poles: np.ndarray, ban
 
 def _weights(w: np.ndarray, lines: np.ndarray, energies: np.ndarray) -> np.ndarray:
     """For each of the frequencies `w`, the square root of the energy that is nearer to it than to any other."""
-    edges = np.r_[0, (w[1:] + w[:-1]) / 2, w[-1] + lines[1] / 2]
-    energy_below = np.interp(edges, np.r_[0, lines + lines[1] / 2], np.r_[0, np.cumsum(energies)])
-    return np.sqrt(np.diff(energy_below) + UNEXCITED * np.diff(edges) / edges[-1])
+    def energy_below(frequencies: np.ndarray) -> np.ndarray:
+        return np.interp(frequencies, np.r_[0, lines + lines[1] / 2], np.r_[0, np.cumsum(energies)])
+
+    widths = np.diff(np.r_[0, (w[1:] + w[:-1]) / 2, w[-1] + lines[1] / 2])
+    reach = np.maximum(SMOOTHING * w, widths)
+    lower = np.maximum(w - reach, 0)
+    density = (energy_below(w + reach) - energy_below(lower)) / (w + reach - lower)
+    return np.sqrt(widths * (density + UNEXCITED / widths.sum()))

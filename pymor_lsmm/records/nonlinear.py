@@ -142,7 +142,7 @@ def _stepping(duration: float, step: float) -> dict[str, Any]:
 
 
 def _is_step_test(stretch: Stretch) -> bool:
-    return np.count_nonzero(np.diff(stretch.u).any(axis=0)) <= FEW_JUMPS
+    return int(np.diff(stretch.u).any(axis=0).sum()) <= FEW_JUMPS
 
 
 def _linear_fit(records: Sequence[Stretch], options: FitOptions) -> Identification:

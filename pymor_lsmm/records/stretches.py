@@ -146,7 +146,7 @@ def _parse_times(value: ArrayLike, name: str) -> np.ndarray:
 def _parse_outputs(value: ArrayLike, name: str) -> np.ndarray:
     """Real numbers, with NaN for those that are missing or masked."""
     try:
-        array = np.ma.asarray(value)
+        array: np.ma.MaskedArray = np.ma.asarray(value)
         missing = np.ma.getmaskarray(array) | np.isnan(array.data)
     except (TypeError, ValueError):
         return finite_array(value, name)  # This says what is wrong with it.

@@ -66,7 +66,7 @@ def _as_run(experiment: Experiment, lead_in: float, *, adrift: bool) -> tuple[Ru
         jumps = np.flatnonzero(np.diff(stretch.u).any(axis=0) & (np.diff(t) > 2 * just_before)) + 1
         added = t[jumps] - just_before
     if experiment.at_rest:
-        earlier = np.geomspace(lead_in, stretch.step, BLOCK - 1) if lead_in else []
+        earlier = np.geomspace(lead_in, stretch.step, BLOCK - 1) if lead_in else np.zeros(0)
         added = np.r_[added, t[0] - np.r_[earlier, just_before]]
     times = np.union1d(t, added)
     lines = Stretch(times, stretch._replace(t=t).input_at(times), np.zeros(0))

@@ -37,7 +37,7 @@ from pymor_lsmm.models.records import Records, are_records, refuse_bare_records
 from pymor_lsmm.process import obeys_disable_logging
 from pymor_lsmm.records.fit.identification import Delay
 from pymor_lsmm.records.reduce import RecordPlant
-from pymor_lsmm.records.stretches import Stretch, parse_records
+from pymor_lsmm.records.stretches import parse_records
 from pymor_lsmm.reductors.inputs import UnstatedFloat, generator_or_mu
 from pymor_lsmm.reductors.report import Report
 from pymor_lsmm.solvers.pool import check_pool
@@ -583,12 +583,6 @@ class LSMMReductor(BasicObject):
 def points_of(reductor: LSMMReductor) -> Points:
     """The points of `reductor`, with the moments that it has computed, for comparisons and plots."""
     return reductor._plant.points
-
-
-def stretches_of(reductor: LSMMReductor) -> list[Stretch]:
-    """The time records that `reductor` fits, in the form in which it does. The list is empty for any other source."""
-    plant = reductor._plant
-    return plant.stretches if isinstance(plant, RecordPlant) else []
 
 
 def _plant_for(fom: Any, generator: SignalGenerator | None, *, mu: MuLike, weights: Weights,

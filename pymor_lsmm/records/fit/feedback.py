@@ -44,7 +44,7 @@ def reaction_of(stretch: Stretch, errors: np.ndarray, number: int) -> Literal['l
     u, y, e = u[:, :, is_used], y[:, :, is_used], e[:, :, is_used]
 
     past_inputs = np.vstack([*u[:, :-1], np.ones(is_used.sum())])
-    past_errors = np.vstack(e[:, -1 - OUTPUT_LAGS:-1])
+    past_errors = np.concatenate(e[:, -1 - OUTPUT_LAGS:-1])
     of_inputs = Span(past_inputs)
     new_input = of_inputs.removed_from(u[number, -1])
     if new_input.std() < PREDICTABLE:

@@ -194,8 +194,8 @@ class Fit:
         for k, (stretch, known) in enumerate(zip(setup.stretches, setup.known, strict=True)):
             forcing = Forcing(stretch, setup.references[k], delays) if delays.any() else setup.undelayed[k]
             self._drives.append(_Drive.of(stretch, forcing, sections, at_rest=setup.at_rest[k]))
-            shared, own = self._terms(self._drives[k])
-            own = np.vstack([*own, setup.offset_terms[k]])
+            shared, of_state = self._terms(self._drives[k])
+            own = np.vstack([*of_state, setup.offset_terms[k]])
             self._shared_terms.append(_at(shared, known))
             self._own_spans.append(Span(_at(own, known)))
             self._targets.append(stretch.y.ravel()[known])

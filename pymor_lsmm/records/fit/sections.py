@@ -287,7 +287,7 @@ def _step_weights(pole: complex, lengths: Lengths) -> tuple[Any, Any, Any]:
     """The weights of x, of u and of the change of u in the exact step of x' = pole x + u under a linear input."""
     z = pole * lengths
     # phi2 = (exp(z) - 1 - z) / z^2 cancels for a small z, where its series takes over.
-    phi2 = 1 / 2 + z * (1 / 6 + z * (1 / 24 + z * (1 / 120 + z * (1 / 720 + z / 5040))))
+    phi2: Any = 1 / 2 + z * (1 / 6 + z * (1 / 24 + z * (1 / 120 + z * (1 / 720 + z / 5040))))
     if isinstance(z, np.ndarray):
         is_large = np.abs(z) > SMALL_STEP
         large = z[is_large]

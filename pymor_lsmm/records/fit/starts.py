@@ -73,7 +73,7 @@ def subspace_modes(setup: Setup, delays: np.ndarray, order: int) -> list[Mode]:
             parts = [u[:, horizon:], u[:, :horizon], y[:, :horizon], y[:, horizon:]]
             block = np.hstack([part.reshape(len(part), -1) for part in parts])
             rows.append(block - block.mean(axis=0))
-    triangle = np.linalg.qr(np.vstack(rows), mode='r')
+    triangle = np.asarray(np.linalg.qr(np.vstack(rows), mode='r'))
     past = slice(horizon * inputs, horizon * (2 * inputs + outputs))
     explained_by_past = triangle[past, past.stop:]
     observability = np.linalg.svd(explained_by_past, full_matrices=False)[2][:order].T
