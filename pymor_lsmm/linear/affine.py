@@ -10,6 +10,8 @@ other, and the last column of the reduced input matrix gives the reduced initial
 the steady state and the load vanishes. But no steady state need exist, as for an insulated body that is heated.
 """
 
+from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +24,7 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor_lsmm.algebra.rounding import HALF_DIGITS, HUGE, SQUARED
 from pymor_lsmm.aliases import MuLike
 from pymor_lsmm.errors import LSMMError, parse_mu
+from pymor_lsmm.linear.reference import SmallModel
 from pymor_lsmm.linear.response.adapters import affine_parts, time_options
 from pymor_lsmm.models.dynamics import PolynomialField
 from pymor_lsmm.models.polynomial import PolynomialOperator, polynomial_model
@@ -95,10 +98,11 @@ def _weight(shifts: np.ndarray, responses: np.ndarray) -> float:
 
 
 class AffineReduction(NamedTuple):
-    """The reduced `model`, and its state that stands for x_r."""
+    """The reduced `model`, its state that stands for x_r, and the reduced model of the extension behind it."""
 
     model: InstationaryModel
     center: np.ndarray
+    linear_rom: LTIModel
 
 
 def affine_model(extension: Extension, rom: LTIModel) -> AffineReduction:
@@ -121,15 +125,32 @@ def affine_model(extension: Extension, rom: LTIModel) -> AffineReduction:
         model = InstationaryModel(initial_data=output.source.from_numpy(start), operator=NumpyMatrixOperator(-F),
                                   rhs=VectorOperator(output.source.from_numpy(load)), output_functional=output,
                                   **options)
-        return AffineReduction(model, np.zeros(order))
+        return AffineReduction(model, np.zeros(order), rom)
 
     has_steady_state = np.abs(np.linalg.eigvals(F)).min() * rom.T > SQUARED
     if has_steady_state and not D.any():  # Measured from there, the dynamics are linear, and are stepped exactly.
         center = np.linalg.solve(F, load)
-        return AffineReduction(polynomial_model((F, G), linear_output(H, center), center + start, **options), center)
+        model = polynomial_model((F, G), linear_output(H, center), center + start, **options)
+        return AffineReduction(model, center, rom)
 
     exponents = np.eye(order + inputs + 1, order + inputs, dtype=int)  # The last monomial is the constant.
     field = PolynomialField(exponents, np.column_stack([F, G, load]), np.zeros(inputs),
                             rate=max(np.abs(F).max(), 1 / rom.T), radius=HUGE)
     output = linear_output(np.hstack([H, D]), np.zeros(order + inputs))
-    return AffineReduction(polynomial_model(field, output, start, **options), np.zeros(order))
+    return AffineReduction(polynomial_model(field, output, start, **options), np.zeros(order), rom)
+
+
+def gain_of_inputs(extension: Extension, rom: LTIModel, whole_gain: float | None) -> float | None:
+    """The largest gain of `rom` from the user's inputs alone, given that from all of them."""
+    if not extension.inputs:
+        return None
+    if whole_gain == np.inf:
+        return whole_gain
+    model = SmallModel.of(rom)
+    return replace(model, B=model.B[:, :extension.inputs], D=model.D[:, :extension.inputs]).largest_gain()
+
+
+def lift_affine_states(extension: Extension, center: np.ndarray, lift: Callable[[np.ndarray], VectorArray],
+                       states: np.ndarray) -> VectorArray:
+    """The full states for reduced ones in columns, from the `lift` of the extension's reduced states."""
+    return lift(states - center[:, None]) + extension.reference_state

@@ -1,6 +1,7 @@
 """Least squares moment matching for linear models."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
 
@@ -18,6 +19,14 @@ from pymor_lsmm.algebra.jordan import group_points
 from pymor_lsmm.aliases import LinearModel, MuLike, Weights
 from pymor_lsmm.errors import LSMMError, check_size, finite_array, positive_integer, positive_number, shaped_array, warn
 from pymor_lsmm.generators import SignalGenerator, point_indices
+from pymor_lsmm.linear.affine import (
+    AffineReduction,
+    Extension,
+    affine_model,
+    extended,
+    gain_of_inputs,
+    lift_affine_states,
+)
 from pymor_lsmm.linear.audit import warn_of_initial_state
 from pymor_lsmm.linear.building import parse_reduced_states
 from pymor_lsmm.linear.paper import bounds, constructions, family
@@ -84,6 +93,9 @@ class LSMMReductor(BasicObject):
     delay
         For time records, the dead time in seconds: one value, one for each input, or 'auto' to find them. The reduced
         model takes the delayed inputs, and `report.delay` holds the dead times.
+    affine
+        If `True`, the reduced model keeps the constant load and the initial state of `fom`, and is an
+        `InstationaryModel`. Both count as one further input, to which the report and the other members refer too.
 
     Attributes
     ----------
@@ -105,7 +117,7 @@ class LSMMReductor(BasicObject):
     def __init__(self, fom: LinearModel | Records | Sequence[Records], generator: SignalGenerator | MuLike = None, *,
                  mu: MuLike = None, weights: Weights = None,
                  band: tuple[float, float] | None = None, pool: WorkerPool | None = None,
-                 moment_tol: float = _MOMENT_TOL, delay: Delay = None) -> None:
+                 moment_tol: float = _MOMENT_TOL, delay: Delay = None, affine: bool = False) -> None:
         generator, mu = generator_or_mu(fom, generator, mu)
         self.fom = fom
         self.mu = mu
@@ -113,7 +125,13 @@ class LSMMReductor(BasicObject):
         self.pool = pool
         self.moment_tol = moment_tol
         self.delay = delay
+        self.affine = affine
         self.report: Report | None = None
+        self._extension = extended(fom, mu) if affine else None
+        self._affine_reductions: list[AffineReduction] = []
+        if self._extension is not None:
+            fom = self._extension.model
+            mu = None
         self._plant = _plant_for(fom, generator, mu=mu, weights=weights, band=band, pool=pool, moment_tol=moment_tol,
                                  delay=delay)
         # What the latest reduction has left: its points with their moments, and its map from reduced to full states.
@@ -161,7 +179,7 @@ class LSMMReductor(BasicObject):
     def reduce(self, r: int | None = None, tol: float | None = None, *, poles: Poles = 'optimal', stable: bool = True,
                fit_feedthrough: bool = False, exact: ArrayLike | None = None, passive: bool = False,
                max_gain: float | None = None, norm: Literal['h2', 'hinf'] = 'h2',
-               atol: float | None = None) -> LTIModel:
+               atol: float | None = None) -> LTIModel | InstationaryModel:
         """Return the real model with `r` states that minimizes the index.
 
         Parameters
@@ -195,7 +213,7 @@ class LSMMReductor(BasicObject):
         Returns
         -------
         rom
-            An `LTIModel`, which :attr:`report` then describes.
+            An `LTIModel`, or with `affine=True` an `InstationaryModel`. :attr:`report` then describes it.
 
         Examples
         --------
@@ -203,10 +221,14 @@ class LSMMReductor(BasicObject):
         >>> rom.order, rom.transfer_function.eval_tf(0).real.round(6)
         (3, array([[1.9375]]))
         """
+        if self.affine and (passive or max_gain is not None):
+            raise LSMMError('With affine=True, the load and the initial state are an input that is no port; drop '
+                            'passive= and max_gain=.')
         specification = _parse_specification(self._plant, r, tol=tol, atol=atol, poles=poles, norm=norm,
                                              stable=stable, fit_feedthrough=fit_feedthrough, exact=exact,
                                              passive=passive, max_gain=max_gain)
-        return self._publish(self._plant.reduce(specification))
+        rom = self._publish(self._plant.reduce(specification))
+        return rom if self._extension is None else self._publish_affine(self._extension, rom)
 
     def reconstruct(self, u: VectorArray) -> VectorArray:
         """Return Pi Q u, the full states that the states `u` of the latest reduced model stand for.
@@ -522,10 +544,20 @@ class LSMMReductor(BasicObject):
         P = solution.problem.matching.solve_P(solution.model.F, solution.model.G)
         self._make_report(solution.problem, P, iterations=solution.steps, stop=solution.stop,
                           unconstrained_misfit=solution.unconstrained, **figures)
-        if isinstance(self.fom, InstationaryModel) and not self.fom.dim_input:
+        if isinstance(self.fom, InstationaryModel) and not self.fom.dim_input and not self.affine:
             warn("The model's fixed right-hand side has become the reduced model's input; pass input=1 to its solve "
                  'and output.')
         return tagged(rom, *ports_of(self.fom))
+
+    def _publish_affine(self, extension: Extension, linear_rom: LTIModel) -> InstationaryModel:
+        """Turn the latest model, which is one of the `extension`, into one with a load and an initial state."""
+        assert self.report is not None
+        assert self._lift is not None
+        reduction = affine_model(extension, linear_rom)
+        self._affine_reductions.append(reduction)
+        self.report = replace(self.report, gain=gain_of_inputs(extension, linear_rom, self.report.gain))
+        self._lift = partial(lift_affine_states, extension, reduction.center, self._lift)
+        return reduction.model
 
     def _publish_member(self, rom: LTIModel, P: np.ndarray) -> LTIModel:
         """Make a member of one of the paper's families the latest model, and return it."""
@@ -557,6 +589,7 @@ class LSMMReductor(BasicObject):
 
     def _response_of(self, rom: LinearModel) -> Response:
         full = self._plant.points.response
+        rom = next((reduction.linear_rom for reduction in self._affine_reductions if reduction.model is rom), rom)
         return comparable_response(rom, full.D.shape, full.sampling_time, self.mu)
 
     def _steady_error_map(self, rom: LinearModel, *, assume_stable: bool, bounded: bool = True) -> np.ndarray:

@@ -77,7 +77,8 @@ class Factors:
                 self._factorize_sparse(run, length)
             return
         if not self._dense_inverses:
-            shape = (len(self.lengths), self.order, self.order)
+            count = len(self.lengths)
+            shape = (count, self.order, self.order)
             self._dense_inverses = [np.empty(shape), np.empty(shape, dtype=complex)]
         for inverses, shift in zip(self._dense_inverses, (REAL_SHIFT, COMPLEX_SHIFT), strict=True):
             inverses[runs] = _inverted(np.asarray(self._shifted(runs, shift / lengths)))
