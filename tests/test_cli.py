@@ -99,6 +99,33 @@ def test_several_records_without_times_are_fitted_together(capsys):
     assert load_model('rom.mat').poles() == pytest.approx([-2], rel=0.02)
 
 
+def write_record(name, t, u, y):
+    np.savetxt(name, np.c_[t, u, y], delimiter=',', header='time (s),u,y')
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize('delay', ['auto', '3'])
+def test_a_step_test_gives_its_lag_its_dead_time_and_its_operating_point(capsys, delay):
+    t = np.arange(120) / 2
+    y = 21 + 35 * (1 - np.exp(-(t - 3).clip(0) / 8))
+    write_record('step.csv', t, np.full(120, 50), np.where(t == 20, np.nan, y))
+    assert main(shlex.split('reduce step.csv --order 1')) == 1
+    assert '--rest' in capsys.readouterr().err
+    assert main(shlex.split(f'reduce step.csv --order 1 --rest 0 --delay {delay} --output rom.mat --plot rom.png')) == 0
+    rom = load_model('rom.mat')
+    assert delay_of(rom) == pytest.approx([3], rel=1e-3)
+    assert outputs_from_rest(rom, t, np.full((1, 120), 50), hold=False)[0] == pytest.approx(y, rel=1e-3)
+
+
+@pytest.mark.slow
+def test_an_integrator_under_a_held_input():
+    t = np.arange(200) / 5
+    u = np.r_[np.zeros(5), np.repeat(np.random.default_rng(0).choice([-1.0, 1], 65), 3)]
+    write_record('axis.csv', t, u, simulate(modal_model([0, -3]), t, u, hold=True)[0])
+    assert main(shlex.split('reduce axis.csv --order 2 --hold --unstable --output rom.mat')) == 0
+    assert np.sort(load_model('rom.mat').poles().real) == pytest.approx([-3, 0], abs=1e-4)
+
+
 @pytest.mark.parametrize('hold', [False, True])
 def test_the_plotted_outputs_have_the_delay_and_the_operating_point_of_the_model(hold):
     """The input is 1 above its operating point from the start, and jumps by 2 more at the repeated time 11."""
@@ -140,7 +167,7 @@ def test_compare(capsys):
     ('reduce model.mat --order 2 --output rom.txt', 1, '.mat'), ('reduce model.mat --order 2 --plot a.gif', 1, '.png'),
     ('reduce model.mat --order 2 --band 3 1', 1, 'low < high'), ('reduce model.mat --poles fast', 1, 'dominant'),
     ('reduce model.mat --order 2 --output rom.c', 1, '--step'), ('reduce model.mat --order 2 --step 1', 1, 'rom.c'),
-    ('reduce model.mat link.mat --order 2', 1, 'Only time records'),
+    ('reduce model.mat link.mat --order 2', 1, 'Only time records'), ('reduce model.mat --order 2 --hold', 1, 'drop'),
     ('reduce model.mat --order two', 2, 'two'), ('shrink model.mat', 2, 'shrink')])
 def test_errors_take_one_line_and_change_no_file(capsys, command, status, message):
     Path('link.mat').symlink_to('model.mat')

@@ -40,6 +40,13 @@ FLAGS = {
     "weights='relative'": '--relative',
     'use NonlinearLSMMReductor': 'pass --nonlinear',
     'step=': '--step',
+    'Records(t, u, y, hold=True)': '--hold',
+    'hold=True': '--hold',
+    'Records(t, u, y, rest=...)': '--rest',
+    'Records(..., rest=...)': '--rest',
+    'rest=': '--rest ',
+    "delay='auto'": '--delay auto',
+    'delay=': '--delay',
 }
 """How the arguments that the library's messages name are spelt on the command line."""
 

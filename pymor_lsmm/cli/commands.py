@@ -51,7 +51,8 @@ def reduce(model: Path, /, *more_records: Path, order: int | None = None, tol: f
            unstable: bool = False, fit_feedthrough: bool = False, passive: bool = False, max_gain: float | None = None,
            norm: Literal['h2', 'hinf'] = 'h2', atol: float | None = None,
            exact: Annotated[list[str] | None, Several] = None, plot: Path | None = None, keep_structure: bool = False,
-           nonlinear: bool = False, source: Source | None = None) -> None:
+           nonlinear: bool = False, hold: bool = False, rest: Annotated[list[float] | None, Several] = None,
+           delay: Annotated[list[str] | None, Several] = None, source: Source | None = None) -> None:
     """Reduce a linear model, or fit a frequency response or a time record.
 
     Parameters
@@ -71,7 +72,7 @@ def reduce(model: Path, /, *more_records: Path, order: int | None = None, tol: f
     poles
         optimal (the default), dominant, or a list such as -1 -2+3j -2-3j.
     unstable
-        Keep the model's unstable poles, or with --frequencies allow any.
+        Keep the model's unstable poles, or with --frequencies allow any. For time records, allow integrators.
     fit_feedthrough
         Fit D too, as measured responses usually need.
     passive
@@ -90,6 +91,12 @@ def reduce(model: Path, /, *more_records: Path, order: int | None = None, tol: f
         Give a second-order or port-Hamiltonian model for one. --order then counts as its own order does.
     nonlinear
         Fit polynomial dynamics to a time record.
+    hold
+        In the time records, each sample of an input stays until the next, as from a digital controller.
+    rest
+        The inputs under which the system was at rest before each time record began.
+    delay
+        The dead time of time records in seconds: one, one for each input, or auto.
     """
     source = source or Source()
     paths = [model, *more_records]
@@ -99,18 +106,23 @@ def reduce(model: Path, /, *more_records: Path, order: int | None = None, tol: f
     if order is None and tol is None and atol is None and isinstance(request.poles, str):
         raise LSMMError('Give --order or --tol.')
     fom = source.load(paths)
+    if isinstance(fom, list):
+        fom = [record._replace(hold=hold, rest=rest) for record in fom]
+    elif hold or rest or delay:
+        raise LSMMError('--hold, --rest and --delay describe time records; drop them.')
     options = source.point_options()
-    _check_step(output, step, fom)
+    dead_times = _parse_delay(delay)
+    _check_c_options(output, step, fom, has_delay=dead_times is not None or delay_of(fom) is not None)
 
     reductor: LSMMReductor | StructuredLSMMReductor | NonlinearLSMMReductor
     if nonlinear:
-        reductor = _nonlinear_reductor(fom, options, request, keep_structure)
-        rom = reductor.reduce(order, tol=tol)
+        reductor = _nonlinear_reductor(fom, options, request, has_linear_flags=keep_structure or bool(delay))
+        rom = reductor.reduce(order, tol=tol, stable=request.stable)
     elif keep_structure:
         reductor = _structured_reductor(fom, options, request)
         rom = reductor.reduce(order, tol=tol)
     else:
-        reductor = LSMMReductor(fom, **options)
+        reductor = LSMMReductor(fom, **options, delay=dead_times)
         rom = reductor.reduce(order, tol=tol, **_for_kind_of_network(request, fom)._asdict())
 
     summary = f'{", ".join(path.name for path in paths)}: {_size(fom)}, {rom.dim_input} in, {rom.dim_output} out'
@@ -187,8 +199,10 @@ def _check_outputs(paths: Sequence[Path], plot: Path | None, output: Path | None
             raise LSMMError(f'{target} is the input, which is never overwritten; choose another name.')
 
 
-def _check_step(output: Path | None, step: float | None, fom: Fitted) -> None:
+def _check_c_options(output: Path | None, step: float | None, fom: Fitted, has_delay: bool) -> None:
     writes_c = output is not None and 'step' in writer_for(output).options
+    if writes_c and has_delay:
+        raise LSMMError('C code cannot hold a dead time; write a .mat file or a netlist.')
     if step is not None:
         positive_number(step, '--step')
         if not writes_c:
@@ -212,6 +226,17 @@ def _parse_points(words: list[str] | None) -> tuple[complex, ...]:
     return _complex_numbers(words or [], '--exact', expected='numbers like 0 50j')
 
 
+def _parse_delay(words: list[str] | None) -> Literal['auto'] | list[float] | None:
+    if not words:
+        return None
+    if words == ['auto']:
+        return 'auto'
+    try:
+        return [float(word) for word in words]
+    except ValueError as error:
+        raise LSMMError(f'--delay {" ".join(words)} is not understood; give auto, or numbers of seconds.') from error
+
+
 def _complex_numbers(words: list[str], flag: str, expected: str) -> tuple[complex, ...]:
     """They may be separated by commas too, and have an i for the j."""
     parts = ','.join(words).replace('i', 'j').split(',')
@@ -229,10 +254,10 @@ def _for_kind_of_network(request: LinearRequest, fom: Fitted) -> LinearRequest:
     return request
 
 
-def _nonlinear_reductor(fom: Fitted, options: PointOptions, request: LinearRequest, keep_structure: bool,
+def _nonlinear_reductor(fom: Fitted, options: PointOptions, request: LinearRequest, has_linear_flags: bool,
                         ) -> NonlinearLSMMReductor:
-    if request != LinearRequest() or keep_structure or any(options.values()):
-        raise LSMMError('--nonlinear takes only an order and a tolerance; drop the other options.')
+    if request != LinearRequest(stable=request.stable) or has_linear_flags or any(options.values()):
+        raise LSMMError('--nonlinear takes only --order, --tol, --hold, --rest and --unstable; drop the other options.')
     if not isinstance(fom, list):
         raise LSMMError('--nonlinear needs a time record; drop it.')
     return NonlinearLSMMReductor(fom)
