@@ -56,7 +56,8 @@ class Extension(NamedTuple):
 
 def extended(fom: object, mu: MuLike) -> Extension:
     """Turn the initial state and the constant load of `fom` into a further input."""
-    if not isinstance(fom, LTIModel | InstationaryModel) or fom.T is None or getattr(fom, 'sampling_time', 0):
+    is_discrete = isinstance(fom, LTIModel) and fom.sampling_time > 0
+    if not isinstance(fom, LTIModel | InstationaryModel) or fom.T is None or is_discrete:
         raise LSMMError('affine=True needs a linear InstationaryModel, or an LTIModel in continuous time with T and '
                         'initial_data; drop it for any other model.')
     A, B, C, D, E, start, load = affine_parts(fom, parse_mu(fom, mu))
