@@ -33,7 +33,7 @@ _PARAMETER_NAMES = ('parameter_names', 'parameter_sizes', 'parameter_range')
 
 NAMES = ('lsmm_format', 'F', 'G', 'exponents', 'coefficients', 'state_offset', 'output_offset', 'initial_state', 'T',
          'time_steps', 'num_values', 'time_stepper', 'dynamics_exponents', 'dynamics_coefficients', 'input_offset',
-         'wall_rate', 'wall_radius', 'integrator_range', *_PARAMETER_NAMES)
+         'wall_rate', 'wall_radius', 'integrator_range', 'input_range', *_PARAMETER_NAMES)
 """The variables of all versions."""
 
 _STEPPERS = (ImplicitEulerTimeStepper, ImplicitMidpointTimeStepper, ExplicitEulerTimeStepper)
@@ -83,6 +83,8 @@ def _field_variables(field: PolynomialField) -> dict[str, object]:
         'wall_rate': float(field.rate),
         'wall_radius': float(field.radius),
     }
+    if field.input_range is not None:
+        variables['input_range'] = field.input_range
     if field.integrator_range.size:
         variables |= {'lsmm_format': float(INTEGRATORS), 'integrator_range': field.integrator_range}
     return variables
@@ -171,12 +173,15 @@ def _field_from(stored: Variables, version: float) -> PolynomialField:
     if integrator_range.shape[1:] != (2,) or len(integrator_range) > order:
         raise LSMMError(f'integrator_range has shape {integrator_range.shape}; it must have two columns and at most '
                         f'{order} rows.')
+    input_range = _matrix(stored, 'input_range') if 'input_range' in stored else None
+    if input_range is not None and (input_range.shape[1:] != (2,) or len(input_range) > inputs):
+        raise LSMMError(f'input_range has shape {input_range.shape}; it must have one row (low, high) to an input.')
     return PolynomialField(exponents=_exponents(stored, 'dynamics_exponents', (terms, order + inputs)),
                            coefficients=_shaped(stored, 'dynamics_coefficients', (order, terms)),
                            input_offset=_shaped(stored, 'input_offset', (inputs,)),
                            rate=positive_number(_scalar(stored, 'wall_rate'), 'wall_rate'),
                            radius=positive_number(_scalar(stored, 'wall_radius'), 'wall_radius'),
-                           integrator_range=integrator_range)
+                           integrator_range=integrator_range, input_range=input_range)
 
 
 def _output_from(stored: Variables, order: int, input_offset: np.ndarray) -> PolynomialOperator:

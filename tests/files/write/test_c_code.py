@@ -13,7 +13,7 @@ from polynomial_models import CASES, cart, error_of, model_of, parametric, ringi
 from pymor.algorithms.timestepping import ImplicitEulerTimeStepper
 from pymor.models.iosys import LTIModel, SecondOrderModel
 
-from pymor_lsmm import LSMMError, save_model
+from pymor_lsmm import LSMMError, load_model, save_model
 from pymor_lsmm.models.operating_point import with_delay, with_operating_point
 from pymor_lsmm.models.polynomial import PolynomialOperator, polynomial_model
 
@@ -69,7 +69,8 @@ def test_a_step_that_is_a_trillion_time_constants_long_is_stable(tmp_path):
 
 
 def test_the_range_is_stated_and_checked_and_bad_inputs_leave_the_state_alone(tmp_path):
-    code = Compiled(tmp_path, cart().rom)
+    save_model(tmp_path / 'cart.mat', cart().rom)
+    code = Compiled(tmp_path, load_model(tmp_path / 'cart.mat'))
     assert 'from -4 to 4: the input u[0]' in code.header
     assert [code.call('in_range', u) for u in (4, 4.1, np.nan)] == [1, 0, 0]
     assert code.call('step', np.nan) == 2
