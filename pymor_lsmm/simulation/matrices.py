@@ -35,8 +35,8 @@ def state_space_matrices(model: LTIModel | SecondOrderModel) -> StateSpaceMatric
     given = {name: finite_array(matrix, name) for name, matrix in matrices if matrix is not None}
     dynamics = explicit_dynamics(given['A'], given['B'], given.get('E'))
     if dynamics is None:
-        raise LSMMError('The matrix E is singular, and the algebraic equations do not fix the algebraic states; reduce '
-                        'the model with LSMMReductor first.')
+        raise LSMMError('The model has a singular E, and its algebraic equations do not fix its algebraic states; '
+                        'reduce it with LSMMReductor first.')
     C = given['C']
     D = given.get('D', 0) + C @ dynamics.from_input
     start = model.solution_space.zeros() if model.initial_data is None else model.initial_data.as_range_array()

@@ -25,18 +25,17 @@ from pymor.models.basic import InstationaryModel
 from pymor.models.iosys import LTIModel, SecondOrderModel
 from slycot import mb03rd
 
-from pymor_lsmm.algebra.dense import balance, equilibrate
-from pymor_lsmm.algebra.rounding import CHAINED, HUGE, ROUNDING
-from pymor_lsmm.errors import LSMMError, finite_array
+from pymor_lsmm.algebra.dense import balance
+from pymor_lsmm.algebra.rounding import HUGE, ROUNDING
+from pymor_lsmm.errors import LSMMError
 from pymor_lsmm.files.storage import atomic_file
 from pymor_lsmm.models.dynamics import WALL, PolynomialField
 from pymor_lsmm.models.networks import format_reference, requested_ports
 from pymor_lsmm.models.operating_point import delay_of, operating_point_of
 from pymor_lsmm.models.polynomial import polynomial_parts, without_box
+from pymor_lsmm.simulation.matrices import state_space_matrices
 
 SUFFIXES = '.cir', '.ckt', '.inc', '.lib', '.mod', '.net', '.sp', '.spi', '.spice', '.sub', '.subckt'
-
-MAX_ORDER = 2000
 
 MAX_NAME_LENGTH = 60
 
@@ -177,21 +176,11 @@ def _explicit_realization(model: LTIModel | SecondOrderModel) -> Realization:
     if model.sampling_time:
         raise LSMMError('A model in discrete time has no netlist; fit one in continuous time to its response, or save '
                         'it as .mat.')
-    if model.order > MAX_ORDER:
-        raise LSMMError(f'A netlist is limited to {MAX_ORDER} states; reduce the model first.')
-    first_order = model.to_lti() if isinstance(model, SecondOrderModel) else model
-    A, B, C, D, E = first_order.to_abcde_matrices('dense')
-    A = finite_array(A, 'A')
-    B = finite_array(B, 'B')
-    C = finite_array(C, 'C')
-    D = np.zeros((len(C), B.shape[1])) if D is None else finite_array(D, 'D')
-    if E is None:
-        return Realization(A, B, C, D)
-    E = finite_array(E, 'E')
-    left, right = equilibrate(np.abs(E))
-    if np.linalg.cond(left[:, None] * E * right) > 1 / CHAINED:
+    A, B, C, D, _ = state_space_matrices(model)
+    states = 2 * model.order if isinstance(model, SecondOrderModel) else model.order
+    if len(A) < states:
         raise LSMMError('A model with a singular E has no netlist; reduce it with LSMMReductor first.')
-    return Realization(np.linalg.solve(E, A), np.linalg.solve(E, B), C, D)
+    return Realization(A, B, C, D)
 
 
 def _has_integrator(A: np.ndarray) -> bool:
