@@ -20,7 +20,7 @@ from pymor_lsmm.linear.points.options import PointOptions
 from pymor_lsmm.linear.poles import Poles
 from pymor_lsmm.linear.response.adapters import response_of
 from pymor_lsmm.models.networks import ports_of
-from pymor_lsmm.models.operating_point import delay_of, operating_point_of, with_delay, with_operating_point
+from pymor_lsmm.models.operating_point import delay_of, with_delay_and_operating_point_of
 from pymor_lsmm.models.samples import Samples
 from pymor_lsmm.reductors.linear import LSMMReductor
 from pymor_lsmm.reductors.nonlinear import NonlinearLSMMReductor
@@ -285,12 +285,7 @@ def _size(fom: Fitted) -> str:
 def _save(path: Path, rom: Model, fom: Fitted, step: float | None) -> None:
     """Write the reduced model with the ports, the delay and the operating point of the full one."""
     if isinstance(rom, LTIModel):
-        delay = delay_of(fom)
-        if delay is not None:
-            rom = with_delay(rom, delay)
-        operating_point = operating_point_of(fom)
-        if operating_point is not None:
-            rom = with_operating_point(rom, *operating_point)
+        rom = with_delay_and_operating_point_of(fom, rom)
     kind, reference = ports_of(fom)
     options: dict[str, Any] = {'ports': kind, 'reference': reference, 'step': step}
     save_model(path, rom, **{name: options[name] for name in writer_for(path).options})

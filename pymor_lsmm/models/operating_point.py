@@ -50,3 +50,14 @@ def operating_point_of(model: object) -> tuple[np.ndarray, np.ndarray] | None:
         return None
     u0, y0 = point
     return u0.copy(), y0.copy()
+
+
+def with_delay_and_operating_point_of(source: object, model: LTIModel) -> LTIModel:
+    """`model`, with the delay and the operating point that `source` carries, if any."""
+    delay = delay_of(source)
+    if delay is not None:
+        model = with_delay(model, delay)
+    operating_point = operating_point_of(source)
+    if operating_point is not None:
+        model = with_operating_point(model, *operating_point)
+    return model

@@ -42,6 +42,7 @@ from pymor_lsmm.linear.response.responses import MOMENT_TOL, Response
 from pymor_lsmm.linear.response.system import System
 from pymor_lsmm.linear.unstable import Split
 from pymor_lsmm.models.networks import ports_of, tagged
+from pymor_lsmm.models.operating_point import with_delay_and_operating_point_of
 from pymor_lsmm.models.records import Records, are_records, refuse_bare_records
 from pymor_lsmm.process import obeys_disable_logging
 from pymor_lsmm.records.fit.identification import Delay
@@ -547,7 +548,7 @@ class LSMMReductor(BasicObject):
         if isinstance(self.fom, InstationaryModel) and not self.fom.dim_input and not self.affine:
             warn("The model's fixed right-hand side has become the reduced model's input; pass input=1 to its solve "
                  'and output.')
-        return tagged(rom, *ports_of(self.fom))
+        return tagged(with_delay_and_operating_point_of(self.fom, rom), *ports_of(self.fom))
 
     def _publish_affine(self, extension: Extension, linear_rom: LTIModel) -> InstationaryModel:
         """Turn the latest model, which is one of the `extension`, into one with a load and an initial state."""

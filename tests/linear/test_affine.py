@@ -12,6 +12,7 @@ from pymor.discretizers.builtin import discretize_instationary_cg
 from pymor.models.iosys import LTIModel
 
 from pymor_lsmm import LSMMError, LSMMReductor, LSMMWarning, SignalGenerator, load_model, save_model, simulate
+from pymor_lsmm.models.operating_point import delay_of, operating_point_of, with_delay, with_operating_point
 
 MU = {'k': 0.1}
 WAVE = '[sin(10 * t[0])]'
@@ -95,3 +96,8 @@ def test_what_has_no_load_and_no_state_or_no_ports_is_refused():
         LSMMReductor(bar(), mu=MU, affine=True).reduce(2, passive=True)
     with pytest.raises(LSMMError, match='NonlinearLSMMReductor'):
         LSMMReductor(bar(source='input[0]**2 + x[0]'), mu=MU, affine=True)
+
+
+def test_a_reduced_model_keeps_the_delay_and_the_operating_point_of_the_full_one():
+    rom = LSMMReductor(with_operating_point(with_delay(random_model(6), [2]), [3], [4])).reduce(2)
+    assert (delay_of(rom), *operating_point_of(rom)) == (2, 3, 4)
