@@ -56,9 +56,9 @@ def test_plots_draw_on_given_axes(table):
     assert table.plot_orders('h2', ax=axes[3]) is axes[3]
     curves = [{line.get_label(): line.get_data() for line in ax.lines} for ax in axes]
     assert np.allclose(curves[0]['points'][0], np.geomspace(0.1, 30, 40))
-    w, error = curves[2]['bt']
+    w, error = curves[2]['balanced truncation']
     assert np.allclose(error[::50], np.abs(response(random_model(14) - table.rows[2].rom, 1j * w[::50])).ravel())
-    assert list(curves[3]['optimal'][1]) == [table.rows[0].h2, table.rows[6].h2]
+    assert list(curves[3]['LSMM'][1]) == [table.rows[0].h2, table.rows[6].h2]
     plt.close(figure)
     for draw in (lambda: table.plot_error(5), lambda: table.plot_bode(channel=(1, 0)), lambda: table.plot_orders('x')):
         with pytest.raises(LSMMError, match='choose from|channel must'):
