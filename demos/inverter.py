@@ -1,82 +1,129 @@
-"""The paper's inverter chain with both parameter sets: its figures beside ours, and its plot redrawn."""
+"""The paper's inverter chain with both parameter sets: the paper's figures and plot, and the fits beside them."""
 
 import argparse
 import time
-from pathlib import Path
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from pictures import add_picture_options, save_picture
 from pymor.core.logger import set_log_levels
 from pymor.models.basic import InstationaryModel
-from pymor.parameters.base import Mu
-from scipy.integrate import solve_ivp
 
-from pymor_lsmm import NonlinearLSMMReductor, SignalGenerator
+from pymor_lsmm import NonlinearLSMMReductor, SignalGenerator, simulate
 from pymor_lsmm.models.examples import inverter_chain
 
+ORDER = 4
 GENERATOR = SignalGenerator.from_frequencies([1, 2, 3, 4, 5])
-START, PERIOD, WINDOW = GENERATOR.L[0], np.linspace(0, 2 * np.pi, 200, endpoint=False), np.linspace(0, 20, 500)
-PAPER = {'series, degree 1': '4.94e-10', 'series, degree 3': '3.77e-10'}
+OMEGA0 = GENERATOR.L[0]
+"""The initial state of the generator that gives the paper's input."""
+
+PERIOD = np.linspace(0, 2 * np.pi, 200, endpoint=False)
+WINDOW = np.linspace(0, 20, 500)
 
 
-def rms(values: np.ndarray) -> float:
+@dataclass(frozen=True)
+class Method:
+    """One way to reduce the chain. `paper` is the error that the paper prints, if the method is one of its own."""
+
+    name: str
+    options: dict
+    style: dict
+    on_band: bool = False
+    paper: str = ''
+
+
+METHODS = [
+    Method('series, degree 1', {'degree': 1, 'poles': 'dominant'}, {'color': 'C2', 'linestyle': ':'}, paper='4.94e-10'),
+    Method('series, degree 3', {'degree': 3, 'poles': 'dominant'}, {'color': 'C3', 'linestyle': '-.'},
+           paper='3.77e-10'),
+    Method('fit to the generator', {'degree': 3, 'radius': 1}, {'color': 'C1', 'linestyle': '--'}),
+    Method('fit on the band', {'samples': 16, 'dynamics_degree': 3}, {'color': 'C0', 'linewidth': 2.2, 'zorder': 1.5},
+           on_band=True),
+]
+
+
+def rms(values: np.ndarray | list[np.ndarray]) -> float:
     return float(np.sqrt(np.mean(np.square(values))))
 
 
+def papers_input(t: float) -> np.ndarray:
+    return GENERATOR.L @ GENERATOR.trajectory(OMEGA0, [t])[:, 0]
+
+
 def from_rest(model: InstationaryModel) -> np.ndarray:
-    """The output on the paper's input. The states span many decades, so the tolerance is purely relative."""
-    def rate(t: float, x: np.ndarray) -> np.ndarray:
-        mu = Mu(input=GENERATOR.L @ GENERATOR.trajectory(START, [t])[:, 0])
-        return (model.rhs.as_vector(mu) - model.operator.apply(space.from_numpy(x[:, None]), mu)).to_numpy()[:, 0]
-
-    space = model.solution_space
-    states = solve_ivp(rate, WINDOW[[0, -1]], np.zeros(model.order), 'DOP853', WINDOW, rtol=1e-8, atol=1e-22).y
-    return model.output_functional.apply(space.from_numpy(states)).to_numpy()[0]
+    """The output over `WINDOW`, under the paper's input."""
+    return simulate(model, WINDOW, papers_input)[0]
 
 
-def study(parameters: str, axes: np.ndarray, signals: int) -> None:
+def study(parameters: str, axes: Sequence[Axes], signals: int) -> None:
+    """Print the errors of all methods for one parameter set, and draw their outputs and errors on three `axes`."""
     fom = inverter_chain(parameters=parameters)
     reductor = NonlinearLSMMReductor(fom, GENERATOR)
-    steady, full = reductor.steady_state(START, PERIOD), from_rest(fom)
-    fresh = np.random.default_rng(1).normal(size=(signals, GENERATOR.dim))
-    fresh /= np.linalg.norm(fresh, axis=1, keepdims=True)
-    print(f"\nparameters='{parameters}', order 4: the output has the r.m.s. value {rms(steady):.3e} in steady state")
-    print(f'{"r.m.s. error":<18}{"steady state":>14}{"fresh signals":>15}{"20 s from rest":>16}{"paper":>10}'
+    # The band holds the generator's frequencies, and the range holds its signals for all |omega(0)| <= 1.
+    band_reductor = NonlinearLSMMReductor(fom, band=(0, 5), input_range=(-1, 1))
+    fresh_states = np.random.default_rng(1).normal(size=(signals, GENERATOR.dim))
+    fresh_states /= np.linalg.norm(fresh_states, axis=1, keepdims=True)
+    full_from_rest = from_rest(fom)
+
+    # The printed chain takes minutes to settle, so its plots show the steady state.
+    shows_steady_state = parameters == 'printed'
+    shown = reductor.steady_state(OMEGA0, WINDOW)[0] if shows_steady_state else full_from_rest
+    series_axes, fit_axes, error_axes = axes
+    for ax in (series_axes, fit_axes):
+        ax.plot(WINDOW, shown, color='0.78', linewidth=5, zorder=1, label='full model')
+
+    size = rms(reductor.steady_state(OMEGA0, PERIOD))
+    print(f"\nparameters='{parameters}', order {ORDER}: the output has the r.m.s. value {size:.3e} in steady state")
+    print(f'{"r.m.s. error":<22}{"steady state":>14}{"fresh signals":>15}{"20 s from rest":>16}{"paper":>10}'
           f'{"seconds":>9}')
-    slow = parameters == 'printed'  # This chain takes minutes to settle, so its plot shows the steady state.
-    shown = reductor.steady_state(START, WINDOW)[0] if slow else full
-    axes[0].plot(WINDOW, shown, color='0.7', linewidth=3, label='full model')
-    recipes = {'series, degree 1': {'degree': 1, 'poles': 'dominant'},
-               'series, degree 3': {'degree': 3, 'poles': 'dominant'}, 'fit, degree 3': {'degree': 3, 'radius': 1}}
-    for (name, options), line in zip(recipes.items(), (':', '--', '-'), strict=True):
-        begun = time.perf_counter()
-        rom = reductor.reduce(4, **options)
-        seconds, output = time.perf_counter() - begun, from_rest(rom)
-        errors = [reductor.steady_state_error(rom, start, PERIOD) for start in (START, *fresh)]
-        print(f'{name:<18}{rms(errors[0]):>14.6e}{rms(errors[1:]):>15.3e}{rms(full - output):>16.3e}'
-              f'{PAPER.get(name, "") if parameters == "figure" else "":>10}{seconds:>9.1f}')
-        error = reductor.steady_state_error(rom, START, WINDOW)[0] if slow else full - output
-        axes[0].plot(WINDOW, shown - error, line, linewidth=1.2, label=name)
-        axes[1].plot(WINDOW, np.abs(error), line, linewidth=1.2)
-    axes[0].set(ylabel='output', title=f"parameters='{parameters}', {'in steady state' if slow else 'from rest'}")
-    axes[1].set(xlabel='time (s)', ylabel='absolute error')
+    for method in METHODS:
+        start = time.perf_counter()
+        rom = (band_reductor if method.on_band else reductor).reduce(ORDER, **method.options)
+        seconds = time.perf_counter() - start
+
+        steady_error = reductor.steady_state_error(rom, OMEGA0, PERIOD)
+        fresh_errors = [reductor.steady_state_error(rom, omega0, PERIOD) for omega0 in fresh_states]
+        error_from_rest = full_from_rest - from_rest(rom)
+        paper = method.paper if parameters == 'figure' else ''
+        print(f'{method.name:<22}{rms(steady_error):>14.6e}{rms(fresh_errors):>15.3e}{rms(error_from_rest):>16.3e}'
+              f'{paper:>10}{seconds:>9.1f}')
+
+        error = reductor.steady_state_error(rom, OMEGA0, WINDOW)[0] if shows_steady_state else error_from_rest
+        output_axes = series_axes if method.paper else fit_axes
+        output_axes.plot(WINDOW, shown - error, **method.style)
+        error_axes.semilogy(WINDOW, np.abs(error), label=method.name, **method.style)
+
+    situation = 'in steady state' if shows_steady_state else 'from rest'
+    source = 'figure' if parameters == 'figure' else 'text'
+    series_axes.set(ylabel='output', title=f"Parameters of the paper's {source}, {situation}\nThe paper's series")
+    fit_axes.set(ylabel='output', title='The fits of this package')
+    error_axes.set(xlabel='time (s)', ylabel='absolute error', ylim=(1e-5 * size, None))
+    for ax in axes:
+        ax.grid(alpha=0.3)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument('--folder', type=Path, default=Path(), help='for the picture')
     parser.add_argument('--signals', type=int, default=40, help='fresh initial conditions on the unit sphere')
     parser.add_argument('--parameters', nargs='+', choices=['figure', 'printed'], default=['figure', 'printed'])
+    add_picture_options(parser)
     arguments = parser.parse_args()
     set_log_levels({'pymor': 'WARNING', 'pymor_lsmm': 'WARNING'})
-    figure = Figure(figsize=(12, 6), layout='constrained')
-    axes = figure.subplots(2, 2, sharex=True)
-    for parameters, column in zip(arguments.parameters, axes.T, strict=False):
+
+    columns = len(arguments.parameters)
+    figure = Figure(figsize=(3 + 5 * columns, 8.5), layout='constrained')
+    axes = figure.subplots(3, columns, sharex=True, squeeze=False)
+    for parameters, column in zip(arguments.parameters, axes.T, strict=True):
         study(parameters, column, arguments.signals)
-    print('The printed chain passes only a constant that its cubic terms rectify. Four linear states miss it.')
-    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc='outside upper center', ncols=4)
-    figure.savefig(arguments.folder / 'inverter.png', dpi=110)
-    print(f'\nWrote {arguments.folder / "inverter.png"}')
+    if 'printed' in arguments.parameters:
+        print('The printed chain passes only a constant that its cubic terms rectify. No method here reproduces it.')
+
+    full_model_line = axes[0, 0].lines[0]
+    figure.legend(handles=[full_model_line, *axes[2, 0].lines], loc='outside lower center', ncols=5, fontsize='small')
+    save_picture(figure, 'inverter', arguments)
 
 
 if __name__ == '__main__':

@@ -1,10 +1,10 @@
 """A chain of masses reduced to a second-order model, beside second-order balanced truncation."""
 
 import argparse
-from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
+from pictures import add_picture_options, save_picture
 from pymor.core.logger import set_log_levels
 from pymor.models.iosys import SecondOrderModel
 
@@ -13,23 +13,39 @@ from pymor_lsmm import compare
 
 def chain(n: int = 40) -> SecondOrderModel:
     """Unit masses and springs with a dashpot at every tenth mass, driven and measured at the third."""
-    K, load = 2 * np.eye(n) - np.eye(n, k=1) - np.eye(n, k=-1), np.eye(n, 1, -2)
-    return SecondOrderModel.from_matrices(np.eye(n), 0.2 * K + np.diag(0.3 * (np.arange(n) % 10 == 9)), K, load, load.T)
+    mass = np.eye(n)
+    stiffness = 2 * np.eye(n) - np.eye(n, k=1) - np.eye(n, k=-1)
+    dashpots = np.zeros(n)
+    dashpots[9::10] = 0.3
+    damping = 0.2 * stiffness + np.diag(dashpots)
+    load = np.zeros((n, 1))
+    load[2] = 1
+    return SecondOrderModel.from_matrices(mass, damping, stiffness, load, load.T)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument('--orders', nargs='+', type=int, default=[2, 4, 6, 8, 10])
-    parser.add_argument('--folder', type=Path, default=Path(), help='for the picture')
+    add_picture_options(parser)
     arguments = parser.parse_args()
     set_log_levels({'pymor': 'ERROR', 'pymor_lsmm': 'ERROR'})
+
     table = compare(chain(), orders=arguments.orders, methods=['structured', 'sobtp', 'sobtv'])
     print(table)
+
     figure = Figure(figsize=(10, 3.8), layout='constrained')
     left, right = figure.subplots(1, 2)
     table.plot_error(ax=left)
     table.plot_orders(ax=right)
-    figure.savefig(arguments.folder / 'structured.png', dpi=90)
+    right.set_title('Error at each order')
+    # One legend serves both plots.
+    entries = {}
+    for ax in (left, right):
+        handles, labels = ax.get_legend_handles_labels()
+        entries.update(zip(labels, handles, strict=True))
+        ax.get_legend().remove()
+    figure.legend(entries.values(), entries.keys(), loc='outside lower center', ncols=5, handlelength=3.5)
+    save_picture(figure, 'structured', arguments)
 
 
 if __name__ == '__main__':
