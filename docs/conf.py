@@ -34,13 +34,14 @@ myst_enable_extensions = ['dollarmath']
 myst_heading_anchors = 4
 myst_dmath_allow_digits = False  # As on GitHub, "$5 and $10" is no formula.
 highlight_language = 'none'
+smartquotes = False  # Option strings such as 'hinf' and flags such as --plot stay as they are typed.
 
 default_role = 'literal'
 add_module_names = False
 autodoc_default_options = {'members': True, 'member-order': 'bysource'}
 autodoc_typehints = 'none'  # The annotations use private aliases. The docstrings say what each argument takes.
 napoleon_google_docstring = False
-napoleon_use_ivar = True
+napoleon_custom_sections = [('Attributes', 'params_style')]
 napoleon_use_param = False  # Arguments that share a description stay together.
 napoleon_use_rtype = False
 toc_object_entries_show_parents = 'hide'
