@@ -176,7 +176,7 @@ def error_against_order(curves: Mapping[str, list[tuple[int, float, bool]]], lab
     """
     if ax is None:
         ax = _new_axes()
-    lines = []
+    lines: list[Line2D] = []
     has_crosses = False
     has_crosses_at_top = False
     for position, (method, runs) in enumerate(curves.items()):
