@@ -34,7 +34,7 @@ myst_enable_extensions = ['dollarmath']
 myst_heading_anchors = 4
 myst_dmath_allow_digits = False  # As on GitHub, "$5 and $10" is no formula.
 highlight_language = 'none'
-smartquotes = False  # Option strings such as 'hinf' and flags such as --plot stay as they are typed.
+smartquotes_action = 'D'  # Only dashes. Option strings such as 'hinf' keep their straight quotes.
 
 default_role = 'literal'
 add_module_names = False
