@@ -119,14 +119,14 @@ def join(parts: np.ndarray) -> np.ndarray:
     return parts[::2] + 1j * parts[1::2]
 
 
-def real_coordinates(paired: np.ndarray) -> sps.csr_array:
+def real_coordinates(paired: np.ndarray, weights: np.ndarray | float = 1) -> sps.csr_array:
     """Return the matrix that turns the rows of :func:`split` into real coordinates with the right norm.
 
     A number that is `paired` also stands for its conjugate, so both its parts are scaled by sqrt(2). Any other number
-    is real, and its imaginary part is dropped.
+    is real, and its imaginary part is dropped. Each number is also multiplied by its entry in `weights`.
     """
     is_kept = np.column_stack([np.ones_like(paired), paired])
     columns = np.flatnonzero(is_kept)
-    rows = np.arange(len(columns))
-    scale = np.where(paired[columns // 2], np.sqrt(2), 1)
-    return sps.csr_array((scale, (rows, columns)), shape=(len(rows), 2 * len(paired)))
+    scales = np.where(paired, np.sqrt(2), 1) * weights
+    row_starts = np.arange(len(columns) + 1)  # Each row has one entry.
+    return sps.csr_array((scales[columns // 2], columns, row_starts), shape=(len(columns), 2 * len(paired)))

@@ -18,6 +18,9 @@ Curve = Callable[[np.ndarray], np.ndarray]
 FALSE_PEAK_FACTOR = 2
 """A peak of a reduced model is false if it is more than this many times as high as the full response."""
 
+SUBDIVISION = np.array([np.interp(np.arange(9), [0, 4, 8], unit) for unit in np.eye(3)])
+"""Maps a bracket, which is a row (left, best, right), to nine frequencies with the best in the middle."""
+
 
 class Grid(NamedTuple):
     """The full response at some points.
@@ -36,6 +39,11 @@ class Grid(NamedTuple):
     values: np.ndarray
     weights: np.ndarray
 
+    def errors(self, values: np.ndarray) -> np.ndarray:
+        """The weighted spectral norm of the error of a model with these `values`. It is infinite at a pole."""
+        is_finite = np.isfinite(values).all(axis=(1, 2))
+        return np.where(is_finite, self.weights * gains(values - self.values), np.inf)
+
     def take(self, rows: np.ndarray) -> 'Grid':
         """The points that the indices or the mask `rows` select."""
         return Grid(self.sites[rows], self.values[rows], self.weights[rows])
@@ -52,14 +60,14 @@ class Sweep(NamedTuple):
     ----------
     grid
         The response at fixed points.
-    doubts
+    uncertainties
         An estimate of the weighted error of that response itself: one for each point, or one for all.
     sample
         Evaluates the response at further frequencies within the range. `None` if that is too costly or impossible.
     """
 
     grid: Grid
-    doubts: np.ndarray
+    uncertainties: np.ndarray
     sample: Callable[[np.ndarray], Grid] | None = None
 
     def peaks(self, errors: Callable[[Grid], np.ndarray], poles: np.ndarray, share: float = 0.5) -> tuple[float, Grid]:
@@ -83,7 +91,7 @@ class Sweep(NamedTuple):
     def bound(self, errors: Callable[[Grid], np.ndarray], poles: np.ndarray) -> float:
         """The largest error of a reduced model, plus the estimated error of the response that it is compared with."""
         heights = errors(self.grid)
-        uncertainties = np.broadcast_to(self.doubts, heights.shape)
+        uncertainties = np.broadcast_to(self.uncertainties, heights.shape)
         highest_peak, _ = self.peaks(errors, poles)
         return float(max(highest_peak + uncertainties[heights.argmax()], (heights + uncertainties).max()))
 
@@ -111,6 +119,7 @@ def grid_for(poles: np.ndarray, low: float = 0, high: float = np.inf) -> np.ndar
     logarithmic = np.geomspace(slowest / 30, 30 * fastest, int(10 * decades))
     far = fastest * np.array([1e2, 1e3, 1e4])
 
+    # Far more poles than the resonant ones get points, as even a well damped one can make a peak of an error.
     oscillating = poles[2 * poles.imag > np.abs(poles.real), None]
     around_poles = oscillating.imag + oscillating.real * [-3, -1.5, -0.7, -0.3, 0, 0.3, 0.7, 1.5, 3]
 
@@ -144,12 +153,10 @@ def local_maxima(curve: Curve, w: np.ndarray, share: float = 0, rounds: int = 3,
         tops = tops[values[tops] >= share * values.max()]
     heights = values[tops]
 
-    # A bracket is a row (left, best, right). `subdivision` maps it to nine frequencies, with the best in the middle.
     neighbours = np.array([-1, 0, 1])
     brackets = w[(tops[:, None] + neighbours).clip(0, len(w) - 1)]
-    subdivision = np.array([np.interp(np.arange(9), [0, 4, 8], unit) for unit in np.eye(3)])
     for _ in range(rounds):
-        finer = brackets @ subdivision
+        finer = brackets @ SUBDIVISION
         values = curve(finer.ravel()).reshape(finer.shape)
         best = values.argmax(axis=1)[:, None]
         brackets = np.take_along_axis(finer, (best + neighbours).clip(0, 8), axis=1)
@@ -167,7 +174,7 @@ class FalsePeak(NamedTuple):
 
 def find_false_peak(frequencies: np.ndarray, heights: np.ndarray, known_gains: np.ndarray | float,
                     solve_gain: Callable[[float], float] | None = None, *, factor: float = FALSE_PEAK_FACTOR,
-                    ) -> FalsePeak | None:
+                    max_solves: int = 3) -> FalsePeak | None:
     """The highest peak of a reduced model that the full response lacks, or `None` if none is found.
 
     Parameters
@@ -178,13 +185,15 @@ def find_false_peak(frequencies: np.ndarray, heights: np.ndarray, known_gains: n
         A gain that the full response is known to reach: one near each peak, or one for all.
     solve_gain
         Computes the gain of the full model at a frequency, or `None` if only samples of it exist. As that is costly, it
-        is called for the three highest peaks at most, and only for those that the known gains do not account for.
+        is called only for peaks that the known gains do not account for.
+    max_solves
+        Of those peaks, only this many of the highest are checked.
     factor
         A peak is false if it is more than this many times as high as both of these gains.
     """
     known_gains = np.broadcast_to(known_gains, heights.shape)
     suspects = np.flatnonzero(heights > factor * known_gains)
-    for k in suspects[np.argsort(-heights[suspects])][:3]:
+    for k in suspects[np.argsort(-heights[suspects])][:max_solves]:
         full_gain = known_gains[k] if solve_gain is None else solve_gain(frequencies[k])
         if heights[k] > factor * full_gain:
             return FalsePeak(float(frequencies[k]), float(heights[k]), float(full_gain))

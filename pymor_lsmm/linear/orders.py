@@ -115,7 +115,7 @@ def _error_in_units_of(tolerances: Tolerances, solution: Solution) -> float:
         return misfit
     absolute_error = solution.peak
     if absolute_error is None:
-        absolute_error = solution.error * misfit / (solution.model.misfit or 1)
+        absolute_error = solution.error * misfit / (solution.misfit or 1)
     return max(absolute_error, misfit * tolerances.absolute / (tolerances.relative or np.inf))
 
 
@@ -162,7 +162,7 @@ def smallest_order(error_at: Callable[[int], float], orders: Sequence[int], fore
                  'states would only fit that noise.')
             bracket.relax(1.05 * least)
             continue
-        misfit = error if solution is None else solution.model.misfit
+        misfit = error if solution is None else solution.misfit
         is_held_back_by_limit = solution is not None and (solution.unconstrained or np.inf) < misfit / 10
         has_stalled = least > 0.9 * least_before and (is_held_back_by_limit or order > 60)
         is_hopeless = misfit < CHAINED or has_stalled

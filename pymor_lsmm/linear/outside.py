@@ -10,11 +10,11 @@ from functools import partial
 import numpy as np
 
 from pymor_lsmm.algebra.jordan import group_points
-from pymor_lsmm.algebra.peaks import FALSE_PEAK_FACTOR, find_false_peak, gains
+from pymor_lsmm.algebra.peaks import find_false_peak, gains
 from pymor_lsmm.errors import LSMMError, collected_warnings
 from pymor_lsmm.linear.fit.cascade import Realization, poles_of, values_on_axis
 from pymor_lsmm.linear.problems import Problem
-from pymor_lsmm.linear.response.axis import Axis
+from pymor_lsmm.linear.response.axis import Axis, is_resonant
 from pymor_lsmm.linear.response.responses import Response
 
 MAX_POLES = 200
@@ -38,7 +38,7 @@ def rings_outside(problem: Problem, model: Realization, axis: Axis) -> bool:
 def beyond(axis: Axis, poles: np.ndarray) -> np.ndarray:
     """A mask of the `poles` in the half-plane that are stable resonances outside the band, one of each pair."""
     outside = (poles.imag < axis.band.low) | (poles.imag > axis.band.high)
-    return outside & (poles.real < 0) & (poles.imag > -3 * poles.real)
+    return outside & (poles.real < 0) & is_resonant(poles)
 
 
 def resonant_gain(response: Response, axis: Axis, w: float) -> float:
@@ -69,11 +69,3 @@ def _pole_frequencies(response: Response, axis: Axis, w: float) -> np.ndarray:
             nearest = poles[np.argsort(np.abs(poles - point))[:count]]
             return np.abs(axis.half_plane(nearest).imag)
     return np.zeros(0)
-
-
-def allowed_gain(response: Response, axis: Axis, highest: float, w: float, peak: float) -> float:
-    """The height above which a `peak` at the frequency `w` is false, if the response reaches `highest` on the band."""
-    false_peak = find_false_peak(np.array([w]), np.array([peak]), highest, partial(resonant_gain, response, axis))
-    if false_peak is None:
-        return max(peak, FALSE_PEAK_FACTOR * highest)
-    return FALSE_PEAK_FACTOR * max(highest, false_peak.full_gain)

@@ -7,11 +7,12 @@ import numpy as np
 from slycot import ab09ad
 from slycot.exceptions import SlycotError
 
+from pymor_lsmm.algebra.descent import Progress
 from pymor_lsmm.algebra.peaks import Sweep, gains
 from pymor_lsmm.algebra.rounding import CHAINED
 from pymor_lsmm.errors import check_size
 from pymor_lsmm.linear.fit.cascade import Realization
-from pymor_lsmm.linear.fit.minimax import Minimax
+from pymor_lsmm.linear.fit.minimax import Minimax, Peaks
 from pymor_lsmm.linear.points.point_sets import VISIBLE_MARGIN, Points, fit_until_confirmed
 from pymor_lsmm.linear.problems import Problem, Solution, set_up_fit
 from pymor_lsmm.linear.reference import SmallModel
@@ -42,8 +43,10 @@ class _Round(NamedTuple):
         With the most accurate surrogate so far.
     model, error
         The best model, in the variable s or z - 1, and its peak error.
-    other_starts
-        Further models to start from, which need not meet the limit and the exact points.
+    unconstrained
+        If there is a limit, the best model without it.
+    steps
+        The number of steps in all rounds.
     sweep, size
         The frequencies of the last round, and the peak error of the zero model on them.
     """
@@ -51,9 +54,17 @@ class _Round(NamedTuple):
     problem: Problem
     model: Realization
     error: float
-    other_starts: list[Realization]
     sweep: Sweep
     size: float = 1
+    unconstrained: Realization | None = None
+    steps: int = 0
+
+
+class _Truncations(NamedTuple):
+    """Balanced truncations to start from: that `of_fit` to the response, and the `exact` one. Either may be missing."""
+
+    of_fit: list[Realization]
+    exact: list[Realization]
 
 
 def least_peak(points: Points, request: Request, solution: Solution) -> Solution:
@@ -74,6 +85,12 @@ def least_peak(points: Points, request: Request, solution: Solution) -> Solution
         resumes = True
         solution = solution._replace(model=request.start)
     start = solution.small_model
+    origin = problem.time.origin
+
+    def minimize(minimax: Minimax, model: Realization, truncations: _Truncations) -> Progress[Peaks]:
+        starts = [model, *minimax.admissible(truncations.of_fit)]
+        needs_refit = minimax.limit is not None or conditions.exact
+        return minimax.solve(starts, minimax.admissible(truncations.exact) if needs_refit else truncations.exact)
 
     def fit(last: _Round) -> _Round:
         problem, sweep, size = _accurate_sweep(points, last.problem, start, last.error)
@@ -82,31 +99,43 @@ def least_peak(points: Points, request: Request, solution: Solution) -> Solution
             margin = max(VISIBLE_MARGIN, margin)
         minimax = Minimax(replace(conditions, margin=margin), sweep, limit, prior, move_poles=optimize_poles,
                           stable=request.stable, goal=request.goal * size)
-        starts = [last.model]
-        other_starts = last.other_starts
         with serial_blas():
-            if optimize_poles and not other_starts and not resumes:
-                other_starts = minimax.truncated(request.order) if request.start is None else []
-                truncations = _balanced_truncation(problem.response, request.order)
-                if limit or conditions.exact:
-                    other_starts += truncations
-                else:
-                    starts += truncations
-            model, error, _ = minimax.solve(starts, other_starts)
-        return _Round(problem, model, error, other_starts, sweep, size)
+            truncations = _Truncations(of_fit=[], exact=[])
+            if optimize_poles and not resumes and last is first:
+                truncations = _Truncations(of_fit=minimax.truncated(request.order) if request.start is None else [],
+                                           exact=_balanced_truncation(problem.response, request.order))
+            steps = last.steps
+            unconstrained = None
+            if last.unconstrained is not None:  # The best model without the limit is the result if it keeps it.
+                end = minimize(replace(minimax, limit=None), last.unconstrained, truncations)
+                steps += end.steps
+                unconstrained = end.point.model
+            if unconstrained is None or not minimax.keeps_limit(unconstrained):
+                end = minimize(minimax, last.model, truncations)
+                steps += end.steps
+        return _Round(problem, end.point.model, end.point.error, sweep, size, unconstrained, steps)
+
+    def peak_of(model: Realization, last: _Round) -> float:
+        small_model = SmallModel.of_fit(model.shifted(origin), last.problem.response)
+        return points.peak_reference(last.problem, small_model, last.sweep).peak(small_model)
 
     with serial_blas():
         first_sweep = points.sweep(problem, start)
         first_error = points.peak_reference(problem, start, first_sweep).peak(start)
-    first = _Round(problem, solution.centered_model, first_error, [], first_sweep)
+    first = _Round(problem, solution.centered_model, first_error, first_sweep)
+    if solution.unconstrained_model is not None:
+        first = first._replace(unconstrained=solution.unconstrained_model.shifted(-origin))
     best = fit_until_confirmed(first, fit=fit, is_confirmed=_surrogate_suffices, refine=lambda _, rounds: rounds[-1],
                                max_rounds=3)[-1]
-    model = best.model.shifted(problem.time.origin)
-    small_model = SmallModel.of_fit(model, best.problem.response)
-    peak = points.peak_reference(best.problem, small_model, best.sweep).peak(small_model)
+
+    peak = peak_of(best.model, best)
+    unconstrained_misfit = None
+    if best.unconstrained is not None:
+        unconstrained_misfit = min(peak_of(best.unconstrained, best), peak) / best.size
     stop = AT_GOAL if best.error < request.goal * best.size else solution.stop
-    return solution._replace(problem=best.problem, model=model._replace(misfit=peak / best.size), stop=stop, peak=peak,
-                             sweep=best.sweep, size=best.size, validation=None, held_out=None, unconstrained=None)
+    return solution._replace(problem=best.problem, model=best.model.shifted(origin), misfit=peak / best.size,
+                             steps=solution.steps + best.steps, stop=stop, peak=peak, sweep=best.sweep, size=best.size,
+                             validation=None, held_out=None, unconstrained=unconstrained_misfit)
 
 
 def _accurate_sweep(points: Points, problem: Problem, model: SmallModel, error: float) -> tuple[Problem, Sweep, float]:
@@ -119,7 +148,7 @@ def _accurate_sweep(points: Points, problem: Problem, model: SmallModel, error: 
     response, axis = problem.response, points.axis
     sweep = points.sweep(problem, model, fine=True)
     size = float((sweep.grid.weights * gains(sweep.grid.values + response.D)).max()) or 1.0
-    if axis is None or sweep.doubts.max() <= 3 * SURROGATE_SHARE * error:
+    if axis is None or sweep.uncertainties.max() <= 3 * SURROGATE_SHARE * error:
         return problem, sweep, size
     if sweep.sample is not None:
         stricter = replace(response, tolerance=max(SURROGATE_SHARE * error / size, CHAINED))
@@ -131,7 +160,7 @@ def _surrogate_suffices(last: _Round) -> bool:
     """Whether the sweep is accurate enough for the peak error that was reached, or cannot be improved."""
     system = last.problem.response.system
     can_be_refined = last.sweep.sample is not None and system is not None and system.large
-    return not can_be_refined or last.sweep.doubts.max() <= 10 * SURROGATE_SHARE * last.error
+    return not can_be_refined or last.sweep.uncertainties.max() <= 10 * SURROGATE_SHARE * last.error
 
 
 def _balanced_truncation(response: Response, order: int) -> list[Realization]:

@@ -24,9 +24,10 @@ from pymor_lsmm.linear.poles import check_placed
 from pymor_lsmm.linear.properties import on_axis
 from pymor_lsmm.linear.reference import Reference, SmallModel
 from pymor_lsmm.linear.request import Request
-from pymor_lsmm.linear.response.axis import TimeDomain, time_domain
+from pymor_lsmm.linear.response.axis import TimeDomain
 from pymor_lsmm.linear.response.quadrature import Rule
 from pymor_lsmm.linear.response.responses import Moments, Response
+from pymor_lsmm.solvers.memory import check_memory_of_fit
 from pymor_lsmm.solvers.threads import serial_blas
 
 POLES_GIVEN = 'poles given'
@@ -43,7 +44,7 @@ class Problem(NamedTuple):
 
     @property
     def time(self) -> TimeDomain:
-        return time_domain(self.response.sampling_time)
+        return self.matching.time
 
     @property
     def point_values(self) -> np.ndarray:
@@ -63,14 +64,15 @@ class Solution(NamedTuple):
     problem
         What it was fitted to.
     model
-        In the variable s or z. Its D adds to that of the full model. Its `misfit` is the relative peak error if that
-        was minimized, and otherwise sqrt(J / J of the zero model).
+        In the variable s or z. Its D adds to that of the full model.
     steps, stop
         The number of descent steps, and why they ended.
+    misfit
+        What the report states: the relative peak error if that was minimized, else sqrt(J / J of the zero model).
     validation
         The misfit on points that took no part in the fit.
-    unconstrained
-        The misfit before a limit was enforced.
+    unconstrained, unconstrained_model
+        If there is a limit: the least misfit found without it, and the least squares model without it.
     noisy
         Whether the residuals at neighbouring samples are unrelated, so that further states would only fit noise.
     peak, sweep
@@ -85,8 +87,10 @@ class Solution(NamedTuple):
     model: Realization
     steps: int
     stop: str
+    misfit: float = 1.0
     validation: float | None = None
     unconstrained: float | None = None
+    unconstrained_model: Realization | None = None
     noisy: bool = False
     peak: float | None = None
     sweep: Sweep | None = None
@@ -112,7 +116,7 @@ class Solution(NamedTuple):
     @property
     def worst_misfit(self) -> float:
         """The larger of the misfit and the validation."""
-        return max(self.model.misfit, self.validation or 0)
+        return max(self.misfit, self.validation or 0)
 
 
 class FitSetup(NamedTuple):
@@ -146,7 +150,7 @@ def solve_problem(problem: Problem, request: Request, *, exclude_feedthrough: bo
     if request.poles is not None:
         check_disjoint(request.poles, conditions.jets.points + origin,
                        'The point {} is among the poles; move one of them.')
-        poles = conditions.to_half_plane(request.poles - origin)
+        poles = conditions.time.images(request.poles - origin)
     start = None if request.start is None else request.start.shifted(-origin)
     optimize_poles = poles is None
     is_measured = _is_measured(problem)
@@ -156,13 +160,15 @@ def solve_problem(problem: Problem, request: Request, *, exclude_feedthrough: bo
         if prior:
             unconstrained, validation = fit_samples(conditions, request.order, start)
         else:
-            unconstrained = fit_model(conditions, request.order, poles, request.stable, start)
+            unconstrained = fit_model(conditions, request.order, poles, stable=request.stable, start=start)
         if limit is None:
             model, steps, stop = unconstrained
         else:
-            model, steps, stop = limited(conditions, unconstrained, limit, prior, optimize_poles)
+            known = start if start is not None and len(start.F) == request.order else None
+            model, steps, stop = limited(conditions, unconstrained, limit, prior=prior, move_poles=optimize_poles,
+                                         known=known)
         if is_measured and (validation is None or model is not unconstrained.model):
-            validation = cross_validation(conditions, model, optimize_poles, prior)
+            validation = cross_validation(conditions, model, move_poles=optimize_poles, prior=prior)
     noisy = is_measured and is_noise(conditions, model)
 
     reference = problem.reference(exclude_feedthrough=exclude_feedthrough)
@@ -171,13 +177,16 @@ def solve_problem(problem: Problem, request: Request, *, exclude_feedthrough: bo
         return reference.misfit(SmallModel(fit.F, fit.G, fit.H, reference.D + fit.D, problem.time))
 
     misfit = misfit_of(model)
-    unconstrained_misfit = None if limit is None else min(misfit_of(unconstrained.model), misfit)
     if request.exact is not None:
         _check_exact(conditions, model, request.exact)
-    model = model.shifted(origin)._replace(misfit=misfit)
+    model = model.shifted(origin)
     if request.poles is not None:
         check_placed(model.F, request.poles, scale=max(conditions.span[0], origin))
-    return Solution(problem, model, steps, stop, validation=validation, unconstrained=unconstrained_misfit, noisy=noisy)
+    solution = Solution(problem, model, steps, stop, misfit=misfit, validation=validation, noisy=noisy)
+    if limit is None:
+        return solution
+    return solution._replace(unconstrained=min(misfit_of(unconstrained.model), misfit),
+                             unconstrained_model=unconstrained.model.shifted(origin))
 
 
 def set_up_fit(problem: Problem, request: Request, *, exclude_feedthrough: bool = False) -> FitSetup:
@@ -186,7 +195,7 @@ def set_up_fit(problem: Problem, request: Request, *, exclude_feedthrough: bool 
     time = problem.time
     limit = None if request.limit is None else request.limit._replace(D=response.D)
     feedthrough = request.feedthrough
-    if limit is not None and needs_feedthrough(limit, time.discrete):
+    if limit is not None and needs_feedthrough(limit, time):
         if exclude_feedthrough:
             raise LSMMError("The model's D is not passive or exceeds max_gain, and any other D has an infinite H2 "
                             'error; pass band=(low, high).')
@@ -240,6 +249,7 @@ def check_order(conditions: Conditions, order: int) -> None:
         raise LSMMError(f'Order {order} is too small for the points in exact=; they need order {needed} or more.')
     check_size(8 * order * len(conditions.jets) * inputs, f'The fit of order {order} at {len(conditions.jets)} points',
                'lower the order, or use fewer points')
+    check_memory_of_fit(len(conditions.jets), outputs, inputs, order)
 
 
 def warn_if_underdetermined(conditions: Conditions, order: int) -> None:

@@ -2,7 +2,7 @@
 
 A small misfit only says that the model is good at the points. Each `warn_of_...` function looks for one way in which
 the model can still mislead its user, or for one cause of a large misfit that the user can remove. In all of them,
-`model` is in the variable of the `conditions`, and lacks the full model's D.
+`model` is in the variable of the `conditions`, and lacks the full model's D; `misfit` is that of the report.
 """
 
 import numpy as np
@@ -19,7 +19,8 @@ from pymor_lsmm.linear.fit.objective import Objective
 from pymor_lsmm.linear.fit.search import NEARLY_EXACT
 from pymor_lsmm.linear.fit.starts import spread_poles, vector_fit
 from pymor_lsmm.linear.fit.varpro import misfit_of
-from pymor_lsmm.linear.response.responses import Response, unit_weights
+from pymor_lsmm.linear.points.weights import unit_weights
+from pymor_lsmm.linear.response.responses import Response
 from pymor_lsmm.solvers.threads import serial_blas
 
 POOR = 0.1
@@ -55,14 +56,9 @@ def on_axis(conditions: Conditions) -> bool:
         return False
     magnitudes = np.abs(conditions.sites)
     rounding = SPLIT * magnitudes
-    if conditions.discrete:  # The bilinear map magnifies rounding errors near z = -1.
+    if conditions.time.discrete:  # The bilinear map magnifies rounding errors near z = -1.
         rounding = rounding * (1 + magnitudes)
     return bool((np.abs(conditions.sites.real) <= rounding).all())
-
-
-def rad_per_s(w: float, sampling_time: float) -> float:
-    """The frequency in rad/s that belongs to the point i w of the half-plane."""
-    return 2 * np.arctan(w / 2) / sampling_time if sampling_time else w
 
 
 def warn_of_violation(conditions: Conditions, limit: Limit) -> None:
@@ -92,9 +88,9 @@ def warn_of_costly_limit(conditions: Conditions, limit: Limit, misfit: float, un
              'band.')
 
 
-def warn_of_gain_outside(conditions: Conditions, model: Realization, sampling_time: float) -> None:
+def warn_of_gain_outside(conditions: Conditions, model: Realization, misfit: float) -> None:
     """Warn if a fit to samples has a much larger gain outside their band than any of them has."""
-    if model.misfit <= NEARLY_EXACT:
+    if misfit <= NEARLY_EXACT:
         return
     samples = Objective(conditions)
     lowest, highest = samples.band
@@ -103,42 +99,45 @@ def warn_of_gain_outside(conditions: Conditions, model: Realization, sampling_ti
     frequencies, heights = np.transpose([below, above])
     peak = find_false_peak(frequencies, heights, samples.largest_sample)
     if peak is not None:
+        frequency = conditions.time.physical_frequency(peak.frequency)
         warn(f'The samples demand more gain outside their band, as those of an inductance do: {peak.height:.3g} at '
-             f'{rad_per_s(peak.frequency, sampling_time):.3g} rad/s, against {peak.full_gain:.3g} inside. Add samples '
-             'there, or pass max_gain=.')
+             f'{frequency:.3g} rad/s, against {peak.full_gain:.3g} inside. Add samples there, or pass max_gain=.')
 
 
-def warn_of_instability(conditions: Conditions, model: Realization) -> None:
-    """Warn if the stable `model` fits badly and an unstable one fits well. This is for responses with unknown poles."""
-    if model.misfit < POOR or not conditions.target.any():
+def warn_of_instability(conditions: Conditions, order: int, misfit: float) -> None:
+    """Warn if a stable model of this `order` has a large `misfit`, and an unstable one fits well.
+
+    This is for responses whose poles are not known.
+    """
+    if misfit < POOR or not conditions.target.any():
         return
     with serial_blas(), np.errstate(all='ignore'):
-        poles = vector_fit(conditions, spread_poles(conditions, len(model.F)), stable=False)
-        misfit = misfit_of(conditions, fitted_modes(conditions, poles))
-    if (poles.real > 0).any() and misfit < model.misfit / 10:
-        warn(f'The response seems not to be stable: the misfit is {model.misfit:.2g}, and {misfit:.2g} with unstable '
-             'poles. Pass stable=False, or check the sign of the phase.')
+        poles = vector_fit(conditions, spread_poles(conditions, order), stable=False)
+        unstable_misfit = misfit_of(conditions, fitted_modes(conditions, poles))
+    if (poles.real > 0).any() and unstable_misfit < misfit / 10:
+        warn(f'The response seems not to be stable: the misfit is {misfit:.2g}, and {unstable_misfit:.2g} with '
+             'unstable poles. Pass stable=False, or check the sign of the phase.')
 
 
-def warn_of_lost_gain(conditions: Conditions, model: Realization, D: np.ndarray) -> None:
+def warn_of_lost_gain(conditions: Conditions, model: Realization, misfit: float, D: np.ndarray) -> None:
     """Warn if the H2 error is small although the model misses the largest gain, which spans too narrow a band."""
     full_gains = gains(conditions.values + D)
     k = int(full_gains.argmax())
     w = conditions.sites.imag[k]
     error = gains(values_on_axis(conditions, model, np.array([w])) - conditions.values[k])[0]
-    if model.misfit < CLOSE and error > full_gains[k] / 2:
+    if misfit < CLOSE and error > full_gains[k] / 2:
         warn(f'The reduced model misses the largest gain, {full_gains[k]:.3g} at {w:.3g} rad/s, as that hardly counts '
              "in the H2 norm; pass band=(low, high) or norm='hinf'.")
 
 
-def warn_of_outlier(conditions: Conditions, sampling_time: float) -> None:
+def warn_of_outlier(conditions: Conditions) -> None:
     """Warn if one sample inside the band is so much larger than all others that it alone decides the fit."""
     ranking = np.argsort(np.abs(conditions.sites))
     sizes = (conditions.point_weights * gains(conditions.values))[ranking]
     k = int(sizes.argmax())
     is_inside = 0 < k < len(sizes) - 1
     if is_inside and sizes[k] > OUTLIER * np.delete(sizes, k).max():
-        frequency = rad_per_s(conditions.sites[ranking[k]].imag, sampling_time)
+        frequency = conditions.time.physical_frequency(conditions.sites[ranking[k]].imag)
         warn(f'The sample at {frequency:.4g} rad/s is over {OUTLIER} times any other, and rules the fit. Remove it if '
              'it is a glitch, or add samples beside it.')
 
@@ -157,9 +156,7 @@ def warn_of_false_peak(response: Response, conditions: Conditions, model: Realiz
     high = heights > full_gains.max() / 10
 
     def solve_gain(frequency: float) -> float:
-        point = conditions.from_half_plane(np.array([1j * frequency]))
-        if conditions.discrete:
-            point = point + 1
+        point = conditions.time.points(np.array([frequency]))
         try:
             values = response.moments(Jets(point), unit_weights).values
         except LSMMError:  # The full model has a pole there too.
@@ -169,6 +166,6 @@ def warn_of_false_peak(response: Response, conditions: Conditions, model: Realiz
     # The factor is generous, as the full model is solved only at the very frequency of the reduced model's peak.
     peak = find_false_peak(w[high], heights[high], gains_nearby[high], solve_gain, factor=3)
     if peak is not None:
-        warn(f'The reduced model has a false resonance at {rad_per_s(peak.frequency, response.sampling_time):.4g} '
-             f'rad/s, with the gain {peak.height:.3g} where the full model has {peak.full_gain:.3g}; add points there, '
-             'or pass band= in place of the generator.')
+        frequency = conditions.time.physical_frequency(peak.frequency)
+        warn(f'The reduced model has a false resonance at {frequency:.4g} rad/s, with the gain {peak.height:.3g} where '
+             f'the full model has {peak.full_gain:.3g}; add points there, or pass band= in place of the generator.')

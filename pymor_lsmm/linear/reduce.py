@@ -77,7 +77,7 @@ def fit_order(split: Split, specification: Specification) -> Solution:
             break
     if split.clusters:
         solution = unstable.relative_to_whole(split, solution)
-    log(f'Order {request.order}: misfit {solution.model.misfit:.3e} ({solution.stop})')
+    log(f'Order {request.order}: misfit {solution.misfit:.3e} ({solution.stop})')
     return solution
 
 
@@ -104,7 +104,11 @@ class Plant:
 
     def reduce(self, specification: Specification) -> Reduction:
         """See :func:`reduce_linear`."""
-        return reduce_linear(self, specification)
+        try:
+            return reduce_linear(self, specification)
+        except MemoryError as error:  # The checks before each large step rest on estimates.
+            raise LSMMError('The reduction has run out of memory; use fewer points or ports, a lower order, or a '
+                            'machine with more.') from error
 
     def prepare(self, specification: Specification) -> Split:
         """Do the work at the full order that precedes a fit, and decide which poles are kept rather than fitted.
@@ -179,8 +183,8 @@ class Plant:
 def _warn_of_missed_tolerance(tolerances: Tolerances, solution: Solution, reduction: Reduction) -> None:
     """Warn if the audit finds a clearly larger misfit than the one by which the order was chosen."""
     misfit = reduction.figures['misfit'] or 0
-    if misfit > UNDERSTATED * max(solution.model.misfit, tolerances.relative or 0) + SAME:
-        warn(f'The order was chosen for a misfit of {solution.model.misfit:.3g}, but the model has {misfit:.3g}, so '
+    if misfit > UNDERSTATED * max(solution.misfit, tolerances.relative or 0) + SAME:
+        warn(f'The order was chosen for a misfit of {solution.misfit:.3g}, but the model has {misfit:.3g}, so '
              'tol= or atol= may be missed; give the order.')
 
 
@@ -194,16 +198,20 @@ def _warn_of_blind_spots(points: Points, request: Request, solution: Solution) -
     has_gain_bound = request.limit is not None and request.limit.gain < np.inf
 
     if points.unbounded and points.weights is None and solution.peak is None:
-        properties.warn_of_lost_gain(conditions, model, response.D)
+        properties.warn_of_lost_gain(conditions, model, solution.misfit, response.D)
     if has_optimized_poles and points.axis is None:  # Nothing has been checked between these points.
         warn_if_underdetermined(conditions, len(model.F))
         if response.samples is None:
             properties.warn_of_false_peak(response, conditions, model)
         elif is_measured and not has_gain_bound:
-            properties.warn_of_gain_outside(conditions, model, response.sampling_time)
+            properties.warn_of_gain_outside(conditions, model, solution.misfit)
     if is_measured:
-        properties.warn_of_outlier(conditions, response.sampling_time)
+        properties.warn_of_outlier(conditions)
     if request.limit is not None:
-        properties.warn_of_violation(conditions, request.limit._replace(D=response.D))
+        limit = request.limit._replace(D=response.D)
+        properties.warn_of_violation(conditions, limit)
+        if has_optimized_poles and solution.unconstrained is not None:
+            properties.warn_of_costly_limit(conditions, limit, solution.misfit, solution.unconstrained)
     elif request.stable and has_optimized_poles and response.system is None:
-        properties.warn_of_instability(replace(conditions, feedthrough=request.feedthrough), model)
+        properties.warn_of_instability(replace(conditions, feedthrough=request.feedthrough), len(model.F),
+                                       solution.misfit)

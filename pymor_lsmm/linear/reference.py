@@ -172,12 +172,10 @@ class Reference:
 
     def _weighted_errors(self, model: SmallModel, grid: Grid) -> np.ndarray:
         with np.errstate(all='ignore'):
-            values = model.on_grid(grid) + (model.D - self.D)
-            is_finite = np.isfinite(values).all(axis=(1, 2))
-            errors = np.where(is_finite, gains(values - grid.values), np.inf)
+            errors = grid.errors(model.on_grid(grid) + (model.D - self.D))
             # Near a pole that both models have, the rounding error of their huge values must not count.
-            is_resolved = errors > RANK * np.abs(grid.values + self.D).sum(axis=(1, 2))
-            return np.where(is_resolved, grid.weights * errors, 0)
+            rounding = RANK * grid.weights * np.abs(grid.values + self.D).sum(axis=(1, 2))
+            return np.where(errors > rounding, errors, 0)
 
     def plus(self, part: SmallModel) -> 'Reference':
         """The reference for the sum of this response and a `part` without feedthrough. `size` stays as it is."""

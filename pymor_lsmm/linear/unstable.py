@@ -65,7 +65,7 @@ def unstable_clusters(system: System, poles: np.ndarray | None = None, known: tu
                       ) -> tuple[Cluster, ...]:
     """The `known` clusters, and those of the `poles` that are not stable. By default, all known poles are looked at."""
     if poles is None:
-        at_origin = [system.center] if system.resting else []
+        at_origin = [system.center] if system.has_pole_at_zero else []
         poles = np.r_[at_origin, with_conjugates(ranked_poles(system, 10))]
     clusters = list(known)
 
@@ -159,12 +159,12 @@ def constant_solution(split: Split, request: Request, *, minimize_peak: bool) ->
     constant = SmallModel.of_fit(model, response)
     if not minimize_peak:
         misfit = rest.reference(problem).misfit(constant)
-        return Solution(problem, model._replace(misfit=misfit), 0, POLES_GIVEN, validation=misfit, held_out=problem)
+        return Solution(problem, model, 0, POLES_GIVEN, misfit=misfit, validation=misfit, held_out=problem)
     zero = replace(constant, D=np.zeros_like(constant.D))
     with serial_blas():
         peak = rest.peak_reference(problem, constant).peak(constant)
         size = rest.peak_reference(problem, zero).peak(zero)
-    return Solution(problem, model._replace(misfit=peak / (size or 1)), 0, POLES_GIVEN, peak=peak, size=size)
+    return Solution(problem, model, 0, POLES_GIVEN, misfit=peak / (size or 1), peak=peak, size=size)
 
 
 def relative_to_whole(split: Split, solution: Solution) -> Solution:
@@ -193,10 +193,9 @@ def relative_to_whole(split: Split, solution: Solution) -> Solution:
             values = np.concatenate([values, response.estimates(axis.points(w))[0]])
         values = values + response.D
         size = float((axis.weigh(points, values) * gains(values + values_of(kept, Jets(points)))).max())
-    factor = float(error / size / (solution.model.misfit or 1))
+    factor = float(error / size / (solution.misfit or 1))
     validation = None if solution.validation is None else factor * solution.validation
-    return solution._replace(model=solution.model._replace(misfit=factor * solution.model.misfit),
-                             validation=validation, size=size)
+    return solution._replace(misfit=factor * solution.misfit, validation=validation, size=size)
 
 
 def joined(split: Split, solution: Solution) -> Solution:
@@ -206,10 +205,10 @@ def joined(split: Split, solution: Solution) -> Solution:
     system = split.whole.response.system
     assert system is not None
     response = replace(StateSpaceResponse.of(system, split.whole.response.tolerance), D=rest_response.D,
-                       moved=rest_response.moved, earlier=rest_response.factorizations)
+                       moved=rest_response.moved, earlier_factorizations=rest_response.factorizations)
     values = matching.values + values_of(kept, matching.jets)
-    problem = Problem(generator, Matching(matching.given, values, matching.weights, solution.problem.time.discrete),
-                      response, Moments(values, moments.error, np.zeros_like(moments.shared)))
+    problem = Problem(generator, Matching(matching.given, values, matching.weights, matching.time), response,
+                      Moments(values, moments.error, np.zeros_like(moments.shared)))
     model = fitted._replace(F=spla.block_diag(kept.F, fitted.F), G=np.vstack([kept.G, fitted.G]),
                             H=np.hstack([kept.H, fitted.H]))
     return solution._replace(problem=problem, model=model)

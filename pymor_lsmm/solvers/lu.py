@@ -12,7 +12,7 @@ from scipy.linalg import get_lapack_funcs
 from pymor_lsmm.algebra.rounding import CHAINED, EPS, NO_SCALE, SMALL, SOLVED, SQUARED, TINY
 from pymor_lsmm.aliases import Matrix
 from pymor_lsmm.errors import LSMMError, format_point, warn
-from pymor_lsmm.solvers.matrices import dense
+from pymor_lsmm.solvers.matrices import are_sparse, dense
 from pymor_lsmm.solvers.sparse import Inverse, Pattern, sparse_lu
 
 MAX_BACKWARD_ERROR = 10 * CHAINED
@@ -26,12 +26,6 @@ SINGULAR_CHANGE = 0.05
 
 MAX_REFINEMENTS = 2
 """The most steps of iterative refinement in one solve."""
-
-MAX_ALWAYS_DENSE_ORDER = 64
-"""Up to this order a dense decomposition is as fast as a sparse one, however few nonzero entries there are."""
-
-MAX_SPARSE_DENSITY = 0.15
-"""Matrices with a larger share of nonzero entries are treated as dense."""
 
 
 class PoleError(LSMMError):
@@ -70,10 +64,8 @@ class Matrices:
     """
 
     def __init__(self, matrices: Sequence[Matrix], signs: Sequence[int]) -> None:
-        order = matrices[0].shape[0]
-        nonzeros = max(np.count_nonzero(M) if isinstance(M, np.ndarray) else M.nnz for M in matrices)
         self.pattern: Pattern | None = None
-        if order > MAX_ALWAYS_DENSE_ORDER and nonzeros < MAX_SPARSE_DENSITY * order**2:
+        if are_sparse(matrices):
             self.pattern = Pattern(matrices)
             self.entries = self.pattern.entries
         else:

@@ -1,5 +1,7 @@
 """Extracts the matrices of pyMOR operators where they have any, and applies the operators where they do not."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from pymor.algorithms.to_matrix import to_matrix
 from pymor.operators.block import BlockOperatorBase
@@ -19,6 +21,12 @@ from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_lsmm.aliases import Matrix
 from pymor_lsmm.errors import checked_matrix
+
+MAX_ALWAYS_DENSE_ORDER = 64
+"""Up to this order a dense decomposition is as fast as a sparse one, however few nonzero entries there are."""
+
+MAX_SPARSE_DENSITY = 0.15
+"""Matrices with a larger share of nonzero entries are treated as dense."""
 
 
 def is_numpy(space: VectorSpace) -> bool:
@@ -60,6 +68,13 @@ def matrix_of(operator: Operator, name: str, *, probe: int = 0) -> Matrix | None
 def dense(matrix: Matrix) -> np.ndarray:
     """Return a sparse or dense matrix as a NumPy array."""
     return matrix.toarray() if hasattr(matrix, 'toarray') else np.asarray(matrix)
+
+
+def are_sparse(matrices: Sequence[Matrix]) -> bool:
+    """Whether sparse methods pay for these square matrices of one order, however they are stored."""
+    order = matrices[0].shape[0]
+    nonzeros = max(np.count_nonzero(M) if isinstance(M, np.ndarray) else M.nnz for M in matrices)
+    return order > MAX_ALWAYS_DENSE_ORDER and nonzeros < MAX_SPARSE_DENSITY * order**2
 
 
 def apply_real(operator: Operator, U: VectorArray) -> VectorArray:

@@ -47,11 +47,18 @@ def out_of_memory(cause: str) -> LSMMError:
     return LSMMError(f'{cause}; use a machine with more, a coarser mesh, or an iterative shifted_system_solver.')
 
 
-def check_memory(needed: float, what: str) -> None:
-    """Raise an error about `what` if fewer than the `needed` bytes are left."""
+def check_memory(needed: float, what: str, remedy: str | None = None) -> None:
+    """Raise an error about `what` if fewer than the `needed` bytes are left. The default `remedy` is for a solver."""
     if needed <= MAX_UNCHECKED_BYTES:
         return
     free = _free_bytes()
     if needed > free:
-        raise out_of_memory(f'{what} needs at least {needed / 2**30:.3g} GiB of memory, and {free / 2**30:.3g} GiB are '
-                            'left')
+        cause = f'{what} needs at least {needed / 2**30:.3g} GiB of memory, and {free / 2**30:.3g} GiB are left'
+        raise out_of_memory(cause) if remedy is None else LSMMError(f'{cause}; {remedy}.')
+
+
+def check_memory_of_fit(points: int, outputs: int, inputs: int, order: int) -> None:
+    """Refuse a linear fit that would run out of memory. The bytes for each point were measured on fits to samples."""
+    bytes_per_point = 3200 + 144 * outputs * inputs + 128 * order * inputs
+    check_memory(points * bytes_per_point, f'A fit at {points} points',
+                 remedy='keep fewer points, as Samples(s[::10], H[::10]) does, or lower the order')

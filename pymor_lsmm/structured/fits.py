@@ -16,7 +16,7 @@ from pymor_lsmm.linear.problems import Problem
 from pymor_lsmm.linear.reference import Reference
 from pymor_lsmm.structured.descent import Descent
 from pymor_lsmm.structured.snapshots import Snapshots, snapshots_of
-from pymor_lsmm.structured.terms import Data, Evaluator, Term
+from pymor_lsmm.structured.terms import Evaluator, Term, WeightedValues
 
 MAX_WORK = 3e11
 """About the most multiplications that one descent spends on its normal equations."""
@@ -42,7 +42,7 @@ class Instance(NamedTuple):
     """
 
     reference: Reference
-    data: Data
+    data: WeightedValues
     snapshots: Snapshots
     factorizations: int
     moment_error: float
@@ -105,11 +105,14 @@ class Fitter(Protocol):
     def fit(self, order: int) -> StructuredFit:
         """The best stable model found of this `order`. Raises :class:`UnstableFitError` if there is none."""
 
+    def largest_order(self, limit: int) -> int:
+        """The highest order, up to `limit`, that the data can determine."""
+
     def forecast(self, order: int, tol: float) -> np.ndarray:
         """The expected misfit at each order from 1 to `order`, for a search with the tolerance `tol`."""
 
 
-def data_of(problem: Problem, mu: Mu, offset: np.ndarray | float) -> Data:
+def data_of(problem: Problem, mu: Mu, offset: np.ndarray | float) -> WeightedValues:
     """The data for a descent. `offset` is the part of D that the terms must fit. The weighted moments have norm 1."""
     matching = problem.matching
     matching.check_plain('A structured fit')
@@ -118,7 +121,7 @@ def data_of(problem: Problem, mu: Mu, offset: np.ndarray | float) -> Data:
     size = np.linalg.norm(weights[:, None, None] * matching.values)
     if not size:
         raise LSMMError('The response is constant at all points, so there is nothing to fit; check B and C.')
-    return Data(points, matching.values + offset, weights / size, np.zeros(len(points), dtype=int), [mu])
+    return WeightedValues(points, matching.values + offset, weights / size, np.zeros(len(points), dtype=int), [mu])
 
 
 def instance_of(fom: StateSpaceModel, problem: Problem, mu: Mu, offset: np.ndarray | float) -> Instance:
@@ -129,7 +132,7 @@ def instance_of(fom: StateSpaceModel, problem: Problem, mu: Mu, offset: np.ndarr
                     problem.moments.error)
 
 
-def step_limit(terms: Sequence[Term], order: int, data: Data) -> int:
+def step_limit(terms: Sequence[Term], order: int, data: WeightedValues) -> int:
     """How many steps a descent on `data` may take. Refuses a descent whose Jacobian would be too large."""
     unknowns = int(sum(term.free.sum() for term in terms))
     residuals = 2 * data.values.size

@@ -26,7 +26,7 @@ from pymor_lsmm.structured.descent import PATIENCE, Descent, descend, evaluated
 from pymor_lsmm.structured.fits import Instance, StructuredFit, UnstableFitError, instance_of, step_limit
 from pymor_lsmm.structured.snapshots import Snapshots, compressed
 from pymor_lsmm.structured.structures import affine_parts, projected_model, projected_terms
-from pymor_lsmm.structured.terms import Data, Evaluator, Term, first_order, thetas_of
+from pymor_lsmm.structured.terms import Evaluator, Term, WeightedValues, first_order, thetas_of
 
 PROJECTION_SHARE = 0.1
 """The error that the projection may have at its worst points, as a share of the r.m.s. error of the fit."""
@@ -81,6 +81,10 @@ class OverASpace:
         self.basis = Basis()
         self.uses_projection = fom.order > MAX_SPARSE_ORDER
         self.instances: list[Instance] = []
+
+    def largest_order(self, limit: int) -> int:
+        """`limit` itself, as further parameter values bring further conditions."""
+        return limit
 
     def forecast(self, order: int, tol: float) -> np.ndarray:
         """A guess of the misfit at each order from 1 to `order`, which is the same for every model.
@@ -223,8 +227,8 @@ def _instance_at(mu: Mu, fom: StateSpaceModel, options: PointOptions) -> Instanc
     return instance._replace(snapshots=leading)
 
 
-def _joined_data(instances: Sequence[Instance]) -> Data:
-    return Data.joined([instance.data for instance in instances])
+def _joined_data(instances: Sequence[Instance]) -> WeightedValues:
+    return WeightedValues.joined([instance.data for instance in instances])
 
 
 def _descend_with_early_stop(fitted: Evaluator, held_out: Evaluator, starts: list[Sequence[Term]], max_steps: int,

@@ -34,6 +34,7 @@ def reduce_structured(fitter: Fitter, order: int, tolerance: Tolerance | None) -
 
 def _fit_smallest_order(fitter: Fitter, largest: int, tolerance: Tolerance) -> StructuredFit:
     fit_of = cache(fitter.fit)
+    largest = max(fitter.largest_order(largest), 1)
 
     def error_at(order: int) -> float:
         try:

@@ -37,7 +37,7 @@ from pymor_lsmm.structured.fits import (
 from pymor_lsmm.structured.snapshots import Snapshots
 from pymor_lsmm.structured.starts import modal_terms, padded_terms, passive_systems, port_hamiltonian_terms
 from pymor_lsmm.structured.structures import affine_parts, projected_terms
-from pymor_lsmm.structured.terms import Data, Evaluator, Term, first_order, thetas_of
+from pymor_lsmm.structured.terms import Evaluator, Term, WeightedValues, first_order, thetas_of
 from pymor_lsmm.structured.undamped import beside_band, lacks_damping, without_false_peaks
 
 AGREEMENT = 1.03
@@ -47,7 +47,7 @@ AGREEMENT = 1.03
 class _Setup(NamedTuple):
     """The data of one round, the models that it starts from, and the rule between whose nodes it is validated."""
 
-    data: Data
+    data: WeightedValues
     starts: Sequence[Sequence[Term]]
     rule: Rule | None = None
 
@@ -81,6 +81,16 @@ class AtOneValue:
             return self._project(order)
         fit = self._optimize(order)
         return fit if self.points.band is None else self._without_false_peaks(fit)
+
+    def largest_order(self, limit: int) -> int:
+        """The highest order, up to `limit`, that the points can determine."""
+        return self.points.largest_order(self.states_per_order * limit, feedthrough=False) // self.states_per_order
+
+    def _check_order(self, order: int) -> None:
+        largest = self.largest_order(order)
+        if order > largest:
+            advice = f'the largest order is {largest}. Lower the order or add points' if largest else 'add points'
+            raise LSMMError(f'Order {order} is too large for the interpolation conditions; {advice}.')
 
     def forecast(self, order: int, tol: float) -> np.ndarray:
         """The expected misfit at each order from 1 to `order`: that of an unstructured model with as many states."""
@@ -116,6 +126,7 @@ class AtOneValue:
 
     def _optimize(self, order: int) -> StructuredFit:
         """Descend from several starts. While the error between the points is clearly larger, those join the fit."""
+        self._check_order(order)
         unstructured = self._unstructured_solution(order)
         problem = unstructured.problem
         offset = self._offset(problem)
@@ -133,7 +144,7 @@ class AtOneValue:
             descent, _, between, rule = rounds[-1]
             if between is None or rule is None:
                 return None
-            data = Data.joined([setup.data, data_of(between, self.mu, offset)])
+            data = WeightedValues.joined([setup.data, data_of(between, self.mu, offset)])
             return _Setup(data, [descent.terms, *starts], rule.denser(1.5))
 
         rounds = fit_until_confirmed(_Setup(instance.data, starts), fit=fit, is_confirmed=is_confirmed, refine=refine,
@@ -198,7 +209,7 @@ class AtOneValue:
                             origin=fit.origin._replace(between=damped.between))
 
 
-def _descend_from_best(starts: Sequence[Sequence[Term]], order: int, data: Data) -> Descent:
+def _descend_from_best(starts: Sequence[Sequence[Term]], order: int, data: WeightedValues) -> Descent:
     """Descend a little from the two best starts, unless one is far behind, and go on from the one that gets further."""
     steps = step_limit(starts[0], order, data)
 

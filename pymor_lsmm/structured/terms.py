@@ -23,7 +23,7 @@ Kind = Literal['plain', 'skew', 'symmetric', 'semidefinite']
 Coefficient: TypeAlias = float | ParameterFunctional
 
 
-class Data(NamedTuple):
+class WeightedValues(NamedTuple):
     """The values of a transfer function that a structured model is fitted to.
 
     Attributes
@@ -43,7 +43,7 @@ class Data(NamedTuple):
     mus: Sequence[Mu]
 
     @classmethod
-    def joined(cls, parts: Sequence['Data']) -> 'Data':
+    def joined(cls, parts: Sequence['WeightedValues']) -> 'WeightedValues':
         """The union of `parts` with one parameter value each. Its squared error is the mean of theirs."""
         return cls(points=np.concatenate([part.points for part in parts]),
                    values=np.concatenate([part.values for part in parts]),
@@ -148,17 +148,17 @@ class Evaluator:
     ----------
     thetas
         The coefficients, in shape (parameter values, terms).
-    phi, output
+    phi, output_factors
         The functions phi_k, and the further factors on the rows of the outputs, both in shape (points, terms).
     """
 
-    def __init__(self, terms: Sequence[Term], order: int, data: Data) -> None:
+    def __init__(self, terms: Sequence[Term], order: int, data: WeightedValues) -> None:
         self.order = order
         self.data = data
         self.thetas = thetas_of(terms, data.mus)
         powers = np.array([term.power for term in terms])
         self.phi = self.thetas[data.owner] * data.points[:, None] ** powers
-        self.output = np.column_stack([np.polyval(term.output, data.points) for term in terms])
+        self.output_factors = np.column_stack([np.polyval(term.output, data.points) for term in terms])
 
     def _blocks(self, terms: Sequence[Term]) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """The blocks K, B, -C and D of the system matrix, each with the points along its first axis."""
@@ -166,7 +166,7 @@ class Evaluator:
         _, outputs, inputs = self.data.values.shape
         matrices = np.array([term.matrix[:order + outputs, :order + inputs] for term in terms], dtype=complex)
         upper = np.tensordot(self.phi, matrices[:, :order], 1)
-        lower = np.tensordot(self.phi * self.output, matrices[:, order:], 1)
+        lower = np.tensordot(self.phi * self.output_factors, matrices[:, order:], 1)
         return upper[:, :, :order], upper[:, :, order:], lower[:, :, :order], lower[:, :, order:]
 
     def states(self, terms: Sequence[Term]) -> np.ndarray:
@@ -214,7 +214,7 @@ class Evaluator:
         start = 0
         for k, term in enumerate(terms):
             left_columns = (left * self.phi[:, k, None, None]).transpose(2, 0, 1)[..., None].copy()
-            left_columns[self.order:] *= self.output[:, k, None, None]
+            left_columns[self.order:] *= self.output_factors[:, k, None, None]
             rows, _ = np.nonzero(term.free)
             entries = slice(start, start + len(rows))
             start = entries.stop

@@ -1,22 +1,23 @@
 """Structures without damping, and modes beyond the band that a fit has left with too little of it."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from pymor.models.iosys import SecondOrderModel
 from pymor.parameters.base import Mu
 from pymor.tools.random import new_rng
 
-from pymor_lsmm.algebra.peaks import gains
+from pymor_lsmm.algebra.peaks import FALSE_PEAK_FACTOR, find_false_peak, gains
 from pymor_lsmm.aliases import StateSpaceModel
 from pymor_lsmm.errors import LSMMError
 from pymor_lsmm.generators import SignalGenerator
-from pymor_lsmm.linear.outside import allowed_gain, beyond
+from pymor_lsmm.linear.outside import beyond, resonant_gain
 from pymor_lsmm.linear.points.point_sets import Points
 from pymor_lsmm.linear.response.axis import Axis, NoNormError, is_undamped
 from pymor_lsmm.linear.response.responses import Response
 from pymor_lsmm.structured.starts import placed
-from pymor_lsmm.structured.terms import Data, Evaluator, Term, first_order
+from pymor_lsmm.structured.terms import Evaluator, Term, WeightedValues, first_order
 
 AXIS_DISTANCE = 0.02
 """The distance from the imaginary axis at which an undamped model is fitted, as a share of the width of the band."""
@@ -49,7 +50,7 @@ def beside_band(band: tuple[float, float] | None) -> SignalGenerator:
     return SignalGenerator.from_points(AXIS_DISTANCE * (high - low) + 1j * frequencies)
 
 
-def without_false_peaks(terms: Sequence[Term], order: int, data: Data, response: Response, axis: Axis,
+def without_false_peaks(terms: Sequence[Term], order: int, data: WeightedValues, response: Response, axis: Axis,
                         offset: np.ndarray) -> Sequence[Term]:
     """`terms` with more damping on each mode beyond the band whose peak the full `response` lacks.
 
@@ -69,11 +70,11 @@ def without_false_peaks(terms: Sequence[Term], order: int, data: Data, response:
             break
         w = poles.imag[outside]
         peaks = gains(_values_at(terms, order, data.mus[0], w, offset.shape) + response.D - offset)
-        allowed = [allowed_gain(response, axis, highest_gain, frequency, peak)
-                   for frequency, peak in zip(w, peaks, strict=True)]
-        excess, worst = max(zip(peaks / allowed, outside, strict=True))
-        if excess <= 1:
+        false_peak = find_false_peak(w, peaks, highest_gain, partial(resonant_gain, response, axis), max_solves=len(w))
+        if false_peak is None:
             break
+        excess = false_peak.height / (FALSE_PEAK_FACTOR * max(highest_gain, false_peak.full_gain))
+        worst = outside[np.argmax(w == false_peak.frequency)]
 
         mass = sum(theta * term.matrix[:order, :order] for theta, term in zip(thetas[0], terms, strict=True)
                    if term.power == mass_power)
@@ -91,5 +92,5 @@ def without_false_peaks(terms: Sequence[Term], order: int, data: Data, response:
 
 def _values_at(terms: Sequence[Term], order: int, mu: Mu, w: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """The response of `terms` at the frequencies `w`, computed as its error against zero."""
-    zero = Data(1j * w, np.zeros((len(w), *shape)), np.ones(len(w)), np.zeros(len(w), dtype=int), [mu])
+    zero = WeightedValues(1j * w, np.zeros((len(w), *shape)), np.ones(len(w)), np.zeros(len(w), dtype=int), [mu])
     return Evaluator(terms, order, zero).errors(terms)

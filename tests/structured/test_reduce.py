@@ -183,3 +183,14 @@ def test_ill_conditioned_moments_get_the_warning_of_the_linear_reductor():
     fom = SecondOrderModel.from_matrices(np.eye(2), np.eye(2), stiffness, np.eye(2, 1), np.eye(1, 2))
     with pytest.warns(LSMMWarning, match='ill.conditioned'):
         StructuredLSMMReductor(fom, SignalGenerator.from_frequencies([0, 0.5, 1, 2, 4])).reduce(1)
+
+
+def test_an_order_too_large_for_the_points_is_refused_in_the_order_of_the_model():
+    fom = SecondOrderModel.from_matrices(M, DAMPING, K, B, B.T)
+    reductor = StructuredLSMMReductor(fom, SignalGenerator.from_frequencies([0.2, 0.6, 1.1]))
+    with pytest.raises(LSMMError, match=r'Order 4 is too large .* the largest order is 3\.'):
+        reductor.reduce(4)
+    assert reductor.reduce(3).order == 3
+    assert reductor.reduce(tol=1e-3).order <= 3
+    with pytest.raises(LSMMError, match=r'Order 1 is too large .*; add points'):
+        StructuredLSMMReductor(fom, SignalGenerator.from_frequencies([0])).reduce(1)

@@ -5,14 +5,14 @@ from problems import W, resonators, transfer
 
 from pymor_lsmm.structured.descent import descend, evaluated
 from pymor_lsmm.structured.starts import dynamics_terms, modal_terms, passive_systems, placed, port_hamiltonian_terms
-from pymor_lsmm.structured.terms import Data, Evaluator, Term, first_order
+from pymor_lsmm.structured.terms import Evaluator, Term, WeightedValues, first_order
 
 PASSIVE = resonators([-0.3 + 1j, -1 + 6j], [1, 2])
 
 
 def evaluator(terms, order, model):
     values = transfer(model, 1j * W)
-    return Evaluator(terms, order, Data(1j * W, values, np.full(len(W), 1 / np.linalg.norm(values)),
+    return Evaluator(terms, order, WeightedValues(1j * W, values, np.full(len(W), 1 / np.linalg.norm(values)),
                                         np.zeros(len(W), dtype=int), [None]))
 
 

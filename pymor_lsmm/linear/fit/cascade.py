@@ -99,12 +99,8 @@ def chain(conditions: Conditions, sections: Modes) -> tuple[np.ndarray, np.ndarr
     G = rows[used]
     F = np.where(above_diagonal, -G @ G.T, 0)
     F[on_diagonal] = blocks[used[:, :, None] & used[:, None]]
-    if conditions.discrete:  # Map the pair from the half-plane to the variable z - 1.
-        order = len(F)
-        mapped = np.linalg.solve(np.eye(order) - F / 2, np.hstack([F, G]))
-        F = np.where(above_diagonal | on_diagonal, mapped[:, :order], 0)
-        G = mapped[:, order:]
-    return F, G
+    F, G = conditions.time.pair_from_half_plane(F, G)
+    return np.where(above_diagonal | on_diagonal, F, 0), G
 
 
 def _section_widths(conditions: Conditions, poles: np.ndarray) -> np.ndarray:
@@ -214,7 +210,7 @@ def _least_squares(matrix: np.ndarray, target: np.ndarray) -> np.ndarray:
 
 def poles_of(conditions: Conditions, F: np.ndarray) -> np.ndarray:
     """The eigenvalues of F in the half-plane, one of each conjugate pair."""
-    poles = conditions.to_half_plane(np.linalg.eigvals(F).astype(complex))
+    poles = conditions.time.images(np.linalg.eigvals(F).astype(complex))
     return poles[poles.imag >= 0]
 
 

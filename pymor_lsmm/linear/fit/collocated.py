@@ -1,13 +1,14 @@
 """A fit that is passive by construction, for responses that are nearly lossless.
 
 The passive models near a lightly damped one fill only a thin cone: each residue must be almost Hermitian. Cuts describe
-such a cone badly, and steps within them are tiny. But every sum
+such a cone badly, and steps within them are tiny. But every sum of modes
 
-    W(s) = sum_k  b_k^* b_k^T / (s - p_k) + its conjugate,        Re p_k < 0,
+    W(s) = sum_k  G_k^T (sI - F_k)^-1 G_k,        F_k = [[-a_k, -w_k], [w_k, -b_k]],        a_k, b_k > 0,
 
-is passive, where * is the complex conjugate. Each mode has the same direction at the inputs and at the outputs, as with
-collocated actuators and sensors, or in Foster's form of a circuit. So this family is fitted without any constraint. It
-does not hold all passive models, and its best member is only a further start for :mod:`limiting`.
+is passive. Each mode has the same directions at the inputs and at the outputs, as with collocated actuators and
+sensors, or in Foster's form of a circuit. Its two rates of loss are those of a resonator with one resistor in series
+and one in parallel. A real mode has only the first state. So this family is fitted without any constraint. It does not
+hold all passive models, and its best member is only a further start for :mod:`limiting`.
 
 The steps are those of Levenberg and Marquardt, by QR decompositions and with geodesic acceleration (Transtrum and
 Sethna, 2012), which lets them follow the curved valleys that clustered poles make.
@@ -46,8 +47,8 @@ def fit_collocated(conditions: Conditions, start: Realization) -> tuple[Realizat
 class CollocatedModes:
     """The models of the family as a function of a real vector x.
 
-    The unknowns of a mode are one row of a table: the logarithm of its decay rate beyond the damping floor, its
-    frequency, and the real and the imaginary parts of b. The vector x lists the `free` entries of this table.
+    The unknowns of a mode are one row of a table: the logarithms of its two rates of loss beyond the damping floor, its
+    frequency, and the two rows of its G. The vector x lists the `free` entries of this table.
     """
 
     def __init__(self, conditions: Conditions, start: Realization) -> None:
@@ -64,74 +65,84 @@ class CollocatedModes:
         largest = np.take_along_axis(directions, np.abs(directions).argmax(axis=1)[:, None], axis=1)
         b = np.sqrt(sizes)[:, None] * directions * np.abs(largest) / largest
 
-        excess_decay = np.maximum(-poles.real - self.floor, self.floor)
-        table = np.column_stack([np.log(excess_decay), poles.imag, b.real, b.imag])
-        self.free = np.ones(table.shape, dtype=bool)
-        self.free[~self.is_complex, 1] = False
-        self.free[~self.is_complex, 2 + conditions.inputs:] = False
-        self.origin = table[self.free]
+        log_loss = np.log(np.maximum(-poles.real - self.floor, self.floor))
+        self._table = np.column_stack([log_loss, log_loss, poles.imag, np.sqrt(2) * b.real, np.sqrt(2) * b.imag])
+        self.free = np.ones(self._table.shape, dtype=bool)
+        self.free[~self.is_complex, 1:3] = False
+        self.free[~self.is_complex, 3 + conditions.inputs:] = False
+        self._table[~self.is_complex, 3 + conditions.inputs:] = 0
+        self.origin = self._table[self.free]
 
-    def modes(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The poles p, and the vectors b in shape (modes, ports)."""
-        table = np.zeros(self.free.shape)
+    def modes(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The rates of loss in shape (modes, 2), the frequencies, and the matrices G in shape (modes, 2, ports)."""
+        table = self._table.copy()
         table[self.free] = x
-        real_parts, imaginary_parts = np.hsplit(table[:, 2:], 2)
-        return -self.floor - np.exp(table[:, 0]) + 1j * table[:, 1], real_parts + 1j * imaginary_parts
+        losses = self.floor[:, None] + np.exp(table[:, :2])
+        return losses, table[:, 2], table[:, 3:].reshape(len(table), 2, -1)
 
     def model(self, x: np.ndarray) -> Realization:
         """The model at `x`, with F + F^T < 0 and H = G^T."""
         blocks, rows = [], []
-        for pole, b, is_complex in zip(*self.modes(x), self.is_complex, strict=True):
-            if is_complex:
-                blocks.append([[pole.real, -pole.imag], [pole.imag, pole.real]])
-                rows += [b.real, b.imag]
-            else:
-                blocks.append([[pole.real]])
-                rows.append(b.real)
-        G = np.sqrt(2) * np.array(rows)
+        for (a, b), w, G, is_complex in zip(*self.modes(x), self.is_complex, strict=True):
+            size = 2 if is_complex else 1
+            blocks.append(np.array([[-a, -w], [w, -b]])[:size, :size])
+            rows.append(G[:size])
+        G = np.vstack(rows)
         model = Realization(spla.block_diag(*blocks), G, G.T, np.zeros((G.shape[1], G.shape[1])))
         return model._replace(misfit=self.conditions.misfit(values_of(model, self.conditions.jets)))
+
+    def _resolvents(self, losses: np.ndarray, w: np.ndarray) -> np.ndarray:
+        """The functions (sI - F_k)^-1, in shape (coefficients, modes, 2, 2)."""
+        jets = self.conditions.jets
+        s, one = jets.s[:, None], jets.one[:, None]
+        s_plus_a = s + one * losses[:, 0]
+        s_plus_b = s + one * losses[:, 1]
+        determinant = jets.multiply(s_plus_a, s_plus_b) + one * w**2
+        adjugate = np.stack([s_plus_b, -one * w, one * w, s_plus_a], axis=2)
+        return jets.divide(adjugate, determinant[:, :, None]).reshape(len(jets), -1, 2, 2)
 
     def residual(self, x: np.ndarray) -> np.ndarray:
         """The weighted errors, relative to the zero model's."""
         conditions = self.conditions
-        poles, b = self.modes(x)
-        residues = b.conj()[:, :, None] * b[:, None]
-        values = (np.tensordot(conditions.jets.fractions(poles), residues, 1)
-                  + np.tensordot(conditions.jets.fractions(poles.conj()), residues.conj(), 1))
-        return (conditions.measure(values.mT) - conditions.target).ravel() / conditions.norm
+        losses, w, G = self.modes(x)
+        products = np.einsum('kao,kbi->kabio', G, G)
+        transposed_values = np.tensordot(self._resolvents(losses, w), products, 3)
+        return (conditions.measure(transposed_values) - conditions.target).ravel() / conditions.norm
 
     def jacobian(self, x: np.ndarray) -> np.ndarray:
-        """The derivatives of the :meth:`residual`, one column for each entry of `x`."""
+        """The derivatives of the :meth:`residual`, one column for each entry of `x`.
+
+        With the states X = (sI - F)^-1 G and the costates Y = (sI - F)^-T G, a mode changes by
+        Y^T dF X + dG^T X + Y^T dG.
+        """
         conditions = self.conditions
         jets = conditions.jets
-        poles, b = self.modes(x)
-        residues = b.conj()[:, :, None] * b[:, None]
+        ports = conditions.inputs
+        losses, w, G = self.modes(x)
+        resolvents = self._resolvents(losses, w)
+        X = np.einsum('ckab,kbi->cika', resolvents, G)[:, :, None]  # (coefficients, inputs, 1, modes, states)
+        Y = np.einsum('ckba,kbo->coka', resolvents, G)[:, None]  # (coefficients, 1, outputs, modes, states)
 
-        # Each derivative is a matrix over (s - p)^2 or over (s - p), plus its conjugate.
-        by_decay = residues * (poles.real + self.floor)[:, None, None]
-        by_entries = np.eye(conditions.inputs)[:, :, None] * b[:, None, None]  # e_j b^T
-        adjoints = by_entries.conj().mT
-        matrices = np.concatenate([by_decay[:, None], 1j * residues[:, None],
-                                   by_entries + adjoints, 1j * (adjoints - by_entries)], axis=1)[self.free]
-        mode, column = np.nonzero(self.free)
+        by_losses = jets.multiply(Y, X) * (self.floor[:, None] - losses)
+        by_frequency = jets.multiply(Y[..., 1:], X[..., :1]) - jets.multiply(Y[..., :1], X[..., 1:])
+        by_G = np.zeros((*by_losses.shape, ports), dtype=complex)
+        for port in range(ports):
+            by_G[:, :, port, :, :, port] += X[:, :, 0]
+            by_G[:, port, :, :, :, port] += Y[:, 0]
+        by_G = by_G.reshape(*by_losses.shape[:-1], 2 * ports)
 
-        def half(poles: np.ndarray, matrices: np.ndarray) -> np.ndarray:
-            fractions = jets.fractions(poles)[:, mode]
-            functions = np.where(column < 2, jets.multiply(fractions, fractions), fractions)
-            return functions[:, None, None] * matrices.T  # (coefficients, inputs, outputs, unknowns)
-
-        derivatives = half(poles, matrices) + half(poles.conj(), matrices.conj())
-        weighted = conditions.measure(derivatives.reshape(len(jets), conditions.inputs, -1))
+        derivatives = np.concatenate([by_losses, by_frequency, by_G], axis=4)[..., self.free]
+        weighted = conditions.measure(derivatives.reshape(len(jets), ports, -1))
         return weighted.reshape(-1, len(x)) / conditions.norm
 
     def natural_steps(self, x: np.ndarray) -> np.ndarray:
         """For each entry of `x`, the change over which the residual stays roughly linear."""
-        poles, b = self.modes(x)
-        nearest, _ = self.conditions.distances(poles)
+        losses, w, G = self.modes(x)
+        decay_rates = np.where(self.is_complex, losses.mean(axis=1), losses[:, 0])
+        nearest, _ = self.conditions.distances(1j * np.abs(w) - decay_rates)
         table = np.ones(self.free.shape)
-        table[:, 1] = nearest / 3
-        table[:, 2:] = np.linalg.norm(b, axis=1, keepdims=True)
+        table[:, 2] = nearest / 3
+        table[:, 3:] = np.linalg.norm(G, axis=(1, 2))[:, None]
         return table[self.free]
 
     def step(self, progress: Progress[np.ndarray]) -> Progress[np.ndarray] | None:

@@ -18,11 +18,12 @@ import scipy.sparse as sps
 from scipy.spatial import KDTree
 
 from pymor_lsmm.algebra.dense import column_norms, triangular_factor
-from pymor_lsmm.algebra.jets import Jets, join, split
+from pymor_lsmm.algebra.jets import Jets, join, real_coordinates, split
 from pymor_lsmm.algebra.jordan import JordanForm
-from pymor_lsmm.algebra.rounding import CHAINED, EPS, RANK
+from pymor_lsmm.algebra.rounding import RANK
 from pymor_lsmm.aliases import Matrix
 from pymor_lsmm.errors import LSMMError, check_size
+from pymor_lsmm.linear.response.axis import CONTINUOUS, TimeDomain
 from pymor_lsmm.process import cached_property
 
 EXACT_WEIGHT = 1e4
@@ -50,8 +51,8 @@ class Conditions:
     tangential
         `None` if all entries of the transfer function count alike. Otherwise one matrix like `weight` for each input,
         and the residuals are the sum of their products with the columns of the transfer function.
-    discrete
-        Whether time is discrete.
+    time
+        The kind of time, which maps the points to the half-plane and back.
     feedthrough
         Whether the model may have a constant term D.
     exact
@@ -66,7 +67,7 @@ class Conditions:
     values: np.ndarray
     weight: Matrix
     tangential: tuple[Matrix, ...] | None = None
-    discrete: bool = False
+    time: TimeDomain = CONTINUOUS
     feedthrough: bool = False
     exact: int = 0
     decay: float = 0
@@ -81,9 +82,20 @@ class Conditions:
         return self.values.shape[2]
 
     @property
+    def fixed_at_infinity(self) -> bool:
+        """Whether every model has the value zero at infinite frequency, so that only the full model's D acts there."""
+        return not (self.feedthrough or self.time.discrete)
+
+    @property
     def exact_rows(self) -> int:
         """The number of leading rows of :attr:`target` that must be matched exactly."""
         return self.exact * self.inputs
+
+    @property
+    def exact_points(self) -> int:
+        """The number of leading points at which the values must be matched exactly."""
+        rows_of_points = np.where(self.jets.points[:self.exact].imag != 0, 2, 1)
+        return int(np.count_nonzero(np.cumsum(rows_of_points) <= self.exact))
 
     @cached_property
     def target(self) -> np.ndarray:
@@ -172,22 +184,14 @@ class Conditions:
         return replace(self, jets=all_jets, values=np.concatenate([values, self.values]), exact=rows.shape[0],
                        weight=sps.block_diag([rows, self.weight], format='csr'), tangential=tangential)
 
-    def to_half_plane(self, points: np.ndarray) -> np.ndarray:
-        """The images 2 (z - 1) / (z + 1) of points z - 1 in discrete time; the points themselves in continuous time."""
-        return points / _nonzero(1 + points / 2) if self.discrete else points
-
-    def from_half_plane(self, points: np.ndarray) -> np.ndarray:
-        """The inverse of :meth:`to_half_plane`."""
-        return points / _nonzero(1 - points / 2) if self.discrete else points
-
     def jets_on_axis(self, w: np.ndarray) -> Jets:
         """The points, without derivatives, whose images in the half-plane are i w."""
-        return Jets(self.from_half_plane(1j * w))
+        return Jets(self.time.offsets(1j * w))
 
     @cached_property
     def sites(self) -> np.ndarray:
         """The points in the half-plane."""
-        return self.to_half_plane(self.jets.points)
+        return self.time.images(self.jets.points)
 
     @cached_property
     def span(self) -> tuple[float, float]:
@@ -200,8 +204,7 @@ class Conditions:
         last = self.jets.heads + self.jets.orders
         last = last[(self.jets.orders > 0) & (sizes[last] > 0)]
         frequencies = np.r_[np.abs(self.sites), sizes[last - 1] / sizes[last]]
-        infinite = 1 / CHAINED if self.discrete else np.inf  # The point z = -1 is mapped to infinity.
-        frequencies = frequencies[(frequencies > 0) & (frequencies < infinite)]
+        frequencies = frequencies[(frequencies > 0) & (frequencies < self.time.highest_finite_frequency)]
         return (frequencies.min(), frequencies.max()) if len(frequencies) else (1.0, 1.0)
 
     def distances(self, poles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -223,11 +226,7 @@ class Conditions:
 
 def diagonal_weight(jets: Jets, weights: np.ndarray) -> sps.csr_array:
     """The matrix `Conditions.weight` that gives each Taylor coefficient one of the `weights`."""
-    return jets.to_real @ sps.diags_array(np.repeat(weights, 2))
-
-
-def _nonzero(values: np.ndarray) -> np.ndarray:
-    return np.where(values == 0, EPS, values)
+    return real_coordinates(jets.points[jets.owner].imag != 0, weights)
 
 
 class Matching:
@@ -241,8 +240,8 @@ class Matching:
         The Taylor coefficients without D, in shape (coefficients, outputs, inputs).
     weights
         One weight for each distinct point in the upper half-plane, or a real square matrix T.
-    discrete
-        Whether time is discrete.
+    time
+        The kind of time, which maps the points to the half-plane and back.
 
     Attributes
     ----------
@@ -252,13 +251,14 @@ class Matching:
         The generator for all inputs. If the given L has one row, this has a copy of the generator for each input.
     """
 
-    def __init__(self, form: JordanForm, values: np.ndarray, weights: np.ndarray, discrete: bool = False) -> None:
+    def __init__(self, form: JordanForm, values: np.ndarray, weights: np.ndarray,
+                 time: TimeDomain = CONTINUOUS) -> None:
         self.given = form
         self.form = form.for_inputs(values.shape[2])
         self.jets = form.jets
         self.values = values
         self.weights = weights
-        self.discrete = discrete
+        self.time = time
 
     @property
     def given_weights(self) -> np.ndarray:
@@ -293,10 +293,10 @@ class Matching:
     @cached_property
     def conditions(self) -> Conditions:
         """The same problem in the form that the fits use."""
-        jets = Jets(self.jets.points - 1, self.jets.orders) if self.discrete else self.jets
+        jets = self.time.centered(self.jets)
         inputs = len(self.given.L)
         if inputs == 1:
-            return Conditions(jets, self.values, self._column_weights.T @ jets.to_real, discrete=self.discrete)
+            return Conditions(jets, self.values, self._column_weights.T @ jets.to_real, time=self.time)
 
         # With several rows in L, each condition holds only along one direction of the inputs.
         mixing = (self.given.to_columns @ self._column_weights).conj()
@@ -304,7 +304,7 @@ class Matching:
             mixing = mixing.toarray()
         tangential = tuple(split(mixing[j::inputs]).T for j in range(inputs))
         weight = diagonal_weight(jets, self.given_weights[jets.owner])
-        return Conditions(jets, self.values, weight, tangential, discrete=self.discrete)
+        return Conditions(jets, self.values, weight, tangential, time=self.time)
 
     def check_plain(self, purpose: str) -> None:
         """Refuse derivatives, tangential directions and a matrix of weights, which `purpose` cannot use."""

@@ -9,10 +9,11 @@ import numpy as np
 import scipy.linalg as spla
 
 from pymor_lsmm.algebra.dense import column_norms, least_distance, triangular_factor
+from pymor_lsmm.algebra.jets import Jets
 from pymor_lsmm.algebra.rounding import CHAINED, EPS, ROUNDING
 from pymor_lsmm.linear.fit.cascade import Realization, with_output_map
 from pymor_lsmm.linear.fit.conditions import Conditions
-from pymor_lsmm.linear.fit.limits import Cuts, Limit, closest_cuts, symmetry_conditions
+from pymor_lsmm.linear.fit.limits import Cuts, Limit, closest_cuts, symmetry_conditions, tangency_conditions
 
 MARGIN = 1e-3
 """The solution keeps this fraction of the residual's norm away from each cut, so that the rounds come to an end."""
@@ -57,14 +58,17 @@ class OutputProblem:
         return self._in_unknowns((along_v[:, :, None] * cuts.u.conj()[:, None]).real, cuts.bound)
 
     def equations(self, limit: Limit) -> tuple[np.ndarray, np.ndarray]:
-        """E and e for which the exact conditions, and the symmetry that passivity needs, read E y = e."""
+        """E and e for which the exact conditions, and the equations that the `limit` needs, read E y = e."""
         conditions = self.conditions
         exact = slice(conditions.exact_rows)
-        functionals = np.kron(self.basis[exact], np.eye(conditions.outputs)).reshape(-1, *self.unconstrained.shape)
-        skew = symmetry_conditions(conditions, limit)
-        if len(skew):
-            functionals = np.concatenate([functionals, self.G @ skew])
-        return self._in_unknowns(functionals, np.r_[conditions.target[exact].ravel(), np.zeros(len(skew))])
+        of_exact = np.kron(self.basis[exact], np.eye(conditions.outputs)).reshape(-1, *self.unconstrained.shape)
+        of_limit = [self.G @ skew for skew in symmetry_conditions(conditions, limit)]
+        for point, factors in tangency_conditions(conditions, limit):
+            jets = Jets(np.array([point]), orders=np.array([1]))
+            _, slopes = conditions.with_constants(jets.states(self.F, self.G), jets)
+            of_limit.append((factors @ slopes).real.T)
+        functionals = np.array([*of_exact, *of_limit]).reshape(-1, *self.unconstrained.shape)
+        return self._in_unknowns(functionals, np.r_[conditions.target[exact].ravel(), np.zeros(len(of_limit))])
 
     def _in_unknowns(self, functionals: np.ndarray, right_sides: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Rewrite conditions on the sums of the entries of functionals[k] * X as conditions on y."""

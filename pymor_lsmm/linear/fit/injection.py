@@ -90,7 +90,7 @@ def _gauss_newton_changes(conditions: Conditions, pair: FittedPair) -> tuple[np.
     order, inputs = G.shape
     K = G.T
     M = np.eye(inputs)
-    if conditions.discrete:  # It is the image of the pair in the half-plane that is input-normal.
+    if conditions.time.discrete:  # It is the image of the pair in the half-plane that is input-normal.
         mapped_G = np.linalg.solve(np.eye(order) + F / 2, G)
         K = mapped_G.T + mapped_G.T @ F / 2
         M = M - mapped_G.T @ G / 2

@@ -6,7 +6,6 @@ tried if the limit has cost much. For a nearly lossless response no output map m
 all. Then a model that is passive by construction, from :mod:`collocated`, is the start.
 """
 
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -16,7 +15,7 @@ import scipy.linalg as spla
 from pymor_lsmm.algebra.peaks import gains
 from pymor_lsmm.algebra.rounding import CHAINED
 from pymor_lsmm.errors import LSMMError
-from pymor_lsmm.linear.fit.cascade import Realization
+from pymor_lsmm.linear.fit.cascade import Realization, values_of
 from pymor_lsmm.linear.fit.collocated import fit_collocated
 from pymor_lsmm.linear.fit.conditions import Conditions
 from pymor_lsmm.linear.fit.limits import Limit, keeps
@@ -24,6 +23,7 @@ from pymor_lsmm.linear.fit.measured import FEW_UNKNOWNS
 from pymor_lsmm.linear.fit.objective import Objective
 from pymor_lsmm.linear.fit.search import Fit, fit_model, padded
 from pymor_lsmm.linear.fit.varpro import FINE, ROUGH
+from pymor_lsmm.linear.response.axis import TimeDomain
 
 NEGLIGIBLE_LOSS = 1e-5
 """A loss in D below this fraction of the largest gain cannot make up for an asymmetry at high frequencies."""
@@ -39,7 +39,7 @@ class LimitError(LSMMError):
     """No model of one order was found that keeps the limit and the exact points. Another order may have one."""
 
 
-def needs_feedthrough(limit: Limit, discrete: bool) -> bool:
+def needs_feedthrough(limit: Limit, time: TimeDomain) -> bool:
     """Whether D must be fitted, because no model with the full model's D keeps the limit.
 
     In continuous time D is the value at infinity, so it must keep the limit itself. In discrete time it is the mean of
@@ -47,18 +47,24 @@ def needs_feedthrough(limit: Limit, discrete: bool) -> bool:
     """
     zero = np.zeros((1, *limit.D.shape))
     excess = max((part.excess(zero)[0] for part in limit.parts), default=-np.inf)
-    return bool(excess >= 0 if discrete else excess > 0)
+    return bool(excess >= 0 if time.discrete else excess > 0)
 
 
-def limited(conditions: Conditions, fit: Fit, limit: Limit, prior: float, move_poles: bool) -> Fit:
+def limited(conditions: Conditions, fit: Fit, limit: Limit, *, prior: float, move_poles: bool,
+            known: Realization | None = None) -> Fit:
     """The best model found that has the order of the unconstrained `fit` and keeps the `limit`.
 
-    `prior` is as for :class:`~objective.Objective`. Without `move_poles`, only the output map changes.
+    `prior` is as for :class:`~objective.Objective`. Without `move_poles`, only the output map changes. A `known`
+    model of this order has kept the limit for nearly the same conditions, and takes the place of the further starts.
     """
     if keeps(conditions, fit.model, limit):
         return fit
     limit = _attainable(conditions, limit)
     order = len(fit.model.F)
+    if known is not None and move_poles:
+        result = _from_admissible_start(conditions, fit, fit._replace(model=known), limit, prior)
+        if result is not None:
+            return result
     lowest_order = max(conditions.exact * min(limit.D.shape) + 1, order - 3)
     data_violation = _largest_excess(limit, conditions.values) / (gains(conditions.values).max() or 1)
 
@@ -83,8 +89,10 @@ def limited(conditions: Conditions, fit: Fit, limit: Limit, prior: float, move_p
             break
         start = None if _is_small(unconstrained.model) else unconstrained.model  # A new search would take too long.
         unconstrained = fit_model(conditions, next_order, start=start)
+        if any(result.model.misfit <= unconstrained.model.misfit for result in results):
+            break
 
-    if not conditions.exact and not needs_feedthrough(limit, conditions.discrete):
+    if not conditions.exact and not needs_feedthrough(limit, conditions.time):
         # The full model's D alone keeps the limit, so no result needs to be worse than that.
         zero = fit.model._replace(H=np.zeros_like(fit.model.H), D=np.zeros_like(fit.model.D), misfit=1.0)
         results.append(fit._replace(model=zero))
@@ -105,10 +113,10 @@ def _largest_excess(limit: Limit, values: np.ndarray) -> float:
 def _attainable(conditions: Conditions, limit: Limit) -> Limit:
     """`limit`, adjusted so that rounding errors do not decide whether a model keeps it."""
     size = gains(conditions.values + limit.D).max()
-    exact_points = conditions.weight[:conditions.exact].nonzero()[1] // 2
-    if len(exact_points) and _largest_excess(limit, conditions.values[exact_points]) > -CHAINED * size:
+    exact_values = conditions.values[:conditions.exact_points]
+    if len(exact_values) and _largest_excess(limit, exact_values) > -CHAINED * size:
         limit = limit._replace(slack=CHAINED * size)  # An exact point lies on the limit.
-    if not limit.passive or conditions.feedthrough or conditions.discrete:
+    if not (limit.passive and conditions.fixed_at_infinity):
         return limit
 
     # Treat ports with a negligible loss in D as lossless, so that they get the symmetry conditions.
@@ -119,19 +127,26 @@ def _attainable(conditions: Conditions, limit: Limit) -> Limit:
 
 def _has_collocated_form(conditions: Conditions, limit: Limit) -> bool:
     """Whether sums of collocated modes suit the problem. They are passive in continuous time, and leave D as it is."""
-    return limit.passive and not conditions.discrete and not needs_feedthrough(limit, discrete=False)
+    return limit.passive and not conditions.time.discrete and not needs_feedthrough(limit, conditions.time)
 
 
 def _through_collocated_modes(conditions: Conditions, fit: Fit, limit: Limit, prior: float) -> Fit | None:
-    """The best model found from a passive start near `fit`, or from `fit` itself unless that is far behind."""
-    enforce = partial(_enforce, conditions, limit=limit, prior=prior, move_poles=True)
-    results = []
-    with suppress(np.linalg.LinAlgError):  # A model with a Jordan block has no partial fractions.
+    """The best model found from the sum of collocated modes that is near `fit`, or from `fit` itself."""
+    try:
         model, steps = fit_collocated(conditions, fit.model)
-        start = fit._replace(model=model, steps=fit.steps + steps)
-        results.append(enforce(start, is_optimal=False))
-        if not conditions.exact and keeps(conditions, model, limit):
-            results.append(start)
+    except np.linalg.LinAlgError:  # A model with a Jordan block has no partial fractions.
+        return _enforce(conditions, fit, limit, prior, move_poles=True)
+    return _from_admissible_start(conditions, fit, fit._replace(model=model, steps=fit.steps + steps), limit, prior)
+
+
+def _from_admissible_start(conditions: Conditions, fit: Fit, start: Fit, limit: Limit, prior: float) -> Fit | None:
+    """The best model found from a `start` within the limit, or from the free `fit` unless that is far behind."""
+    enforce = partial(_enforce, conditions, limit=limit, prior=prior, move_poles=True)
+    misfit = conditions.misfit(values_of(start.model, conditions.jets))
+    start = start._replace(model=start.model._replace(misfit=misfit))
+    results = [enforce(start, is_optimal=False)]
+    if not conditions.exact and keeps(conditions, start.model, limit):
+        results.append(start)
     reached = min((result.model.misfit for result in results if result is not None), default=np.inf)
     results.append(enforce(fit, give_up_above=HOPELESS * reached))
     return min(filter(None, results), key=lambda result: result.model.misfit, default=None)

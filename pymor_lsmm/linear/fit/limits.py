@@ -13,6 +13,7 @@ eigenvalues of a matrix pencil (Boyd, Balakrishnan and Kabamba, 1989), so a test
 """
 
 from functools import partial
+from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
@@ -109,15 +110,9 @@ class Limit(NamedTuple):
 
     def crossings(self, conditions: Conditions, model: Realization) -> np.ndarray:
         """Sorted frequencies that include all those at which the :meth:`excess` of `model` changes its sign."""
-        F, G, H = model.F, model.G, model.H
-        D = model.D + self.D
+        F, G, H, D = conditions.time.model_to_half_plane(model.F, model.G, model.H, model.D + self.D)
         order = len(F)
         outputs, inputs = D.shape
-        if conditions.discrete:  # Map the model to the half-plane.
-            mapped = np.linalg.solve(np.eye(order) + F / 2, np.hstack([F, G]))
-            F, G = np.hsplit(mapped, [order])
-            D = D - H @ G / 2
-            H = H - H @ F / 2
 
         # Choose the units of time and of the output so that the entries of the pencil have similar sizes.
         rate = np.exp(np.log(np.abs(np.linalg.eigvals(F))).mean())
@@ -172,7 +167,7 @@ def closest_cuts(conditions: Conditions, model: Realization, limit: Limit, *,
     kept = True
     for part in limit.parts:
         # Without a feedthrough the response fades, and far out only rounding errors are left of its Hermitian part.
-        fades = part.passive and not conditions.discrete and not (model.D + part.D).any()
+        fades = part.passive and not conditions.time.discrete and not (model.D + part.D).any()
         w = grid if fades else np.r_[grid, highest]
         if certify:
             edges = np.r_[0, part.crossings(conditions, model)]
@@ -201,8 +196,44 @@ def symmetry_conditions(conditions: Conditions, limit: Limit) -> np.ndarray:
     symmetric H G. No finite set of cuts enforces that, so it is imposed by equations.
     """
     ports = conditions.inputs
-    if not limit.passive or conditions.feedthrough or conditions.discrete:
+    if not (limit.passive and conditions.fixed_at_infinity):
         return np.zeros((0, ports, ports))
     lossless = spla.null_space(limit.D + limit.D.T, rcond=CHAINED).T
     first, second = (lossless[k] for k in np.triu_indices(len(lossless), 1))
     return first[:, :, None] * second[:, None] - second[:, :, None] * first[:, None]
+
+
+class Tangency(NamedTuple):
+    """The equation Re sum(factors * W'(point)) = 0 for the derivative of a model. `factors` has the shape of W."""
+
+    point: complex
+    factors: np.ndarray
+
+
+def tangency_conditions(conditions: Conditions, limit: Limit) -> list[Tangency]:
+    """The equations that keep a model from crossing the `limit` at those exact points that lie on it.
+
+    The admittance of a line with blocking capacitors is such a case at s = 0, where it vanishes. So is the scattering
+    matrix of a line without loss at s = 0. Let (u_j, v_j) be the cuts that hold with equality at the point. The model
+    stays within the limit on both sides only if the matrix Z_jk = u_j^H dW/dw v_k has no Hermitian part. Cuts would
+    have to close in on the point for ever to enforce that.
+    """
+    equations: list[Tangency] = []
+    time = conditions.time
+    count = conditions.exact_points if limit.slack else 0
+    for point, value in zip(conditions.jets.points[:count], conditions.values[:count], strict=True):
+        if time.boundary_distance(point + time.origin) > CHAINED:
+            continue
+        is_real = point.imag == 0
+        values = value.real[None] if is_real else value[None]
+        for part in limit.parts:
+            cuts = part.cuts(np.zeros(1), values)
+            slack = cuts.slack(values.repeat(len(cuts.w), axis=0))
+            _, u, v, _ = cuts.take(slack <= 2 * limit.slack)
+            factors_of_Z = time.boundary_direction(point) * np.einsum('jo,ki->jkoi', u.conj(), v)
+            for j, k in combinations_with_replacement(range(len(u)), 2):
+                if j < k:
+                    equations.append(Tangency(point, 1j * (factors_of_Z[j, k] - factors_of_Z[k, j])))
+                if not is_real:  # At a real point Z is imaginary, and this holds by itself.
+                    equations.append(Tangency(point, factors_of_Z[j, k] + factors_of_Z[k, j]))
+    return equations

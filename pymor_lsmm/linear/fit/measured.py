@@ -123,7 +123,7 @@ def _damp_unresolved_resonances(objective: Objective, best: Candidate) -> Candid
     return best
 
 
-def cross_validation(conditions: Conditions, model: Realization, move_poles: bool, prior: float) -> float:
+def cross_validation(conditions: Conditions, model: Realization, *, move_poles: bool, prior: float) -> float:
     """The misfit that results if each sample is predicted by a fit that has not seen it.
 
     `move_poles` and `prior` say how `model` was fitted: whether its poles were free, and with which penalty.

@@ -12,6 +12,7 @@ of them lowest. It converges faster, and sees the direction of each singular val
 In both, the points follow the peaks of the error as the model changes.
 """
 
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -49,6 +50,9 @@ LEAST_SHARE = 1e-7
 
 GIVE_UP_RATIO = 1.2
 """An order search abandons an order whose peak error still exceeds the goal by this factor after the first steps."""
+
+CLEAR_LEAD = 0.99
+"""A start is clearly ahead of another if its peak error is below this fraction of the other's."""
 
 
 class Peaks(NamedTuple):
@@ -89,32 +93,39 @@ class Minimax:
     def grid(self) -> Grid:
         return self.sweep.grid
 
-    def solve(self, starts: list[Realization], others: list[Realization]) -> Peaks:
-        """The best model found from `starts`, which meet the exact conditions and the limit, and from `others`.
+    def solve(self, starts: Sequence[Realization], extra_starts: Sequence[Realization] = ()) -> Progress[Peaks]:
+        """The best model found, and the steps from all starts. These must meet the exact conditions and the limit.
 
-        The `others` need not meet them, as they get a new output map first.
-
-        Neither the error of a start nor that after its first steps foretells its last one. So the starts are taken in
-        their order, `others` first, and a later one never displaces an earlier one: it only runs in addition, if it is
-        ahead of them. A start that is appended can therefore not make the result worse.
+        The `starts` take part in a race. But neither the error of a start nor that after its first steps foretells its
+        last one. So the `extra_starts` never displace another: each runs in addition, as long as it is clearly ahead
+        of all before it. An extra start can therefore not make the result worse.
         """
-        uniform = self._least_squares_problem(self.grid)
-        models = []
-        for other in others:
-            refitted = self._refit(uniform, other, move_poles=False)
-            if refitted is not None and self._keeps_limit(refitted):
-                models.append(refitted)
-        competitors = [_start_at(self.peaks(model)) for model in [*models, *starts]]
-
-        best = min(competitors, key=lambda progress: progress.cost)
+        competitors = [_start_at(self.peaks(model)) for model in starts]
+        extras = [_start_at(self.peaks(model)) for model in extra_starts]
+        best = min(competitors + extras, key=lambda progress: progress.cost)
         rounding = SOLVED * (self.grid.weights * gains(self.grid.values)).max()
         if not best.cost > max(rounding, self.goal):
-            return best.point
-        can_level = self.move_poles and self.limit is None and not self.prior and not self.grid.sites.real.any()
-        if not can_level:
-            return race(_ahead_of_earlier(competitors), Stage(partial(self._reweight, rounds=30))).point
-        advanced = [self._first_steps(start) for start in _ahead_of_earlier(competitors, allowance=2)]
-        return race(_ahead_of_earlier(advanced), Stage(self._last_steps)).point
+            return best
+
+        if self.move_poles and self.limit is None and not self.prior and not self.grid.sites.real.any():
+            leader = race(competitors, Stage(self._first_steps, keep=2, within=3))
+            extras = [self._first_steps(extra) for extra in _worth_trying(extras, competitors)]
+            finish: Callable[[Progress[Peaks]], Progress[Peaks]] = self._last_steps
+        else:  # Levelling needs free poles, and values on the axis.
+            leader = min(competitors, key=lambda progress: progress.cost)
+            finish = partial(self._reweight, rounds=30)
+        finalists = [leader]
+        for extra in extras:
+            if extra.cost < CLEAR_LEAD * finalists[-1].cost:
+                finalists.append(extra)
+        winner = race(finalists, Stage(finish))
+        return replace(winner, steps=winner.steps + sum(progress.steps for progress in [leader, *extras]))
+
+    def admissible(self, models: Sequence[Realization]) -> list[Realization]:
+        """`models` with new output maps that meet the exact conditions and the limit, as far as there are such."""
+        uniform = self._least_squares_problem(self.grid)
+        refitted = [self._refit(uniform, model, move_poles=False) for model in models]
+        return [model for model in refitted if model is not None and self.keeps_limit(model)]
 
     def _first_steps(self, start: Progress[Peaks]) -> Progress[Peaks]:
         return self._level(self._reweight(start, rounds=8), max_steps=6)
@@ -132,9 +143,8 @@ class Minimax:
     def errors(self, model: Realization, grid: Grid) -> np.ndarray:
         """The weighted spectral norm of the error of `model` at each point. It is infinite at a pole."""
         with np.errstate(all='ignore'):
-            values = values_of(model, Jets(self.conditions.from_half_plane(grid.sites)))
-        finite = np.isfinite(values).all(axis=(1, 2))
-        return np.where(finite, grid.weights * gains(values - grid.values), np.inf)
+            values = values_of(model, Jets(self.conditions.time.offsets(grid.sites)))
+        return grid.errors(values)
 
     def peaks(self, model: Realization, share: float = 0.5) -> Peaks:
         """The peak error of `model`, with the local maxima of its error that reach this `share` of it."""
@@ -162,14 +172,13 @@ class Minimax:
         base = self.conditions
         if shares is None:
             shares = np.ones(len(grid.sites))
-        jets = Jets(base.from_half_plane(grid.sites))
+        jets = Jets(base.time.offsets(grid.sites))
         weight = diagonal_weight(jets, grid.weights * np.sqrt(shares / shares.sum() / 2))
         conditions = replace(base, jets=jets, values=grid.values, weight=weight, exact=0)
         if not base.exact:
             return conditions
-        rows_of_points = np.where(base.jets.points.imag != 0, 2, 1)
-        exact_points = np.searchsorted(np.cumsum(rows_of_points), base.exact) + 1
-        return conditions.with_exact(Jets(base.jets.points[:exact_points]), base.values[:exact_points])
+        exact = slice(base.exact_points)
+        return conditions.with_exact(Jets(base.jets.points[exact]), base.values[exact])
 
     def _refit(self, conditions: Conditions, model: Realization, *, move_poles: bool) -> Realization | None:
         """`model` with the best output map for `conditions`; with `move_poles`, after a short descent as well."""
@@ -188,7 +197,8 @@ class Minimax:
         end = improve(conditions, Progress(modes, model.misfit), stable=self.stable, max_steps=3, tolerance=ROUGH)
         return fit_output(conditions, *cascade(conditions, end.point))
 
-    def _keeps_limit(self, model: Realization) -> bool:
+    def keeps_limit(self, model: Realization) -> bool:
+        """Whether `model` keeps the limit, if there is one."""
         return self.limit is None or keeps(self.conditions, model, self.limit)
 
     def _reweight(self, start: Progress[Peaks], *, rounds: int) -> Progress[Peaks]:
@@ -218,7 +228,7 @@ class Minimax:
             # Searching between the points is costly. Do it if the model may be the best, and in every third round.
             if error_on_grid < best.error or k % 3 == 2:
                 peaks = self.peaks(model, share=0.7)
-                if peaks.error < best.error and self._keeps_limit(model):
+                if peaks.error < best.error and self.keeps_limit(model):
                     best = peaks
                 missed = peaks.grid.take(self.errors(model, peaks.grid) > 1.02 * error_on_grid)
                 nearest = np.abs(missed.sites[:, None] - grid.sites).argmin(axis=1)
@@ -266,8 +276,8 @@ class Minimax:
                 return None
             # Fit the output map of the new modes to the predicted values. The exact conditions keep their own.
             predicted = values_of(model, conditions.jets) + tangent.change(conditions.jets, x)
-            exact_points = len(conditions.jets) - len(grid.sites)
-            predicted[:exact_points] = conditions.values[:exact_points]
+            exact = slice(conditions.exact_points)
+            predicted[exact] = conditions.values[exact]
             moved = realized(replace(conditions, values=predicted), tangent.modes(conditions, x), stable=self.stable)
             peaks = self.peaks(moved, share=0.4)
             if peaks.error < present.error:
@@ -292,13 +302,18 @@ class Minimax:
         return Cuts(w[point], u, v, bound=np.einsum('ko,koi,ki->k', u.conj(), grid.values[point], v).real)
 
 
-def _ahead_of_earlier(competitors: list[Progress[Peaks]], allowance: float = 1) -> list[Progress[Peaks]]:
-    """Those `competitors` whose error is below `allowance` times the least error of the ones before them."""
-    selected = competitors[:1]
-    for competitor in competitors[1:]:
-        if competitor.cost < allowance * min(earlier.cost for earlier in selected):
-            selected.append(competitor)
-    return selected
+def _worth_trying(extras: list[Progress[Peaks]], competitors: list[Progress[Peaks]]) -> list[Progress[Peaks]]:
+    """Those `extras` that would be admitted to the race of the `competitors`, and that do not just repeat one of them.
+
+    The balanced truncations of a model and of an accurate fit to it are the same, and have the same error.
+    """
+    costs = np.sort([competitor.cost for competitor in competitors])
+    highest_admitted = min(3 * costs[0], costs[1] if len(costs) > 1 else np.inf)
+
+    def is_new(extra: Progress[Peaks]) -> bool:
+        return not np.isclose(costs, extra.cost, rtol=1 - CLEAR_LEAD, atol=0).any()
+
+    return [extra for extra in extras if extra.cost < highest_admitted and is_new(extra)]
 
 
 def _start_at(peaks: Peaks, steps: int = 0) -> Progress[Peaks]:

@@ -60,7 +60,7 @@ class Modes(NamedTuple):
 def modes_of(conditions: Conditions, F: np.ndarray, G: np.ndarray) -> Modes:
     """The modes of a real pair (F, G)."""
     eigenvalues, left_vectors = np.linalg.eig(F.T)
-    poles = conditions.to_half_plane(eigenvalues.astype(complex))
+    poles = conditions.time.images(eigenvalues.astype(complex))
     directions = (left_vectors.T @ G).astype(complex)
     if G.shape[1] > 1:
         # Rounding may turn a double real pole with two directions into a conjugate pair. Turn it back.
@@ -77,7 +77,7 @@ def modal_basis(conditions: Conditions, modes: Modes) -> np.ndarray:
 
     With f = b^T / (s - p) and its conjugate function g, they are f + g and i (f - g). For a real pole the second is 0.
     """
-    poles = conditions.from_half_plane(modes.poles)
+    poles = conditions.time.offsets(modes.poles)
     f = conditions.jets.fractions(poles)[:, None] * modes.directions.T
     g = conditions.jets.fractions(poles.conj())[:, None] * modes.directions.T.conj()
     return np.stack([f + g, np.where(poles.imag != 0, 1j * (f - g), 0)], axis=3)
@@ -132,7 +132,7 @@ def damping_floor(conditions: Conditions, poles: np.ndarray, misfit: float) -> n
 def pole_cap(conditions: Conditions) -> float:
     """The largest magnitude that a pole may have."""
     highest = conditions.span[1]
-    return FARTHEST * (max(highest, 1) if conditions.discrete else highest)
+    return FARTHEST * max(highest, conditions.time.least_frequency_scale)
 
 
 def confine(conditions: Conditions, poles: np.ndarray, *, stable: bool, misfit: float = 0) -> np.ndarray:
@@ -216,7 +216,7 @@ def _resonances_at_peaks(conditions: Conditions, residual_functions: np.ndarray)
 
 def _steepest_directions(conditions: Conditions, poles: np.ndarray, residual_functions: np.ndarray) -> np.ndarray:
     """For each pole, the input direction of the small residue that lowers the index fastest."""
-    roots = conditions.from_half_plane(poles)
+    roots = conditions.time.offsets(poles)
     entries = residual_functions.reshape(len(residual_functions), -1)
     fractions = conditions.jets.fractions
     gradients = fractions(roots).conj().T @ entries + fractions(roots.conj()).T @ entries.conj()

@@ -112,15 +112,13 @@ class Tangent(NamedTuple):
         b = np.where(poles.imag[:, None] < 0, b.conj(), b)
         frequencies = np.abs(poles.imag).clip(min=SQUARED * np.abs(poles))
         poles = poles.real + 1j * np.where(self.poles.imag != 0, frequencies, 0)
-        return Modes(conditions.to_half_plane(poles), b)
+        return Modes(conditions.time.images(poles), b)
 
     def metric(self, conditions: Conditions) -> np.ndarray:
         """The damping of each entry of x: one over the square of its natural step, or 0 if it enters linearly."""
-        poles = conditions.to_half_plane(self.poles)
+        poles = conditions.time.images(self.poles)
         nearest, _ = conditions.distances(poles)
-        pole_steps = np.maximum(np.abs(poles.real), nearest / 3)
-        if conditions.discrete:  # Map the steps back from the half-plane.
-            pole_steps = np.abs(1 + self.poles / 2) ** 2 * pole_steps
+        pole_steps = conditions.time.stretch(self.poles) * np.maximum(np.abs(poles.real), nearest / 3)
         linear_count = len(self.u) - len(poles) - self.b.size
         weights = np.r_[pole_steps**-2.0, np.ones(self.b.size), np.zeros(linear_count)]
         return np.tile(weights, 2)[self.free]

@@ -29,6 +29,7 @@ from pymor_lsmm.linear.fit.cutting_planes import limited_output
 from pymor_lsmm.linear.fit.limits import Cuts, Limit, closest_cuts, symmetry_conditions
 from pymor_lsmm.linear.fit.modes import confined
 from pymor_lsmm.linear.fit.newton import Tangent, damped_step, linearized_cuts, normal_equations
+from pymor_lsmm.linear.response.axis import is_resonant
 from pymor_lsmm.process import cached_property
 
 PRIOR = 0.2
@@ -170,7 +171,7 @@ class Objective:
         On each side its measure is dx / (1 + x)^2, where x = |ln(w / edge)|.
         """
         low, high = self.band
-        resonances = poles[-4 * poles.real < poles.imag, None]
+        resonances = poles[is_resonant(poles), None]
         around_resonances = (resonances.imag + resonances.real * [-3, -1, 0, 1, 3]).ravel()
         fixed_x = np.r_[0, np.geomspace(0.02, 0.5, 6), np.geomspace(0.7, 18, 20)]
         sides = [(high, 1), (low, -1)] if low > 0 else [(high, 1)]

@@ -49,7 +49,7 @@ class Fit(NamedTuple):
         return cls(model, earlier_steps + progress.steps, 'converged' if progress.converged else 'step limit')
 
 
-def fit_model(conditions: Conditions, order: int, poles: np.ndarray | None = None, stable: bool = True,
+def fit_model(conditions: Conditions, order: int, poles: np.ndarray | None = None, *, stable: bool = True,
               start: Realization | None = None) -> Fit:
     """Minimize the index over the models with `order` states.
 

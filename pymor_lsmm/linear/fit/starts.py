@@ -91,7 +91,7 @@ def vector_fit(conditions: Conditions, poles: np.ndarray, *, stable: bool, sweep
 
 
 def relocated(conditions: Conditions, F: np.ndarray, g: np.ndarray, mean: np.ndarray, products: np.ndarray,
-              Q: np.ndarray, residual: np.ndarray, stable: bool) -> np.ndarray:
+              Q: np.ndarray, residual: np.ndarray, *, stable: bool) -> np.ndarray:
     """One sweep of vector fitting: the zeros of the best denominator d(s) = 1 + c ((sI - F)^-1 g - mean).
 
     Parameters
@@ -119,7 +119,7 @@ def relocated(conditions: Conditions, F: np.ndarray, g: np.ndarray, mean: np.nda
 
     at_infinity = (1 - mean @ c) or EPS
     zeros = np.linalg.eigvals(F - g * c / at_infinity).astype(complex)
-    return confine(conditions, conditions.to_half_plane(zeros[zeros.imag >= 0]), stable=stable)
+    return confine(conditions, conditions.time.images(zeros[zeros.imag >= 0]), stable=stable)
 
 
 def vector_fits(conditions: Conditions, size: int, most: int) -> Iterator[tuple[np.ndarray, float]]:

@@ -165,7 +165,7 @@ class Coordinates:
         self.quadratic = quadratic
 
         # At each of its two roots, a factor's numerator is the direction of that mode.
-        roots = conditions.from_half_plane(poles)
+        roots = conditions.time.offsets(poles)
         gap = roots[:, :1] - roots[:, 1:]
         beta = ((directions[:, 0] - directions[:, 1]) / np.where(gap == 0, np.inf, gap)).real
         alpha = (directions[:, 0] - beta * roots[:, :1]).real
@@ -210,7 +210,7 @@ class Coordinates:
             slopes = excess * (1 - excess / self.cap)
         jacobian = slopes[:, None, :] * np.eye(2)
 
-        if self.conditions.discrete:
+        if self.conditions.time.discrete:
             # Substitute the bilinear map into q, and divide by the new leading coefficient.
             leading_gradient = np.where(self.quadratic[:, None], [0.5, 0.25], [0, 0.5])
             leading = 1 + (leading_gradient * ab).sum(axis=1, keepdims=True)
@@ -242,7 +242,7 @@ class Coordinates:
         roots = np.r_[np.where(self.quadratic, first_roots, -b), second_roots]
         factor_of_root = np.r_[np.arange(len(a)), two_real]
         directions = alpha[factor_of_root] + beta[factor_of_root] * roots[:, None]
-        return Modes(self.conditions.to_half_plane(roots), directions)
+        return Modes(self.conditions.time.images(roots), directions)
 
     def states(self, x: np.ndarray) -> np.ndarray:
         """The states at `x` as row functions, in shape (coefficients, inputs, states)."""

@@ -43,8 +43,8 @@ def surrogate_with(problem: Problem, poles: Poles) -> Solution:
     nu = problem.matching.form.dim
     check_size(nu**2, 'The surrogate', 'use fewer points')
     solution = solve_problem(problem, Request(nu, poles=_surrogate_poles(problem, poles), stable=False))
-    if solution.model.misfit > SQUARED:
-        warn(f'With these poles the surrogate matches the moments only to {solution.model.misfit:.1e} in double '
+    if solution.misfit > SQUARED:
+        warn(f'With these poles the surrogate matches the moments only to {solution.misfit:.1e} in double '
              'precision; choose poles closer to the points.')
     return solution
 

@@ -26,8 +26,9 @@ from pymor_lsmm.linear.response.quadrature import Rule
 from pymor_lsmm.linear.response.responses import Moments, Response
 from pymor_lsmm.linear.response.statespace import StateSpaceResponse
 from pymor_lsmm.process import cached_property
+from pymor_lsmm.solvers.arnoldi import ShiftInvert
 from pymor_lsmm.solvers.lu import PoleError
-from pymor_lsmm.solvers.spectrum import IRREGULAR, ShiftInvert, unstable_pole
+from pymor_lsmm.solvers.spectrum import IRREGULAR, unstable_pole
 
 Span = tuple[float, float]
 """A range of the band's variable u (see `Band`)."""
@@ -196,8 +197,9 @@ def sampler_for(response: Response, axis: Axis, accuracy: Accuracy) -> Sampler:
         if not isinstance(response, StateSpaceResponse):
             return _from_samples(axis, response, _span_for(axis, np.array(ANY_SCALE)), extra_decades=0)
         system = response.system
-        if response.tolerance and system.modal is not None:
-            return _from_poles(axis, replace(response, modal=system.modal), system.modal.poles, strictly_proper=True)
+        modes = system.cheap_modes if response.tolerance else None
+        if modes is not None:
+            return _from_poles(axis, replace(response, modal=modes), modes.poles, strictly_proper=True)
         if system.small and system.all_poles is not None:
             return _from_poles(axis, response, system.all_poles, strictly_proper=system.pencil.explicit)
         return _without_eigendecomposition(axis, response, accuracy)

@@ -38,6 +38,9 @@ AGREEMENT = 2e-3
 Large rules, which are hard to overfit, and rules that take a factorization for each point are allowed more.
 """
 
+CONFIRMED_RISE = 2
+"""A model is still near the minimum on a better surrogate if its misfit there is less than this many times as large."""
+
 VISIBLE_MARGIN = 0.7
 """A pole whose decay rate is this share of the spacing of the points cannot hide a peak between them."""
 
@@ -246,7 +249,7 @@ class GivenPoints(Points):
         if weights is None:
             weights = self._weigh(jets.points, moments.values[jets.heads] + response.D)
         check_weights(self.weights, jets.points, weights)
-        matching = Matching(form, moments.values, weights, time_domain(response.sampling_time).discrete)
+        matching = Matching(form, moments.values, weights, time_domain(response.sampling_time))
         return Problem(self._generator, matching, response, moments)
 
     def largest_order(self, limit: int, *, feedthrough: bool) -> int:
@@ -375,7 +378,7 @@ class ChosenPoints(Points):
         if not weights.any():
             raise LSMMError('The weights are zero on the whole band; give some frequencies a positive weight.')
         generator = SignalGenerator.from_points(points)
-        matching = Matching(jordan_form(generator), moments.values, weights, self.axis.time.discrete)
+        matching = Matching(jordan_form(generator), moments.values, weights, self.axis.time)
         return Problem(generator, matching, sampler.response, moments)
 
     def _resolving(self, rule: Rule, poles: np.ndarray, min_nodes: float) -> Rule:
@@ -423,13 +426,20 @@ class ChosenPoints(Points):
                             'a generator.')
 
         def on_better_surrogate(request: Request, solutions: list[Solution]) -> Request | None:
-            has_improved = self.prepare(error=solutions[-1].model.misfit)
-            return request if has_improved else None
+            last = solutions[-1]
+            errors = [solution.problem.moments.error for solution in solutions]
+            has_stalled = len(errors) > 1 and errors[-1] > errors[-2] / 1.2 and not self._sampler.coarse
+            if has_stalled or not self.prepare(error=last.misfit):
+                return None
+            # A model that the better surrogate confirms is the start. A new search could end in a worse minimum.
+            between = self.held_out(np.linalg.eigvals(last.model.F)).problem
+            is_confirmed = self.reference(between).misfit(last.small_model) < CONFIRMED_RISE * last.misfit
+            return request._replace(start=last.model) if is_confirmed else request
 
         self.prepare(request.order)
         solution = fit_until_confirmed(request, fit=self._solve_on_refined_rule, is_confirmed=self._surrogate_suffices,
                                        refine=on_better_surrogate, max_rounds=3)[-1]
-        misfit = solution.model.misfit
+        misfit = solution.misfit
         noise = min(1e4 * moment_noise(solution.problem.moments.error), MAX_MOMENT_NOISE)
         if _disagreement(solution) > 0.1 * misfit + noise:
             warn_of_disagreement(misfit, solution.validation or 0)
@@ -440,7 +450,7 @@ class ChosenPoints(Points):
 
     def _surrogate_suffices(self, solution: Solution) -> bool:
         """Whether the moments are accurate enough for the misfit, and no coarse search for poles has misled the fit."""
-        misfit = solution.model.misfit
+        misfit = solution.misfit
         is_inaccurate = solution.problem.moments.error > max(2 * NEEDED * misfit, MOMENT_TOL)
         was_misled = self._sampler.coarse and _disagreement(solution) > 0.1 * misfit
         return not was_misled and (self.costly or not is_inaccurate)
@@ -460,7 +470,7 @@ class ChosenPoints(Points):
                 rule = rule.denser(2)
             if len(rule) > MAX_NODES:
                 return None
-            misfit = last.model.misfit
+            misfit = last.misfit
             is_near_minimum = _disagreement(last) < 0.05 * misfit and misfit > HALF_DIGITS
             request = request._replace(rule=rule, start=last.model if is_near_minimum else None)
             return for_round(request, len(solutions) + 1)
@@ -501,11 +511,11 @@ class ChosenPoints(Points):
         if self.costly:
             allowance = max(allowance, 10)
         noise = min(moment_noise(solution.held_out.moments.error), HALF_DIGITS)
-        return _disagreement(solution) <= AGREEMENT * allowance * solution.model.misfit + noise
+        return _disagreement(solution) <= AGREEMENT * allowance * solution.misfit + noise
 
 
 def _disagreement(solution: Solution) -> float:
-    return abs((solution.validation or 0) - solution.model.misfit)
+    return abs((solution.validation or 0) - solution.misfit)
 
 
 def _response_size(problem: Problem, weights: np.ndarray, *, peak: bool) -> float:

@@ -15,7 +15,12 @@ from pymor_lsmm.algebra.rounding import HALF_DIGITS, SQRT_TINY, TINY
 from pymor_lsmm.aliases import Weights
 from pymor_lsmm.errors import LSMMError, finite_array, format_point
 from pymor_lsmm.generators import SignalGenerator, jordan_form, point_indices
-from pymor_lsmm.linear.response.responses import Weigh, unit_weights
+from pymor_lsmm.linear.response.responses import Weigh
+
+
+def unit_weights(points: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The rule under which all points count alike."""
+    return np.ones(len(points))
 
 
 def relative_weights(points: np.ndarray, values: np.ndarray) -> np.ndarray:

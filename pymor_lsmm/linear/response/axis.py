@@ -27,7 +27,10 @@ MIN_BAND_WIDTH = 1e-6
 RESONANCE_RATIO = 3
 """A pole makes a distinct peak in the response if its frequency is more than this many times its decay rate."""
 
+Matrices = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
+
+@dataclass(frozen=True)
 class ContinuousTime:
     """The variable s, which is its own image in the half-plane."""
 
@@ -37,6 +40,10 @@ class ContinuousTime:
     """The point of frequency 0."""
     nyquist_frequency = np.inf
     boundary_name = 'imaginary axis'
+    highest_finite_frequency = np.inf
+    """A frequency of the half-plane above this stands for infinity, up to rounding."""
+    least_frequency_scale = 0.0
+    """The frequency of the half-plane that the kind of time itself makes relevant, whatever the data are."""
 
     def to_half_plane(self, points: np.ndarray) -> np.ndarray:
         """The images of points or poles."""
@@ -49,6 +56,26 @@ class ContinuousTime:
     def offsets(self, images: np.ndarray) -> np.ndarray:
         """The points with these images, minus `origin`. Near z = 1 this is more accurate than subtracting."""
         return images
+
+    def images(self, offsets: np.ndarray) -> np.ndarray:
+        """The inverse of :meth:`offsets`."""
+        return offsets
+
+    def stretch(self, offsets: np.ndarray) -> np.ndarray:
+        """How far each of the `offsets` moves when its image moves by a small unit."""
+        return np.ones(np.shape(offsets))
+
+    def boundary_direction(self, offset: complex) -> complex:
+        """The direction in which a point on the stability boundary moves when its frequency rises."""
+        return 1j
+
+    def pair_from_half_plane(self, F: np.ndarray, G: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The pair whose eigenvalues are the offsets of those of F, with the same input directions."""
+        return F, G
+
+    def model_to_half_plane(self, F: np.ndarray, G: np.ndarray, H: np.ndarray, D: np.ndarray) -> Matrices:
+        """The model whose value at each image is that of the given model at its offset."""
+        return F, G, H, D
 
     def centered(self, jets: Jets) -> Jets:
         """`jets` with `origin` subtracted from its points."""
@@ -65,6 +92,10 @@ class ContinuousTime:
     def half_plane_frequency(self, rad_per_s: float) -> float:
         """Convert a physical frequency."""
         return rad_per_s
+
+    def physical_frequency(self, w: float) -> float:
+        """The inverse of :meth:`half_plane_frequency`, in rad/s."""
+        return w
 
     def rad_per_s(self, points: np.ndarray) -> np.ndarray:
         """The physical frequencies of points on the stability boundary."""
@@ -83,19 +114,41 @@ class DiscreteTime:
     discrete = True
     origin = 1.0
     boundary_name = 'unit circle'
+    highest_finite_frequency = 1 / CHAINED
+    least_frequency_scale = 1.0
 
     @property
     def nyquist_frequency(self) -> float:
         return np.pi / self.sampling_time
 
     def to_half_plane(self, points: np.ndarray) -> np.ndarray:
-        return 2 * (points - 1) / np.where(points == -1, EPS, points + 1)
+        return 2 * (points - 1) / _nonzero(points + 1)
 
     def from_half_plane(self, images: np.ndarray) -> np.ndarray:
         return (2 + images) / (2 - images)
 
     def offsets(self, images: np.ndarray) -> np.ndarray:
-        return images / (1 - images / 2)
+        return images / _nonzero(1 - images / 2)
+
+    def images(self, offsets: np.ndarray) -> np.ndarray:
+        return offsets / _nonzero(1 + offsets / 2)
+
+    def stretch(self, offsets: np.ndarray) -> np.ndarray:
+        return np.abs(1 + offsets / 2) ** 2
+
+    def boundary_direction(self, offset: complex) -> complex:
+        return 1j * (1 + offset)
+
+    def pair_from_half_plane(self, F: np.ndarray, G: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        order = len(F)
+        mapped = np.linalg.solve(np.eye(order) - F / 2, np.hstack([F, G]))
+        return mapped[:, :order], mapped[:, order:]
+
+    def model_to_half_plane(self, F: np.ndarray, G: np.ndarray, H: np.ndarray, D: np.ndarray) -> Matrices:
+        order = len(F)
+        mapped = np.linalg.solve(np.eye(order) + F / 2, np.hstack([F, G]))
+        F, G = np.hsplit(mapped, [order])
+        return F, G, H - H @ F / 2, D - H @ G / 2
 
     def centered(self, jets: Jets) -> Jets:
         return Jets(jets.points - 1, jets.orders)
@@ -110,6 +163,9 @@ class DiscreteTime:
         angle = rad_per_s * self.sampling_time
         return 2 * np.tan(angle / 2) if angle < np.pi * (1 - CHAINED) else np.inf
 
+    def physical_frequency(self, w: float) -> float:
+        return 2 * np.arctan(w / 2) / self.sampling_time
+
     def rad_per_s(self, points: np.ndarray) -> np.ndarray:
         return np.abs(np.angle(points) / self.sampling_time)
 
@@ -119,10 +175,16 @@ class DiscreteTime:
 
 TimeDomain = ContinuousTime | DiscreteTime
 
+CONTINUOUS = ContinuousTime()
+
+
+def _nonzero(values: np.ndarray) -> np.ndarray:
+    return np.where(values == 0, EPS, values)
+
 
 def time_domain(sampling_time: float) -> TimeDomain:
     """The kind of time of a model. As in pyMOR, a sampling time of 0 means continuous time."""
-    return DiscreteTime(sampling_time) if sampling_time > 0 else ContinuousTime()
+    return DiscreteTime(sampling_time) if sampling_time > 0 else CONTINUOUS
 
 
 def is_resonant(poles: np.ndarray) -> np.ndarray:

@@ -61,8 +61,8 @@ class Goal(NamedTuple):
     D, limit
         The constant term of the response, and the part of it that the surrogate's own values contain. So the whole
         response is the surrogate's value - `limit` + `D`.
-    solves, each
-        Without a surrogate, the job would take about `solves` direct solves, and `each` more per watched point.
+    solves, solves_per_point
+        Without a surrogate, the job would take about `solves` direct solves, and these many more per watched point.
     """
 
     watch: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -71,7 +71,7 @@ class Goal(NamedTuple):
     D: np.ndarray
     limit: np.ndarray
     solves: float
-    each: float = 0
+    solves_per_point: float = 0
 
     @classmethod
     def at_points(cls, points: np.ndarray, weigh: Weigh, tolerance: float, D: np.ndarray, limit: np.ndarray,
@@ -176,10 +176,10 @@ class _Budget:
         """Return a third of the number of direct solves that a piece has made unnecessary."""
         goal = self.goal
         share = 1.0
-        if goal.each == 0:  # The watched points are fixed, and the piece serves only its share of them.
+        if goal.solves_per_point == 0:  # The watched points are fixed, and the piece serves only its share of them.
             all_points, _ = goal.watch(np.zeros(0, dtype=complex))
             share = len(status.points) / len(all_points)
-        replaced_solves = min(goal.solves, MAX_ENTRIES) * share + goal.each * len(status.points)
+        replaced_solves = min(goal.solves, MAX_ENTRIES) * share + goal.solves_per_point * len(status.points)
         return status.progress * replaced_solves / 3
 
 

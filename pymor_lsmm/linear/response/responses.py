@@ -19,6 +19,7 @@ from pymor_lsmm.errors import LSMMError, finite_array, format_point, positive_nu
 from pymor_lsmm.linear.response.system import System
 from pymor_lsmm.models.samples import Samples
 from pymor_lsmm.process import Progress
+from pymor_lsmm.solvers.memory import check_memory_of_fit
 
 AnyResponse = TypeVar('AnyResponse', bound='Response')
 
@@ -27,11 +28,6 @@ Weigh = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 MOMENT_TOL = 1e-10
 """The default of `moment_tol`."""
-
-
-def unit_weights(points: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """The weight rule under which all points count alike."""
-    return np.ones(len(points))
 
 
 class Moments(NamedTuple):
@@ -230,6 +226,7 @@ class SampledResponse(Response):
     def of(cls, samples: Samples) -> 'SampledResponse':
         """Check the user's `samples`. Those at the same point, or at conjugate points, are averaged."""
         s, H = _parse_samples(samples)
+        check_memory_of_fit(*H.shape, order=1)
         sampling_time = positive_number(samples.sampling_time, 'sampling_time', zero=True)
         points, group = group_points(s)
         upper_values = np.where(s.imag[:, None, None] < 0, H.conj(), H)

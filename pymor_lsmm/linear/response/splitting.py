@@ -75,7 +75,7 @@ def cluster_at(system: System, pole: complex) -> Cluster | None:
     The cluster takes in neighbouring poles until a circle around it is far enough from all poles for accurate solves.
     """
     speed = system.pencil.bulk_speed
-    at_zero = pole == system.center and system.resting
+    at_zero = pole == system.center and system.has_pole_at_zero
     poles = system.all_poles
     if poles is None:
         poles, residuals = _ritz_values_near(system, pole)
@@ -258,7 +258,7 @@ class StableRest(System):
         model = system.model
         rest = LTIModel(A, VectorArrayOperator(B), model.C.assemble(system.mu), model.D.assemble(system.mu), E,
                         sampling_time=model.sampling_time, shifted_system_solver=model.shifted_system_solver)
-        super().__init__(rest, pool=system.direct.pool)
+        super().__init__(rest, pool=system.pool)
         self.clusters = clusters
 
     def encircled(self, points: np.ndarray) -> np.ndarray:

@@ -10,9 +10,10 @@ from pymor_lsmm.algebra.jets import Jets
 from pymor_lsmm.algebra.jordan import JordanForm
 from pymor_lsmm.algebra.rounding import TINY
 from pymor_lsmm.errors import LSMMError, collected_warnings
+from pymor_lsmm.linear.points.weights import unit_weights
 from pymor_lsmm.linear.response.projection import Equations
 from pymor_lsmm.linear.response.refinement import NOISE_MARGIN, Goal, refine
-from pymor_lsmm.linear.response.responses import Moments, Response, Weigh, rises, unit_weights
+from pymor_lsmm.linear.response.responses import Moments, Response, Weigh, rises
 from pymor_lsmm.linear.response.surrogate import Surrogate
 from pymor_lsmm.linear.response.system import System
 from pymor_lsmm.solvers.matrices import functionals
@@ -41,14 +42,14 @@ class StateSpaceResponse(Response):
         The eigendecomposition, which approximates a small model.
     surrogate
         The projection, which approximates a large one.
-    earlier
+    earlier_factorizations
         The number of factorizations that were made for other responses on the way to this one.
     """
 
     system: System
     surrogate: Surrogate | None = None
     modal: ModalBasis | None = None
-    earlier: int = 0
+    earlier_factorizations: int = 0
 
     @classmethod
     def of(cls, system: System, tolerance: float = 0) -> 'StateSpaceResponse':
@@ -59,7 +60,7 @@ class StateSpaceResponse(Response):
     @property
     def factorizations(self) -> int:
         for_surrogate = self.surrogate.factorizations if self.surrogate else 0
-        return self.earlier + self.system.direct.factorizations + for_surrogate
+        return self.earlier_factorizations + self.system.factorizations + for_surrogate
 
     def taylor(self, jets: Jets) -> np.ndarray:
         return self.system.taylor(jets) - self.moved * jets.one[:, None, None]
@@ -117,8 +118,8 @@ class StateSpaceResponse(Response):
         """Return this response with an eigendecomposition or a surrogate for `points`, if one saves time."""
         if not self.tolerance:
             return self
-        if len(points) >= MIN_MODAL_POINTS and self.system.modal is not None:
-            return replace(self, modal=self.system.modal)
+        if len(points) >= MIN_MODAL_POINTS and self.system.cheap_modes is not None:
+            return replace(self, modal=self.system.cheap_modes)
         if len(points) >= MIN_PROJECTED_POINTS and self.system.large:
             return self._with_surrogate_for(points, weigh)
         return self

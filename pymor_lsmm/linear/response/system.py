@@ -25,7 +25,7 @@ from pymor_lsmm.solvers import spectrum
 from pymor_lsmm.solvers.arnoldi import ShiftInvert
 from pymor_lsmm.solvers.direct import DirectSolver, ShiftedSolution
 from pymor_lsmm.solvers.lu import PoleError, warn_of_ill_conditioning
-from pymor_lsmm.solvers.matrices import apply_real, columns_of, dense, feedthrough_of, matrix_of
+from pymor_lsmm.solvers.matrices import apply_real, are_sparse, columns_of, dense, feedthrough_of, matrix_of
 from pymor_lsmm.solvers.pencil import OUTLIER_GAP, Pencil, SecondOrderPencil
 from pymor_lsmm.solvers.spectrum import MAX_DENSE_ORDER, MAX_SPARSE_ORDER, ModalBasis
 from pymor_lsmm.solvers.sylvester import RealSchurSylvesterSolver
@@ -64,8 +64,8 @@ class System:
         velocity output has two, as C(s) = Cp + s Cv.
     center
         The point that stands for frequency zero: s = 0, or z = 1 in discrete time.
-    direct
-        The solver for shifted systems, which uses `pool` if there is one.
+    pool
+        The workers for direct solves, or `None`.
     sylvester_solver
         The solver for Sylvester equations that the user has set on the model, or `None`.
     """
@@ -92,7 +92,7 @@ class System:
             self.C = self._on_polynomial_space(C)
             self.outputs = [self.C]
 
-        self.direct = DirectSolver(self.pencil, pool)
+        self.pool = pool
         solver = self.model.matrix_equation_solvers.sylvester
         self.sylvester_solver = None if type(solver) is DefaultSylvesterSolver else solver
         self._solutions: dict[complex, _PointSolution] = {}
@@ -107,6 +107,16 @@ class System:
         if C.source == space:
             return C
         return C @ NumpyConversionOperator(C.source, 'from_numpy')
+
+    @cached_property
+    def direct(self) -> DirectSolver:
+        """The solver for shifted systems. It is made on first use, as the modes of a small model may serve instead."""
+        return DirectSolver(self.pencil, self.pool)
+
+    @property
+    def factorizations(self) -> int:
+        """The number of factorizations that the direct solves have taken so far."""
+        return self.direct.factorizations if 'direct' in vars(self) else 0
 
     @property
     def small(self) -> bool:
@@ -241,17 +251,17 @@ class System:
         return self.pencil.to_model(result)
 
     @property
-    def modal(self) -> ModalBasis | None:
+    def cheap_modes(self) -> ModalBasis | None:
         """:attr:`modes` if they are cheaper than a projection, and otherwise `None`.
 
         They are if the model is small or dense, or has so many inputs and outputs that a projection would be large.
         """
         order = self.pencil.space.dim
-        if order > MAX_DENSE_ORDER or self.pencil.polynomial.stored is None:
+        matrices = self.pencil.polynomial.matrices
+        if order > MAX_DENSE_ORDER or not matrices:
             return None
-        is_dense = self.pencil.polynomial.stored.pattern is None
         many_ports = VECTORS_PER_PORT * min(self.D.shape) > order
-        return self.modes if self.small or is_dense or many_ports else None
+        return self.modes if self.small or many_ports or not are_sparse(matrices) else None
 
     @cached_property
     def modes(self) -> ModalBasis | None:
@@ -312,7 +322,7 @@ class System:
         return complex(poles[nearest]) if converged and resolved else None
 
     @cached_property
-    def resting(self) -> bool:
+    def has_pole_at_zero(self) -> bool:
         """Whether the model has a pole at frequency zero, such as a rigid body mode, as far as a solve can tell.
 
         Eigenvalues are no good test: next to another slow pole, rounding moves such a pole far, and to either side.

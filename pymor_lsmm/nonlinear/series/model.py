@@ -48,7 +48,7 @@ def expand(full: NonlinearResponse, points: GivenPoints, order: int, degree: int
     kappa = full.series.output(degree).substitute(exosystem.to_basis @ Q)
     if solution.stop != POLES_GIVEN:
         warn_if_underdetermined(matching.conditions, order)
-    report = {'order': order, 'misfit': solution.model.misfit, 'validation': None, 'iterations': solution.steps,
+    report = {'order': order, 'misfit': solution.misfit, 'validation': None, 'iterations': solution.steps,
               'stop': solution.stop, 'condition': scaled_condition(P @ matching.T),
               'factorizations': full.factorizations, 'moment_error': full.series.error, 'degrees': (1, degree)}
     inverse_of_pQ = Polynomial((np.eye(order),))

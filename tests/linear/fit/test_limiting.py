@@ -2,7 +2,7 @@ import warnings
 
 import numpy as np
 import pytest
-from helpers import relative
+from helpers import relative, response
 from problems import misfit, realization, sampled, transfer
 from pymor.models.iosys import LTIModel
 
@@ -89,3 +89,46 @@ def test_a_limit_that_costs_orders_of_magnitude_is_warned_of_unless_the_data_bre
         warnings.simplefilter('error')
         warn_of_costly_limit(nearly_lossless(0), PASSIVE, 1e-5, 1e-6)
         warn_of_costly_limit(sampled(realization(6, 3, 3)), PASSIVE, 0.1, 1e-6)
+
+
+def blocked_line(sections, loss, gain):
+    """The admittance of an RLC line whose capacitors block a direct current at both ports, so that it is 0 at s = 0."""
+    links = np.eye(sections, sections - 1) - np.eye(sections, sections - 1, -1)
+    incidence = np.c_[links, np.eye(sections, 1)]
+    A = np.block([[-loss * np.eye(sections), -incidence], [incidence.T, np.zeros((sections, sections))]])
+    B = np.eye(2 * sections)[:, [0, sections - 1]]
+    return LTIModel.from_matrices(A, B, gain * B.T)
+
+
+@pytest.mark.parametrize(('loss', 'gain'), [(0.18, 1e-8), (0.28, 1)])
+def test_a_passive_model_can_match_a_point_at_which_the_response_has_no_loss(loss, gain):
+    reductor = LSMMReductor(blocked_line(12, loss, gain))
+    A, B, C, _, _ = reductor.reduce(12, exact=[0], passive=True).to_abcde_matrices('dense')
+    model = Realization.of(A, B, C, np.zeros((2, 2)))
+    slope = C @ np.linalg.matrix_power(np.linalg.inv(A), 2) @ B
+    assert np.abs(transfer(model, [0])).max() < 1e-10 * gain
+    assert relative(slope, slope.T) < 1e-9
+    values = transfer(model, DENSE)
+    assert np.linalg.eigvalsh(values + values.conj().mT).min() > -1e-10 * gain
+    assert reductor.report.misfit < 1.02 * reductor.report.unconstrained_misfit
+
+
+@pytest.mark.parametrize('sampling_time', [0, 0.3])
+def test_a_bounded_model_can_match_a_point_at_which_the_gain_is_on_the_bound(sampling_time):
+    A, B, C, _, _ = blocked_line(6, 0.3, 1).to_abcde_matrices('dense')
+    scattering = LTIModel.from_matrices(A - B @ C, B, -2 * C, np.eye(2))  # (I - Y) / (I + Y), which is I at s = 0.
+    fom = scattering.to_discrete(sampling_time) if sampling_time else scattering
+    reductor = LSMMReductor(fom)
+    rom = reductor.reduce(7, exact=[1 if sampling_time else 0], max_gain=1)
+    points = np.exp(1j * np.geomspace(1e-5, np.pi, 500)) if sampling_time else 1j * np.geomspace(1e-5, 1e3, 500)
+    assert np.linalg.norm(response(rom, points), 2, axis=(1, 2)).max() < 1 + 1e-9
+    assert reductor.report.misfit < 1.5 * reductor.report.unconstrained_misfit
+
+
+def test_a_reduction_warns_of_a_limit_that_has_cost_orders_of_magnitude(monkeypatch):
+    def useless(conditions, fit, limit, **options):
+        return fit._replace(model=fit.model._replace(H=0 * fit.model.H))
+
+    monkeypatch.setattr('pymor_lsmm.linear.problems.limited', useless)
+    with pytest.warns(LSMMWarning, match='has raised the misfit from .* to 1,'):
+        LSMMReductor(blocked_line(2, 1, 1)).reduce(4, passive=True)

@@ -19,7 +19,7 @@ def test_one_state_less_reaches_the_last_hankel_singular_value(seed):
         return Grid(1j * w, transfer(full, 1j * w), np.ones(len(w)))
 
     conditions = sampled(full, w, feedthrough=True)
-    best = Minimax(conditions, Sweep(sample(w), 0 * w, sample)).solve([fit_model(conditions, 3).model], [])
+    best = Minimax(conditions, Sweep(sample(w), 0 * w, sample)).solve([fit_model(conditions, 3).model]).point
     dense = 1j * np.geomspace(0.001, 1e4, 3000)
     assert best.error == pytest.approx(np.abs(transfer(best.model, dense) - transfer(full, dense)).max(), rel=1e-3)
     assert best.error == pytest.approx(least, rel=0.02)
@@ -37,5 +37,5 @@ def test_a_further_start_never_raises_the_peak_error():
     minimax = Minimax(conditions, Sweep(sample(w), 0 * w, sample))
     starts = [*minimax.truncated(4), fit_model(conditions, 4).model, resonators([-0.002 + 1j, -0.01 + 3j], [0.1, 0.45])]
     for ordered in (starts, starts[::-1]):
-        errors = [minimax.solve(ordered[:count], []).error for count in (1, 2, 3)]
+        errors = [minimax.solve(ordered[:1], ordered[1:count]).cost for count in (1, 2, 3)]
         assert errors == sorted(errors, reverse=True)

@@ -8,6 +8,7 @@ from pymor_lsmm.linear.fit.cascade import cascade, fit_output
 from pymor_lsmm.linear.fit.conditions import Conditions
 from pymor_lsmm.linear.fit.modes import Modes
 from pymor_lsmm.linear.fit.varpro import Coordinates, ProjectedResidual
+from pymor_lsmm.linear.response.axis import time_domain
 
 
 def setting(inputs, outputs, discrete=False):
@@ -18,7 +19,7 @@ def setting(inputs, outputs, discrete=False):
     poles, random = np.array([-0.2 + 1j, -0.5, -0.6, -1.5]), np.random.default_rng(0)
     directions = random.normal(size=(4, inputs)) + 1j * random.normal(size=(4, inputs)) * (poles.imag[:, None] != 0)
     directions[2] = directions[1] * (1 + 0.01 * np.arange(inputs))
-    return Conditions(jets, values, jets.to_real, discrete=discrete), Modes(poles, directions)
+    return Conditions(jets, values, jets.to_real, time=time_domain(1 if discrete else 0)), Modes(poles, directions)
 
 
 @pytest.mark.parametrize('discrete', [False, True])
