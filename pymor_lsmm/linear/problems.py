@@ -27,7 +27,6 @@ from pymor_lsmm.linear.request import Request
 from pymor_lsmm.linear.response.axis import TimeDomain
 from pymor_lsmm.linear.response.quadrature import Rule
 from pymor_lsmm.linear.response.responses import Moments, Response
-from pymor_lsmm.solvers.memory import check_memory_of_fit
 from pymor_lsmm.solvers.threads import serial_blas
 
 POLES_GIVEN = 'poles given'
@@ -249,7 +248,6 @@ def check_order(conditions: Conditions, order: int) -> None:
         raise LSMMError(f'Order {order} is too small for the points in exact=; they need order {needed} or more.')
     check_size(8 * order * len(conditions.jets) * inputs, f'The fit of order {order} at {len(conditions.jets)} points',
                'lower the order, or use fewer points')
-    check_memory_of_fit(len(conditions.jets), outputs, inputs, order)
 
 
 def warn_if_underdetermined(conditions: Conditions, order: int) -> None:

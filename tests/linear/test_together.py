@@ -249,7 +249,7 @@ def test_an_initial_value_problem_and_a_varying_load_are_told_how_to_be_posed():
     ones = A.source.ones()
     fom = InstationaryModel(1, ones, A, None, time_stepper=ImplicitEulerTimeStepper(5),
                             output_functional=NumpyMatrixOperator(np.ones((1, 3))))
-    with pytest.raises(LSMMError, match='rhs=M x0'):
+    with pytest.raises(LSMMError, match='pass affine=True'):
         LSMMReductor(fom)
     with pytest.raises(LSMMError, match=r'rhs=LinearInputOperator\(B\)'):
         LSMMReductor(fom.with_(rhs=VectorOperator(ones) * ExpressionParameterFunctional('sin(t[0])', {'t': 1})))

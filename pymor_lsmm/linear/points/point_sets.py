@@ -30,6 +30,7 @@ from pymor_lsmm.linear.response.goals import NEEDED, Accuracy
 from pymor_lsmm.linear.response.quadrature import MAX_NODES, Rule
 from pymor_lsmm.linear.response.responses import MOMENT_TOL, Response
 from pymor_lsmm.process import cached_property
+from pymor_lsmm.solvers.memory import check_memory_of_fit
 from pymor_lsmm.solvers.threads import serial_blas
 
 AGREEMENT = 2e-3
@@ -256,6 +257,8 @@ class GivenPoints(Points):
         return min(limit, largest_order(replace(self.problem.matching.conditions, feedthrough=feedthrough)))
 
     def solve(self, request: Request) -> Solution:
+        # Unlike chosen points, these can be any number.
+        check_memory_of_fit(*self.problem.matching.values.shape, order=request.order)
         return solve_problem(self.problem, request)
 
     def forecast(self, order: int, tolerances: Tolerances, *, peak: bool = False, feedthrough: bool = False,

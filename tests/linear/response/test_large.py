@@ -17,6 +17,7 @@ from skfem.models.poisson import laplace, mass, unit_load
 from pymor_lsmm import LSMMError, LSMMReductor, NonlinearLSMMReductor, SignalGenerator
 from pymor_lsmm.linear.response.system import System
 from pymor_lsmm.models.examples import convection_diffusion, rc_ladder
+from pymor_lsmm.reductors.linear import points_of
 
 
 def solved(fom, points):
@@ -177,7 +178,8 @@ def test_a_dropped_reductor_frees_its_states_without_the_garbage_collector(build
     try:
         reductor = build()
         reductor.reduce(2)
-        response = weakref.ref(getattr(reductor._response, 'linear', None) or reductor._response.system)
+        is_linear = isinstance(reductor, LSMMReductor)
+        response = weakref.ref(points_of(reductor).response.system if is_linear else reductor._response.linear)
         del reductor
         assert response() is None
     finally:
