@@ -40,6 +40,7 @@ default_role = 'literal'
 add_module_names = False
 autodoc_default_options = {'members': True, 'member-order': 'bysource'}
 autodoc_typehints = 'none'  # The annotations use private aliases. The docstrings say what each argument takes.
+napoleon_attr_annotations = False
 napoleon_google_docstring = False
 napoleon_custom_sections = [('Attributes', 'params_style')]
 napoleon_use_param = False  # Arguments that share a description stay together.
