@@ -15,7 +15,6 @@ from pymor_lsmm.records.fit.identification import Identification, unexplained_le
 from pymor_lsmm.records.fit.output_error import Fit
 from pymor_lsmm.records.fit.search import (
     DECISIVE,
-    EVERY_ORDER_UP_TO,
     Ladder,
     refined,
     with_best_delays,
@@ -45,6 +44,9 @@ UNCERTAIN = 0.03
 
 SETTLED = 4
 """A mode settles within this many time constants."""
+
+SMALL_MODEL = 8
+"""Up to this many entries of B, the search for a dead time may begin from scratch."""
 
 DRIFT_PIECES = 1, 4, 12, 36
 """The numbers of straight pieces with which a drift is tried."""
@@ -207,7 +209,8 @@ def _explanations(found: Identification) -> tuple[Fit, list[Explanation]]:
 def _with_delays(fit: Fit) -> Fit:
     """The best fit with dead times. If they matter, the poles of `fit` may be far off, and are searched for anew."""
     delayed = with_decided_rest(with_best_delays(fit.under(free_delays=True)))
-    if correlation_lengths(delayed.errors).max() < 2 or fit.order > EVERY_ORDER_UP_TO or misfit_of(fit) < NOTICEABLE:
+    leaves_white_noise = correlation_lengths(delayed.errors).max() < 2
+    if leaves_white_noise or misfit_of(fit) < NOTICEABLE or fit.order * fit.inputs > SMALL_MODEL:
         return delayed
     unknown_rest = tuple(stretch.rest is not None for stretch in fit.setup.stretches)
     anew = Ladder(replace(delayed.setup, at_rest=unknown_rest), fit.delays).fit(fit.order)

@@ -69,10 +69,10 @@ class Setup:
         return [np.flatnonzero(np.isfinite(stretch.y)) for stretch in self.stretches]
 
     @cached_property
-    def offset_terms(self) -> list[np.ndarray]:
-        """For each stretch, the terms of its offsets in shape (terms, outputs * times)."""
-        return [np.kron(np.eye(len(stretch.y)), offset_shapes(stretch.t, self.drift_time))
-                for stretch in self.stretches]
+    def offset_spans(self) -> list['Span']:
+        """For each stretch, the offsets that its known outputs may have."""
+        return [Span(np.kron(np.eye(len(stretch.y)), offset_shapes(stretch.t, self.drift_time))[:, known])
+                for stretch, known in zip(self.stretches, self.known, strict=True)]
 
     @property
     def longest_delay(self) -> float:
@@ -113,6 +113,8 @@ class Span:
 
     def removed_from(self, rows: np.ndarray) -> np.ndarray:
         """What remains of each of `rows` after its nearest combination is subtracted."""
+        if not self.rank:
+            return rows
         return rows - rows @ self.basis @ self.basis.T
 
 
@@ -189,15 +191,15 @@ class Fit:
         self.delays = delays
         self._drives = []
         self._shared_terms = []
-        self._own_spans = []
+        self._state_spans = []
         self._targets = []
         for k, (stretch, known) in enumerate(zip(setup.stretches, setup.known, strict=True)):
             forcing = Forcing(stretch, setup.references[k], delays) if delays.any() else setup.undelayed[k]
             self._drives.append(_Drive.of(stretch, forcing, sections, at_rest=setup.at_rest[k]))
-            shared, of_state = self._terms(self._drives[k])
-            own = np.vstack([*of_state, setup.offset_terms[k]])
-            self._shared_terms.append(_at(shared, known))
-            self._own_spans.append(Span(_at(own, known)))
+            shared, of_state = (_at(terms, known) for terms in self._terms(self._drives[k]))
+            self._shared_terms.append(shared)
+            beyond_offsets = setup.offset_spans[k].removed_from(of_state)
+            self._state_spans.append(Span(beyond_offsets, np.linalg.norm(of_state, axis=1)))
             self._targets.append(stretch.y.ravel()[known])
         sizes = np.linalg.norm(np.hstack(self._shared_terms), axis=1)
         self._shared_span = Span(self._beyond_own_terms(self._shared_terms), sizes)
@@ -206,8 +208,8 @@ class Fit:
         self.residual = self._shared_span.removed_from(target)
         self.cost = float(self.residual @ self.residual)
 
-    def _terms(self, drive: _Drive) -> tuple[np.ndarray, list[np.ndarray]]:
-        """The terms that :attr:`gains` multiply, and for each section those of one record's initial state."""
+    def _terms(self, drive: _Drive) -> tuple[np.ndarray, np.ndarray]:
+        """The terms that :attr:`gains` multiply, and those of the record's own initial state. Both are rows."""
         shared = []
         own = []
         for section, responses in zip(self.sections, drive.responses, strict=True):
@@ -216,11 +218,14 @@ class Fit:
             own.append(terms[self.inputs:].reshape(-1, terms.shape[-1]))
         if self.setup.feedthrough:
             shared.append(np.kron(np.eye(self.outputs), drive.forcing.inputs))
-        return np.vstack(shared), own
+        return np.vstack(shared), np.vstack(own)
 
     def _beyond_own_terms(self, parts: Sequence[np.ndarray]) -> np.ndarray:
         """One part for each stretch, less what its offsets and its initial state can explain, side by side."""
-        return np.hstack([span.removed_from(part) for span, part in zip(self._own_spans, parts, strict=True)])
+        remainders = []
+        for offsets, states, part in zip(self.setup.offset_spans, self._state_spans, parts, strict=True):
+            remainders.append(states.removed_from(offsets.removed_from(part)))
+        return np.hstack(remainders)
 
     def under(self, **changes: object) -> 'Fit':
         """The fit with the same poles and delays under a changed :class:`Setup`."""
@@ -241,7 +246,7 @@ class Fit:
     @property
     def parameter_count(self) -> int:
         """How many numbers were fitted, offsets and initial states included."""
-        count = self._shared_span.rank + sum(span.rank for span in self._own_spans)
+        count = self._shared_span.rank + sum(span.rank for span in self._state_spans + self.setup.offset_spans)
         count += sum(len(section.rates) + section.order * (self.outputs - 1) for section in self.sections)
         return count + self.inputs if self.setup.free_delays else count
 
@@ -284,7 +289,7 @@ class Fit:
         if self.setup.at_rest[k]:
             return self._input_entries
         remainder = self._targets[k] - self.gains @ self._shared_terms[k]
-        own = self._own_spans[k].coefficients(remainder)
+        own = self._state_spans[k].coefficients(self.setup.offset_spans[k].removed_from(remainder))
         entries = []
         for section, of_inputs in zip(self.sections, self._input_entries, strict=True):
             causes = _own_causes(section)
