@@ -77,12 +77,11 @@ def audit_nonlinear(models: Sequence[InstationaryModel], stretches: Sequence[Str
 
     remedy = 'Raise the order or dynamics_degree, or record for longer, under inputs that fill their range and band.'
     messages = validation.complaints(remedy)
-    ratios = np.nan_to_num(validation.errors / validation.noise)
-    is_far_above = (ratios > FAR_ABOVE_NOISE) & (validation.errors > NOTICEABLE)
+    is_far_above = validation.errors > np.maximum(FAR_ABOVE_NOISE * validation.noise, NOTICEABLE)
     if not messages and (is_far_above.any() or not converged):
-        k = int(np.argmax(validation.errors * (1 + is_far_above)))
+        k = int(np.argmax(np.where(is_far_above, validation.errors, 0) if converged else validation.errors))
         how = 'has converged' if converged else 'has stopped at its step limit'
-        level = f', which is {ratios[k]:.0f} times the noise' if ratios[k] else ''
+        level = f', far above the noise of {validation.noise[k]:.2g}' if is_far_above[k] else ''
         messages.append(f'The fit {how} with an error of {validation.errors[k]:.2g} in y[{k}]{level}. {remedy}')
     return Audit(validation.figures() | {'misfit': float(np.sqrt(np.mean(misfits**2)))}, messages)
 

@@ -34,8 +34,8 @@ from pymor_lsmm.records.fit.sections import modes_of
 from pymor_lsmm.records.identified import Identified, moments_of
 from pymor_lsmm.records.outliers import outlier_messages, without
 from pymor_lsmm.records.simulator import Simulations
-from pymor_lsmm.records.stretches import Stretch, affordable, cycle_positions
-from pymor_lsmm.records.targets import FITTED, Experiment, RecordTargets
+from pymor_lsmm.records.stretches import Stretch, affordable, period_of
+from pymor_lsmm.records.targets import FITTED, Experiment, RecordTargets, roles_of
 from pymor_lsmm.solvers.threads import serial_blas
 
 MOST_SAMPLES, FEWEST_SAMPLES = 40_000, 20_000
@@ -51,6 +51,9 @@ FEW_JUMPS, QUIET_SAMPLES = 10, 5
 
 FREE_INTEGRATOR = Integrator(exact=False, cyclic=True, rests=True, curved=False)
 """An integrator such as a position, which enters the output linearly and no other equation at all."""
+
+NOT_TAME = ('The model follows the records, but may run wild if an input stays at the end of its range, where they '
+            'only pass by. Use it under inputs like the recorded ones, or also record steps that stay there.')
 
 
 class RecordSource:
@@ -84,6 +87,8 @@ class RecordSource:
         audit = audit_nonlinear(models, stretches, choice.held_out_errors * targets.data.sizes,
                                 converged=choice.converged)
         messages = [*causes, *audit.messages, *outlier_messages(self.records, found.outliers)]
+        if not choice.is_tame:
+            messages.append(NOT_TAME)
         if messages:
             warn('\n'.join(messages))
         return reduced._replace(report=reduced.report | audit.figures)
@@ -176,10 +181,18 @@ def _begins_at_rest(stretch: Stretch, found: Identification) -> bool:
     return (begins_quietly or _is_step_test(stretch)) and (stretch.source, stretch.t[0]) in resting
 
 
+def _without_repetitions(record: Stretch) -> Stretch:
+    """The start of a long `record` whose motion repeats itself. The later periods would only lower the noise."""
+    period = period_of(record)
+    return record if period is None else record.take(slice(max(period, FEWEST_SAMPLES // 2)))
+
+
 def _targets(records: Sequence[Stretch], found: Identification, order: int) -> RecordTargets:
     """The part of `records` that a fit of this `order` can afford, with what the linear fit has `found` of them."""
     budget = max(4 * MOST_SAMPLES // max(order, 2) ** 2, FEWEST_SAMPLES)
-    stretches = affordable(records[::ceil(len(records) / MAX_RECORDS)], budget)
+    integrates = any(section.integrates for section in found.fit.sections)
+    chosen = records[::ceil(len(records) / MAX_RECORDS)]
+    stretches = affordable([record if integrates else _without_repetitions(record) for record in chosen], budget)
     at_rest = [_begins_at_rest(stretch, found) for stretch in stretches]
     A, B, C, D = found.matrices()
     linear = LTIModel.from_matrices(A, B, C, D)
@@ -196,10 +209,9 @@ def _targets(records: Sequence[Stretch], found: Identification, order: int) -> R
     experiments = []
     by_source = {record.source: record for record in records}
     for stretch, resting, run, offset in zip(stretches, at_rest, replays, offsets, strict=True):
-        record = by_source[stretch.source]
-        positions = cycle_positions([record])[0][np.searchsorted(record.t, stretch.t)]
+        parts = roles_of(by_source[stretch.source], stretch, integrates=integrates)
         own_offset = offset if stretch.source != stretches[0].source else 0 * offset
-        experiments.append(Experiment(stretch, positions, resting, run.y, own_offset))
+        experiments.append(Experiment(stretch, parts, resting, run.y, own_offset))
     return RecordTargets(experiments, u0, levels[0], 1 / decay if decay > 0 else 0)
 
 

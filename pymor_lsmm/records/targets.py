@@ -20,7 +20,7 @@ from pymor_lsmm.nonlinear.polynomial.descent import Target, fit_output
 from pymor_lsmm.nonlinear.polynomial.forms import Form
 from pymor_lsmm.nonlinear.polynomial.search import Candidate
 from pymor_lsmm.nonlinear.polynomial.training import TrainingData
-from pymor_lsmm.records.stretches import Stretch, rising_times
+from pymor_lsmm.records.stretches import Stretch, period_of, rising_times
 
 FITTED, CHOOSING, VALIDATING = range(3)
 """The roles of a sample. Those for choosing are fitted once the degrees are chosen, and the last ones at the end."""
@@ -39,8 +39,8 @@ class Experiment(NamedTuple):
 
     Attributes
     ----------
-    positions
-        Of its samples, as from :func:`cycle_positions`.
+    roles
+        Of its samples, from :func:`roles_of`.
     at_rest
         Whether it begins at rest.
     guess
@@ -50,10 +50,24 @@ class Experiment(NamedTuple):
     """
 
     stretch: Stretch
-    positions: np.ndarray
+    roles: np.ndarray
     at_rest: bool
     guess: np.ndarray
     offset: np.ndarray
+
+
+def roles_of(record: Stretch, stretch: Stretch, *, integrates: bool) -> np.ndarray:
+    """The role of each sample of a `stretch` of `record`. All repetitions of a motion have the same role.
+
+    The later samples of a plant that `integrates` would give away what happened at held-out ones before them. So there
+    the roles follow each other only once, and all repetitions serve to validate.
+    """
+    samples = np.searchsorted(record.t, stretch.t)
+    period = period_of(record)
+    cycles = samples / period if period else (samples - samples[0]) / (samples[-1] - samples[0] + 1)
+    roles = np.searchsorted(ROLE_ENDS, cycles if integrates else PARTS * cycles % 1)
+    roles[:len(roles) // (4 * PARTS)] = FITTED  # Only the first samples show the initial state.
+    return roles
 
 
 def _as_run(experiment: Experiment, lead_in: float, *, adrift: bool) -> tuple[Run, np.ndarray]:
@@ -102,7 +116,7 @@ class RecordTargets:
                    for experiment in experiments]
         sources = np.array([experiment.stretch.source for experiment in experiments])
         self._markers = 1.0 * (np.unique(sources)[1:, None] == sources)  # In shape (records - 1, runs).
-        self._roles = [np.searchsorted(ROLE_ENDS, PARTS * experiment.positions % 1) for experiment in experiments]
+        self._roles = [experiment.roles for experiment in experiments]
 
     def _in_blocks(self, values: Sequence[np.ndarray]) -> np.ndarray:
         """`values` with one row for each sample of each stretch, in the layout of the fit, with zeros in between."""

@@ -104,6 +104,7 @@ def test_it_does_not_matter_where_the_step_lies(start):
     assert (poles(rom)[0], gain(rom)) == pytest.approx((-0.2, 2), rel=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('kind', BOTH)
 def test_a_repeated_time_is_a_jump(kind):
     t = np.r_[np.arange(6.0), np.arange(5.0, 40)]
@@ -169,6 +170,7 @@ def test_the_answer_to_a_short_pulse_is_no_outlier():
     assert gain(rom) == pytest.approx(2, rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('kind', BOTH)
 def test_missing_outputs_are_skipped_for_each_output_on_its_own(kind):
     u = binary(300, 10)
@@ -180,6 +182,7 @@ def test_missing_outputs_are_skipped_for_each_output_on_its_own(kind):
     assert (steps[1] - steps[0]) / 2 == pytest.approx([2, -6], rel=0.003)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('samples', [10.4, 30, 70])
 def test_a_dead_time_is_found_if_asked_for_and_named_if_not(samples):
     u = binary(700, 12)
@@ -195,6 +198,14 @@ def test_a_dead_time_is_found_if_asked_for_and_named_if_not(samples):
         assert reductor.report.validation < 0.012
     with pytest.warns(LSMMWarning, match="dead time.*delay='auto'"):
         LSMMReductor(record).reduce(2)
+
+
+@pytest.mark.parametrize('seed', range(3))
+def test_a_step_test_gives_the_dead_time_and_not_a_zero_in_its_place(seed):
+    record = heater(45, seed=seed)._replace(u=heater(10).u)
+    reductor = LSMMReductor(record, delay='auto')
+    assert -1 / poles(reductor.reduce(2)) == pytest.approx([20, 140], rel=0.04)
+    assert reductor.report.delay == pytest.approx([35], abs=0.7)
 
 
 def test_each_input_has_its_own_dead_time():
@@ -255,6 +266,7 @@ def test_one_tone_determines_no_second_order_model():
         LSMMReductor(with_noise(Records(t[300:], np.sin(t[300:]), y[300:]), 0.01)).reduce(2)
 
 
+@pytest.mark.slow
 @settings(max_examples=5)
 @given(*[st.integers(-9, 9)] * 3, st.sampled_from([0, 1.7e9]))
 def test_units_and_origins_do_not_matter(time_power, input_power, output_power, epoch):

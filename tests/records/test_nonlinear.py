@@ -67,7 +67,7 @@ def test_a_nonlinear_plant_that_integrates():
 def test_a_fit_that_ends_far_above_the_noise_says_so():
     fom = nonlinear_model(lambda x, u: u - x - 0.1 * x**3, [[1]], 1)
     record = recorded(fom, T[:300], tones(T[:300], 0, top=1.5), 0.003)
-    with pytest.warns(LSMMWarning, match='times the noise'):
+    with pytest.warns(LSMMWarning, match='far above the noise'):
         NonlinearLSMMReductor(record).reduce(1, dynamics_degree=1, degree=1)
 
 

@@ -98,6 +98,7 @@ def test_a_long_and_finely_sampled_record_is_thinned():
     assert stretch.duration == t[-1]
 
 
+@pytest.mark.slow
 def test_a_tolerance_gives_the_smallest_order_that_meets_it_beyond_the_noise():
     fom = LTIModel.from_matrices(-np.diag([0.5, 4]), np.ones((2, 1)), np.array([[1, 0.6]]))
     reductor = LSMMReductor(recorded(fom, T[:400], tones(T[:400], 0, top=6), 0.01))
@@ -136,6 +137,7 @@ def test_weights_move_the_error_to_where_they_are_small():
     assert distance(weighted, fom, [0.02j]) < distance(plain, fom, [0.02j]) / 3
 
 
+@pytest.mark.slow
 def test_nonlinear_distortion_is_not_taken_for_resonances():
     rig = nonlinear_model(lambda x, u: np.array([x[1], u[0] - x[0] - x[0]**3 - x[1]]), [[1, 0]], 2, vectorized=True)
     t, u = 0.25 * np.arange(1000), lfilter(*butter(4, 0.2), np.random.default_rng(0).normal(size=1000))

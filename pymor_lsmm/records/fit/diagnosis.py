@@ -20,6 +20,7 @@ from pymor_lsmm.records.fit.search import (
     with_best_delays,
     with_decided_rest,
     with_integrator,
+    with_zeros_as_delays,
 )
 from pymor_lsmm.records.fit.significance import (
     advantage,
@@ -188,13 +189,14 @@ def _explanations(found: Identification) -> tuple[Fit, list[Explanation]]:
     if fit.order < order and misfit_of(found.ladder.fit(order)) < 0.9 * misfit_of(fit):
         fit = found.ladder.fit(order)
     explanations = []
-    if not fit.setup.free_delays:
+    if not found.ladder.setup.free_delays:
         delayed = _with_delays(fit)
         if advantage(delayed, fit) > 0:
             stretches = without(delayed.setup.stretches, unexplained_lead_ins(delayed))
             delayed = _refitted(delayed.under(stretches=stretches))
             fit = fit.under(stretches=stretches)
-        seconds = ', '.join(f'{delay:.3g}' for delay in delayed.delays)
+        delays = with_zeros_as_delays(delayed).delays if advantage(delayed, fit) > 0 else delayed.delays
+        seconds = ', '.join(f'{delay:.3g}' for delay in delays)
         explanations.append(Explanation(delayed, f"The records suggest a dead time of {seconds} s; pass delay='auto'."))
 
     explanations.append(_other_hold(fit))

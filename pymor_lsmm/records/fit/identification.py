@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from pymor_lsmm.errors import LSMMError, finite_array
 from pymor_lsmm.records.fit.output_error import Fit, Setup, descended, start_at
-from pymor_lsmm.records.fit.search import Ladder, refined, with_decided_rest, with_integrators
+from pymor_lsmm.records.fit.search import Ladder, refined, with_decided_rest, with_integrators, with_zeros_as_delays
 from pymor_lsmm.records.fit.sections import PoleRange
 from pymor_lsmm.records.fit.significance import advantage, mean_squares
 from pymor_lsmm.records.outliers import gross_outliers, outliers_beside, without
@@ -146,6 +146,8 @@ def _fitted(records: Sequence[Stretch], outliers: list[np.ndarray], assumptions:
     searched = _at_rest_if_a_larger_fit_is(choose(ladder), ladder)
     if not assumptions.stable:
         searched = with_integrators(searched)
+    if setup.free_delays:
+        searched = with_zeros_as_delays(searched)
 
     parameters = searched.order * (len(of_inputs) + outputs)
     used = affordable(scaled, min(FINAL_VALUES, FINAL_ENTRIES // parameters) // outputs)

@@ -1,9 +1,11 @@
 """Searches for the linear models that explain records best, order after order, and decides what the records support."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import cache, partial
 
 import numpy as np
+from scipy.signal import ss2tf
 
 from pymor_lsmm.algebra.descent import Stage, race
 from pymor_lsmm.errors import check_size
@@ -36,6 +38,28 @@ def with_best_delays(fit: Fit) -> Fit:
     """The best minimum next to `fit` or to one of the starts from a scan of its delays."""
     candidates = [refined(start, max_steps=6) for start in starts.with_scanned_delays(fit, 3)]
     return refined(min([fit, *candidates], key=lambda candidate: candidate.cost))
+
+
+def with_zeros_as_delays(fit: Fit) -> Fit:
+    """The fit whose dead times have absorbed its zeros, if the records allow that. These then stay fixed.
+
+    Slow records cannot tell a zero 1 - T s from a further delay exp(-T s). The model without zeros is the simpler one.
+    """
+    if fit.outputs > 1 or not 1 < fit.order <= EVERY_ORDER_UP_TO or fit.setup.feedthrough:
+        return fit
+    unit = np.sqrt(fit.setup.limits.step * fit.setup.limits.duration)
+    fixed = replace(fit.setup, free_delays=False)
+    trial = fit
+    for _ in range(3):
+        A, B, C, D = trial.matrices()
+        numerators = np.vstack([ss2tf(unit * A, unit * B, C, D, input=k)[0] for k in range(fit.inputs)])
+        if not numerators[:, -1].all():
+            return fit
+        delays = trial.delays - unit * numerators[:, -2] / numerators[:, -1]
+        trial = refined(Fit(fixed, trial.sections, np.clip(delays, 0, fit.setup.longest_delay)), max_steps=8)
+        if advantage(fit, trial) > 10 * DECISIVE:
+            return fit
+    return trial if advantage(trial, fit) > 0 else fit
 
 
 def with_decided_rest(fit: Fit, *, move_poles: bool = True) -> Fit:
