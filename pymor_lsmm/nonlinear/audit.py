@@ -3,19 +3,27 @@
 The model is run as its user would run it: as a pyMOR model, from its own initial state, with steps under error control.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 from pymor.models.basic import InstationaryModel
 
-from pymor_lsmm.errors import LSMMError, warn
+from pymor_lsmm.errors import LSMMError, collected_warnings, warn
+from pymor_lsmm.models.dynamics import PolynomialField
 from pymor_lsmm.models.parametric import Box
 from pymor_lsmm.models.records import Run, constant
+from pymor_lsmm.nonlinear.polynomial.experiments import Experiments
+from pymor_lsmm.nonlinear.polynomial.fit import Observed
+from pymor_lsmm.nonlinear.polynomial.given import MIN_TO_VALIDATE
 from pymor_lsmm.nonlinear.polynomial.operating import SETTLING_TOLERANCE
-from pymor_lsmm.nonlinear.polynomial.trials import name_of
+from pymor_lsmm.nonlinear.polynomial.spaces import SpaceExperiments
+from pymor_lsmm.nonlinear.polynomial.trials import Excitation, name_of
+from pymor_lsmm.nonlinear.polynomial.waveforms import SETTLED
+from pymor_lsmm.nonlinear.results import FitOptions, Reduced
+from pymor_lsmm.simulation.courses import Course
 from pymor_lsmm.simulation.equations import Equations
-from pymor_lsmm.simulation.integrator import Course
 from pymor_lsmm.simulation.runs import run_all
 
 FAINT_BESIDE_MEDIAN = 0.05
@@ -29,6 +37,43 @@ USELESS = 0.25
 
 TOLERANCE = 1e-5
 """The integrator's tolerance for a model whose error is not known beforehand."""
+
+LOOSE_TOLERANCE = 1e-3
+"""The same for a model of low accuracy."""
+
+PROBE_TOLERANCE = 1e-2
+"""The same where it only matters whether the model blows up."""
+
+PLAUSIBLE = 0.5
+"""Under inputs within range, a true output may pass the extremes of the runs by this fraction of their distance."""
+
+NEAR_WALL = 0.8
+"""The term that bounds the reduced state begins to act at this fraction of its radius."""
+
+HELPS = 0.7
+"""A higher order is advised if it lowers the error to this fraction."""
+
+MAX_TRIED_ORDER = 12
+"""No higher order is tried for the sake of advice, as that would take too long."""
+
+Remedy = Callable[[float], str | None]
+"""Gives the advice for a model of no use from its error, or `None` if it knows no better than the usual advice."""
+
+
+def audited(reduced: Reduced, experiments: Experiments, held: Sequence[Run], time_options: dict[str, Any],
+            remedy: Remedy | None) -> Reduced:
+    """`reduced` with its validation on the `held` runs. Over a parameter space, its stability is checked too."""
+    rom = reduced.model(**time_options)
+    if not held:
+        warn('The reduced model is not validated, so its error under other inputs is not known: with fewer than '
+             f'{MIN_TO_VALIDATE} different training inputs, none can be held out. Add to inputs=, or pass band= and '
+             'input_range= beside them.')
+        return reduced
+    errors = validation(rom, held, experiments.initial_output, reduced.report['misfit'], remedy)
+    if isinstance(experiments, SpaceExperiments):
+        check_stable_over(experiments.box, rom, experiments.dynamics.u0, settling_time=2 * SETTLED / experiments.decay)
+        reduced = reduced._replace(box=experiments.box)
+    return reduced.validated(errors)
 
 
 def responses(rom: InstationaryModel, runs: Sequence[Run], tolerance: float = TOLERANCE) -> list[np.ndarray]:
@@ -56,28 +101,92 @@ def relative_errors(outputs: Sequence[np.ndarray], runs: Sequence[Run], rest: np
     return errors / np.where(sizes > 0, sizes, 1)
 
 
-def validation(rom: InstationaryModel, runs: Sequence[Run], rest: np.ndarray, misfit: float) -> np.ndarray:
+def validation(rom: InstationaryModel, runs: Sequence[Run], rest: np.ndarray, misfit: float,
+               remedy: Remedy | None = None) -> np.ndarray:
     """The error of each output of `rom` on the worst of the held-out `runs` that lie within the declared range.
 
-    It warns if the model is of no use, or if it goes wild on the overdriven runs. `rest` is as for
-    :func:`relative_errors`, and `misfit` is the error on the fitted runs.
+    It warns if the model is of no use, with the advice of `remedy`, or if it goes wild on the overdriven runs. `rest`
+    is as for :func:`relative_errors`, and `misfit` is the error on the fitted runs.
     """
-    tolerance = float(np.clip(misfit / 10, TOLERANCE**2, 10 * TOLERANCE))
+    tolerance = float(np.clip(misfit, TOLERANCE**2, LOOSE_TOLERANCE))  # The true error of the steps is far less.
     errors = relative_errors(responses(rom, runs, tolerance), runs, rest)
     overdriven = np.array([run.overdriven for run in runs])
     worst = errors[~overdriven].max(axis=0)
     if not worst.max() <= USELESS:
         worst_run = runs[int(np.where(overdriven, 0, errors.max(axis=1)).argmax())]
         if worst.max() > 10 * misfit:
-            remedy = 'It fits the other runs far better, so raise samples=, or lower the order or the degrees.'
+            text = ('It fits the other runs far better, so give it more to learn from: raise samples=, or add similar '
+                    'inputs to inputs=.')
         else:
-            remedy = (f'Raise the order above {rom.order}, by two for each resonance in the band, or narrow the band '
-                      'or the range of the inputs.')
+            text = (remedy and remedy(worst.max())) or (
+                f'Raise the order above {rom.order}, by two for each resonance in the band, or narrow the band or the '
+                'range of the inputs.')
         warn(f'The reduced model is of no use for some inputs: its error is {worst.max():.2g} under '
-             f'{name_of(worst_run)}. {remedy}')
+             f'{name_of(worst_run)}. {text}')
     elif not errors[overdriven].max(initial=0) < 1:
         warn('At twice the amplitude, the reduced model is wrong by more than its whole output; keep the inputs within '
              'the amplitude.')
+    return worst
+
+
+def advice(observed: Observed, held: Sequence[Run], time_options: dict[str, Any], options: FitOptions,
+           fit: Callable[[int], Reduced], error: float) -> str | None:
+    """What would improve a model that has this `error` on the `held` runs.
+
+    To find out, the `fit` is repeated at a higher order. The result is `None` if that trial cannot tell.
+    """
+    experiments = observed.experiments
+    higher = options.order + 2
+    if options.poles is not None or higher > MAX_TRIED_ORDER:
+        return None
+    try:
+        with collected_warnings():  # They would concern a model that the user does not get.
+            rom = fit(higher).model(**time_options)
+    except LSMMError:
+        return None
+    runs = [run for run in held if not run.overdriven]
+    higher_error = relative_errors(responses(rom, runs, LOOSE_TOLERANCE), runs, experiments.initial_output).max()
+    if higher_error < HELPS * error:
+        return f'Raise the order above {options.order}: at order {higher}, the error is {higher_error:.2g}.'
+    if 2 * len(experiments.resonances(experiments.high)) > higher:
+        return None
+    no_help = f'A higher order does not help: at order {higher}, the error is {higher_error:.2g}.'
+    if options.dynamics_degree < 3:
+        return f'{no_help} The model is too nonlinear for dynamics_degree={options.dynamics_degree}; raise that.'
+    return (f'{no_help} One polynomial does not cover all these inputs. Pass only inputs=, with a few that are like '
+            'those which you will use, or narrow the range of the inputs.')
+
+
+def blow_up(rom: InstationaryModel, probes: Sequence[Excitation], runs: Sequence[Run]) -> float:
+    """How far `rom` strays under the `probes` beyond what is plausible after the full model's `runs`.
+
+    The result is the worst r.m.s. excess of an output, relative to half its range in the runs. So it is a lower bound
+    on the error that needs no further run of the full model. It is 0 for a tame model, at least 1 for one whose state
+    runs into its wall, and infinite for one that cannot be run. An output that integrates has no plausible range.
+    """
+    if not probes:
+        return 0.0
+    outputs = np.hstack([run.y for run in runs if not run.overdriven])
+    lowest = outputs.min(axis=1, keepdims=True)
+    highest = outputs.max(axis=1, keepdims=True)
+    width = np.where(highest > lowest, highest - lowest, np.inf)
+    field = rom.operator
+    integrators = len(field.integrator_range) if isinstance(field, PolynomialField) else 0
+    wall = field.radius if isinstance(field, PolynomialField) else np.inf
+
+    equations = Equations(rom)
+    start = equations.initial_state(np.zeros(equations.inputs))
+    courses = [Course(probe.t, probe) for probe in probes]
+    worst = 0.0
+    for result in run_all(equations, start, courses, states=True, tolerance=PROBE_TOLERANCE):
+        if not isinstance(result, Run) or result.states is None:
+            return np.inf
+        if np.linalg.norm(result.states[integrators:], axis=0).max() > NEAR_WALL * wall:
+            worst = max(worst, 1)
+        if not integrators:
+            beyond = np.maximum(result.y - highest, lowest - result.y) / width
+            excess = 2 * (beyond - PLAUSIBLE).clip(min=0)
+            worst = max(worst, _rms(excess, result.t).max())
     return worst
 
 

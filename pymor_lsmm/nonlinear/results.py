@@ -42,6 +42,8 @@ class FitOptions(NamedTuple):
         response of the modes above the band, which would otherwise take a state.
     stable
         If `False`, a fit to time records may have integrators.
+    advise
+        Whether a model of no use is followed by a trial of a higher order, to find out what the user should change.
     """
 
     order: int
@@ -52,6 +54,7 @@ class FitOptions(NamedTuple):
     regularization: float
     feedthrough: bool
     stable: bool = True
+    advise: bool = True
 
 
 class Reduced(NamedTuple):

@@ -5,6 +5,7 @@ A *source* is the full model itself, recorded steady states, time records or a s
 `time_options` with which its reduced models are built.
 """
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -22,10 +23,11 @@ from pymor_lsmm.models.parametric import Box
 from pymor_lsmm.nonlinear.exosystem import Exosystem
 from pymor_lsmm.nonlinear.polynomial.experiments import Experiments
 from pymor_lsmm.nonlinear.polynomial.fit import observe
+from pymor_lsmm.nonlinear.polynomial.given import GivenInput, covered_band, covered_range, split_inputs
 from pymor_lsmm.nonlinear.polynomial.integrators import check_room
 from pymor_lsmm.nonlinear.polynomial.operating import dynamics_at, experiments_from_initial_state, experiments_from_rest
 from pymor_lsmm.nonlinear.polynomial.spaces import SpaceExperiments
-from pymor_lsmm.nonlinear.polynomial.trials import Trials
+from pymor_lsmm.nonlinear.polynomial.trials import Design, RunPlan
 from pymor_lsmm.nonlinear.reduce import reduce_from_runs
 from pymor_lsmm.nonlinear.response import NonlinearResponse
 from pymor_lsmm.nonlinear.results import FitOptions, Fits
@@ -46,6 +48,8 @@ class ModelSource:
     The inputs lie between the two `ends` of their ranges, or depart from the equilibrium by up to `peaks`. If neither
     is given, the radius of each request sets their size. With a `box` of parameter values, one model is fitted for all.
 
+    The user's `given` inputs are run beside the designed signals. Without a band, they are the only ones.
+
     Attributes
     ----------
     response
@@ -55,13 +59,19 @@ class ModelSource:
     def __init__(self, model: InstationaryModel, mu: MuLike, equilibrium: Equilibrium,
                  generator: SignalGenerator | NonlinearSignalGenerator, pool: WorkerPool | None, *,
                  band: tuple[float, float] | None, ends: tuple[np.ndarray, np.ndarray] | None,
-                 peaks: np.ndarray | None, box: Box | None) -> None:
+                 peaks: np.ndarray | None, box: Box | None, given: Sequence[GivenInput] = ()) -> None:
+        self.given = given
+        self.only_given = bool(given) and band is None
+        if self.only_given:
+            band = covered_band(given)
+            ends = covered_range(given)
         self.model = model
         self.equilibrium = equilibrium
         self.pool = pool
         self.band = band
         self.ends = ends
         self.peaks = peaks
+        self._plans: dict[int, RunPlan] = {}
 
         # Where the equilibrium has to be searched for, the experiments are set up at once. Otherwise that waits for the
         # first fit, as the series also exists at an unstable equilibrium, where no runs can be made.
@@ -80,7 +90,8 @@ class ModelSource:
         assert self.band is not None
         high = self.band[1]
         if self.ends is not None:
-            return experiments_from_initial_state(self.model, mu, self.equilibrium, *self.ends, high, self.pool)
+            return experiments_from_initial_state(self.model, mu, self.equilibrium, *self.ends, high, self.pool,
+                                                  allow_unstable=self.only_given)
         assert self.peaks is not None
         return experiments_from_rest(dynamics_at(self.model, mu, self.equilibrium), self.peaks, high, self.pool)
 
@@ -96,17 +107,33 @@ class ModelSource:
     def time_options(self) -> dict[str, Any]:
         return time_options(self.dynamics.model)
 
-    def trials(self, radius: float, samples: int) -> Trials:
-        """About `samples` runs for polynomial dynamics."""
+    def plan(self, radius: float, samples: int) -> RunPlan:
+        """The runs for polynomial dynamics: at most about `samples` of them."""
         if self.band is None:
             assert self.response is not None
             if self.peaks is None:
-                return trials_on_ball(self.response, radius, samples)
-            return trials_at_amplitude(self.response, self.peaks, samples)
-        if self.ends is not None:
-            return self.experiments.on_band(self.band[0], *self.ends, samples, overdrive=False)
-        u0 = self.dynamics.u0
-        return self.experiments.on_band(self.band[0], u0 - self.peaks, u0 + self.peaks, samples, overdrive=True)
+                return RunPlan(trials_on_ball(self.response, radius, samples))
+            return RunPlan(trials_at_amplitude(self.response, self.peaks, samples))
+
+        count = 0 if self.only_given else self.experiments.count(samples)
+        if count not in self._plans:
+            self._plans[count] = RunPlan.of(self._design(self.band[0], count), self.experiments.run)
+        return self._plans[count]
+
+    def _design(self, low: float, count: int) -> Design:
+        """The user's own inputs, followed by up to about `count` signals for the band that begins at `low`."""
+        experiments = self.experiments
+        designed = Design(fitted=[], held=[], first_stage=0)
+        if count:
+            u0 = self.dynamics.u0
+            lower, upper = self.ends or (u0 - self.peaks, u0 + self.peaks)
+            designed = experiments.design(low, lower, upper, count, overdrive=self.ends is None)
+        if not self.given:
+            return designed
+        fitted, held = split_inputs(self.given)
+        return Design(fitted=[*experiments.assigned(fitted, held_out=False), *designed.fitted],
+                      held=[*experiments.assigned(held, held_out=True), *designed.held],
+                      probes=designed.probes, first_stage=len(fitted) + designed.first_stage)
 
     def fits(self, radius: float, choice: str | np.ndarray, options: FitOptions) -> Fits:
         """Linear dynamics for the steady states on a ball where those will do, and else polynomial ones for runs."""
@@ -119,12 +146,12 @@ class ModelSource:
                         poles=fixed_poles(self.response.linear, choice, order, stable=True),
                         orders=range(1, min(order, self.exosystem.dim) + 1))
 
-        trials = self.trials(radius, options.samples)
+        plan = self.plan(radius, options.samples)
         integrators = 0
         if self.experiments.integrators.number:
-            integrators = len(observe(self.experiments, trials.fitted).kinds)
+            integrators = len(observe(self.experiments, plan.first.fitted).kinds)
         check_room(order, integrators)
-        return Fits(partial(reduce_from_runs, self.experiments, trials, self.time_options),
+        return Fits(partial(reduce_from_runs, self.experiments, plan, self.time_options),
                     poles=_poles_beside_integrators(self.experiments, choice, order, integrators),
                     orders=range(max(integrators, 1), order + 1))
 

@@ -1,5 +1,6 @@
 """Checks the arguments that say which inputs a reduced model is for."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -7,8 +8,13 @@ from numpy.typing import ArrayLike
 from pymor.parameters.base import Mu
 
 from pymor_lsmm.aliases import MuLike, Weights
-from pymor_lsmm.errors import LSMMError, finite_array
+from pymor_lsmm.errors import LSMMError, finite_array, rising_times
 from pymor_lsmm.generators import NonlinearSignalGenerator, SignalGenerator
+from pymor_lsmm.models.records import Records
+from pymor_lsmm.nonlinear.polynomial.given import GivenInput
+from pymor_lsmm.simulation.inputs import InputFunction, from_function, from_samples, samples_of
+
+TrainingInputs = Sequence[tuple[ArrayLike, InputFunction | ArrayLike]]
 
 STAND_IN_TONES = 5
 """On a band, a generator with this many tones serves the methods that need one, such as `moment`."""
@@ -48,7 +54,7 @@ def parse_signals(generator: SignalGenerator | NonlinearSignalGenerator | None, 
     has_size = amplitude is not None or input_range is not None
     if band is None or band[1] == np.inf or not has_size:
         raise LSMMError('Say which inputs the model is for: pass a finite band=(low, high) in rad/s with '
-                        'input_range=(low, high) or their peak as amplitude=, or a generator.')
+                        'input_range=(low, high) or their peak as amplitude=, or a generator, or only inputs=.')
     if weights is not None:
         raise LSMMError('weights act on the series, which needs a generator; drop them.')
     return stand_in_generator(band)
@@ -78,6 +84,35 @@ def parse_range(input_range: ArrayLike, inputs: int) -> tuple[np.ndarray, np.nda
                         f'not {input_range!r}.')
     lower, upper = np.broadcast_to(ends, (inputs, 2)).T.copy()
     return lower, upper
+
+
+def parse_training_inputs(inputs: TrainingInputs, input_count: int) -> list[GivenInput]:
+    """The user's training `inputs` for a model with `input_count` inputs. One that is listed twice is taken once."""
+    if not isinstance(inputs, list | tuple) or not inputs:
+        raise LSMMError(f'inputs must be a list of pairs (t, u), each as for simulate, not {inputs!r:.60}.')
+    distinct: dict[bytes, GivenInput] = {}
+    for k, pair in enumerate(inputs):
+        name = f'inputs[{k}]'
+        if isinstance(pair, Records):
+            raise LSMMError(f'{name} is a time record; pass only its (t, u), as the model gives the outputs.')
+        if not isinstance(pair, list | tuple) or len(pair) != 2:
+            raise LSMMError(f'{name} is no pair (t, u); pass a list of such pairs, even for one: inputs=[(t, u)].')
+        try:
+            given = _training_input(name, pair[0], pair[1], input_count)
+        except LSMMError as error:
+            raise LSMMError(f'In {name}: {error}') from error
+        distinct.setdefault(given.t.tobytes() + given(given.t).tobytes(), given)
+    return list(distinct.values())
+
+
+def _training_input(name: str, t: ArrayLike, u: InputFunction | ArrayLike, input_count: int) -> GivenInput:
+    times = rising_times(t, 't')
+    if len(times) < 2:
+        raise LSMMError('t must list two times at least, the start and the end of the run.')
+    samples = samples_of(u, times, input_count)
+    if callable(u):
+        return GivenInput(name, from_function(u, times, samples))
+    return GivenInput(name, from_samples(times, samples, hold=False))
 
 
 def simulator_range(input_range: ArrayLike | None, amplitude: ArrayLike | None) -> tuple[np.ndarray, np.ndarray]:

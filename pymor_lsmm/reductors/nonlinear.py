@@ -37,6 +37,7 @@ from pymor_lsmm.models.functions import nonlinear_model
 from pymor_lsmm.models.parametric import Box
 from pymor_lsmm.models.records import Records, are_records, refuse_bare_records
 from pymor_lsmm.nonlinear.polynomial.forms import MAX_MIXED_DEGREE
+from pymor_lsmm.nonlinear.polynomial.given import covered_band
 from pymor_lsmm.nonlinear.reduce import least_order
 from pymor_lsmm.nonlinear.response import Moment, NonlinearResponse, parse_states
 from pymor_lsmm.nonlinear.results import USUAL_DEGREE, FitOptions, Reduced
@@ -56,12 +57,15 @@ from pymor_lsmm.records.nonlinear import RecordSource, SimulatorSource
 from pymor_lsmm.records.simulator import Simulations, Simulator
 from pymor_lsmm.records.stretches import parse_records
 from pymor_lsmm.reductors.inputs import (
+    TrainingInputs,
     UnstatedInt,
     parse_amplitude,
     parse_range,
     parse_signals,
+    parse_training_inputs,
     refuse_options,
     simulator_range,
+    stand_in_generator,
 )
 from pymor_lsmm.reductors.report import Report
 from pymor_lsmm.simulation.bilinear import instationary_of
@@ -128,6 +132,10 @@ class NonlinearLSMMReductor(BasicObject):
         A `WorkerPool` over which solves, steady states and runs are spread.
     parameter_space
         On a band, fit one model for all these parameter values. It has the parameters of `fom`.
+    inputs
+        Training inputs of your own, as a list of pairs `(t, u)` like those of :func:`simulate`. The model is run under
+        each from its initial state. Alone, they make a reduced model for inputs like these; beside a `band` they are
+        added to the designed signals. From three on, some are held out for `report.validation`.
 
     Attributes
     ----------
@@ -147,7 +155,8 @@ class NonlinearLSMMReductor(BasicObject):
                  generator: SignalGenerator | NonlinearSignalGenerator | None = None, *,
                  band: tuple[float, float] | None = None, amplitude: ArrayLike | None = None, mu: MuLike = None,
                  equilibrium: Equilibrium = None, weights: Weights = None, pool: WorkerPool | None = None,
-                 input_range: ArrayLike | None = None, parameter_space: ParameterSpace | None = None) -> None:
+                 input_range: ArrayLike | None = None, parameter_space: ParameterSpace | None = None,
+                 inputs: TrainingInputs | None = None) -> None:
         self.fom = fom
         self.generator = generator
         self.band = parse_band(band, 0)
@@ -157,6 +166,7 @@ class NonlinearLSMMReductor(BasicObject):
         self.pool = pool
         self.input_range = input_range
         self.parameter_space = parameter_space
+        self.inputs = inputs
         self.report: Report | None = None
         self._weights = weights
         self._lift: tuple[int, Callable[[np.ndarray], np.ndarray]] | None = None
@@ -167,7 +177,8 @@ class NonlinearLSMMReductor(BasicObject):
 
     def _parse_source(self, fom: Any) -> Source:
         """Tell what kind of source `fom` is, and check that the other arguments suit it."""
-        model_options = {'mu': self.mu, 'equilibrium': self.equilibrium, 'parameter_space': self.parameter_space}
+        model_options = {'mu': self.mu, 'equilibrium': self.equilibrium, 'parameter_space': self.parameter_space,
+                         'inputs': self.inputs}
         signal_options = {'band': self.band, 'amplitude': self.amplitude, 'input_range': self.input_range}
         if are_records(fom):
             refuse_options('Time records', generator=self.generator, **signal_options, weights=self._weights,
@@ -179,17 +190,23 @@ class NonlinearLSMMReductor(BasicObject):
             fom = from_nonlinear_io_system(fom)
         if callable(fom):
             refuse_options('The runs of a simulator', generator=self.generator, **model_options)
-        self.generator = parse_signals(self.generator, self.band, self.amplitude, self.input_range, self._weights)
-        if isinstance(fom, tuple | list):
-            refuse_options('Recorded trajectories', **signal_options, **model_options)
-            return OrbitSource(fom, self.generator)
-        if callable(fom):
+            self.generator = parse_signals(None, self.band, self.amplitude, self.input_range, self._weights)
             assert self.band is not None
             lower, upper = simulator_range(self.input_range, self.amplitude)
             return SimulatorSource(Simulations(fom, self.band, lower, upper, check_pool(self.pool)))
-        return self._model_source(fom, self.generator)
+        if isinstance(fom, tuple | list):
+            refuse_options('Recorded trajectories', **signal_options, **model_options)
+            return OrbitSource(fom, parse_signals(self.generator, None, None, None, self._weights))
+        return self._model_source(fom)
 
-    def _model_source(self, fom: Any, generator: SignalGenerator | NonlinearSignalGenerator) -> ModelSource:
+    def _model_source(self, fom: Any) -> ModelSource:
+        if self.inputs is not None:
+            refuse_options('Training inputs', generator=self.generator, weights=self._weights)
+        only_given = self.inputs is not None and all(
+            option is None for option in (self.band, self.amplitude, self.input_range))
+        if not only_given:
+            self.generator = parse_signals(self.generator, self.band, self.amplitude, self.input_range, self._weights)
+
         pool = check_pool(self.pool)
         mu = self.mu
         box = None
@@ -201,10 +218,20 @@ class NonlinearLSMMReductor(BasicObject):
         elif isinstance(fom, BilinearModel):
             fom = instationary_of(fom, parse_mu(fom, mu))
             mu = None
+
         input_count = Equations(fom, mu).inputs
         ends = None if self.input_range is None else parse_range(self.input_range, input_count)
         peaks = None if self.amplitude is None else parse_amplitude(self.amplitude, input_count)
-        return ModelSource(fom, mu, self.equilibrium, generator, pool, band=self.band, ends=ends, peaks=peaks, box=box)
+        given = [] if self.inputs is None else parse_training_inputs(self.inputs, input_count)
+        if self.generator is None:
+            self.generator = stand_in_generator(covered_band(given))
+        return ModelSource(fom, mu, self.equilibrium, self.generator, pool, band=self.band, ends=ends, peaks=peaks,
+                           box=box, given=given)
+
+    @property
+    def _starts_at_initial_state(self) -> bool:
+        """Whether the runs start at the model's own initial state, and not at rest at the equilibrium."""
+        return self.input_range is not None or (self.inputs is not None and self.amplitude is None)
 
     def __repr__(self) -> str:
         return f'<NonlinearLSMMReductor of {getattr(self.fom, "name", "records or a simulator")}>'
@@ -353,7 +380,7 @@ class NonlinearLSMMReductor(BasicObject):
                dynamics_degree: int | None = None, tol: float | None = None) -> InstationaryModel:
         """Return the model xi' = phi(xi, u), psi = kappa(xi) with `r` states and polynomials phi and kappa.
 
-        With `input_range`, or if the full output depends on u, kappa may depend on u too.
+        With `input_range` or `inputs`, or if the full output depends on u, kappa may depend on u too.
 
         Parameters
         ----------
@@ -368,8 +395,8 @@ class NonlinearLSMMReductor(BasicObject):
             an `amplitude`, the result is the paper's kappa(xi) = h(pi(Q xi)), with the optimal poles for the
             linearization. Recorded trajectories are always fitted.
         samples
-            The number of signals, of which a quarter is held out for `report.validation`. If the model's resonances
-            make them long, there are fewer, and a large model gets down to half as many.
+            The largest number of designed signals. Up to a quarter of them is held out for `report.validation`. On a
+            band, the fit to a model begins with about 20, and adds more only while they help.
         regularization
             The weight, in the fit, of the mean square of the output's nonlinear part.
         dynamics_degree
@@ -394,7 +421,7 @@ class NonlinearLSMMReductor(BasicObject):
         tol = None if tol is None else positive_number(tol, 'tol')
         order = _highest_order(r, tol, pole_choice)
 
-        uses_generator = self.band is None and not isinstance(self._source, RecordSource)
+        uses_generator = self.band is None and self.inputs is None and not isinstance(self._source, RecordSource)
         degree_is_free = isinstance(degree, UnstatedInt) and not uses_generator
         degree = positive_integer(degree, 'degree')
         count_monomials(order, degree)  # This refuses too many.
@@ -413,7 +440,7 @@ class NonlinearLSMMReductor(BasicObject):
 
         options = FitOptions(order, degree=None if degree_is_free else degree, dynamics_degree=dynamics_degree,
                              poles=None, samples=positive_integer(samples, 'samples'), regularization=regularization,
-                             feedthrough=self.input_range is not None, stable=stable)
+                             feedthrough=self._starts_at_initial_state, stable=stable)
         self._check_fit(options, radius, stable=stable)
         radius = np.inf if radius is None else positive_number(radius, 'radius')
         fits = self._source.fits(radius, pole_choice, options)
@@ -433,7 +460,8 @@ class NonlinearLSMMReductor(BasicObject):
         if self.parameter_space is not None and options.dynamics_degree == 1:
             raise LSMMError('The parameters count in the degree of the dynamics; raise dynamics_degree to 2 or more.')
         if radius is not None and isinstance(self._source, ModelSource):
-            for name, value in (('amplitude', self.amplitude), ('input_range', self.input_range)):
+            sizes = {'amplitude': self.amplitude, 'input_range': self.input_range, 'inputs': self.inputs}
+            for name, value in sizes.items():
                 if value is not None:
                     raise LSMMError(f'{name}= and radius= both set the size of the inputs; drop one of them.')
 
@@ -443,7 +471,7 @@ class NonlinearLSMMReductor(BasicObject):
         figures: dict[str, Any] = {'factorizations': response.factorizations if response else 0}
         self.report = Report(**figures | reduced.report)
         self._lift = reduced.output.source.dim, reduced.lift
-        if response and self.input_range is None and response.dynamics.starts_elsewhere():
+        if response and not self._starts_at_initial_state and response.dynamics.starts_elsewhere():
             warn('The model has an initial state other than the equilibrium, but the reduced model starts at rest; '
                  'drive it there by an input, make that state the equilibrium=, or pass band= and input_range=.')
         return reduced.model(**self._source.time_options)
@@ -580,7 +608,7 @@ class NonlinearLSMMReductor(BasicObject):
         radius = positive_number(radius, 'radius')
         if degree is None:
             output_degree: int = getattr(rom.output_functional, 'degree', USUAL_DEGREE)
-            degree = min(output_degree, MAX_MIXED_DEGREE) if self.band else output_degree
+            degree = min(output_degree, MAX_MIXED_DEGREE) if self.band or self.inputs else output_degree
         degree = self._series_degree(degree)
         bound, estimate = gradient_bound(self._full, reduced, degree, radius)
         if self._warn_if_unstable('there is no steady state, and no bound on its error'):

@@ -15,6 +15,7 @@ from pymor_lsmm.generators import SignalGenerator
 from pymor_lsmm.linear.points.options import PointOptions
 from pymor_lsmm.linear.response.axis import without_stable_option
 from pymor_lsmm.linear.response.responses import MOMENT_TOL
+from pymor_lsmm.reductors.inputs import TrainingInputs
 from pymor_lsmm.reductors.linear import LSMMReductor, points_of
 from pymor_lsmm.study.judge import Judge
 from pymor_lsmm.study.methods import Methods, fresh_model, resolve_methods
@@ -27,7 +28,8 @@ def compare(fom: LinearModel, *, orders: int | Iterable[int],
             methods: Methods | None = None,
             generator: SignalGenerator | None = None, band: tuple[float, float] | None = None,
             weights: Weights = None, mu: MuLike = None, input_range: ArrayLike | None = None,
-            amplitude: ArrayLike | None = None, equilibrium: Equilibrium = None) -> Any:
+            amplitude: ArrayLike | None = None, equilibrium: Equilibrium = None,
+            inputs: TrainingInputs | None = None) -> Any:
     """Reduce a model with several methods at several orders, and tabulate errors and times.
 
     Each run gets its own copy of the model, so that none profits from another's cache. A run that fails becomes a
@@ -37,8 +39,9 @@ def compare(fom: LinearModel, *, orders: int | Iterable[int],
     ----------
     fom, generator, band, weights, mu
         As for :class:`LSMMReductor`. With both a generator and a band, the band only says where errors are measured.
-    input_range, amplitude, equilibrium
-        As for :class:`NonlinearLSMMReductor`. With one of the first two and a `band`, the model counts as nonlinear.
+    input_range, amplitude, equilibrium, inputs
+        As for :class:`NonlinearLSMMReductor`. With any of them, the model counts as nonlinear. All methods then learn
+        from the same runs, and are judged on those that are held out.
     orders
         The reduced orders.
     methods
@@ -65,13 +68,14 @@ def compare(fom: LinearModel, *, orders: int | Iterable[int],
     orders = [positive_integer(r, 'Each order') for r in (orders if isinstance(orders, Iterable) else [orders])]
     if not orders:
         raise LSMMError('orders is empty; give at least one.')
-    if any(argument is not None for argument in (input_range, amplitude, equilibrium)):
+    if any(argument is not None for argument in (input_range, amplitude, equilibrium, inputs)):
         if generator is not None or weights is not None:
-            raise LSMMError('A nonlinear model is compared on a band; drop generator= and weights=.')
+            raise LSMMError('A nonlinear model is compared on a band or on inputs=; drop generator= and weights=.')
         return compare_nonlinear(fom, orders, methods, mu, band=band, input_range=input_range, amplitude=amplitude,
-                                 equilibrium=equilibrium)
+                                 equilibrium=equilibrium, inputs=inputs)
     if isinstance(fom, BilinearModel) or (isinstance(fom, InstationaryModel) and not fom.linear):
-        raise LSMMError('The model is not linear; say which inputs it is for, with band= and input_range=.')
+        raise LSMMError('The model is not linear; say which inputs it is for, with band= and input_range=, or '
+                        'with inputs=.')
     options: PointOptions = {'generator': generator, 'weights': weights, 'band': band if generator is None else None}
     # With moment_tol stated, the moments are accurate enough to judge the best of the methods.
     reductor = LSMMReductor(fom, mu=mu, moment_tol=MOMENT_TOL, **options)

@@ -12,6 +12,7 @@ from pymor_lsmm.errors import LSMMError
 from pymor_lsmm.models.records import Run
 from pymor_lsmm.nonlinear.audit import relative_errors, responses
 from pymor_lsmm.nonlinear.polynomial.fit import observe
+from pymor_lsmm.nonlinear.polynomial.given import MIN_TO_VALIDATE
 from pymor_lsmm.nonlinear.polynomial.trials import name_of
 from pymor_lsmm.nonlinear.sources import ModelSource
 from pymor_lsmm.reductors.nonlinear import SAMPLES, NonlinearLSMMReductor, source_of
@@ -138,12 +139,15 @@ def compare_nonlinear(fom: InstationaryModel, orders: list[int], methods: Method
                             'function (fom, r) -> rom.')
         chosen[label] = built_in[method] if isinstance(method, str) else method
 
-    trials = source.trials(np.inf, SAMPLES)
+    trials = source.plan(np.inf, SAMPLES).first
+    if not trials.held:
+        raise LSMMError(f'The methods are judged on inputs that they have not seen; give {MIN_TO_VALIDATE} different '
+                        'ones at least in inputs=.')
     observed = observe(source.experiments, trials.fitted)
     held = [run for run in trials.held if not run.overdriven]
     rest = source.experiments.initial_output
     notes = [f'The error is the relative r.m.s. error on the worst of {len(held)} held-out runs. The times leave out '
-             f'the {time.perf_counter() - start_time:.1f} s for all runs of the full model.']
+             f'the {time.perf_counter() - start_time:.1f} s for the runs of the full model that all methods share.']
 
     def measure(rom: InstationaryModel) -> dict[str, Any]:
         error = float(relative_errors(responses(rom, held), held, rest).max())

@@ -4,8 +4,8 @@ The output is linear in the coefficients of kappa, so these are eliminated (vari
 The coefficients of phi follow the Levenberg-Marquardt method. A step is rejected if a run fails or if the model becomes
 unstable.
 
-The nonlinear coefficients carry a ridge penalty, so that terms which gain little stay small. The penalty is
-proportional to the squared error, and so vanishes as the fit becomes exact.
+A few runs do not determine all nonlinear coefficients. So these carry a ridge penalty, which pulls them towards a
+*prior*: the Galerkin projection if the fit started from one, and else zero. See :class:`Pull` for its strength.
 """
 
 from functools import partial
@@ -38,6 +38,20 @@ STALLED_GAIN = 0.012
 """The descent has converged if that many steps together lower the error by less than this fraction."""
 
 
+class Pull(NamedTuple):
+    """The weight `fixed` + `relative` * ridge * error^2 on the departure of phi from its prior.
+
+    The relative part suits data that determine the model, as it vanishes where the fit becomes exact. With a few runs,
+    a wrong model can fit them exactly, and only the fixed part prevents that. Stronger pulls compare as greater.
+    """
+
+    fixed: float
+    relative: float
+
+
+USUAL_PULL = Pull(0, 1)
+
+
 class Target(NamedTuple):
     """A least squares problem: the outputs to be fitted, and the conditions on the model.
 
@@ -61,6 +75,10 @@ class Target(NamedTuple):
         The user's weight on the nonlinear part of kappa.
     ridge
         The strength of the ridge penalty; see `RIDGE`.
+    prior
+        The coefficients of the leading monomials of phi towards which the ridge pulls. All others are pulled to zero.
+    pull
+        The strength of the ridge of phi.
     """
 
     drive: Drive
@@ -73,6 +91,8 @@ class Target(NamedTuple):
     decay: float
     regularization: float = 0
     ridge: float = RIDGE
+    prior: np.ndarray | None = None
+    pull: Pull = USUAL_PULL
 
     def ends(self, X: np.ndarray) -> np.ndarray:
         """(xi, u) at the ends of the time steps, in shape (variables, steps, blocks), for the stages `X`."""
@@ -210,7 +230,7 @@ def _metric_and_ridge(target: Target, iterate: Iterate, monomials: Monomials, va
                       ) -> tuple[np.ndarray, np.ndarray]:
     """The matrices of the damping and of the ridge penalty, over the coefficients of `monomials` and then xi(0).
 
-    The first estimates how far a change of the unknowns moves the states, and the second how far the nonlinear terms
+    The first estimates how far a change of the unknowns moves the states, and the second how far the penalized terms
     do, both relative to the sizes of the states. A term c m moves them by about (sigma - F)^-1 c m, for a slow rate
     sigma. The peaks of the monomials count too, because a jump of the input makes fast states spike.
     """
@@ -226,7 +246,10 @@ def _metric_and_ridge(target: Target, iterate: Iterate, monomials: Monomials, va
     samples = values.reshape(len(values), -1)
     mean_products = samples @ samples.T / samples.shape[1]
     metric = np.kron(state_metric, mean_products + np.diag(1e-3 * squared_peaks + SMALL**2))
-    ridge = np.kron(state_metric, np.diag(squared_peaks * _ridge_weights(monomials)))
+    weights = _ridge_weights(monomials)
+    if target.prior is not None:  # Zero is no guess for the linear terms, but a projection is.
+        weights[monomials.degrees == 1] = 1
+    ridge = np.kron(state_metric, np.diag(squared_peaks * weights))
     start_metric = np.diag(np.resize(1 / (sizes**2 + SMALL), len(field.start)))
     return spla.block_diag(metric, start_metric), spla.block_diag(ridge, np.zeros_like(start_metric))
 
@@ -251,6 +274,13 @@ class _Unknowns:
     def of(self, field: Field) -> np.ndarray:
         return np.r_[field.coefficients[:, self._columns].ravel(), field.start]
 
+    def of_prior(self, field: Field, prior: np.ndarray | None) -> np.ndarray:
+        """The vector of `field` with the coefficients `prior` in place of its own."""
+        coefficients = np.zeros_like(field.coefficients)
+        if prior is not None:
+            coefficients[:, :prior.shape[1]] = prior
+        return self.of(field._replace(coefficients=coefficients))
+
     def changed(self, field: Field, change: np.ndarray) -> Field:
         """`field` with `change` added to its vector."""
         coefficient_change, start_change = np.split(change, [-len(field.start)])
@@ -259,8 +289,9 @@ class _Unknowns:
         return Field(field.monomials, coefficients, field.start + start_change)
 
 
-def _step(target: Target, unknowns: _Unknowns, progress: Progress[Iterate]) -> Progress[Iterate] | None:
-    """The model after one Levenberg-Marquardt step, or `None` if no admissible step lowers the cost."""
+def _step(target: Target, unknowns: _Unknowns, progress: Progress[Iterate], *, test_stability: bool,
+          ) -> Progress[Iterate] | None:
+    """The model after one Levenberg-Marquardt step, or `None` if no step lowers the cost."""
     iterate = progress.point
     field = iterate.field
     form = target.form
@@ -269,16 +300,17 @@ def _step(target: Target, unknowns: _Unknowns, progress: Progress[Iterate]) -> P
     output_problem = _output_problem(target, field, iterate.X, iterate.error)
     gradient, hessian = _normal_equations(target, iterate, output_problem, linearization, values)
     metric, ridge = _metric_and_ridge(target, iterate, unknowns.monomials, values)
-    ridge = target.ridge * iterate.error**2 * ridge
-    gradient = gradient + ridge @ unknowns.of(field)
+    ridge = (target.pull.fixed + target.pull.relative * target.ridge * iterate.error**2) * ridge
+    prior = unknowns.of_prior(field, target.prior)
+    gradient = gradient + ridge @ (unknowns.of(field) - prior)
     hessian = hessian + ridge
 
     def cost(model: Iterate) -> float:
-        vector = unknowns.of(model.field)
-        return model.error**2 + vector @ ridge @ vector + (model.kappa**2 @ output_problem.ridge).sum()
+        departure = unknowns.of(model.field) - prior
+        return model.error**2 + departure @ ridge @ departure + (model.kappa**2 @ output_problem.ridge).sum()
 
     # The poles may not move to the right of the required decay rate, unless they are there already.
-    rightmost = np.inf if form.fixed_poles else max(-target.decay, form.abscissa(field.F))
+    rightmost = np.inf if form.fixed_poles or not form.stable else max(-target.decay, form.abscissa(field.F))
     free = unknowns.free
     for damping in dampings_to_try(progress.damping):
         change = np.zeros(len(gradient))
@@ -297,17 +329,21 @@ def _step(target: Target, unknowns: _Unknowns, progress: Progress[Iterate]) -> P
         gain = cost(iterate) - cost(trial)
         predicted_gain = -(2 * gradient @ change + change @ hessian @ change)
         gain_ratio = gain / predicted_gain
-        if gain_ratio > 0 and target.admits(moved, stages):
+        if gain_ratio > 0 and (not test_stability or target.admits(moved, stages)):
             return progress.after_step(trial, trial.error, next_damping(damping, gain_ratio))
     return None
 
 
-def improve(target: Target, iterate: Iterate, adjustable: Monomials, steps: int) -> Iterate:
-    """Take up to `steps` steps in the coefficients of the `adjustable` monomials, until they gain next to nothing."""
+def improve(target: Target, iterate: Iterate, adjustable: Monomials, steps: int, *, test_stability: bool = True,
+            ) -> Iterate:
+    """Take up to `steps` steps in the coefficients of the `adjustable` monomials, until they gain next to nothing.
+
+    With `test_stability`, each step must lead to a model that the target admits. Without it, the caller must test that.
+    """
     unknowns = _Unknowns(iterate.field, adjustable, target.form)
     if not len(unknowns.free):
         return iterate._replace(converged=True)
     start = Progress(iterate, iterate.error, iterate.damping, iterate.steps)
-    end = descend(partial(_step, target, unknowns), start, max_steps=steps, tolerance=STALLED_GAIN,
-                  patience=STALLED_STEPS, goal=EXACT)
+    end = descend(partial(_step, target, unknowns, test_stability=test_stability), start, max_steps=steps,
+                  tolerance=STALLED_GAIN, patience=STALLED_STEPS, goal=EXACT)
     return end.point._replace(damping=end.damping, steps=end.steps, converged=end.converged)

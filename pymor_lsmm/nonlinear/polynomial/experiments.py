@@ -13,11 +13,12 @@ from pymor_lsmm.linear.response.system import System
 from pymor_lsmm.models.records import Run
 from pymor_lsmm.nonlinear.dynamics import Dynamics, EquilibriumError
 from pymor_lsmm.nonlinear.polynomial.generated import Generated
+from pymor_lsmm.nonlinear.polynomial.given import GivenInput, thinned
 from pymor_lsmm.nonlinear.polynomial.integrators import find_integrators
-from pymor_lsmm.nonlinear.polynomial.signals import InputRange, designed_signals
-from pymor_lsmm.nonlinear.polynomial.trials import Excitation, Trials, describe_failures, make_trials
+from pymor_lsmm.nonlinear.polynomial.signals import InputRange, designed_signals, probe_signals
+from pymor_lsmm.nonlinear.polynomial.trials import FIRST_STAGE, Design, Excitation, describe_failures
 from pymor_lsmm.nonlinear.polynomial.waveforms import MAX_STEPS, RESOLUTION, Scales
-from pymor_lsmm.simulation.integrator import Course
+from pymor_lsmm.simulation.courses import Course
 from pymor_lsmm.simulation.runs import run_all
 
 MAX_STATES = 2**19
@@ -40,7 +41,7 @@ class Experiments:
     Parameters
     ----------
     dynamics
-        The model and its equilibrium, which must be stable apart from integrators.
+        The model and its equilibrium, which must be stable apart from integrators, unless `allow_unstable`.
     system
         The linearization at that equilibrium.
     start
@@ -51,14 +52,18 @@ class Experiments:
         Workers over which the runs are spread.
     reach
         How far each input departs from its value at the equilibrium, if that is known.
+    allow_unstable
+        Whether the model may leave its equilibrium, as an oscillator does. No signals can be designed for it then.
 
     Attributes
     ----------
     integrators, poles
         The modes of the linearization whose poles are at 0, and its other known poles.
+    stable
+        Whether all `poles` decay.
     decay
-        The smallest decay rate among `poles`, or the rate at which nonlinear terms brake the integrators if that is
-        smaller.
+        The smallest rate of decay or growth among `poles`, or the rate at which nonlinear terms brake the integrators
+        if that is smaller.
     impulse
         M (x(0) - x0) as one column: the impulse that would take the model from its equilibrium to `start`. It has no
         column if the runs start at the equilibrium.
@@ -70,7 +75,7 @@ class Experiments:
     pinned = False
 
     def __init__(self, dynamics: Dynamics, system: System, start: np.ndarray, high: float,
-                 pool: WorkerPool | None, reach: np.ndarray | None = None) -> None:
+                 pool: WorkerPool | None, reach: np.ndarray | None = None, *, allow_unstable: bool = False) -> None:
         self.dynamics = dynamics
         self.system = system
         self.start = start
@@ -81,17 +86,17 @@ class Experiments:
         slowest_first = poles[np.argsort(np.abs(poles))]
         self.poles = slowest_first[self.integrators.number:]
         decay_rates = system.margins(self.poles)
-        if decay_rates.min(initial=1) <= 0:
+        self.stable = bool((decay_rates > 0).all())
+        if not (self.stable or allow_unstable):
             raise UnstableError('No steady state is reached at any small amplitude: the linearized model has the pole '
                                 f'{format_point(self.poles[decay_rates.argmin()])}, which is not stable. Choose a '
-                                'stable equilibrium=, or give an undamped model some damping.')
-        slowest = decay_rates.min() if len(decay_rates) else high
+                                'stable equilibrium=, give an undamped model some damping, or pass only inputs=.')
+        slowest = np.abs(decay_rates).min() if len(decay_rates) else high
         self.decay = float(min(slowest, braking_rate))
         self.high = high or 10 * self.decay
 
         offset = (start - dynamics.x0)[:, None]
         self.impulse = dynamics.mass(offset) if offset.any() else offset[:, :0]
-        self._trials: dict[int, Trials] = {}
         self._generated_runs: dict[bytes, list[Run]] = {}
 
     @property
@@ -125,13 +130,17 @@ class Experiments:
         is_defined = np.isfinite(secants).all(axis=0)
         return self.with_input_matrix(np.where(is_defined, secants, dynamics.input_matrix))
 
+    def resonances(self, highest: float) -> np.ndarray:
+        """The lightly damped poles whose frequencies lie below `highest`."""
+        is_ringing = self.poles.imag > -RINGING * self.poles.real
+        return self.poles[is_ringing & (self.poles.imag < highest)]
+
     def scales(self, low: float, steps: np.ndarray) -> Scales:
         """The time scales for a band that begins at `low`.
 
         The resonances up to twice the top of the band are ranked by their peaks under inputs of the size `steps`.
         """
-        is_ringing = self.poles.imag > -RINGING * self.poles.real
-        poles = self.poles[is_ringing & (self.poles.imag < 2 * self.high)]
+        poles = self.resonances(2 * self.high)
         if len(poles) > 1:
             points = 1j * np.minimum(poles.imag, self.high)
             gains = np.abs(self.driven_by_steps(steps).taylor(Jets(points)))
@@ -140,24 +149,22 @@ class Experiments:
             poles = poles[np.lexsort((poles.imag, -heights))]
         return Scales(low, self.high, self.decay, poles[:MAX_RESONANCES])
 
-    def design(self, low: float, lower: np.ndarray, upper: np.ndarray, count: int, *, overdrive: bool,
-               ) -> tuple[Sequence[Excitation], Sequence[Excitation]]:
-        """About `count` signals between `lower` and `upper`: those for the fit, and those for the validation."""
+    def design(self, low: float, lower: np.ndarray, upper: np.ndarray, count: int, *, overdrive: bool) -> Design:
+        """Up to about `count` signals between `lower` and `upper`, for a band that begins at `low`."""
         inputs = InputRange(lower, upper, before=self.dynamics.u0, overdrive=overdrive, resting=self.starts_at_rest)
         scales = self.scales(low, inputs.largest_step)
         longest_run = MAX_STEPS * RESOLUTION / self.high
         if scales.ringing_time > 4 * longest_run and scales.resonances[0].imag <= self.high:
             warn(f'The resonance at {scales.resonances[0].imag:.3g} rad/s takes {scales.ringing_time:.3g} s to build '
                  'up, far longer than the runs last, so the model is not validated for a tone that stays on it.')
-        return designed_signals(scales, inputs, count)
+        fitted, held = designed_signals(scales, inputs, count)
+        # Where the signals are long there are fewer of them, and then the first stage has fewer too.
+        first_stage = int(np.clip(len(fitted) / 2, 0.6 * FIRST_STAGE, FIRST_STAGE))
+        return Design(fitted, held, probe_signals(scales, inputs), first_stage)
 
-    def on_band(self, low: float, lower: np.ndarray, upper: np.ndarray, samples: int, *, overdrive: bool) -> Trials:
-        """The runs under the signals of :meth:`design`."""
-        count = self.count(samples)
-        if count not in self._trials:
-            fitted, held = self.design(low, lower, upper, count, overdrive=overdrive)
-            self._trials[count] = make_trials(fitted, held, self.run)
-        return self._trials[count]
+    def assigned(self, inputs: Sequence[GivenInput], *, held_out: bool) -> Sequence[Excitation]:
+        """The user's `inputs` as signals for :meth:`run`."""
+        return inputs
 
     def under(self, signals: Sequence[Generated]) -> list[Run]:
         """The runs under a generator's `signals`. Only overdriven ones may fail, and are then left out."""
@@ -175,5 +182,12 @@ class Experiments:
         """For each of the `signals`, the run of the model with its states, or the reason why that fails."""
         courses = [Course(signal.t, signal) for signal in signals]
         results = run_all(self.dynamics, self.start, courses, states=True, pool=self.pool)
-        return [result._replace(overdriven=signal.overdriven) if isinstance(result, Run) else str(result)
-                for signal, result in zip(signals, results, strict=True)]
+        runs: list[Run | str] = []
+        for signal, result in zip(signals, results, strict=True):
+            if not isinstance(result, Run):
+                runs.append(str(result))
+            elif isinstance(signal, GivenInput):
+                runs.append(thinned(result))
+            else:
+                runs.append(result._replace(overdriven=signal.overdriven))
+        return runs

@@ -13,13 +13,11 @@ from pymor_lsmm.nonlinear.polynomial.collocation import Field
 from pymor_lsmm.nonlinear.polynomial.experiments import Experiments
 from pymor_lsmm.nonlinear.polynomial.forms import Form, Integrator
 from pymor_lsmm.nonlinear.polynomial.integrators import Integrators, classify_integrators, moving_integrators
-from pymor_lsmm.nonlinear.polynomial.search import best_model
+from pymor_lsmm.nonlinear.polynomial.search import Search
 from pymor_lsmm.nonlinear.polynomial.starts import Projection, galerkin, linear_start, useful_order
 from pymor_lsmm.nonlinear.polynomial.training import Snapshots, TrainingData
-from pymor_lsmm.nonlinear.polynomial.units import in_model_units
 from pymor_lsmm.nonlinear.polynomial.waveforms import RESOLUTION
-from pymor_lsmm.nonlinear.results import USUAL_DEGREE, FitOptions, Reduced
-from pymor_lsmm.solvers.threads import serial_blas
+from pymor_lsmm.nonlinear.results import USUAL_DEGREE, FitOptions
 
 PROBE_STRIDE = 37
 """One snapshot in this many is used to test the structure of f and h."""
@@ -92,8 +90,8 @@ def _agree(values: np.ndarray, others: np.ndarray) -> bool:
     return bool((np.abs(values - others) <= 100 * SAME * np.abs(values).max(axis=1, keepdims=True)).all())
 
 
-def fit_runs(observed: Observed, options: FitOptions) -> Reduced:
-    """The best model that is found for the runs, starting from a linear model and from Galerkin projections."""
+def race_starts(observed: Observed, options: FitOptions) -> Search:
+    """Begin the search for a model, with a race between a linear start and the Galerkin projections."""
     experiments = observed.experiments
     dynamics = experiments.dynamics
     data = observed.data
@@ -107,16 +105,15 @@ def fit_runs(observed: Observed, options: FitOptions) -> Reduced:
         if form.fixed_poles:
             return []
         return list(galerkin(dynamics, observed.integrators, experiments.start - dynamics.x0, observed.snapshots,
-                             data.units, form.order, data.jumps))
+                             data.units, form.order, data.jumps, stable=form.stable))
 
     def starts(degree: int) -> Iterator[Iterator[Field]]:
         return (projection.fields(form, degree) for projection in projections())
 
-    with serial_blas():
-        linear = _linear_field(observed, form, decay, options.poles)
-        best, steps = best_model(data, target, linear, starts, observed.snapshots, options.dynamics_degree,
-                                 linear_output=observed.linear_output)
-    return in_model_units(data, best, steps, options.order, rate=observed.frequencies[1], x0=dynamics.x0)
+    linear = _linear_field(observed, form, decay, options.poles)
+    search = Search(data, options.dynamics_degree)
+    search.race(target, linear, starts, observed.snapshots, linear_output=observed.linear_output)
+    return search
 
 
 def _form(observed: Observed, options: FitOptions) -> Form:
@@ -128,7 +125,7 @@ def _form(observed: Observed, options: FitOptions) -> Form:
     return Form(order, experiments.dynamics.inputs, odd=observed.odd,
                 feedthrough=experiments.dynamics.feedthrough or options.feedthrough, integrators=observed.kinds,
                 resting=experiments.starts_at_rest, fixed_poles=options.poles is not None,
-                parameters=experiments.parameters, pinned=experiments.pinned)
+                parameters=experiments.parameters, pinned=experiments.pinned, stable=experiments.stable)
 
 
 def _linear_field(observed: Observed, form: Form, decay: float, poles: np.ndarray | None) -> Field:

@@ -65,6 +65,8 @@ class Form(NamedTuple):
         How many of the last inputs are parameters, scaled to lie between -1 and 1.
     pinned
         Whether the origin is the equilibrium, with the same output, at all parameter values.
+    stable
+        Whether the origin must be stable, as the equilibrium of the full model is.
     """
 
     order: int
@@ -77,6 +79,7 @@ class Form(NamedTuple):
     offset: bool = False
     parameters: int = 0
     pinned: bool = False
+    stable: bool = True
 
     def degrees(self, lowest: int, highest: int) -> list[int]:
         """The degrees from `lowest` to `highest` that the symmetry allows."""

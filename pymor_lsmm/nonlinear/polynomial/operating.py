@@ -9,9 +9,11 @@ from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
+import scipy.sparse as sps
 from pymor.models.basic import InstationaryModel
 from pymor.parallel.interface import WorkerPool
 from scipy.optimize import least_squares
+from scipy.sparse.linalg import splu
 
 from pymor_lsmm.algebra.rounding import CHAINED, EPS, HALF_DIGITS, SQUARED
 from pymor_lsmm.aliases import Equilibrium, MuLike
@@ -20,8 +22,9 @@ from pymor_lsmm.linear.response.system import System
 from pymor_lsmm.models.records import constant
 from pymor_lsmm.nonlinear.dynamics import Dynamics, EquilibriumError
 from pymor_lsmm.nonlinear.polynomial.experiments import Experiments, UnstableError
+from pymor_lsmm.simulation.courses import Course
 from pymor_lsmm.simulation.equations import MAX_DIFFERENCED, Equations
-from pymor_lsmm.simulation.integrator import Course, integrate
+from pymor_lsmm.simulation.integrator import integrate
 from pymor_lsmm.simulation.runs import EFFORT
 from pymor_lsmm.solvers.matrices import dense
 
@@ -48,10 +51,12 @@ def experiments_from_rest(dynamics: Dynamics, peaks: np.ndarray, high: float, po
 
 
 def experiments_from_initial_state(model: InstationaryModel, mu: MuLike, equilibrium: Equilibrium, lower: np.ndarray,
-                                   upper: np.ndarray, high: float, pool: WorkerPool | None) -> Experiments:
+                                   upper: np.ndarray, high: float, pool: WorkerPool | None, *,
+                                   allow_unstable: bool = False) -> Experiments:
     """Experiments that start at the initial state of `model`, under inputs between `lower` and `upper`.
 
-    If no `equilibrium` is given, the first stable one that is found serves.
+    If no `equilibrium` is given, the first stable one that is found serves. With `allow_unstable`, so does one about
+    which the model oscillates, or else any other.
     """
     def experiments_about(point: Equilibrium) -> Experiments:
         dynamics = dynamics_at(model, mu, point)
@@ -60,16 +65,25 @@ def experiments_from_initial_state(model: InstationaryModel, mu: MuLike, equilib
         if (np.abs(start - dynamics.x0) <= rounding).all():
             start = dynamics.x0
         reach = np.maximum(upper - dynamics.u0, dynamics.u0 - lower)
-        return Experiments(dynamics, System(dynamics.linearization, None, pool), start, high, pool, reach)
+        system = System(dynamics.linearization, None, pool)
+        return Experiments(dynamics, system, start, high, pool, reach, allow_unstable=allow_unstable)
 
     if equilibrium is not None:
         return experiments_about(equilibrium)
     faults = []
-    for point in _candidate_equilibria(Equations(model, mu), lower, upper, high):
+    unstable = []
+    for point in _candidate_equilibria(Equations(model, mu), lower, upper, high, newton_first=allow_unstable):
         try:
-            return experiments_about(point)
+            experiments = experiments_about(point)
         except EquilibriumError as error:
             faults.append(error)
+            continue
+        growing = experiments.poles[experiments.poles.real >= 0]
+        if experiments.stable or (growing.imag != 0).all():
+            return experiments
+        unstable.append(experiments)
+    if unstable:
+        return unstable[0]
     for fault in faults:
         if isinstance(fault, UnstableError):
             raise fault
@@ -78,11 +92,18 @@ def experiments_from_initial_state(model: InstationaryModel, mu: MuLike, equilib
                     ) from faults[-1]
 
 
-def _candidate_equilibria(equations: Equations, lower: np.ndarray, upper: np.ndarray, high: float,
-                          ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Pairs of a state and an input at which the model may be at rest, in the order of preference."""
+def _candidate_equilibria(equations: Equations, lower: np.ndarray, upper: np.ndarray, high: float, *,
+                          newton_first: bool) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Pairs of a state and an input at which the model may be at rest, in the order of preference.
+
+    Letting the model settle finds only stable equilibria, and takes long if it oscillates. Newton's method is quick and
+    finds unstable ones too.
+    """
     resting_input = _resting_input(equations, lower, upper)
     yield equations.initial_state(resting_input), resting_input
+    if newton_first:
+        u = resting_input.clip(lower, upper)
+        yield _nearest_equilibrium(equations, u), u
 
     zero = np.zeros_like(lower)
     tried: list[np.ndarray] = []
@@ -138,17 +159,28 @@ def _settled_state(equations: Equations, u: np.ndarray, high: float) -> np.ndarr
 
 
 def _nearest_equilibrium(equations: Equations, u: np.ndarray) -> np.ndarray:
-    """An equilibrium for the input `u`, by Newton steps of least norm from the initial state.
+    """An equilibrium for the input `u` by Newton's method from the initial state, or the state at which that gives up.
 
-    This finds a state of rest for a free body in motion, which would never settle by itself.
+    A small model takes steps of least norm. They also stop a free body in motion, which would never settle by itself.
     """
     x = equations.initial_state(u)
     for _ in range(NEWTON_STEPS):
         rate = equations.field(x[:, None], u[:, None])[:, 0]
-        jacobian = dense(equations.jacobians(x[:, None], u[:, None], np.abs(x[:, None]))[0])
-        if not (np.isfinite(rate).all() and np.isfinite(jacobian).all() and rate.any()):
+        if not (np.isfinite(rate).all() and rate.any()):
             break
-        x = x - np.linalg.lstsq(jacobian, rate)[0]
+        jacobian = equations.jacobians(x[:, None], u[:, None], np.abs(x[:, None]))[0]
+        if not np.isfinite(abs(jacobian).max()):
+            break
+        if equations.order <= MAX_DIFFERENCED:
+            step = np.linalg.lstsq(dense(jacobian), rate)[0]
+        else:
+            try:
+                step = splu(sps.csc_array(jacobian)).solve(rate)
+            except RuntimeError:  # The Jacobian is singular.
+                break
+        x = x - step
+        if np.abs(step).max() <= CHAINED * np.abs(x).max():
+            break
     return x
 
 

@@ -8,14 +8,18 @@ The fit gets one kind for each thing that the user has declared:
 - :func:`steps`, for the steady states, if the band starts at 0;
 - :func:`edge_tones`, for the edges of the band;
 - :func:`resonant_tones`, for each resonance in the band;
+- :func:`small_inputs`, for the neighbourhood of the input at rest;
 - :func:`sums_of_tones`, for the rest of the band.
 
 The validation gets other kinds, so that it cannot share a blind spot with the fit: :func:`sweeps`, :func:`pulses`,
-:func:`bursts` and :func:`noise`.
+:func:`bursts`, :func:`noise` and :func:`small_pulses`.
+
+Under the :func:`probe_signals`, only the reduced model is run, to see whether it blows up.
 """
 
 from collections.abc import Iterable, Iterator
 from itertools import count, cycle, islice
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +34,12 @@ STEP_BUDGET = 3 * STEPS
 
 AMPLITUDES = (1, 1, 1, 0.7, 1, 0.4, 0.85, 1, 0.1, 1, 0.55)
 """The amplitudes of successive runs, as fractions of the largest."""
+
+SMALL_AMPLITUDES = 0.1, 0.03, 0.2, 0.05
+"""Those of the small inputs."""
+
+PROBES = 8
+"""The number of sums of tones among the probe signals."""
 
 GOLDEN = (5**0.5 - 1) / 2
 """The multiples of this number, modulo 1, are evenly spread however many of them are taken."""
@@ -82,6 +92,8 @@ class Designer:
 
     Attributes
     ----------
+    rest
+        The input before the runs as a relative level, or the nearest one within the range.
     settling_time
         How long a level is held if the model is to reach its steady state.
     """
@@ -91,6 +103,7 @@ class Designer:
         self.inputs = inputs
         self.overdriven = overdriven
         self.random = np.random.default_rng(seed)
+        self.rest = ((inputs.before - inputs.middle) / inputs.half).clip(-1, 1)
         self.settling_time = max(SETTLED / scales.slowest, STEPS * RESOLUTION / scales.high / 2)
 
     def signal(self, name: str, *pieces: Piece) -> Signal:
@@ -174,8 +187,7 @@ class Designer:
 
 def steps(designer: Designer) -> Iterator[Signal]:
     """Two levels in turn, each held until the model has settled. Every other signal returns to the input at rest."""
-    inputs = designer.inputs
-    rest = ((inputs.before - inputs.middle) / inputs.half).clip(-1, 1)
+    rest = designer.rest
     for k, height in enumerate(cycle((1, -1, 0.5, -0.5, -1, 1, 0.2, -0.75))):
         first = height * designer.direction()
         if np.allclose(first, rest):
@@ -230,10 +242,15 @@ def sums_of_tones(designer: Designer) -> Iterator[Signal]:
     low = scales.low
     begins_off_center = (designer.inputs.before != designer.inputs.middle).any()
     travels = cycle((0.9, -0.9, 0.35, -0.35, 0.6, -0.6, 0.2, -0.2, 0.75, -0.75, 0.5, -0.5))
+    held_levels = cycle((0.3, -0.8, 0.9, 0, -0.4, 0.6))
     settings = zip(designer.top_frequencies(), cycle((6, 6, 1, 3, 3, 2, 4)), cycle(AMPLITUDES))
     for k, (top, number, amplitude) in enumerate(settings):
-        tones = designer.random_tones(number, top, amplitude, designer.duration(top), offset=not low and k % 5 < 3,
-                                      resonant=k % 2 == 1)
+        duration = designer.duration(top)
+        has_slow_states = designer.settling_time > max(duration, 2 * scales.ringing_time)
+        follows_level = k % 4 == 1 and has_slow_states and (begins_off_center or not low)
+        # After a held level the tones swing fully, so that slow and fast states are far from rest at the same time.
+        offset = not low and k % 5 < 3 and not follows_level
+        tones = designer.random_tones(number, top, amplitude, duration, offset=offset, resonant=k % 2 == 1)
         begins_with_jump = k % 4 == 0
         pieces = [tones if begins_with_jump else designer.faded(tones)]
 
@@ -243,10 +260,60 @@ def sums_of_tones(designer: Designer) -> Iterator[Signal]:
             travel = -1j * next(travels) * (1 - low / slowest_tone)
             pieces.insert(0, designer.tone(low, travel, duration=np.pi / low))
 
-        has_slow_states = designer.settling_time > max(tones.duration, 2 * scales.ringing_time)
-        if k % 4 == 1 and has_slow_states and (begins_off_center or not low):
-            pieces.insert(0, hold(tones.level, designer.settling_time))
+        if follows_level:
+            level = tones.level if low else next(held_levels) * designer.direction()
+            pieces.insert(0, hold(level, designer.settling_time))
         yield designer.signal(f'tones up to {top:.3g} rad/s', *pieces)
+
+
+def _near_rest(designer: Designer, amplitude: float) -> np.ndarray:
+    """The level nearest to the input at rest about which a swing of this `amplitude` stays within the range."""
+    return designer.rest.clip(amplitude - 1, 1 - amplitude)
+
+
+def small_inputs(designer: Designer) -> Iterator[Signal]:
+    """Sums of tones that stay near the input at rest, and that end there if the band starts at 0.
+
+    A model can behave quite differently under small inputs. Large ones pass through that region too fast to show it.
+    """
+    scales = designer.scales
+    tops = designer.top_frequencies()
+    next(tops)
+    for amplitude, top in zip(cycle(SMALL_AMPLITUDES), tops):
+        duration = designer.duration(top) if scales.low else designer.duration(top) / 2
+        tones = designer.random_tones(3, top, amplitude, duration, offset=not scales.low, resonant=True)
+        pieces = [tones._replace(level=tones.level + _near_rest(designer, amplitude))]
+        if not scales.low:
+            pieces.append(hold(designer.rest, min(designer.settling_time, 4 * duration)))
+        yield designer.signal(f'small tones up to {top:.3g} rad/s', *pieces)
+
+
+def small_pulses(designer: Designer) -> Iterator[Signal]:
+    """One period of a slow tone of small amplitude near the input at rest.
+
+    If that input is at an end of its range, this is a single smooth pulse.
+    """
+    scales = designer.scales
+    for amplitude, ratio in cycle(((0.03, 8), (0.15, 3))):
+        frequency = max(scales.high / ratio, scales.low)
+        level = _near_rest(designer, amplitude)
+        cosine = (designer.rest - level).clip(-amplitude, amplitude)
+        sine = np.sqrt(amplitude**2 - cosine**2) * designer.direction()
+        tone = designer.tone(frequency, 1, duration=2 * np.pi / frequency)
+        pieces = [tone._replace(level=level, amplitudes=(cosine - 1j * sine)[:, None])]
+        if not scales.low:
+            pieces.append(hold(designer.rest, tone.duration))
+        yield designer.signal(f'a small pulse of {tone.duration:.3g} s', *pieces)
+
+
+def square_waves(designer: Designer) -> Iterator[Signal]:
+    """Jumps between the ends of the range, at random times. They come ever faster from signal to signal."""
+    shortest = np.pi / designer.scales.high
+    for width in np.geomspace(designer.settling_time / 3, shortest, 4):
+        first_sign = designer.random.choice([-1, 1])
+        pieces = [hold(first_sign * sign * designer.direction(), width * designer.random.uniform(0.5, 1.5))
+                  for sign in (1, -1, 1, -1)]
+        yield designer.signal(f'a square wave with steps of {width:.3g} s', *pieces)
 
 
 def sweeps(designer: Designer) -> Iterator[Signal]:
@@ -264,7 +331,7 @@ def sweeps(designer: Designer) -> Iterator[Signal]:
 def pulses(designer: Designer) -> Iterator[Signal]:
     """Three levels of alternating sign, held for random times. The pulses get shorter from signal to signal."""
     shortest = STEPS * RESOLUTION / designer.scales.high / 4
-    for width in np.geomspace(designer.settling_time / 2, shortest, 4):
+    for width in np.geomspace(designer.settling_time / 2, shortest, 3):
         pieces = []
         for sign in (1, -1, 1):
             level = designer.direction() * sign * designer.random.uniform(0.5, 1)
@@ -305,38 +372,63 @@ def _first(signals: Iterable[Signal], number: int, *, at_least: int = 2) -> list
     return kept
 
 
+def _interleaved(urgent: list[list[Signal]], others: list[list[Signal]]) -> list[Signal]:
+    """Merge the signals of several kinds, so that each leading part of the result has its share of every kind.
+
+    The `urgent` kinds, which mark the limits of what the model must cover, are used up within the first half.
+    """
+    places = []
+    for kinds, span in ((others, 1), (urgent, 0.5)):
+        for signals in kinds:
+            places += [(span * k / len(signals), signal) for k, signal in enumerate(signals)]
+    return [signal for _, signal in sorted(places, key=itemgetter(0))]
+
+
 def fitted_signals(scales: Scales, inputs: InputRange, number: int) -> list[Signal]:
-    """About `number` signals for the fit, and some overdriven ones if `inputs` asks for them."""
+    """About `number` signals for the fit, and some overdriven ones if `inputs` asks for them.
+
+    They are ordered so that a fit can begin with the first few, and add the others as it needs them.
+    """
     designer = Designer(scales, inputs, seed=0)
     share = max(number // 6, 2)
-    signals = []
-    if not scales.low:
-        signals += _first(steps(designer), max(share * 3 // 4, 2))
-    signals += _first(edge_tones(designer), share)
-    signals += _first(resonant_tones(designer), share, at_least=min(2 * len(scales.in_band) + 1, share))
-    signals += _first(sums_of_tones(designer), max(number - len(signals), 4))
+    step_signals = [] if scales.low else _first(steps(designer), max(share * 3 // 4, 2))
+    edges = _first(edge_tones(designer), share)
+    resonant = _first(resonant_tones(designer), share, at_least=min(2 * len(scales.in_band) + 1, share))
+    small = _first(small_inputs(designer), max(number // 10, 1), at_least=1)
+    remaining = number - len(step_signals) - len(edges) - len(resonant) - len(small)
+    sums = _first(sums_of_tones(designer), max(remaining, 4))
+    overdriven = []
     if inputs.overdrive:
-        signals += _first(sums_of_tones(Designer(scales, inputs, seed=1, overdriven=True)), share)
-    return signals
+        overdriven = _first(sums_of_tones(Designer(scales, inputs, seed=1, overdriven=True)), share)
+    return _interleaved(urgent=[edges, resonant], others=[step_signals, small, sums, overdriven])
 
 
 def validation_signals(scales: Scales, inputs: InputRange, number: int) -> list[Signal]:
-    """About `number` signals for the validation, and two overdriven ones if `inputs` asks for them."""
+    """Up to about `number` signals for the validation, and two overdriven ones if `inputs` asks for them."""
     designer = Designer(scales, inputs, seed=2)
-    share = max(number // 4, 2)
+    share = max(number // 5, 2)
     signals = _first(sweeps(designer), share)
     if not scales.low:
         signals += _first(pulses(designer), share)
-    signals += _first(bursts(designer), share, at_least=share)
-    remaining = max(number - len(signals), 2)
-    signals += _first(noise(designer), min(remaining, 2 * share))
+    signals += _first(bursts(designer), share + 1, at_least=share + 1)
+    signals += _first(noise(designer), max(share - 1, 2))
+    signals += _first(small_pulses(designer), share - 1)
     if inputs.overdrive:
         beyond = Designer(scales, inputs, seed=3, overdriven=True)
         signals += [next(edge_tones(beyond)), next(noise(beyond))]
     return signals
 
 
+def probe_signals(scales: Scales, inputs: InputRange) -> list[Signal]:
+    """Signals within the band and the range that are neither fitted nor part of the validation."""
+    designer = Designer(scales, inputs, seed=4)
+    signals = _first(sums_of_tones(designer), PROBES)
+    if not scales.low:
+        signals += _first(square_waves(designer), 4, at_least=1)
+    return signals
+
+
 def designed_signals(scales: Scales, inputs: InputRange, number: int) -> tuple[list[Signal], list[Signal]]:
-    """About `number` signals in all: three quarters for the fit, and a quarter for the validation."""
+    """Up to about `number` signals: three quarters for the fit, and at most a quarter for the validation."""
     held_out = number // 4
     return fitted_signals(scales, inputs, number - held_out), validation_signals(scales, inputs, held_out)

@@ -6,7 +6,7 @@ from the equilibrium at its own parameter value.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from itertools import groupby
+from itertools import cycle
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +18,8 @@ from pymor_lsmm.models.parametric import Box
 from pymor_lsmm.models.records import Run, constant
 from pymor_lsmm.nonlinear.dynamics import Dynamics
 from pymor_lsmm.nonlinear.polynomial.experiments import Experiments
-from pymor_lsmm.nonlinear.polynomial.trials import Excitation
+from pymor_lsmm.nonlinear.polynomial.given import GivenInput
+from pymor_lsmm.nonlinear.polynomial.trials import Design, Excitation
 from pymor_lsmm.process import log
 
 VALUES = 4
@@ -103,6 +104,15 @@ def _all_equal(vectors: list[np.ndarray]) -> bool:
     return bool(np.allclose(vectors, vectors[0], rtol=HALF_DIGITS, atol=0))
 
 
+def _dealt_out(members: list[_Member], signals: list[Sequence[Excitation]]) -> list[_MemberSignal]:
+    """The first of the first member's `signals`, the second of the second member's, and so on in turn."""
+    dealt = []
+    for k in range(max(len(members), len(signals[0]))):
+        own_signals = signals[k % len(members)]
+        dealt.append(_MemberSignal(own_signals[k % len(own_signals)], members[k % len(members)]))
+    return dealt
+
+
 class SpaceExperiments(Experiments):
     """Combines the experiments that `experiments_at` gives for parameter values all over the `box`.
 
@@ -135,13 +145,13 @@ class SpaceExperiments(Experiments):
         self.start = self.center.start
         self.pool = self.center.pool
         self.integrators = self.center.integrators
+        self.stable = True
         self.high = self.center.high
         self.decay = min(each.decay for each in fitted)
         self.impulse = max((each.impulse for each in fitted), key=np.linalg.norm)
         self.pinned = (self.starts_at_rest
                        and _all_equal([each.dynamics.u0 for each in fitted])
                        and _all_equal([each.dynamics.y0 for each in fitted]))
-        self._trials = {}
 
     @property
     def initial_output(self) -> np.ndarray:
@@ -151,30 +161,36 @@ class SpaceExperiments(Experiments):
         """Several parameters get twice as many runs."""
         return super().count(2 * samples if self.parameters > 1 else samples)
 
-    def design(self, low: float, lower: np.ndarray, upper: np.ndarray, count: int, *, overdrive: bool,
-               ) -> tuple[Sequence[Excitation], Sequence[Excitation]]:
-        """The signals for the fit and those for the validation, each dealt out in turn among their parameter values."""
-        def dealt_out(members: list[_Member], *, held_out: bool) -> list[_MemberSignal]:
-            dealt = []
-            for k, member in enumerate(members):
-                fitted, held = member.experiments.design(low, lower, upper, count, overdrive=overdrive)
-                signals = held if held_out else fitted
-                dealt += [_MemberSignal(signal, member) for signal in signals[k % len(signals)::len(members)]]
-            return dealt
+    def design(self, low: float, lower: np.ndarray, upper: np.ndarray, count: int, *, overdrive: bool) -> Design:
+        """The signals of a single model, dealt out in turn among the parameter values."""
+        def design_at(member: _Member) -> Design:
+            return member.experiments.design(low, lower, upper, count, overdrive=overdrive)
 
-        return dealt_out(self._fitted_members, held_out=False), dealt_out(self._held_members, held_out=True)
+        fitted_designs = [design_at(member) for member in self._fitted_members]
+        held_designs = [design_at(member) for member in self._held_members]
+        return Design(fitted=_dealt_out(self._fitted_members, [design.fitted for design in fitted_designs]),
+                      held=_dealt_out(self._held_members, [design.held for design in held_designs]),
+                      probes=_dealt_out(self._fitted_members[::-1], [design.probes for design in fitted_designs[::-1]]),
+                      first_stage=(1 + self.parameters) * fitted_designs[0].first_stage)
+
+    def assigned(self, inputs: Sequence[GivenInput], *, held_out: bool) -> Sequence[Excitation]:
+        """The user's `inputs`, each at one of the parameter values."""
+        members = self._held_members if held_out else self._fitted_members
+        return [_MemberSignal(given, member) for given, member in zip(inputs, cycle(members))]
 
     def run(self, signals: Sequence[_MemberSignal]) -> list[Run | str]:
         """Run each of the `signals` on the model at its own parameter value."""
-        results: list[Run | str] = []
-        for _, group in groupby(signals, key=lambda signal: id(signal.member)):
-            member_signals = list(group)
-            mu, _, experiments = member_signals[0].member
-            log(f'Runs at {mu}')
+        results: dict[int, Run | str] = {}
+        for member in (*self._fitted_members, *self._held_members):
+            indices = [k for k, signal in enumerate(signals) if signal.member is member]
+            if not indices:
+                continue
+            log(f'Runs at {member.mu}')
+            experiments = member.experiments
             shift = (self.dynamics.x0 - experiments.dynamics.x0)[:, None]
-            member_results = experiments.run([each.signal for each in member_signals])
-            for signal, result in zip(member_signals, member_results, strict=True):
+            for k, result in zip(indices, experiments.run([signals[k].signal for k in indices]), strict=True):
                 if isinstance(result, Run):
-                    result = result._replace(u=signal, states=result.states + shift, rest=experiments.initial_output)
-                results.append(result)
-        return results
+                    result = result._replace(u=signals[k], states=result.states + shift,
+                                             rest=experiments.initial_output)
+                results[k] = result
+        return [results[k] for k in range(len(signals))]

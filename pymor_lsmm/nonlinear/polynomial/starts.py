@@ -166,8 +166,8 @@ def _pod_basis(dynamics: Dynamics, integrators: Integrators, snapshots: Snapshot
 
 
 def galerkin(dynamics: Dynamics, integrators: Integrators, start: np.ndarray, snapshots: Snapshots, units: np.ndarray,
-             order: int, jumps: Jumps) -> Iterator[Projection]:
-    """The stable Galerkin projections of this `order`: at most one for each of the :func:`scalings`.
+             order: int, jumps: Jumps, *, stable: bool = True) -> Iterator[Projection]:
+    """The Galerkin projections of this `order`, one for each of the :func:`scalings`; only `stable` ones if asked.
 
     f is evaluated at the projected `snapshots`, and where `jumps` of the input lead from them. The inputs are scaled by
     `units`, and `start` is the initial state, measured from the equilibrium.
@@ -187,7 +187,7 @@ def galerkin(dynamics: Dynamics, integrators: Integrators, start: np.ndarray, sn
         linear = projector @ (full_rate(V, offsets) - full_rate(V, -offsets)) / (2 * STEP)
         F = linear[count:, count:order]
         linear[:, :order] = spla.block_diag(integrators.N, F)
-        if not (np.isfinite(linear).all() and (np.linalg.eigvals(F).real < 0).all()):
+        if not np.isfinite(linear).all() or (stable and (np.linalg.eigvals(F).real >= 0).any()):
             continue
 
         points = with_spikes(linear, np.vstack([states, snapshots.U]), jumps)

@@ -54,7 +54,8 @@ class TrainingData:
 
     Inputs and outputs are scaled to their own sizes, so their units do not matter. Each run counts equally, by its
     relative error. So does each sample within a run, except that one which follows the previous sample by less than
-    the usual `step` counts in proportion to its time. The last inputs may be constant `parameters`.
+    the usual `step` counts in proportion to its time. The last inputs may be constant `parameters`. The scales are
+    those of `scaled_like` if that is given, so that a model can be carried over from there.
 
     Attributes
     ----------
@@ -64,20 +65,35 @@ class TrainingData:
         As in :class:`~pymor_lsmm.nonlinear.polynomial.descent.Target`.
     """
 
-    def __init__(self, runs: Sequence[Run], u0: np.ndarray, y0: np.ndarray, step: float, parameters: int = 0) -> None:
+    def __init__(self, runs: Sequence[Run], u0: np.ndarray, y0: np.ndarray, step: float, parameters: int = 0, *,
+                 scaled_like: 'TrainingData | None' = None) -> None:
         self.runs = runs
         self.u0 = u0
         self.y0 = y0
         self.in_range = np.array([not run.overdriven for run in runs])
         runs_in_range = [run for run in runs if not run.overdriven]
 
-        peaks = np.max([np.abs(run.u(run.t).T - u0).max(axis=0) for run in runs_in_range], axis=0)
-        self.units = np.where(peaks > 0, peaks, 1)
-        self.sizes = output_sizes([self._motion(run) for run in runs_in_range])
+        if scaled_like is None:
+            peaks = np.max([np.abs(run.u(run.t).T - u0).max(axis=0) for run in runs_in_range], axis=0)
+            self.units = np.where(peaks > 0, peaks, 1)
+            self.sizes = output_sizes([self._motion(run) for run in runs_in_range])
+        else:
+            self.units = scaled_like.units
+            self.sizes = scaled_like.sizes
         self.drive = drive_of(runs, u0, self.units)
         self.y = in_blocks([(run.y.T - y0) / self.sizes for run in runs])
         self.weights = in_blocks([self._sample_weights(run, step, len(runs_in_range)) for run in runs])
         self.jumps = Jumps(step, OVERSHOOT if self.in_range.all() else OVERDRIVEN_OVERSHOOT, parameters)
+
+    def extended(self, runs: Sequence[Run]) -> 'TrainingData':
+        """These data with further `runs`, in the same scales."""
+        return TrainingData([*self.runs, *runs], self.u0, self.y0, self.jumps.length, self.jumps.parameters,
+                            scaled_like=self)
+
+    def weights_of(self, chosen: np.ndarray) -> np.ndarray:
+        """The weights for the runs that the mask `chosen` picks. They give the r.m.s. error over these runs alone."""
+        share = np.count_nonzero(chosen & self.in_range) / np.count_nonzero(self.in_range)
+        return np.where(chosen[self.drive.run], self.weights / np.sqrt(share), 0)
 
     def _motion(self, run: Run) -> np.ndarray:
         """The output of `run`, measured from its value at rest."""

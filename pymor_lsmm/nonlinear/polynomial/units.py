@@ -9,7 +9,7 @@ from pymor_lsmm.algebra.monomials import Monomials
 from pymor_lsmm.algebra.rounding import HUGE
 from pymor_lsmm.models.dynamics import PolynomialField
 from pymor_lsmm.models.polynomial import PolynomialDynamics, PolynomialOperator
-from pymor_lsmm.nonlinear.polynomial.search import Candidate
+from pymor_lsmm.nonlinear.polynomial.candidates import Candidate
 from pymor_lsmm.nonlinear.polynomial.training import TrainingData
 from pymor_lsmm.nonlinear.results import USUAL_DEGREE, Lift, Reduced, center_of, figures
 
@@ -42,7 +42,7 @@ def in_model_units(data: TrainingData, best: Candidate, steps: int, order: int, 
         center = center_of(F, G, data.u0)
     else:
         dynamics = PolynomialField(exponents, coefficients, data.u0, rate, _wall_radius(best),
-                                   integrator_range=_integrator_range(best))
+                                   integrator_range=_integrator_range(best), input_range=_input_range(data, best))
         center = np.zeros(order)
 
     powers, kappa = _unscaled(data, target.outputs, data.sizes[:, None] * iterate.kappa, idle)
@@ -93,6 +93,13 @@ def _wall_radius(best: Candidate) -> float:
     at_start = np.linalg.norm(field.start[walled])
     after_jumps = np.linalg.norm(target.visited(field, iterate.X)[walled], axis=0).max()
     return 1.5 * max(on_runs, at_start, 2 * after_jumps) or 1
+
+
+def _input_range(data: TrainingData, best: Candidate) -> np.ndarray:
+    """The range of each input in the runs, as rows. Parameters are not listed."""
+    form = best.target.form
+    inputs = data.u0[:, None] + data.units[:, None] * best.target.points(best.iterate.X)[form.order:]
+    return np.column_stack([inputs.min(axis=1), inputs.max(axis=1)])[:form.inputs - form.parameters]
 
 
 def _integrator_range(best: Candidate) -> np.ndarray:

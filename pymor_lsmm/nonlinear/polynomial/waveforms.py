@@ -111,7 +111,8 @@ class Piece(NamedTuple):
 
     def scaled(self, peaks: np.ndarray) -> 'Piece':
         """The same piece with amplitudes for which the sum of the tones reaches `peaks`, one for each input."""
-        times = np.linspace(0, self.duration, int(10 * self.duration * self.resolved) + 2)[:, None]
+        end = self.duration + RESOLUTION / self.resolved  # The last time step may pass the duration.
+        times = np.linspace(0, end, int(10 * end * self.resolved) + 2)[:, None]
         waves = np.exp(1j * self.tones * times * exprel(self.growth * times))
         reached = np.abs((waves @ self.amplitudes.T).real).max(axis=0)
         factors = peaks / np.where(reached > 0, reached, np.inf)

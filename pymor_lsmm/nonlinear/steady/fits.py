@@ -15,9 +15,9 @@ from pymor_lsmm.linear.paper.bounds import check_persistent
 from pymor_lsmm.models.polynomial import PolynomialOperator
 from pymor_lsmm.models.records import Run
 from pymor_lsmm.nonlinear.exosystem import Exosystem
-from pymor_lsmm.nonlinear.polynomial.experiments import Trials
 from pymor_lsmm.nonlinear.polynomial.forms import Form
 from pymor_lsmm.nonlinear.polynomial.generated import Generated, generated, levels, of_start
+from pymor_lsmm.nonlinear.polynomial.trials import Trials
 from pymor_lsmm.nonlinear.response import NonlinearResponse
 from pymor_lsmm.nonlinear.results import USUAL_DEGREE, FitOptions, Lift, Reduced, center_of, figures
 from pymor_lsmm.nonlinear.steady.linear_dynamics import GeneratorRun, SteadyFit, fit_steady_states, is_held_out

@@ -119,7 +119,7 @@ class TestIntegrators:
     def test_terms_in_an_integrator_count_for_the_symmetry(self, rate, output, odd, linear):
         fom = model(lambda x, u: np.array([u[0], rate(x[0]) - x[1]]), lambda x: output(x[:1]) + x[1:], [0, 0])
         source = NonlinearLSMMReductor(fom, band=(1, 2), input_range=(-1, 1))._source
-        observed = observe(source.experiments, source.trials(np.inf, 8).fitted)
+        observed = observe(source.experiments, source.plan(np.inf, 8).first.fitted)
         assert (observed.odd, observed.linear_output) == (odd, linear)
 
     @pytest.mark.slow
@@ -212,7 +212,7 @@ def test_a_model_of_no_use_says_what_to_raise():
 def test_the_held_out_runs_choose_nothing():
     reductor = NonlinearLSMMReductor(model(lambda x, u: u - x - x**3, [[1]], [0]), band=(0, 3), input_range=(-1, 2))
     rom = reductor.reduce(1, samples=8)
-    for run in reductor._source.trials(np.inf, 8).held:
+    for run in reductor._source.plan(np.inf, 8).first.held:
         run.y[:] *= 1.25
     assert np.array_equal(reductor.reduce(1, samples=8).operator.coefficients, rom.operator.coefficients)
     assert reductor.report.validation == pytest.approx(0.2, rel=1e-3)
@@ -231,7 +231,8 @@ def test_runs_that_fail_are_named_and_the_others_are_kept():
 @pytest.mark.slow
 def test_only_the_overdriven_runs_that_fail_are_dropped():
     fom = model(lambda x, u: u - x + 0 * np.sqrt(1.2 - x), [[1]], [0])
-    fitted = NonlinearLSMMReductor(fom, band=(0, 3), amplitude=1)._source.trials(np.inf, 64).fitted
+    plan = NonlinearLSMMReductor(fom, band=(0, 3), amplitude=1)._source.plan(np.inf, 64)
+    fitted = [run for stage in (plan.first.fitted, *plan.later_stages()) for run in stage]
     assert 0 < sum(run.overdriven for run in fitted) < 8
 
 
@@ -239,7 +240,7 @@ def test_only_the_overdriven_runs_that_fail_are_dropped():
 def test_a_pool_makes_the_runs():
     pool, fom = CountingPool(), model(lambda x, u: u - x - x**3, [[1]], [0])
     first, second = (NonlinearLSMMReductor(fom, band=(0, 3), input_range=(0, 1), pool=workers)
-                     ._source.trials(np.inf, 8).fitted for workers in (pool, None))
+                     ._source.plan(np.inf, 8).first.fitted for workers in (pool, None))
     assert pool.tasks > 0
     assert all(np.array_equal(a.y, b.y) for a, b in zip(first, second, strict=True))
 
