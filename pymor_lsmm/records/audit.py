@@ -14,8 +14,9 @@ from pymor.models.iosys import LTIModel
 from pymor_lsmm.algebra.rounding import CHAINED, SAME, SQUARED
 from pymor_lsmm.errors import LSMMError, collected_warnings
 from pymor_lsmm.records.fit.identification import Identification
-from pymor_lsmm.records.fit.output_error import Span, offset_shapes
+from pymor_lsmm.records.fit.output_error import offset_shapes
 from pymor_lsmm.records.fit.significance import held_out_squares, mean_squares
+from pymor_lsmm.records.fit.span import Span
 from pymor_lsmm.records.stretches import Stretch, output_sizes, rising_times
 from pymor_lsmm.simulation.simulate import simulate
 
@@ -28,6 +29,9 @@ USELESS = 0.25
 
 FAR_ABOVE_NOISE, NOTICEABLE = 5, 0.02
 """So does a nonlinear model whose error is above the first multiple of the noise, and above the second value."""
+
+STANDSTILL = 0.01
+"""A mode that decays by less than this fraction during a record acts as an integrator there."""
 
 
 class Audit(NamedTuple):
@@ -56,7 +60,9 @@ def audit_linear(rom: LTIModel, found: Identification, uncertainty: np.ndarray) 
 
     figures = validation._replace(errors=np.maximum(validation.errors, uncertainty)).figures()
     figures['misfit'] = float(np.sqrt(squares.mean()))
-    figures['operating_point'] = tuple(replays[0].u0.tolist()), tuple(replays[0].y0.tolist())
+    u0 = tuple(replays[0].u0.tolist())
+    y0 = tuple(replays[0].y0.tolist())
+    figures['operating_point'] = u0, y0
     return Audit(figures, messages)
 
 
@@ -133,10 +139,12 @@ def _free_outputs(A: np.ndarray, C: np.ndarray, t: np.ndarray) -> np.ndarray:
     return np.stack(responses, axis=1)
 
 
-def _integrated_inputs(A: np.ndarray, B: np.ndarray, input_sizes: np.ndarray) -> np.ndarray:
-    """The directions of the input that reach an integrator, as rows."""
-    integrating = np.flatnonzero(~A.any(axis=1))
-    return spla.orth((B[integrating] * input_sizes).T, rcond=CHAINED).T * input_sizes
+def _integrated_inputs(A: np.ndarray, B: np.ndarray, stretch: Stretch) -> np.ndarray:
+    """The directions of the input that reach a mode which hardly decays during `stretch`, as rows."""
+    left, rates, _ = np.linalg.svd(A)
+    integrating = left[:, rates * stretch.duration < STANDSTILL].T
+    sizes = np.ptp(stretch.u, axis=1) + SQUARED * np.abs(stretch.u).max(axis=1)
+    return spla.orth((integrating @ B * sizes).T, rcond=CHAINED).T * sizes
 
 
 def replay(rom: LTIModel, stretch: Stretch, delays: np.ndarray, *, at_rest: bool, drift_time: float = np.inf) -> Replay:
@@ -152,7 +160,7 @@ def replay(rom: LTIModel, stretch: Stretch, delays: np.ndarray, *, at_rest: bool
     shifts = np.zeros((0, len(u0)))
     if not at_rest:
         t = rising_times(stretch)
-        shifts = _integrated_inputs(A, B, np.ptp(stretch.u, axis=1) + np.abs(u0) * SQUARED)
+        shifts = _integrated_inputs(A, B, stretch)
         ramps = [simulate(rom, t, np.outer(-shift, np.ones(len(t)))) for shift in shifts]
         transients = np.array([*ramps, *_free_outputs(A, C, t)])
 

@@ -16,7 +16,7 @@ from pymor_lsmm.nonlinear.polynomial.search import Candidate, checked
 from pymor_lsmm.process import log
 from pymor_lsmm.records.audit import white_noise
 from pymor_lsmm.records.fit.significance import mean_squares
-from pymor_lsmm.records.targets import CHOOSING, VALIDATING, RecordTargets
+from pymor_lsmm.records.targets import CHOOSING, FITTED, VALIDATING, RecordTargets
 
 FIRST_RIDGE, LAST_RIDGE = 20, 1e-4
 """The ridge times the number of samples. It begins at the first value, and falls by 10 after each round."""
@@ -152,8 +152,8 @@ class Chooser:
         return iterate.field.degree == 1 or survives(iterate.field, target.points(iterate.X), lasting_jumps)
 
     def _is_at_noise(self, trial: Trial) -> bool:
-        """Whether it is tame, and its errors on all samples are hardly more than white noise."""
-        errors = self._targets.errors(trial.candidate)
+        """Whether it is tame, and its errors on the fitted samples are hardly more than white noise."""
+        errors = self._targets.errors(trial.candidate, FITTED)
         return trial.is_tame and bool((np.sqrt(mean_squares(errors)) < AT_NOISE * white_noise(errors)).all())
 
     def _widened(self, trial: Trial, terms: Terms) -> Candidate:
@@ -218,7 +218,8 @@ class Chooser:
 
     def _completed(self, trial: Trial, output_degree: int) -> Choice | None:
         """The model of `trial`, validated and then fitted to all samples; or `None` if it diverges."""
-        candidate = self._with_best_output(trial, output_degree)
+        highest = trial.terms.output if self._is_at_noise(trial) else output_degree
+        candidate = self._with_best_output(trial, highest)
         candidate = self._refitted(candidate, CHOOSING, keep_tame=trial.is_tame)
         held_out_errors = np.sqrt(mean_squares(self._targets.errors(candidate, VALIDATING)))
         candidate = self._refitted(candidate, VALIDATING, keep_tame=trial.is_tame)

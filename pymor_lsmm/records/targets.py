@@ -146,12 +146,10 @@ class RecordTargets:
         target, iterate = candidate
         return self.at_samples(target.predicted(iterate.X, iterate.kappa))
 
-    def errors(self, candidate: Candidate, role: int | None = None) -> list[np.ndarray]:
+    def errors(self, candidate: Candidate, role: int) -> list[np.ndarray]:
         """The scaled errors of `candidate` on each stretch. They are NaN at samples that do not have this `role`."""
-        errors = []
-        for y, predicted, roles in zip(self._y, self._predicted(candidate), self._roles, strict=True):
-            errors.append(y - predicted if role is None else np.where(roles == role, y - predicted, np.nan))
-        return errors
+        parts = zip(self._y, self._predicted(candidate), self._roles, strict=True)
+        return [np.where(roles == role, y - predicted, np.nan) for y, predicted, roles in parts]
 
     def updated(self, candidate: Candidate, target: Target) -> Candidate:
         """`candidate` with its best output for another `target`, in which its own outputs replace the missing ones."""

@@ -92,6 +92,19 @@ def test_a_nonlinear_model_begins_at_the_rest_of_its_step_test():
     assert simulate(rom, [0, 100], 0.0)[0] == pytest.approx(21, abs=0.15)
 
 
+def test_spare_states_of_a_nonlinear_model_do_not_bend_a_linear_step_test():
+    reductor = NonlinearLSMMReductor(heater(5))
+    rom = reductor.reduce(4)
+    assert reductor.report.degrees == (1, 1)
+    assert simulate(rom, [0, 2000], 25.0)[0, 1] == pytest.approx(38.5, abs=0.15)
+
+
+def test_an_integrator_also_survives_a_fit_to_moments():
+    reductor = LSMMReductor(with_noise(held([10], [0.2, 1, 0], binary(600, 8), 0.02), 0.005))
+    assert poles(reductor.reduce(2, stable=False, norm='hinf')) == pytest.approx([-5, 0], abs=0.05)
+    assert reductor.report.validation < 0.007
+
+
 def test_a_step_before_the_first_sample_must_be_declared():
     with pytest.raises(LSMMError, match='rest='):
         LSMMReductor(heater(0))

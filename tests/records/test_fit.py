@@ -5,8 +5,8 @@ import pytest
 from helpers import relative
 from scipy.signal import lfilter, lsim
 
+from pymor_lsmm.records.fit.descent import refined
 from pymor_lsmm.records.fit.output_error import Fit, Setup
-from pymor_lsmm.records.fit.search import refined
 from pymor_lsmm.records.fit.sections import Mode, PoleRange, Section, modes_of, sections_of
 from pymor_lsmm.records.fit.significance import correlation_lengths, step_responses, step_uncertainty
 from pymor_lsmm.records.stretches import Stretch, cycle_positions, thinned

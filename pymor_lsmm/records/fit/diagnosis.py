@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from pymor_lsmm.algebra.rounding import SQUARED
+from pymor_lsmm.records.fit.descent import refined
 from pymor_lsmm.records.fit.feedback import reaction_of
 from pymor_lsmm.records.fit.identification import Identification, unexplained_lead_ins
 from pymor_lsmm.records.fit.output_error import Fit
 from pymor_lsmm.records.fit.search import (
     DECISIVE,
     Ladder,
-    refined,
     with_best_delays,
     with_decided_rest,
     with_integrator,

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from pymor_lsmm.algebra.rounding import TINY
-from pymor_lsmm.records.fit.output_error import Span
+from pymor_lsmm.records.fit.span import Span
 from pymor_lsmm.records.stretches import Stretch
 
 INPUT_LAGS, OUTPUT_LAGS = 24, 3

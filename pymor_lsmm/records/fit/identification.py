@@ -9,8 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pymor_lsmm.errors import LSMMError, finite_array
-from pymor_lsmm.records.fit.output_error import Fit, Setup, descended, start_at
-from pymor_lsmm.records.fit.search import Ladder, refined, with_decided_rest, with_integrators, with_zeros_as_delays
+from pymor_lsmm.records.fit.descent import descended, refined, start_at
+from pymor_lsmm.records.fit.output_error import Fit, Setup
+from pymor_lsmm.records.fit.search import Ladder, with_decided_rest, with_integrators, with_zeros_as_delays
 from pymor_lsmm.records.fit.sections import PoleRange
 from pymor_lsmm.records.fit.significance import advantage, mean_squares
 from pymor_lsmm.records.outliers import gross_outliers, outliers_beside, without

@@ -6,8 +6,8 @@ In each record, the model's output is
 
 A record that begins at rest has x = 0 there, and its reference is the input before it. Any other record has an initial
 state of its own, and its reference is its mean input. B, D, the offsets and the initial states enter linearly, and are
-eliminated by least squares (variable projection, with Kaufman's Jacobian). The poles, C and the delays then follow
-Levenberg and Marquardt.
+eliminated by least squares (variable projection, with Kaufman's Jacobian). What remains for the descent are the
+poles, C and the delays.
 """
 
 from collections.abc import Sequence
@@ -17,10 +17,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg as spla
 
-from pymor_lsmm.algebra.descent import Progress, dampings_to_try, descend, next_damping
-from pymor_lsmm.algebra.rounding import CHAINED, SAME, SQUARED, TINY
+from pymor_lsmm.algebra.rounding import SQUARED
 from pymor_lsmm.process import cached_property
 from pymor_lsmm.records.fit.sections import Forcing, PoleRange, Section
+from pymor_lsmm.records.fit.span import Span
 from pymor_lsmm.records.stretches import Stretch
 
 DELAY_UNIT = 10
@@ -69,7 +69,7 @@ class Setup:
         return [np.flatnonzero(np.isfinite(stretch.y)) for stretch in self.stretches]
 
     @cached_property
-    def offset_spans(self) -> list['Span']:
+    def offset_spans(self) -> list[Span]:
         """For each stretch, the offsets that its known outputs may have."""
         return [Span(np.kron(np.eye(len(stretch.y)), offset_shapes(stretch.t, self.drift_time))[:, known])
                 for stretch, known in zip(self.stretches, self.known, strict=True)]
@@ -86,36 +86,6 @@ def offset_shapes(t: np.ndarray, drift_time: float) -> np.ndarray:
     pieces = max(round((t[-1] - t[0]) / drift_time), 1)
     positions = pieces * (t - t[0]) / (t[-1] - t[0])
     return np.maximum(1 - np.abs(positions - np.arange(pieces + 1)[:, None]), 0)
-
-
-class Span:
-    """The linear combinations of some `terms`, which are rows, for least squares.
-
-    A combination that is negligible beside the `sizes` of its terms is left out.
-    """
-
-    def __init__(self, terms: np.ndarray, sizes: np.ndarray | None = None) -> None:
-        if sizes is None:
-            sizes = np.linalg.norm(terms, axis=1)
-        sizes = np.where(sizes > 0, sizes, 1)
-        left, values, right = np.linalg.svd((terms / sizes[:, None]).T, full_matrices=False)
-        kept = values > SAME
-        self.basis = left[:, kept]
-        self._to_coefficients = right[kept] / values[kept, None] / sizes
-
-    @property
-    def rank(self) -> int:
-        return self.basis.shape[1]
-
-    def coefficients(self, target: np.ndarray) -> np.ndarray:
-        """Those of the combination that is nearest to `target`."""
-        return target @ self.basis @ self._to_coefficients
-
-    def removed_from(self, rows: np.ndarray) -> np.ndarray:
-        """What remains of each of `rows` after its nearest combination is subtracted."""
-        if not self.rank:
-            return rows
-        return rows - rows @ self.basis @ self.basis.T
 
 
 def modal_responses(section: Section, forcing: Forcing, *, at_rest: bool) -> np.ndarray:
@@ -381,47 +351,3 @@ class Fit:
 def _at(rows: np.ndarray, known: np.ndarray) -> np.ndarray:
     """The `known` columns of `rows`."""
     return rows if len(known) == rows.shape[1] else rows[:, known]
-
-
-def _step(progress: Progress[Fit]) -> Progress[Fit] | None:
-    """One step of Levenberg and Marquardt."""
-    fit = progress.point
-    jacobian = fit.projected_jacobian()
-    downhill = jacobian @ fit.residual
-    free = ~fit.blocked(downhill)
-    if not downhill[free].any():
-        return None
-    curvatures, axes = np.linalg.eigh(jacobian[free] @ jacobian[free].T)
-    curvatures = np.maximum(curvatures, 0)
-    slopes = downhill[free] @ axes
-    for damping in dampings_to_try(progress.damping):
-        lengths = slopes / (curvatures + damping * fit.cost + TINY)
-        lengths /= max(np.abs(lengths).max() / 2, 1)  # No rate changes by much more than a factor e^2.
-        predicted_gain = lengths @ (2 * slopes - curvatures * lengths)
-        if predicted_gain < CHAINED * fit.cost:
-            return None
-        change = np.zeros(len(free))
-        change[free] = axes @ lengths
-        trial = Fit(fit.setup, *fit.moved(change))
-        if trial.cost < fit.cost:
-            gain_ratio = (fit.cost - trial.cost) / predicted_gain
-            return progress.after_step(trial, trial.cost, next_damping(damping, gain_ratio))
-    return None
-
-
-def start_at(fit: Fit) -> Progress[Fit]:
-    """A descent that has not yet begun."""
-    return Progress(fit, fit.cost, damping=0.02)
-
-
-def descended(start: Progress[Fit], max_steps: int = 30, tolerance: float = 0.3) -> Progress[Fit]:
-    """After up to `max_steps` steps. They end once two gain less than `tolerance` times the variance of one sample."""
-    count = len(start.point.residual)
-
-    def step(progress: Progress[Fit]) -> Progress[Fit] | None:
-        following = _step(progress)
-        if following is not None and following.cost > (1 - 0.1 * tolerance / count) * progress.cost:
-            return replace(following, converged=True)
-        return following
-
-    return descend(step, start, max_steps=max_steps, tolerance=tolerance / count, patience=2, goal=count * CHAINED**2)

@@ -11,7 +11,8 @@ from pymor_lsmm.algebra.descent import Stage, race
 from pymor_lsmm.errors import check_size
 from pymor_lsmm.process import log
 from pymor_lsmm.records.fit import starts
-from pymor_lsmm.records.fit.output_error import Fit, Setup, descended, start_at
+from pymor_lsmm.records.fit.descent import descended, refined, start_at
+from pymor_lsmm.records.fit.output_error import Fit, Setup
 from pymor_lsmm.records.fit.sections import Mode, Section, modes_of, sections_of
 from pymor_lsmm.records.fit.significance import EXACT, advantage, held_out_squares, information_criterion, misfit_of
 from pymor_lsmm.records.fit.starts import with_modes
@@ -27,11 +28,6 @@ PATIENCE = 3
 
 DECISIVE = 10
 """The :func:`advantage` that overrules a natural assumption, such as a start at rest. Chance gives less."""
-
-
-def refined(fit: Fit, max_steps: int = 30) -> Fit:
-    """The local minimum next to `fit`."""
-    return descended(start_at(fit), max_steps).point
 
 
 def with_best_delays(fit: Fit) -> Fit:

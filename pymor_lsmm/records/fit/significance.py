@@ -9,7 +9,8 @@ import numpy as np
 from scipy.fft import next_fast_len
 
 from pymor_lsmm.algebra.rounding import HALF_DIGITS, SAME, SQRT_TINY, TINY
-from pymor_lsmm.records.fit.output_error import Fit, Span
+from pymor_lsmm.records.fit.output_error import Fit
+from pymor_lsmm.records.fit.span import Span
 from pymor_lsmm.records.stretches import Stretch, cycle_positions
 
 EXACT = 10 * HALF_DIGITS

@@ -9,8 +9,9 @@ from scipy.fft import next_fast_len
 from scipy.signal import find_peaks
 
 from pymor_lsmm.algebra.rounding import EPS, SAME, TINY
-from pymor_lsmm.records.fit.output_error import Fit, Setup, Span, modal_responses, output_terms
+from pymor_lsmm.records.fit.output_error import Fit, Setup, modal_responses, output_terms
 from pymor_lsmm.records.fit.sections import Forcing, Mode, modes_of, sections_of
+from pymor_lsmm.records.fit.span import Span
 from pymor_lsmm.records.stretches import Stretch
 
 MAX_EVEN_SAMPLES = 20_000
