@@ -124,7 +124,8 @@ def least_peak(points: Points, request: Request, solution: Solution) -> Solution
         first_error = points.peak_reference(problem, start, first_sweep).peak(start)
     first = _Round(problem, solution.centered_model, first_error, first_sweep)
     if solution.unconstrained_model is not None:
-        first = first._replace(unconstrained=solution.unconstrained_model.shifted(-origin))
+        unconstrained_start = solution.model if resumes else solution.unconstrained_model
+        first = first._replace(unconstrained=unconstrained_start.shifted(-origin))
     best = fit_until_confirmed(first, fit=fit, is_confirmed=_surrogate_suffices, refine=lambda _, rounds: rounds[-1],
                                max_rounds=3)[-1]
 
