@@ -117,7 +117,7 @@ def test_a_second_order_model_is_solved_at_its_own_size_and_stays_symmetric_and_
     reductor.reduce(4, exact=[0])
     reductor.reduce(4, poles='dominant')
     assert sizes == {900}
-    for term in reductor._response.surrogate.pieces[0].model.terms:
+    for term in reductor._problem.response.surrogate.pieces[0].model.terms:
         assert np.array_equal(term, term.T)
         assert np.linalg.eigvalsh(term).min() > 0
 
@@ -152,7 +152,7 @@ def test_a_rich_response_is_shared_among_several_bases(monkeypatch):
     monkeypatch.setattr(refinement, 'CAPACITY', 80)
     reductor = LSMMReductor(spring_chain(1200, 0.004), band=(0, 1))
     rom = reductor.reduce(8)
-    assert len(reductor._response.surrogate.pieces) > 1
+    assert len(reductor._problem.response.surrogate.pieces) > 1
     assert true_misfit(reductor, rom) == pytest.approx(reductor.report.validation, rel=0.02)
 
 
