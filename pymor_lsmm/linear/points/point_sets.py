@@ -42,6 +42,9 @@ Large rules, which are hard to overfit, and rules that take a factorization for 
 CONFIRMED_RISE = 2
 """A model is still near the minimum on a better surrogate if its misfit there is less than this many times as large."""
 
+SAME_ACCURACY = 1.2
+"""Two surrogates are equally good if their estimated errors differ by less than this factor."""
+
 VISIBLE_MARGIN = 0.7
 """A pole whose decay rate is this share of the spacing of the points cannot hide a peak between them."""
 
@@ -431,7 +434,7 @@ class ChosenPoints(Points):
         def on_better_surrogate(request: Request, solutions: list[Solution]) -> Request | None:
             last = solutions[-1]
             errors = [solution.problem.moments.error for solution in solutions]
-            has_stalled = len(errors) > 1 and errors[-1] > errors[-2] / 1.2 and not self._sampler.coarse
+            has_stalled = len(errors) > 1 and SAME_ACCURACY * errors[-1] > errors[-2] and not self._sampler.coarse
             if has_stalled or not self.prepare(error=last.misfit):
                 return None
             # A model that the better surrogate confirms is the start. A new search could end in a worse minimum.
@@ -440,8 +443,9 @@ class ChosenPoints(Points):
             return request._replace(start=last.model) if is_confirmed else request
 
         self.prepare(request.order)
-        solution = fit_until_confirmed(request, fit=self._solve_on_refined_rule, is_confirmed=self._surrogate_suffices,
-                                       refine=on_better_surrogate, max_rounds=3)[-1]
+        solutions = fit_until_confirmed(request, fit=self._solve_on_refined_rule, is_confirmed=self._surrogate_suffices,
+                                        refine=on_better_surrogate, max_rounds=3)
+        solution = _best_on_accurate_moments(solutions)
         misfit = solution.misfit
         noise = min(1e4 * moment_noise(solution.problem.moments.error), MAX_MOMENT_NOISE)
         if _disagreement(solution) > 0.1 * misfit + noise:
@@ -515,6 +519,16 @@ class ChosenPoints(Points):
             allowance = max(allowance, 10)
         noise = min(moment_noise(solution.held_out.moments.error), HALF_DIGITS)
         return _disagreement(solution) <= AGREEMENT * allowance * solution.misfit + noise
+
+
+def _best_on_accurate_moments(solutions: list[Solution]) -> Solution:
+    """The last of the fits on successive surrogates, or a better one from before if refining has gained nothing."""
+    last = solutions[-1]
+    allowed_error = SAME_ACCURACY * last.problem.moments.error
+    comparable = [solution for solution in solutions[:-1] if solution.problem.moments.error < allowed_error]
+    best = min([last, *comparable], key=lambda solution: solution.worst_misfit)
+    # The last response has counted all factorizations.
+    return best._replace(problem=best.problem._replace(response=last.problem.response))
 
 
 def _disagreement(solution: Solution) -> float:

@@ -12,6 +12,7 @@ from pymor.models.iosys import LTIModel, SecondOrderModel
 from scipy.sparse.linalg import splu
 
 from pymor_lsmm import LSMMError, LSMMReductor
+from pymor_lsmm.linear import problems
 from pymor_lsmm.linear.response import refinement
 from pymor_lsmm.models.examples import convection_diffusion
 from pymor_lsmm.solvers import lu
@@ -200,3 +201,22 @@ def test_a_circuit_whose_response_grows_is_refused_for_that(size):
     A = A - sps.csc_array(([A[0, 0]], ([0], [0])), shape=A.shape)
     with pytest.raises(LSMMError, match='no H2 norm: its response grows with frequency'):
         LSMMReductor(model(A[keep][:, keep], B[keep], C[:, keep], E[keep][:, keep])).reduce(4)
+
+
+def test_a_model_that_a_better_surrogate_confirms_is_continued_and_not_searched_again(monkeypatch):
+    fits, fit_model = [], problems.fit_model
+
+    def recording(conditions, order, poles, *, stable, start):
+        fit = fit_model(conditions, order, poles, stable=stable, start=start)
+        fits.append((start, fit.model))
+        return fit
+
+    monkeypatch.setattr(problems, 'fit_model', recording)
+    monkeypatch.setattr('pymor_lsmm.linear.points.point_sets.NEEDED', 0)  # No surrogate is accurate enough.
+    reductor = LSMMReductor(model(A, B, C))
+    rom = reductor.reduce(3)
+    (no_start, first), *_, (start, _) = fits
+    assert no_start is None
+    assert start is not None
+    assert reductor.report.misfit < 1.01 * first.misfit
+    assert true_misfit(reductor, rom) == pytest.approx(reductor.report.misfit, rel=0.02)
