@@ -57,8 +57,9 @@ def check_memory(needed: float, what: str, remedy: str | None = None) -> None:
         raise out_of_memory(cause) if remedy is None else LSMMError(f'{cause}; {remedy}.')
 
 
-def check_memory_of_fit(points: int, outputs: int, inputs: int, order: int) -> None:
-    """Refuse a linear fit that would run out of memory. The bytes for each point were measured on fits to samples."""
+def check_memory_of_fit(shape: tuple[int, ...], order: int) -> None:
+    """Refuse a linear fit to values of this `shape` that would run out of memory. The figures here were measured."""
+    points, outputs, inputs = shape
     bytes_per_point = 3200 + 144 * outputs * inputs + 128 * order * inputs
     check_memory(points * bytes_per_point, f'A fit at {points} points',
                  remedy='keep fewer points, as Samples(s[::10], H[::10]) does, or lower the order')

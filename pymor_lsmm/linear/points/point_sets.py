@@ -261,7 +261,7 @@ class GivenPoints(Points):
 
     def solve(self, request: Request) -> Solution:
         # Unlike chosen points, these can be any number.
-        check_memory_of_fit(*self.problem.matching.values.shape, order=request.order)
+        check_memory_of_fit(self.problem.matching.values.shape, order=request.order)
         return solve_problem(self.problem, request)
 
     def forecast(self, order: int, tolerances: Tolerances, *, peak: bool = False, feedthrough: bool = False,

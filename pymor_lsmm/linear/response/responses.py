@@ -226,7 +226,7 @@ class SampledResponse(Response):
     def of(cls, samples: Samples) -> 'SampledResponse':
         """Check the user's `samples`. Those at the same point, or at conjugate points, are averaged."""
         s, H = _parse_samples(samples)
-        check_memory_of_fit(*H.shape, order=1)
+        check_memory_of_fit(H.shape, order=1)
         sampling_time = positive_number(samples.sampling_time, 'sampling_time', zero=True)
         points, group = group_points(s)
         upper_values = np.where(s.imag[:, None, None] < 0, H.conj(), H)
