@@ -268,7 +268,7 @@ def verdict(case: Draw, outcome: Outcome, *, declared: bool) -> str:
     if any(CAUSES[fault] in outcome.message for fault in faults):
         return 'off, cause named'
     if 'determine' in outcome.message:
-        return 'off, called undetermined' if faults else 'off, cause named'
+        return 'off, called undetermined'
     return 'OFF, OTHER WARNING' if outcome.message else 'OFF IN SILENCE'
 
 

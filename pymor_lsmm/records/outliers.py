@@ -49,6 +49,15 @@ def _unusual_input_changes(record: Stretch) -> np.ndarray:
     return binary_dilation(changes, iterations=2)
 
 
+def _begins_with_a_spike(values: np.ndarray, u: np.ndarray) -> bool:
+    """Whether the first of `values` stands apart under a constant input. An initial state would hide that in a fit."""
+    changes = np.abs(np.diff(values))
+    if np.diff(u[:, :3]).any() or not np.isfinite(changes[:3]).all():
+        return False
+    usual = max(changes[1:3].max(), np.nanmedian(changes))
+    return bool(changes[0] > 4 * GROSS * usual and changes[0] > HARMLESS * np.nanstd(values))
+
+
 def gross_outliers(record: Stretch) -> np.ndarray:
     """Marks those outputs of `record` that would spoil a first fit, in the shape of its outputs."""
     bad = np.zeros(record.y.shape, dtype=bool)
@@ -67,6 +76,8 @@ def gross_outliers(record: Stretch) -> np.ndarray:
         if largest_other > 0:
             suspects |= _leaping_runs(values, deviations, 4 * GROSS * largest_other) & (runs == 0)
             marks[known] = suspects & (distances > 2 * largest_other)
+        if record.rest is None and _begins_with_a_spike(channel, record.u):
+            marks[0] = True
     return bad
 
 

@@ -176,6 +176,13 @@ def test_outliers_are_named_and_left_out(kind, place, value, name):
     assert np.array_equal(record.y, before)
 
 
+def test_a_bad_first_sample_is_not_taken_for_an_initial_state():
+    record = heater(5)
+    record.y[0] += 20
+    with pytest.warns(LSMMWarning, match=r'y\[0\] = 41'):
+        assert gain(LSMMReductor(record).reduce(2)) == pytest.approx(0.7, rel=0.005)
+
+
 def test_the_answer_to_a_short_pulse_is_no_outlier():
     u = np.zeros(400)
     u[100:104] = 1

@@ -214,6 +214,7 @@ class Ladder:
                     self.fits[order - states] = candidate
 
     def _search(self, order: int) -> Fit:
+        """The best fit of this `order` from its starts, once it is decided which records begin at rest."""
         candidates = self._first_starts() if order == 1 else self._starts(order)
         best = self._winner(candidates)
         decided = with_decided_rest(best)
@@ -233,14 +234,19 @@ class Ladder:
         return with_best_delays(final.point) if self.setup.free_delays else final.point
 
     def _first_starts(self) -> list[Fit]:
-        direction = starts.leading_direction([stretch.y for stretch in self.setup.stretches])
-        trials = [Fit(self.setup, sections_of([Mode(pole, direction)], self.setup.limits), self.delays)
-                  for pole in starts.real_poles(self.setup)]
-        if self.setup.free_delays:
+        """The two best single poles on a grid."""
+        setup = self.setup
+        if setup.free_delays:  # A free initial state could stand for the response to a step at any delay.
+            setup = replace(setup, at_rest=(True,) * len(setup.stretches))
+        direction = starts.leading_direction([stretch.y for stretch in setup.stretches])
+        trials = [Fit(setup, sections_of([Mode(pole, direction)], setup.limits), self.delays)
+                  for pole in starts.real_poles(setup)]
+        if setup.free_delays:
             trials = [starts.with_scanned_delays(trial, 1)[0] for trial in trials[2::2]]
         return sorted(trials, key=lambda trial: trial.cost)[:2]
 
     def _starts(self, order: int) -> list[Fit]:
+        """The fits just below this `order` with a mode added, and a subspace estimate."""
         self.fit(_rungs(order)[-2])
         below = self.fits[max(known for known in self.fits if known < order)]
         grown = below
@@ -254,4 +260,10 @@ class Ladder:
                 candidates.append(starts.with_resonance(self.fits[order - 2].under(at_rest=below.setup.at_rest)))
         if modes := starts.subspace_modes(below.setup, below.delays, order):
             candidates.append(with_modes(below, modes))
+        if self.setup.free_delays and order <= 3 and below.delays.any():
+            # The dead times of a low order also stand for the lags and the zeros that it lacks.
+            fast = Mode(-2 / below.delays.max(), starts.leading_direction(below.errors))
+            lagging = with_modes(grown, [*modes_of(grown.sections), fast])
+            if lagging.order == order:
+                candidates.append(Fit(lagging.setup, lagging.sections, below.delays / 2))
         return candidates
