@@ -396,7 +396,8 @@ class NonlinearLSMMReductor(BasicObject):
             linearization. Recorded trajectories are always fitted.
         samples
             The largest number of designed signals. Up to a quarter of them is held out for `report.validation`. On a
-            band, the fit to a model begins with about 20, and adds more only while they help.
+            band, the fit to a model begins with about 20, and adds more only while they help. Above 2,000 states, a
+            model gets fewer of both, down to half as many.
         regularization
             The weight, in the fit, of the mean square of the output's nonlinear part.
         dynamics_degree

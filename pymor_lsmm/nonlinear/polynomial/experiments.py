@@ -21,7 +21,7 @@ from pymor_lsmm.nonlinear.polynomial.waveforms import MAX_STEPS, RESOLUTION, Sca
 from pymor_lsmm.simulation.courses import Course
 from pymor_lsmm.simulation.runs import run_all
 
-MAX_STATES = 2**19
+MAX_STATES = 2**17
 """If all runs together would have more states than this, fewer runs are made, down to half as many."""
 
 MAX_RESONANCES = 6
