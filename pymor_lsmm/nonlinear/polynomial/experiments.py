@@ -158,8 +158,11 @@ class Experiments:
             warn(f'The resonance at {scales.resonances[0].imag:.3g} rad/s takes {scales.ringing_time:.3g} s to build '
                  'up, far longer than the runs last, so the model is not validated for a tone that stays on it.')
         fitted, held = designed_signals(scales, inputs, count)
-        # Where the signals are long there are fewer of them, and then the first stage has fewer too.
         first_stage = int(np.clip(len(fitted) / 2, 0.6 * FIRST_STAGE, FIRST_STAGE))
+        if len(fitted) < 0.6 * count:
+            # Sharp resonances have made the signals long, so there are few. None can be spared, as each shows something
+            # of its own, such as the effect of one resonance on another.
+            first_stage = len(fitted)
         return Design(fitted, held, probe_signals(scales, inputs), first_stage)
 
     def assigned(self, inputs: Sequence[GivenInput], *, held_out: bool) -> Sequence[Excitation]:
