@@ -18,7 +18,7 @@ from pymor_lsmm.simulation.control import to_control
 from pymor_lsmm.simulation.simulate import simulate
 from pymor_lsmm.study.comparison import compare
 
-__version__ = '0.2.0'
+__version__ = '0.3.0'
 
 __all__ = [
     'LSMMError',

@@ -16,7 +16,7 @@ OWN_PROCESS = 'fss.py', 'outside.py', 'scale.py', 'benchmarks/structured.py'
 """The command of the README, and the demos that start processes or set alarms."""
 
 RUNS = {
-    'fss.py': ({r'0\.5871 +N': (0.5876, 0.5877), r'optimal +30 +N': (0.05, 0.123)},
+    'fss.py --orders 30': ({r'0\.5871 +N': (0.5876, 0.5877), r'optimal +30 +N': (0.05, 0.123)},
                ['fss_rom.png', 'fss_surrogate.png', 'fss_default.png']),
     'inverter.py --signals 1 --parameters figure': ({r'series, degree 3 +N': (1.395e-10, 1.396e-10)}, ['inverter.png']),
     'comparison.py model.mat --orders 2': ({r'optimal +2 +\S+ +\S+ +N': (0.1, 0.25)},

@@ -42,7 +42,7 @@ def space_structure() -> LTIModel:
 
 
 def convection_diffusion(cells: int = 100, *, dim: int = 2, velocity: float = 10) -> LTIModel:
-    """u_t = Laplace u - velocity (u_x + u_y + ...) on the unit cube, by central differences on `cells`^`dim` nodes.
+    """u_t = Laplace u - velocity (u_x + u_y + ...) on the unit cube, by central differences on `cells**dim` nodes.
 
     The input heats the box from 0.1 to 0.4, and the output is the mean over the box from 0.5 to 0.9.
 
