@@ -1,16 +1,18 @@
 """Signal generators, which state where moments are matched."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
+from pymor.parameters.base import Mu
 from scipy.integrate import solve_ivp
 
 from pymor_lsmm.algebra.differences import columnwise, dense_jacobian, guarded
 from pymor_lsmm.algebra.jets import Jets
 from pymor_lsmm.algebra.jordan import JordanForm, form_of_matrices, form_of_points, group_points
 from pymor_lsmm.algebra.rounding import CHAINED, ROUNDING
+from pymor_lsmm.aliases import MuLike
 from pymor_lsmm.errors import LSMMError, check_size, finite_array, positive_integer, shaped_array
 from pymor_lsmm.process import cached_property
 
@@ -334,3 +336,12 @@ def _jacobian_at_zero(function: Callable[[np.ndarray], ArrayLike], name: str, di
     if not vanishes:
         raise LSMMError(f'{name}(0) is {value.ravel()}; shift omega so that s(0) = 0 and l(0) = 0.')
     return jacobian
+
+
+def generator_or_mu(fom: object, second: Any, mu: MuLike) -> tuple[Any, MuLike]:
+    """The generator and the parameter values. The latter may be the `second` argument, as in pyMOR's reductors."""
+    is_parametric = getattr(fom, 'parametric', False)
+    holds_values = isinstance(second, Mu) or (is_parametric and not isinstance(second, SignalGenerator))
+    if holds_values and mu is None:
+        return None, second
+    return second, mu

@@ -16,7 +16,7 @@ from pymor_lsmm.errors import LSMMError, positive_number
 from pymor_lsmm.files.read.matrix_market import find_set
 from pymor_lsmm.files.storage import check_writable
 from pymor_lsmm.files.write.save import save_model, writer_for
-from pymor_lsmm.linear.points.options import PointOptions
+from pymor_lsmm.linear.points.point_sets import PointOptions
 from pymor_lsmm.linear.poles import Poles
 from pymor_lsmm.linear.response.adapters import response_of
 from pymor_lsmm.models.networks import ports_of

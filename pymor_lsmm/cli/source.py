@@ -16,7 +16,7 @@ from pymor_lsmm.errors import LSMMError
 from pymor_lsmm.files.read.load import read
 from pymor_lsmm.files.read.options import FREQUENCY_UNITS, Options, parse_option
 from pymor_lsmm.generators import SignalGenerator
-from pymor_lsmm.linear.points.options import PointOptions
+from pymor_lsmm.linear.points.point_sets import PointOptions
 from pymor_lsmm.models.networks import Kind, from_scattering, parse_ports, ports_of, tagged
 from pymor_lsmm.models.operating_point import delay_of, operating_point_of
 from pymor_lsmm.models.records import Records

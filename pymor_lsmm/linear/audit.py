@@ -19,7 +19,7 @@ from pymor_lsmm.linear.request import Promises
 from pymor_lsmm.linear.response.axis import Axis, is_undamped
 from pymor_lsmm.linear.response.responses import Response
 from pymor_lsmm.linear.unstable import Split
-from pymor_lsmm.solvers.threads import serial_blas
+from pymor_lsmm.solvers.parallel import serial_blas
 
 PROMISE_TOLERANCE = 1e-5
 """The share of the response by which a promise may fail. It covers the rounding of evaluating the model anew."""

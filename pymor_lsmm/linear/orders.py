@@ -7,14 +7,12 @@ import numpy as np
 
 from pymor_lsmm.algebra.rounding import CHAINED
 from pymor_lsmm.errors import LSMMError, warn
-from pymor_lsmm.linear.fit.limiting import LimitError
+from pymor_lsmm.linear.fit.enforcement import LimitError
 from pymor_lsmm.linear.peak_norm import AT_GOAL
 from pymor_lsmm.linear.poles import orders_of, ranked_poles, with_conjugates
-from pymor_lsmm.linear.problems import Solution, check_order, order_for_exact
+from pymor_lsmm.linear.problems import Solution, order_for_exact
 from pymor_lsmm.linear.request import Specification, Tolerances
 from pymor_lsmm.linear.unstable import Split
-
-__all__ = ['MAX_SEARCHED_ORDER', 'Tolerance', 'check_order', 'report_unmet', 'search_order', 'smallest_order']
 
 MAX_SEARCHED_ORDER = 200
 """The largest order that a tolerance alone can pick."""

@@ -18,11 +18,10 @@ from pymor_lsmm.linear.problems import Problem, Solution, set_up_fit
 from pymor_lsmm.linear.reference import SmallModel
 from pymor_lsmm.linear.request import Request
 from pymor_lsmm.linear.response.axis import time_domain
-from pymor_lsmm.linear.response.modal import MAX_SPARSE_ORDER
 from pymor_lsmm.linear.response.responses import Response
 from pymor_lsmm.process import without_warnings
-from pymor_lsmm.solvers.spectrum import unstable_pole
-from pymor_lsmm.solvers.threads import serial_blas
+from pymor_lsmm.solvers.parallel import serial_blas
+from pymor_lsmm.solvers.spectrum import MAX_SPARSE_ORDER, unstable_pole
 
 SURROGATE_SHARE = 0.003
 """The error that a surrogate should have, as a share of the peak error that is minimized on it.

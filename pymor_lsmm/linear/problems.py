@@ -10,14 +10,12 @@ from pymor_lsmm.algebra.peaks import Sweep
 from pymor_lsmm.algebra.rounding import HALF_DIGITS
 from pymor_lsmm.errors import LSMMError, check_size, format_point, warn
 from pymor_lsmm.generators import SignalGenerator
-from pymor_lsmm.linear.fit.cascade import Realization
-from pymor_lsmm.linear.fit.conditions import Conditions
-from pymor_lsmm.linear.fit.limiting import LimitError, limited, needs_feedthrough
+from pymor_lsmm.linear.fit.cascade import Realization, values_of
+from pymor_lsmm.linear.fit.conditions import Conditions, Matching
+from pymor_lsmm.linear.fit.enforcement import LimitError, limited, needs_feedthrough
 from pymor_lsmm.linear.fit.limits import Limit
-from pymor_lsmm.linear.fit.matching import Matching
 from pymor_lsmm.linear.fit.measured import FOLDS, cross_validation, fit_samples, is_noise
 from pymor_lsmm.linear.fit.objective import PRIOR
-from pymor_lsmm.linear.fit.peaks import values_of
 from pymor_lsmm.linear.fit.search import fit_model
 from pymor_lsmm.linear.paper.family import check_disjoint
 from pymor_lsmm.linear.poles import check_placed
@@ -27,7 +25,7 @@ from pymor_lsmm.linear.request import Request
 from pymor_lsmm.linear.response.axis import TimeDomain
 from pymor_lsmm.linear.response.quadrature import Rule
 from pymor_lsmm.linear.response.responses import Moments, Response
-from pymor_lsmm.solvers.threads import serial_blas
+from pymor_lsmm.solvers.parallel import serial_blas
 
 POLES_GIVEN = 'poles given'
 """The `stop` of a solution whose poles were not optimized."""

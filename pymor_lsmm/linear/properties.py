@@ -17,11 +17,11 @@ from pymor_lsmm.linear.fit.limits import Limit
 from pymor_lsmm.linear.fit.modes import fitted_modes
 from pymor_lsmm.linear.fit.objective import Objective
 from pymor_lsmm.linear.fit.search import NEARLY_EXACT
-from pymor_lsmm.linear.fit.starts import spread_poles, vector_fit
 from pymor_lsmm.linear.fit.varpro import misfit_of
+from pymor_lsmm.linear.fit.vector_fitting import spread_poles, vector_fit
 from pymor_lsmm.linear.points.weights import unit_weights
 from pymor_lsmm.linear.response.responses import Response
-from pymor_lsmm.solvers.threads import serial_blas
+from pymor_lsmm.solvers.parallel import serial_blas
 
 POOR = 0.1
 """If the misfit of a stable model exceeds this, it is checked whether the response is unstable."""

@@ -16,7 +16,7 @@ from pymor_lsmm.algebra.jets import Jets
 from pymor_lsmm.algebra.peaks import Grid, Sweep, gains, grid_for, local_maxima
 from pymor_lsmm.algebra.rounding import RANK
 from pymor_lsmm.linear.fit.cascade import Realization
-from pymor_lsmm.linear.fit.matching import Matching
+from pymor_lsmm.linear.fit.conditions import Matching
 from pymor_lsmm.linear.response.axis import TimeDomain, time_domain
 from pymor_lsmm.linear.response.responses import Response
 from pymor_lsmm.process import cached_property

@@ -15,9 +15,8 @@ from pymor_lsmm.algebra.jets import Jets
 from pymor_lsmm.algebra.peaks import gains
 from pymor_lsmm.algebra.rounding import HALF_DIGITS, ROUNDING
 from pymor_lsmm.errors import LSMMError, format_point, warn
-from pymor_lsmm.linear.fit.cascade import Realization
-from pymor_lsmm.linear.fit.matching import Matching
-from pymor_lsmm.linear.fit.peaks import values_of
+from pymor_lsmm.linear.fit.cascade import Realization, values_of
+from pymor_lsmm.linear.fit.conditions import Matching
 from pymor_lsmm.linear.points.point_sets import ChosenPoints, Points
 from pymor_lsmm.linear.points.weights import is_relative
 from pymor_lsmm.linear.poles import ranked_poles, with_conjugates
@@ -29,7 +28,7 @@ from pymor_lsmm.linear.response.responses import Moments, Weigh
 from pymor_lsmm.linear.response.splitting import Cluster, StableRest, cluster_at, not_stable
 from pymor_lsmm.linear.response.statespace import StateSpaceResponse
 from pymor_lsmm.linear.response.system import System
-from pymor_lsmm.solvers.threads import serial_blas
+from pymor_lsmm.solvers.parallel import serial_blas
 
 MAX_CLUSTERS = 100
 

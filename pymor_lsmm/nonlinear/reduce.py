@@ -22,7 +22,7 @@ from pymor_lsmm.nonlinear.polynomial.trials import RunPlan
 from pymor_lsmm.nonlinear.polynomial.units import in_model_units
 from pymor_lsmm.nonlinear.results import FitOptions, Reduced
 from pymor_lsmm.process import log
-from pymor_lsmm.solvers.threads import serial_blas
+from pymor_lsmm.solvers.parallel import serial_blas
 
 POOR = 0.1
 """A fit with a larger misfit may have ended in a poor local minimum, as happens more often at high orders."""

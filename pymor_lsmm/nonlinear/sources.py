@@ -17,8 +17,8 @@ from pymor.parallel.interface import WorkerPool
 from pymor_lsmm.aliases import Equilibrium, MuLike
 from pymor_lsmm.errors import LSMMError
 from pymor_lsmm.generators import NonlinearSignalGenerator, SignalGenerator
-from pymor_lsmm.linear.building import time_options
 from pymor_lsmm.linear.poles import dominant_poles, fixed_poles, orders_of
+from pymor_lsmm.linear.response.adapters import time_options
 from pymor_lsmm.models.parametric import Box
 from pymor_lsmm.nonlinear.exosystem import Exosystem
 from pymor_lsmm.nonlinear.polynomial.experiments import Experiments

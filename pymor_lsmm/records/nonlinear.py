@@ -13,7 +13,7 @@ from pymor.models.iosys import LTIModel
 
 from pymor_lsmm.errors import LSMMError, warn
 from pymor_lsmm.generators import SignalGenerator, jordan_form
-from pymor_lsmm.linear.fit.matching import Matching
+from pymor_lsmm.linear.fit.conditions import Matching
 from pymor_lsmm.linear.fit.search import fit_model
 from pymor_lsmm.linear.poles import fixed_poles
 from pymor_lsmm.nonlinear.audit import validation
@@ -36,7 +36,7 @@ from pymor_lsmm.records.outliers import outlier_messages, without
 from pymor_lsmm.records.simulator import Simulations
 from pymor_lsmm.records.stretches import Stretch, affordable, period_of
 from pymor_lsmm.records.targets import FITTED, Experiment, RecordTargets, roles_of
-from pymor_lsmm.solvers.threads import serial_blas
+from pymor_lsmm.solvers.parallel import serial_blas
 
 MOST_SAMPLES, FEWEST_SAMPLES = 40_000, 20_000
 """The samples of long records that are fitted at order 2, and at high orders, where each takes far more work."""

@@ -32,7 +32,7 @@ from pymor_lsmm.records.fit.significance import EXACT, misfit_of
 from pymor_lsmm.records.identified import moments_of
 from pymor_lsmm.records.outliers import outlier_messages
 from pymor_lsmm.records.stretches import Stretch
-from pymor_lsmm.solvers.threads import serial_blas
+from pymor_lsmm.solvers.parallel import serial_blas
 
 MAX_DRIFT_PIECES = 64
 """The most straight pieces by which the fit in time leaves out the frequencies below a band."""

@@ -21,7 +21,7 @@ from pymor_lsmm.nonlinear.polynomial.waveforms import RESOLUTION, SETTLED, Scale
 from pymor_lsmm.process import Progress, cached_property
 from pymor_lsmm.records.identified import Identified, identified
 from pymor_lsmm.records.stretches import Stretch
-from pymor_lsmm.solvers.pool import pool_map
+from pymor_lsmm.solvers.parallel import pool_map
 
 Simulator = Callable[[np.ndarray, np.ndarray], ArrayLike]
 

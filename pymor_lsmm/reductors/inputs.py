@@ -1,13 +1,12 @@
 """Checks the arguments that say which inputs a reduced model is for."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from pymor.parameters.base import Mu
+from pymor.vectorarrays.interface import VectorArray
 
-from pymor_lsmm.aliases import MuLike, Weights
+from pymor_lsmm.aliases import Weights
 from pymor_lsmm.errors import LSMMError, finite_array, rising_times
 from pymor_lsmm.generators import NonlinearSignalGenerator, SignalGenerator
 from pymor_lsmm.models.records import Records
@@ -26,15 +25,6 @@ class UnstatedInt(int):
 
 class UnstatedFloat(float):
     """A default value that can be told apart from the same number when the caller passes it."""
-
-
-def generator_or_mu(fom: object, second: Any, mu: MuLike) -> tuple[Any, MuLike]:
-    """The generator and the parameter values. The latter may be the `second` argument, as in pyMOR's reductors."""
-    is_parametric = getattr(fom, 'parametric', False)
-    holds_values = isinstance(second, Mu) or (is_parametric and not isinstance(second, SignalGenerator))
-    if holds_values and mu is None:
-        return None, second
-    return second, mu
 
 
 def parse_signals(generator: SignalGenerator | NonlinearSignalGenerator | None, band: tuple[float, float] | None,
@@ -131,3 +121,12 @@ def refuse_options(source: str, **options: object) -> None:
     given = [f'{name}=' for name, value in options.items() if value is not None]
     if given:
         raise LSMMError(f'{source} take no {" and no ".join(given)}; drop that.')
+
+
+def parse_reduced_states(u: VectorArray, order: int | None) -> np.ndarray:
+    """Check the argument of `reconstruct`. `order` is that of the latest reduced model, or `None` if there is none."""
+    if order is None:
+        raise LSMMError('There is no reduced model yet; call reduce first.')
+    if not isinstance(u, VectorArray) or u.dim != order:
+        raise LSMMError(f'u must be a VectorArray of the latest reduced model, which has order {order}.')
+    return u.to_numpy()

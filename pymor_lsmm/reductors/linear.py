@@ -18,7 +18,7 @@ from pymor_lsmm.algebra.dense import scaled_condition
 from pymor_lsmm.algebra.jordan import group_points
 from pymor_lsmm.aliases import LinearModel, MuLike, Weights
 from pymor_lsmm.errors import LSMMError, check_size, finite_array, positive_integer, positive_number, shaped_array, warn
-from pymor_lsmm.generators import SignalGenerator, point_indices
+from pymor_lsmm.generators import SignalGenerator, generator_or_mu, point_indices
 from pymor_lsmm.linear.affine import (
     AffineReduction,
     Extension,
@@ -28,7 +28,6 @@ from pymor_lsmm.linear.affine import (
     lift_affine_states,
 )
 from pymor_lsmm.linear.audit import warn_of_initial_state
-from pymor_lsmm.linear.building import parse_reduced_states
 from pymor_lsmm.linear.paper import bounds, constructions, family
 from pymor_lsmm.linear.points.point_sets import Points, points_for
 from pymor_lsmm.linear.poles import Poles, orders_of, parse_poles
@@ -48,10 +47,9 @@ from pymor_lsmm.process import obeys_disable_logging
 from pymor_lsmm.records.fit.identification import Delay
 from pymor_lsmm.records.reduce import RecordPlant
 from pymor_lsmm.records.stretches import parse_records
-from pymor_lsmm.reductors.inputs import UnstatedFloat, generator_or_mu
+from pymor_lsmm.reductors.inputs import UnstatedFloat, parse_reduced_states
 from pymor_lsmm.reductors.report import Report
-from pymor_lsmm.solvers.pool import check_pool
-from pymor_lsmm.solvers.threads import serial_blas
+from pymor_lsmm.solvers.parallel import check_pool, serial_blas
 
 MAX_ORDER = 500
 """The largest order whose poles are optimized."""

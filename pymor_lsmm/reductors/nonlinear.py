@@ -20,18 +20,18 @@ from pymor_lsmm.errors import (
     check_size,
     finite_array,
     format_point,
+    parse_mu,
     positive_integer,
     positive_number,
     shaped_array,
     warn,
 )
 from pymor_lsmm.generators import NonlinearSignalGenerator, SignalGenerator
-from pymor_lsmm.linear.building import parse_reduced_states
-from pymor_lsmm.linear.points.options import parse_band, weight_array, weight_rule
 from pymor_lsmm.linear.points.point_sets import GivenPoints
+from pymor_lsmm.linear.points.weights import weight_array, weight_rule
 from pymor_lsmm.linear.poles import Poles, orders_of, parse_poles
+from pymor_lsmm.linear.response.axis import parse_band
 from pymor_lsmm.linear.response.statespace import StateSpaceResponse
-from pymor_lsmm.models.checks import parse_mu
 from pymor_lsmm.models.foreign import from_nonlinear_io_system, is_nonlinear_io_system
 from pymor_lsmm.models.functions import nonlinear_model
 from pymor_lsmm.models.parametric import Box
@@ -61,6 +61,7 @@ from pymor_lsmm.reductors.inputs import (
     UnstatedInt,
     parse_amplitude,
     parse_range,
+    parse_reduced_states,
     parse_signals,
     parse_training_inputs,
     refuse_options,
@@ -70,7 +71,7 @@ from pymor_lsmm.reductors.inputs import (
 from pymor_lsmm.reductors.report import Report
 from pymor_lsmm.simulation.bilinear import instationary_of
 from pymor_lsmm.simulation.equations import Equations
-from pymor_lsmm.solvers.pool import check_pool
+from pymor_lsmm.solvers.parallel import check_pool
 
 Source = ModelSource | OrbitSource | RecordSource | SimulatorSource
 

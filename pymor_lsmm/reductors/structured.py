@@ -8,19 +8,17 @@ from pymor.parameters.base import ParameterSpace
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lsmm.aliases import LinearModel, MuLike, Weights
-from pymor_lsmm.errors import LSMMError, positive_integer, positive_number
-from pymor_lsmm.generators import SignalGenerator
+from pymor_lsmm.errors import LSMMError, parse_mu, positive_integer, positive_number
+from pymor_lsmm.generators import SignalGenerator, generator_or_mu
 from pymor_lsmm.linear.audit import warn_of_initial_state
-from pymor_lsmm.linear.building import parse_reduced_states
 from pymor_lsmm.linear.orders import Tolerance
-from pymor_lsmm.linear.points.options import PointOptions
+from pymor_lsmm.linear.points.point_sets import PointOptions
 from pymor_lsmm.linear.response.adapters import comparable_response
-from pymor_lsmm.models.checks import parse_mu
 from pymor_lsmm.models.parametric import Box
 from pymor_lsmm.process import log, obeys_disable_logging
-from pymor_lsmm.reductors.inputs import generator_or_mu
+from pymor_lsmm.reductors.inputs import parse_reduced_states
 from pymor_lsmm.reductors.report import Report
-from pymor_lsmm.solvers.pool import check_pool
+from pymor_lsmm.solvers.parallel import check_pool
 from pymor_lsmm.structured.fits import Fitter, StructuredFit, reconstruction_basis
 from pymor_lsmm.structured.parametric import OverASpace
 from pymor_lsmm.structured.reduce import reduce_structured

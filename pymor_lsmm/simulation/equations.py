@@ -12,8 +12,7 @@ from pymor_lsmm.algebra.dense import equilibrate
 from pymor_lsmm.algebra.differences import MAX_DENSE, DifferenceJacobian, cache_blocks, guarded
 from pymor_lsmm.algebra.rounding import CHAINED
 from pymor_lsmm.aliases import Matrix, MuLike
-from pymor_lsmm.errors import LSMMError, check_size
-from pymor_lsmm.models.checks import check_time_invariant, parse_mu
+from pymor_lsmm.errors import LSMMError, check_size, check_time_invariant, parse_mu
 from pymor_lsmm.models.functions import OutputOperator, VectorFieldOperator
 from pymor_lsmm.models.parametric import ParametricOperator, at_parameters
 from pymor_lsmm.models.polynomial import PolynomialOperator

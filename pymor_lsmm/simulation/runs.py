@@ -13,8 +13,7 @@ from pymor_lsmm.process import Progress
 from pymor_lsmm.simulation.courses import Cause, Course, Failure
 from pymor_lsmm.simulation.equations import Equations
 from pymor_lsmm.simulation.integrator import integrate
-from pymor_lsmm.solvers.pool import pool_map, push
-from pymor_lsmm.solvers.threads import serial_blas
+from pymor_lsmm.solvers.parallel import pool_map, push, serial_blas
 
 BATCH = 20_000
 """The states of all runs that are integrated together."""

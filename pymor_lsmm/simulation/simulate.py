@@ -12,8 +12,7 @@ from pymor.operators.constructions import LinearInputOperator
 from pymor.parameters.base import Mu
 
 from pymor_lsmm.aliases import ForeignSystem, MuLike
-from pymor_lsmm.errors import LSMMError, check_size, rising_times
-from pymor_lsmm.models.checks import parse_mu
+from pymor_lsmm.errors import LSMMError, check_size, parse_mu, rising_times
 from pymor_lsmm.models.dynamics import PolynomialField, warn_of_range
 from pymor_lsmm.models.foreign import from_other_library
 from pymor_lsmm.models.polynomial import polynomial_parts
@@ -27,7 +26,7 @@ from pymor_lsmm.simulation.integrator import integrate
 from pymor_lsmm.simulation.polynomial import Problem, polynomial_states
 from pymor_lsmm.simulation.single import single_run
 from pymor_lsmm.solvers.matrices import dense, feedthrough_of
-from pymor_lsmm.solvers.threads import serial_blas
+from pymor_lsmm.solvers.parallel import serial_blas
 
 TOLERANCE = 1e-5
 """Of the general integrator's estimate. The error of the output is then about 1e-6 of its motion, or less."""

@@ -13,7 +13,7 @@ from pymor_lsmm.linear.audit import Figures, checked_gain
 from pymor_lsmm.linear.points.point_sets import warn_of_disagreement
 from pymor_lsmm.linear.reference import SmallModel
 from pymor_lsmm.linear.request import Promises
-from pymor_lsmm.solvers.threads import serial_blas
+from pymor_lsmm.solvers.parallel import serial_blas
 from pymor_lsmm.structured.fits import Instance, StructuredFit
 from pymor_lsmm.structured.terms import Evaluator
 

@@ -15,12 +15,11 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor_lsmm.algebra.rounding import HUGE, SQRT_TINY
 from pymor_lsmm.aliases import StateSpaceModel
 from pymor_lsmm.linear.response.axis import resonances_between
-from pymor_lsmm.linear.response.modal import MAX_SPARSE_ORDER
 from pymor_lsmm.linear.response.projection import Equations, Projected
 from pymor_lsmm.linear.response.surrogate import Piece
 from pymor_lsmm.linear.response.system import System
 from pymor_lsmm.process import log
-from pymor_lsmm.solvers.spectrum import IRREGULAR
+from pymor_lsmm.solvers.spectrum import IRREGULAR, MAX_SPARSE_ORDER
 
 TESTS = 5
 """The number of tests in a row that the projection must pass."""

@@ -10,17 +10,15 @@ from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lsmm.aliases import StateSpaceModel
 from pymor_lsmm.errors import LSMMError, warn
-from pymor_lsmm.linear.points.options import PointOptions
-from pymor_lsmm.linear.points.point_sets import fit_until_confirmed, points_for
+from pymor_lsmm.linear.points.point_sets import PointOptions, fit_until_confirmed, points_for
 from pymor_lsmm.linear.problems import Problem
 from pymor_lsmm.linear.response.adapters import response_of
 from pymor_lsmm.linear.response.axis import without_stable_option
-from pymor_lsmm.linear.response.modal import MAX_SPARSE_ORDER
 from pymor_lsmm.linear.response.responses import MOMENT_TOL
 from pymor_lsmm.models.parametric import Box
 from pymor_lsmm.process import cached_property, log
-from pymor_lsmm.solvers.pool import pool_map, push
-from pymor_lsmm.solvers.threads import serial_blas
+from pymor_lsmm.solvers.parallel import pool_map, push, serial_blas
+from pymor_lsmm.solvers.spectrum import MAX_SPARSE_ORDER
 from pymor_lsmm.structured.basis import GROWTH, Basis, extended
 from pymor_lsmm.structured.descent import PATIENCE, Descent, descend, evaluated
 from pymor_lsmm.structured.fits import Instance, StructuredFit, UnstableFitError, instance_of, step_limit

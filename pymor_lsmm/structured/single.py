@@ -14,8 +14,14 @@ from pymor_lsmm.algebra.descent import Progress, Stage, race
 from pymor_lsmm.aliases import StateSpaceModel
 from pymor_lsmm.errors import LSMMError, collected_warnings
 from pymor_lsmm.linear.fit.limits import Limit
-from pymor_lsmm.linear.points.options import PointOptions
-from pymor_lsmm.linear.points.point_sets import USUAL_ORDER, Points, fit_until_confirmed, moment_noise, points_for
+from pymor_lsmm.linear.points.point_sets import (
+    USUAL_ORDER,
+    PointOptions,
+    Points,
+    fit_until_confirmed,
+    moment_noise,
+    points_for,
+)
 from pymor_lsmm.linear.problems import Problem, Solution
 from pymor_lsmm.linear.request import Request, Tolerances
 from pymor_lsmm.linear.response.adapters import response_of
@@ -23,7 +29,8 @@ from pymor_lsmm.linear.response.hysteretic import hysteretic
 from pymor_lsmm.linear.response.quadrature import Rule
 from pymor_lsmm.linear.response.responses import MOMENT_TOL
 from pymor_lsmm.process import cached_property
-from pymor_lsmm.solvers.threads import serial_blas
+from pymor_lsmm.solvers.parallel import serial_blas
+from pymor_lsmm.structured.conversions import modal_terms, padded_terms, passive_systems, port_hamiltonian_terms
 from pymor_lsmm.structured.descent import Descent, descend, evaluated, is_stable
 from pymor_lsmm.structured.fits import (
     Instance,
@@ -35,7 +42,6 @@ from pymor_lsmm.structured.fits import (
     step_limit,
 )
 from pymor_lsmm.structured.snapshots import Snapshots
-from pymor_lsmm.structured.starts import modal_terms, padded_terms, passive_systems, port_hamiltonian_terms
 from pymor_lsmm.structured.structures import affine_parts, projected_terms
 from pymor_lsmm.structured.terms import Evaluator, Term, WeightedValues, first_order, thetas_of
 from pymor_lsmm.structured.undamped import beside_band, lacks_damping, without_false_peaks

@@ -10,7 +10,7 @@ from pymor.operators.interface import Operator
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lsmm.algebra.rounding import RANK, TINY
-from pymor_lsmm.linear.fit.matching import Matching
+from pymor_lsmm.linear.fit.conditions import Matching
 from pymor_lsmm.linear.problems import Problem
 from pymor_lsmm.solvers.matrices import dense
 

@@ -20,8 +20,8 @@ from pymor_lsmm.algebra.rounding import CHAINED
 from pymor_lsmm.aliases import StateSpaceModel
 from pymor_lsmm.errors import LSMMError
 from pymor_lsmm.linear.response.adapters import time_options
+from pymor_lsmm.structured.conversions import dynamics_terms, placed, port_hamiltonian_terms
 from pymor_lsmm.structured.snapshots import compressed
-from pymor_lsmm.structured.starts import dynamics_terms, placed, port_hamiltonian_terms
 from pymor_lsmm.structured.terms import Coefficient, Term
 
 Summand = tuple[Coefficient, Operator]

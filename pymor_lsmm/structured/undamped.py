@@ -16,7 +16,7 @@ from pymor_lsmm.linear.outside import beyond, resonant_gain
 from pymor_lsmm.linear.points.point_sets import Points
 from pymor_lsmm.linear.response.axis import Axis, NoNormError, is_undamped
 from pymor_lsmm.linear.response.responses import Response
-from pymor_lsmm.structured.starts import placed
+from pymor_lsmm.structured.conversions import placed
 from pymor_lsmm.structured.terms import Evaluator, Term, WeightedValues, first_order
 
 AXIS_DISTANCE = 0.02

@@ -12,7 +12,7 @@ from pymor.models.iosys import BilinearModel
 from pymor_lsmm.aliases import Equilibrium, LinearModel, MuLike, Weights
 from pymor_lsmm.errors import LSMMError, positive_integer
 from pymor_lsmm.generators import SignalGenerator
-from pymor_lsmm.linear.points.options import PointOptions
+from pymor_lsmm.linear.points.point_sets import PointOptions
 from pymor_lsmm.linear.response.axis import without_stable_option
 from pymor_lsmm.linear.response.responses import MOMENT_TOL
 from pymor_lsmm.reductors.inputs import TrainingInputs

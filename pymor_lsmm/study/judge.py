@@ -19,8 +19,8 @@ from pymor_lsmm.linear.response.adapters import comparable_response
 from pymor_lsmm.linear.response.axis import NoNormError, parse_band
 from pymor_lsmm.linear.response.responses import MOMENT_TOL, Response
 from pymor_lsmm.process import cached_property
+from pymor_lsmm.solvers.parallel import serial_blas
 from pymor_lsmm.solvers.spectrum import MAX_DENSE_ORDER
-from pymor_lsmm.solvers.threads import serial_blas
 from pymor_lsmm.study.plots import curve, frequencies_of
 
 MAX_HINF_ORDER = 500

@@ -25,7 +25,7 @@ from scipy.sparse.csgraph import structural_rank
 from pymor_lsmm.algebra.rounding import CHAINED
 from pymor_lsmm.aliases import LinearModel, MuLike, StateSpaceModel
 from pymor_lsmm.errors import LSMMError
-from pymor_lsmm.linear.points.options import PointOptions
+from pymor_lsmm.linear.points.point_sets import PointOptions
 from pymor_lsmm.linear.response.responses import Response
 from pymor_lsmm.linear.response.system import System
 from pymor_lsmm.reductors.linear import LSMMReductor

@@ -13,7 +13,7 @@ from pymor.models.basic import InstationaryModel
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_lsmm.algebra.rounding import SQUARED
-from pymor_lsmm.linear.building import time_options
+from pymor_lsmm.linear.response.adapters import time_options
 from pymor_lsmm.models.functions import nonlinear_model
 from pymor_lsmm.models.polynomial import PolynomialOperator, polynomial_model
 from pymor_lsmm.nonlinear.audit import relative_errors, responses

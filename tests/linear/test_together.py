@@ -25,7 +25,7 @@ from pymor_lsmm.linear.reference import SmallModel
 from pymor_lsmm.linear.request import Promises
 from pymor_lsmm.linear.response.adapters import linear_model, response_of
 from pymor_lsmm.reductors.linear import points_of
-from pymor_lsmm.structured.starts import padded_terms
+from pymor_lsmm.structured.conversions import padded_terms
 from pymor_lsmm.structured.structures import model_of
 
 SWEEP = runpy.run_path(str(Path(__file__).parents[2] / 'demos' / 'benchmarks' / 'sweep.py'))

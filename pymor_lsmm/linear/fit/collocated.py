@@ -8,7 +8,7 @@ such a cone badly, and steps within them are tiny. But every sum of modes
 is passive. Each mode has the same directions at the inputs and at the outputs, as with collocated actuators and
 sensors, or in Foster's form of a circuit. Its two rates of loss are those of a resonator with one resistor in series
 and one in parallel. A real mode has only the first state. So this family is fitted without any constraint. It does not
-hold all passive models, and its best member is only a further start for :mod:`limiting`.
+hold all passive models, and its best member is only a further start for :mod:`enforcement`.
 
 The steps are those of Levenberg and Marquardt, by QR decompositions and with geodesic acceleration (Transtrum and
 Sethna, 2012), which lets them follow the curved valleys that clustered poles make.

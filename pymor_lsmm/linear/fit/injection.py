@@ -22,7 +22,7 @@ from pymor_lsmm.algebra.rounding import CHAINED, ROUNDING
 from pymor_lsmm.linear.fit.cascade import cascade
 from pymor_lsmm.linear.fit.conditions import Conditions
 from pymor_lsmm.linear.fit.modes import Modes, confined, modes_of
-from pymor_lsmm.linear.fit.starts import costates
+from pymor_lsmm.linear.fit.vector_fitting import costates
 
 CG_TOLERANCE = 0.1
 """The conjugate gradients stop when their residual is this fraction of the gradient."""

@@ -23,8 +23,8 @@ from pymor_lsmm.linear.fit.modes import modes_of, resize
 from pymor_lsmm.linear.fit.newton import Tangent, damped_step, normal_equations
 from pymor_lsmm.linear.fit.objective import PRIOR, Candidate, Objective
 from pymor_lsmm.linear.fit.search import NEARLY_EXACT, Fit, fit_model
-from pymor_lsmm.linear.fit.starts import balanced, spacing_weights, spread_poles, vector_fit
 from pymor_lsmm.linear.fit.varpro import ROUGH
+from pymor_lsmm.linear.fit.vector_fitting import balanced, spacing_weights, spread_poles, vector_fit
 
 FEW_UNKNOWNS = 50
 """Up to this many unknowns in the poles and directions, a descent takes more steps and has a finer tolerance."""

@@ -39,8 +39,8 @@ from pymor_lsmm.linear.fit.limits import Cuts, Limit, keeps
 from pymor_lsmm.linear.fit.modes import confined, modes_of
 from pymor_lsmm.linear.fit.newton import StepConstraints, Tangent, damped_step, linearized_cuts, normal_equations
 from pymor_lsmm.linear.fit.objective import Objective
-from pymor_lsmm.linear.fit.starts import balanced, spread_poles, vector_fit
 from pymor_lsmm.linear.fit.varpro import FINE, ROUGH, improve
+from pymor_lsmm.linear.fit.vector_fitting import balanced, spread_poles, vector_fit
 
 LAWSON_EXPONENT = 1.4
 """Each round of reweighting multiplies a point's share of the index by this power of its error."""

@@ -15,8 +15,8 @@ from pymor_lsmm.linear.fit.cascade import Realization, fit_output, with_output_m
 from pymor_lsmm.linear.fit.conditions import Conditions
 from pymor_lsmm.linear.fit.injection import FittedPair, fit_pair, injection_step
 from pymor_lsmm.linear.fit.modes import Modes, modes_of, resize
-from pymor_lsmm.linear.fit.starts import balanced, vector_fits
 from pymor_lsmm.linear.fit.varpro import ROUGH
+from pymor_lsmm.linear.fit.vector_fitting import balanced, vector_fits
 
 WORK = 10**9
 """The number of steps is limited to this over the multiplications in one product with the Jacobian."""

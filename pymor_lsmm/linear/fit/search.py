@@ -1,6 +1,6 @@
 """The model of a given order with the least index J.
 
-J has many local minima in the poles. So the search begins with a race: each of a few :mod:`starts` takes some steps of
+J has many local minima in the poles. So the search begins with a race: each of a few starts takes some steps of
 :mod:`varpro`, and the best goes on. Whenever it has converged, the search tries to exchange its least useful mode for
 a more useful one, and it ends when that no longer helps.
 """
@@ -20,8 +20,8 @@ from pymor_lsmm.linear.fit.conditions import Conditions
 from pymor_lsmm.linear.fit.modes import Modes, confine, confined, fitted_modes, grow, modes_of, resize
 from pymor_lsmm.linear.fit.ports import fit_ports
 from pymor_lsmm.linear.fit.prescribed import fit_directions
-from pymor_lsmm.linear.fit.starts import balanced, spacing_weights, spread_poles, vector_fit
 from pymor_lsmm.linear.fit.varpro import FINE, ROUGH, converge, improve, start_at
+from pymor_lsmm.linear.fit.vector_fitting import balanced, spacing_weights, spread_poles, vector_fit
 
 EXACT = 2 * ROUNDING
 """A start with a misfit below this needs no descent."""

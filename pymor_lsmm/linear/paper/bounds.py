@@ -12,7 +12,7 @@ from pymor_lsmm.errors import LSMMError, format_point
 from pymor_lsmm.linear.problems import Problem
 from pymor_lsmm.linear.response.axis import ContinuousTime, DiscreteTime
 from pymor_lsmm.linear.response.responses import Response
-from pymor_lsmm.solvers.threads import serial_blas
+from pymor_lsmm.solvers.parallel import serial_blas
 
 
 def error_map(problem: Problem, reduced: Response) -> np.ndarray:

@@ -14,7 +14,7 @@ from pymor_lsmm.algebra.dense import balance, column_norms
 from pymor_lsmm.algebra.jordan import JordanForm
 from pymor_lsmm.algebra.rounding import CHAINED, HALF_DIGITS, RANK
 from pymor_lsmm.errors import LSMMError, format_point
-from pymor_lsmm.linear.fit.matching import Matching
+from pymor_lsmm.linear.fit.conditions import Matching
 
 TOLERANCE = HALF_DIGITS
 """The relative residual up to which an invariance condition holds."""

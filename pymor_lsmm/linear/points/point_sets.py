@@ -8,7 +8,7 @@ between confirms the error on the fitted ones.
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypedDict, TypeVar
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from pymor_lsmm.algebra.rounding import CHAINED, HALF_DIGITS, SAME
 from pymor_lsmm.aliases import Weights
 from pymor_lsmm.errors import LSMMError, finite_array, warn
 from pymor_lsmm.generators import SignalGenerator, given_frequencies, jordan_form
-from pymor_lsmm.linear.fit.matching import Matching
+from pymor_lsmm.linear.fit.conditions import Matching
 from pymor_lsmm.linear.points.automatic import Nodes, Sampler, sampler_for
 from pymor_lsmm.linear.points.weights import check_weights, is_relative, lookup_rule, weight_array, weight_rule
 from pymor_lsmm.linear.problems import Problem, Solution, largest_order, solve_problem
@@ -31,7 +31,7 @@ from pymor_lsmm.linear.response.quadrature import MAX_NODES, Rule
 from pymor_lsmm.linear.response.responses import MOMENT_TOL, Response
 from pymor_lsmm.process import cached_property
 from pymor_lsmm.solvers.memory import check_memory_of_fit
-from pymor_lsmm.solvers.threads import serial_blas
+from pymor_lsmm.solvers.parallel import serial_blas
 
 AGREEMENT = 2e-3
 """The relative difference between misfit and validation up to which chosen points are accepted.
@@ -551,3 +551,11 @@ def warn_of_disagreement(misfit: float, validation: float) -> None:
 def moment_noise(error: float) -> float:
     """The misfit that a relative `error` in the moments can cause."""
     return 10 * CHAINED + 30 * error
+
+
+class PointOptions(TypedDict):
+    """The keyword arguments that the linear reductors, `compare` and the command line hand on to one another."""
+
+    generator: SignalGenerator | None
+    weights: Weights
+    band: tuple[float, float] | None

@@ -16,12 +16,11 @@ from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lsmm.algebra.rounding import SAME
 from pymor_lsmm.aliases import LinearModel, MuLike
-from pymor_lsmm.errors import LSMMError
+from pymor_lsmm.errors import LSMMError, check_time_invariant, parse_mu
 from pymor_lsmm.linear.response.hysteretic import hysteretic
 from pymor_lsmm.linear.response.responses import FunctionResponse, Response, SampledResponse
 from pymor_lsmm.linear.response.statespace import StateSpaceResponse
 from pymor_lsmm.linear.response.system import System
-from pymor_lsmm.models.checks import check_time_invariant, parse_mu
 from pymor_lsmm.models.foreign import from_other_library
 from pymor_lsmm.models.records import are_records
 from pymor_lsmm.models.samples import Samples

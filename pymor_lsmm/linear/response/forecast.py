@@ -13,11 +13,10 @@ from pymor_lsmm.algebra.dense import leading_svd
 from pymor_lsmm.algebra.jets import split
 from pymor_lsmm.algebra.peaks import gains
 from pymor_lsmm.algebra.rounding import EPS
-from pymor_lsmm.linear.fit.cascade import realized
+from pymor_lsmm.linear.fit.cascade import realized, values_of
 from pymor_lsmm.linear.fit.conditions import Conditions
 from pymor_lsmm.linear.fit.modes import modes_of
-from pymor_lsmm.linear.fit.peaks import values_of
-from pymor_lsmm.linear.fit.starts import balanced, spacing_weights, vector_fits
+from pymor_lsmm.linear.fit.vector_fitting import balanced, spacing_weights, vector_fits
 
 OPTIMAL_SHARE = 0.8
 """A typical ratio of the least possible error to the error of a balanced truncation."""

@@ -20,7 +20,7 @@ from pymor_lsmm.algebra.jets import Jets
 from pymor_lsmm.algebra.rounding import CHAINED, STEP, TINY
 from pymor_lsmm.algebra.samples import principal, regression, whitening
 from pymor_lsmm.generators import SignalGenerator, jordan_form
-from pymor_lsmm.linear.fit.matching import Matching
+from pymor_lsmm.linear.fit.conditions import Matching
 from pymor_lsmm.linear.fit.search import fit_model
 from pymor_lsmm.linear.response.system import System
 from pymor_lsmm.nonlinear.dynamics import Dynamics

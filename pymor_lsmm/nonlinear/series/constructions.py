@@ -8,8 +8,7 @@ from pymor.models.basic import InstationaryModel
 
 from pymor_lsmm.algebra.polynomials import Polynomial
 from pymor_lsmm.aliases import MuLike
-from pymor_lsmm.errors import LSMMError, finite_array, positive_number, shaped_array
-from pymor_lsmm.models.checks import parse_mu
+from pymor_lsmm.errors import LSMMError, finite_array, parse_mu, positive_number, shaped_array
 from pymor_lsmm.models.polynomial import polynomial_parts
 from pymor_lsmm.nonlinear.dynamics import Dynamics, EquilibriumError
 from pymor_lsmm.nonlinear.exosystem import Exosystem

@@ -22,7 +22,7 @@ from pymor_lsmm.nonlinear.response import NonlinearResponse
 from pymor_lsmm.nonlinear.results import USUAL_DEGREE, FitOptions, Lift, Reduced, center_of, figures
 from pymor_lsmm.nonlinear.steady.linear_dynamics import GeneratorRun, SteadyFit, fit_steady_states, is_held_out
 from pymor_lsmm.nonlinear.steady.states import Orbit
-from pymor_lsmm.solvers.threads import serial_blas
+from pymor_lsmm.solvers.parallel import serial_blas
 
 SETTLING_TIME_CONSTANTS = 7.5
 """A run has reached its steady state after this many of the model's slowest time constants."""

@@ -26,8 +26,7 @@ from pymor_lsmm.nonlinear.dynamics import Dynamics
 from pymor_lsmm.nonlinear.exosystem import Exosystem
 from pymor_lsmm.process import without_warnings
 from pymor_lsmm.solvers.matrices import dense
-from pymor_lsmm.solvers.pencil import Pencil
-from pymor_lsmm.solvers.shifted import Factor
+from pymor_lsmm.solvers.pencil import Factor, Pencil
 
 TARGET_ERROR = 1e-8
 """The error that is aimed at, relative to the size of the output."""

@@ -16,13 +16,12 @@ from pymor_lsmm.algebra.jordan import JordanForm
 from pymor_lsmm.algebra.polynomials import Polynomial, count_monomials
 from pymor_lsmm.errors import LSMMError, check_size, warn
 from pymor_lsmm.linear.fit.cascade import cascade
-from pymor_lsmm.linear.fit.conditions import Conditions
-from pymor_lsmm.linear.fit.matching import Matching
+from pymor_lsmm.linear.fit.conditions import Conditions, Matching
 from pymor_lsmm.linear.fit.modes import Modes, confined, modes_of
 from pymor_lsmm.linear.fit.search import fit_model
-from pymor_lsmm.linear.fit.starts import spread_poles
-from pymor_lsmm.linear.orders import check_order
+from pymor_lsmm.linear.fit.vector_fitting import spread_poles
 from pymor_lsmm.linear.paper.family import check_disjoint
+from pymor_lsmm.linear.problems import check_order
 from pymor_lsmm.models.records import Run
 from pymor_lsmm.nonlinear.exosystem import Exosystem
 from pymor_lsmm.nonlinear.polynomial.scores import ESCAPE, errors_by_output, output_sizes

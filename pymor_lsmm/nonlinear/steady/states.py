@@ -19,9 +19,8 @@ from pymor_lsmm.nonlinear.exosystem import Exosystem
 from pymor_lsmm.nonlinear.steady.harmonic_balance import HarmonicBalance
 from pymor_lsmm.nonlinear.steady.settling import settled_output
 from pymor_lsmm.process import Progress, cached_property
+from pymor_lsmm.solvers.parallel import pool_map, push, serial_blas
 from pymor_lsmm.solvers.pencil import Pencil
-from pymor_lsmm.solvers.pool import pool_map, push
-from pymor_lsmm.solvers.threads import serial_blas
 
 POINTS_PER_ORBIT = 64
 """An orbit is sampled at about this many times, unless the caller chooses them."""

@@ -16,7 +16,7 @@ from pymor_lsmm.records.fit.sections import PoleRange
 from pymor_lsmm.records.fit.significance import advantage, mean_squares
 from pymor_lsmm.records.outliers import gross_outliers, outliers_beside, without
 from pymor_lsmm.records.stretches import Stretch, affordable, input_sizes, output_sizes
-from pymor_lsmm.solvers.threads import serial_blas
+from pymor_lsmm.solvers.parallel import serial_blas
 
 Delay = Literal['auto'] | ArrayLike | None
 

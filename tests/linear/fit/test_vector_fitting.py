@@ -4,7 +4,7 @@ from problems import realization, sampled
 from pymor.models.iosys import LTIModel
 from pymor.reductors.bt import BTReductor
 
-from pymor_lsmm.linear.fit.starts import balanced, spread_poles, vector_fit
+from pymor_lsmm.linear.fit.vector_fitting import balanced, spread_poles, vector_fit
 from pymor_lsmm.linear.response.quadrature import Band, Rule
 
 

@@ -3,8 +3,14 @@ import pytest
 from helpers import relative
 from problems import W, resonators, transfer
 
+from pymor_lsmm.structured.conversions import (
+    dynamics_terms,
+    modal_terms,
+    passive_systems,
+    placed,
+    port_hamiltonian_terms,
+)
 from pymor_lsmm.structured.descent import descend, evaluated
-from pymor_lsmm.structured.starts import dynamics_terms, modal_terms, passive_systems, placed, port_hamiltonian_terms
 from pymor_lsmm.structured.terms import Evaluator, Term, WeightedValues, first_order
 
 PASSIVE = resonators([-0.3 + 1j, -1 + 6j], [1, 2])

@@ -10,7 +10,7 @@ from pymor_lsmm import LSMMReductor, LSMMWarning, SignalGenerator
 from pymor_lsmm.linear.fit.cascade import Realization
 from pymor_lsmm.linear.fit.collocated import CollocatedModes
 from pymor_lsmm.linear.fit.cutting_planes import limited_output
-from pymor_lsmm.linear.fit.limiting import limited
+from pymor_lsmm.linear.fit.enforcement import limited
 from pymor_lsmm.linear.fit.limits import Limit
 from pymor_lsmm.linear.fit.search import fit_model
 from pymor_lsmm.linear.properties import warn_of_costly_limit
