@@ -21,7 +21,7 @@ from pymor_lsmm.simulation.stages import REAL_SHIFT, SAME_LENGTH, Factors, Syste
 
 NEWTON_STEPS = 8
 
-NEWTON_SHARE = 0.01
+NEWTON_SHARE = 0.003
 """The share of the tolerance that Newton's method may leave, as the estimate is far above a step's true error."""
 
 SLOW = 0.1
