@@ -75,7 +75,8 @@ def moment(model, s, order=0):
 
 def response(model, points):
     if isinstance(model, LTIModel):
-        return np.array([moment(model, s) for s in points])
+        A, B, C, D, E = dense_matrices(model)
+        return np.array([C @ np.linalg.solve(s * E - A, B) + D for s in points])
     return np.array([getattr(model, 'transfer_function', model).eval_tf(s) for s in points])
 
 

@@ -11,6 +11,7 @@ from pymor.models.examples import msd_example
 
 from pymor_lsmm import LSMMError, LSMMReductor, NonlinearLSMMReductor, SignalGenerator, StructuredLSMMReductor
 from pymor_lsmm.models.examples import rc_ladder
+from pymor_lsmm.reductors.nonlinear import source_of
 
 TONES = SignalGenerator.from_frequencies([1, 2])
 
@@ -27,7 +28,7 @@ def test_the_model_is_sent_once():
     lambda pool: StructuredLSMMReductor(msd_example(8, 1), grid(count=12), pool=pool).reduce(2),
     lambda pool: NonlinearLSMMReductor(rc_ladder(5), TONES, pool=pool).moment(2),
     lambda pool: NonlinearLSMMReductor(rc_ladder(3), TONES, pool=pool).reduce(1, radius=0.01, samples=8, degree=2),
-    lambda pool: NonlinearLSMMReductor(rc_ladder(2), band=(0, 5), amplitude=0.01, pool=pool)._source.trials(np.inf, 4),
+    lambda pool: source_of(NonlinearLSMMReductor(rc_ladder(2), band=(0, 5), amplitude=0.01, pool=pool)).plan(np.inf, 4),
 ], ids=['structured', 'series', 'steady states', 'runs'])
 def test_each_kind_of_work_goes_to_the_pool(work):
     work(pool := CountingPool())
