@@ -37,8 +37,10 @@ PATIENCE = 3
 def reduce_from_runs(experiments: Experiments, plan: RunPlan, time_options: dict[str, Any], options: FitOptions,
                      ) -> Reduced:
     """Fit polynomial dynamics to the runs of a model, and validate them on runs that took no part in the fit."""
+    # Runs: scale those of the first stage, and learn from them which states integrate.
     observed = observe(experiments, plan.first.fitted)
 
+    # Fit: race the starts, add runs while they help, and keep the best model that does not blow up.
     def fitted(order: int) -> Reduced:
         with serial_blas(), np.errstate(all='ignore'):
             search = race_starts(observed, options._replace(order=order))
@@ -46,9 +48,10 @@ def reduce_from_runs(experiments: Experiments, plan: RunPlan, time_options: dict
             return _best_tame_model(search, observed, plan, max(order, options.order), time_options)
 
     reduced = fitted(options.order)
-    if reduced.report['misfit'] > POOR and _can_halve(observed, options):
+    if reduced.report['misfit'] > POOR and _can_halve(observed, options):  # It may be a poor local minimum.
         reduced = min(reduced, fitted(options.order // 2), key=lambda model: model.report['misfit'])
 
+    # Audit: run the pyMOR model on the held-out signals. If it is of no use, the remedy tries a higher order.
     remedy = partial(advice, observed, plan.first.held, time_options, options, fitted) if options.advise else None
     return audited(reduced, experiments, plan.first.held, time_options, remedy)
 
