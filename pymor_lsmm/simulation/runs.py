@@ -30,8 +30,6 @@ TOLERANCES = {10: 1e-6, np.inf: 1e-4}
 A small model may be fitted exactly, and a large one is costly.
 """
 
-PIECE = 300
-
 
 class _Task(NamedTuple):
     start: np.ndarray
