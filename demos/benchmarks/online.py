@@ -250,6 +250,8 @@ def large_models() -> Iterator[tuple[str, Equations, Any, float, int | None]]:
     convection = examples.convection_diffusion(40)
     yield 'convection', equations_of_lti(convection), LSMMReductor(convection, band=(0, 100)).reduce(8), 100, 40
     yield "Penzl's model", equations_of_lti(penzl_example()), LSMMReductor(penzl_example()).reduce(20), 500, 1
+    chain = msd_example(1000, 1)
+    yield 'masses and springs', equations_of_lti(chain), LSMMReductor(chain).reduce(20), 3, 3
     for name, cells, dimensions in (('reaction front', 1000, 1), ('reaction on a square', 32, 2)):
         fom, equations = reaction_front(cells, dimensions)
         rom = NonlinearLSMMReductor(fom, band=(0, 5), input_range=(-1, 1)).reduce(4, samples=16, dynamics_degree=3)
