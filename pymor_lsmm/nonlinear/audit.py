@@ -11,7 +11,7 @@ import numpy as np
 from pymor.models.basic import InstationaryModel
 
 from pymor_lsmm.errors import LSMMError, collected_warnings, warn
-from pymor_lsmm.models.dynamics import PolynomialField
+from pymor_lsmm.models.dynamics import TRUSTED_SHARE, PolynomialField
 from pymor_lsmm.models.parametric import Box
 from pymor_lsmm.models.records import Run, constant
 from pymor_lsmm.nonlinear.polynomial.experiments import Experiments
@@ -46,9 +46,6 @@ PROBE_TOLERANCE = 1e-2
 
 PLAUSIBLE = 0.5
 """Under inputs within range, a true output may pass the extremes of the runs by this fraction of their distance."""
-
-NEAR_WALL = 0.8
-"""The term that bounds the reduced state begins to act at this fraction of its radius."""
 
 HELPS = 0.7
 """A higher order is advised if it lowers the error to this fraction."""
@@ -181,7 +178,7 @@ def blow_up(rom: InstationaryModel, probes: Sequence[Excitation], runs: Sequence
     for result in run_all(equations, start, courses, states=True, tolerance=PROBE_TOLERANCE):
         if not isinstance(result, Run) or result.states is None:
             return np.inf
-        if np.linalg.norm(result.states[integrators:], axis=0).max() > NEAR_WALL * wall:
+        if np.linalg.norm(result.states[integrators:], axis=0).max() > TRUSTED_SHARE * wall:
             worst = max(worst, 1)
         if not integrators:
             beyond = np.maximum(result.y - highest, lowest - result.y) / width
