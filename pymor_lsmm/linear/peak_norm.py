@@ -13,7 +13,9 @@ from pymor_lsmm.algebra.rounding import CHAINED
 from pymor_lsmm.errors import check_size
 from pymor_lsmm.linear.fit.cascade import Realization
 from pymor_lsmm.linear.fit.minimax import Minimax, Peaks
-from pymor_lsmm.linear.points.point_sets import VISIBLE_MARGIN, Points, fit_until_confirmed
+from pymor_lsmm.linear.points.chosen import VISIBLE_MARGIN
+from pymor_lsmm.linear.points.interface import Points
+from pymor_lsmm.linear.points.loop import fit_until_confirmed
 from pymor_lsmm.linear.problems import Problem, Solution, set_up_fit
 from pymor_lsmm.linear.reference import SmallModel
 from pymor_lsmm.linear.request import Request

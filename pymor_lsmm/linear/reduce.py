@@ -14,7 +14,7 @@ from pymor_lsmm.linear.audit import UNDERSTATED, Figures, audit
 from pymor_lsmm.linear.orders import search_order
 from pymor_lsmm.linear.outside import rings_outside
 from pymor_lsmm.linear.peak_norm import least_peak
-from pymor_lsmm.linear.points.point_sets import Points
+from pymor_lsmm.linear.points.interface import Points
 from pymor_lsmm.linear.poles import fixed_poles
 from pymor_lsmm.linear.problems import POLES_GIVEN, Solution, warn_if_underdetermined
 from pymor_lsmm.linear.request import Promises, Request, Specification, Tolerances

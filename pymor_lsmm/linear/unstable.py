@@ -17,7 +17,8 @@ from pymor_lsmm.algebra.rounding import HALF_DIGITS, ROUNDING
 from pymor_lsmm.errors import LSMMError, format_point, warn
 from pymor_lsmm.linear.fit.cascade import Realization, values_of
 from pymor_lsmm.linear.fit.conditions import Matching
-from pymor_lsmm.linear.points.point_sets import ChosenPoints, Points
+from pymor_lsmm.linear.points.chosen import ChosenPoints
+from pymor_lsmm.linear.points.interface import Points
 from pymor_lsmm.linear.points.weights import is_relative
 from pymor_lsmm.linear.poles import ranked_poles, with_conjugates
 from pymor_lsmm.linear.problems import POLES_GIVEN, Problem, Solution

@@ -12,7 +12,7 @@ from pymor_lsmm.aliases import Weights
 from pymor_lsmm.errors import LSMMError, warn
 from pymor_lsmm.linear.audit import checked_gain
 from pymor_lsmm.linear.fit.cascade import Realization
-from pymor_lsmm.linear.points.point_sets import GivenPoints
+from pymor_lsmm.linear.points.given import GivenPoints
 from pymor_lsmm.linear.points.weights import weight_rule
 from pymor_lsmm.linear.problems import Solution
 from pymor_lsmm.linear.reduce import Plant, Reduction, build_and_audit

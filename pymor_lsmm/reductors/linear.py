@@ -29,7 +29,8 @@ from pymor_lsmm.linear.affine import (
 )
 from pymor_lsmm.linear.audit import warn_of_initial_state
 from pymor_lsmm.linear.paper import bounds, constructions, family
-from pymor_lsmm.linear.points.point_sets import Points, points_for
+from pymor_lsmm.linear.points.interface import Points
+from pymor_lsmm.linear.points.point_sets import points_for
 from pymor_lsmm.linear.poles import Poles, orders_of, parse_poles
 from pymor_lsmm.linear.problems import POLES_GIVEN, Problem
 from pymor_lsmm.linear.properties import parse_limit

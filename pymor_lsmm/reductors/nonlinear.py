@@ -27,7 +27,7 @@ from pymor_lsmm.errors import (
     warn,
 )
 from pymor_lsmm.generators import NonlinearSignalGenerator, SignalGenerator
-from pymor_lsmm.linear.points.point_sets import GivenPoints
+from pymor_lsmm.linear.points.given import GivenPoints
 from pymor_lsmm.linear.points.weights import weight_array, weight_rule
 from pymor_lsmm.linear.poles import Poles, orders_of, parse_poles
 from pymor_lsmm.linear.response.axis import parse_band

@@ -10,7 +10,7 @@ from pymor_lsmm.algebra.dense import scaled_condition
 from pymor_lsmm.algebra.rounding import SPLIT
 from pymor_lsmm.aliases import StateSpaceModel
 from pymor_lsmm.linear.audit import Figures, checked_gain
-from pymor_lsmm.linear.points.point_sets import warn_of_disagreement
+from pymor_lsmm.linear.points.chosen import warn_of_disagreement
 from pymor_lsmm.linear.reference import SmallModel
 from pymor_lsmm.linear.request import Promises
 from pymor_lsmm.solvers.parallel import serial_blas

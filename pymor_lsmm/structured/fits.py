@@ -11,7 +11,7 @@ from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lsmm.aliases import StateSpaceModel
 from pymor_lsmm.errors import LSMMError, check_size
-from pymor_lsmm.linear.points.point_sets import Points
+from pymor_lsmm.linear.points.interface import Points
 from pymor_lsmm.linear.problems import Problem
 from pymor_lsmm.linear.reference import Reference
 from pymor_lsmm.structured.descent import Descent

@@ -10,7 +10,8 @@ from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lsmm.aliases import StateSpaceModel
 from pymor_lsmm.errors import LSMMError, warn
-from pymor_lsmm.linear.points.point_sets import PointOptions, fit_until_confirmed, points_for
+from pymor_lsmm.linear.points.loop import fit_until_confirmed
+from pymor_lsmm.linear.points.point_sets import PointOptions, points_for
 from pymor_lsmm.linear.problems import Problem
 from pymor_lsmm.linear.response.adapters import response_of
 from pymor_lsmm.linear.response.axis import without_stable_option

@@ -14,14 +14,10 @@ from pymor_lsmm.algebra.descent import Progress, Stage, race
 from pymor_lsmm.aliases import StateSpaceModel
 from pymor_lsmm.errors import LSMMError, collected_warnings
 from pymor_lsmm.linear.fit.limits import Limit
-from pymor_lsmm.linear.points.point_sets import (
-    USUAL_ORDER,
-    PointOptions,
-    Points,
-    fit_until_confirmed,
-    moment_noise,
-    points_for,
-)
+from pymor_lsmm.linear.points.chosen import USUAL_ORDER, moment_noise
+from pymor_lsmm.linear.points.interface import Points
+from pymor_lsmm.linear.points.loop import fit_until_confirmed
+from pymor_lsmm.linear.points.point_sets import PointOptions, points_for
 from pymor_lsmm.linear.problems import Problem, Solution
 from pymor_lsmm.linear.request import Request, Tolerances
 from pymor_lsmm.linear.response.adapters import response_of

@@ -13,7 +13,7 @@ from pymor_lsmm.aliases import StateSpaceModel
 from pymor_lsmm.errors import LSMMError
 from pymor_lsmm.generators import SignalGenerator
 from pymor_lsmm.linear.outside import beyond, resonant_gain
-from pymor_lsmm.linear.points.point_sets import Points
+from pymor_lsmm.linear.points.interface import Points
 from pymor_lsmm.linear.response.axis import Axis, NoNormError, is_undamped
 from pymor_lsmm.linear.response.responses import Response
 from pymor_lsmm.structured.conversions import placed

@@ -12,7 +12,8 @@ from pymor_lsmm.errors import LSMMError
 from pymor_lsmm.linear.fit.cascade import Realization
 from pymor_lsmm.linear.fit.limits import Limit, keeps
 from pymor_lsmm.linear.paper.bounds import error_bound
-from pymor_lsmm.linear.points.point_sets import ChosenPoints, Points
+from pymor_lsmm.linear.points.chosen import ChosenPoints
+from pymor_lsmm.linear.points.interface import Points
 from pymor_lsmm.linear.properties import on_axis
 from pymor_lsmm.linear.reference import SmallModel
 from pymor_lsmm.linear.response.adapters import comparable_response

@@ -13,7 +13,7 @@ from pymor_lsmm.algebra.dense import scaled_condition
 from pymor_lsmm.algebra.polynomials import Polynomial, monomials
 from pymor_lsmm.algebra.rounding import SAME
 from pymor_lsmm.errors import LSMMError, format_point, warn
-from pymor_lsmm.linear.points.point_sets import GivenPoints
+from pymor_lsmm.linear.points.given import GivenPoints
 from pymor_lsmm.linear.poles import fixed_poles
 from pymor_lsmm.linear.problems import POLES_GIVEN, warn_if_underdetermined
 from pymor_lsmm.linear.request import Request

@@ -212,7 +212,7 @@ def test_a_model_that_a_better_surrogate_confirms_is_continued_and_not_searched_
         return fit
 
     monkeypatch.setattr(problems, 'fit_model', recording)
-    monkeypatch.setattr('pymor_lsmm.linear.points.point_sets.NEEDED', 0)  # No surrogate is accurate enough.
+    monkeypatch.setattr('pymor_lsmm.linear.points.chosen.NEEDED', 0)  # No surrogate is accurate enough.
     reductor = LSMMReductor(model(A, B, C))
     rom = reductor.reduce(3)
     (no_start, first), *_, (start, _) = fits

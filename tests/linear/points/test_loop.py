@@ -2,7 +2,7 @@
 
 import pytest
 
-from pymor_lsmm.linear.points.point_sets import fit_until_confirmed
+from pymor_lsmm.linear.points.loop import fit_until_confirmed
 
 
 @pytest.mark.parametrize(('needed', 'finest', 'expected'), [
