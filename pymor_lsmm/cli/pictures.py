@@ -24,7 +24,7 @@ PLOTTED_SAMPLES = 20_000
 def draw_response_fit(rom: Model, reductor: LSMMReductor, path: Path) -> None:
     """Draw all channels of `rom` and of the reductor's full response, and the error."""
     judge = Judge(points_of(reductor), reductor.band)
-    table = Comparison([Row('reduced model', rom.order, rom=rom)], judge, notes=[])
+    table = Comparison([Row('reduced model', rom.order, rom=rom)], judge, notes=[], legend_names={})
     kind, _ = ports_of(reductor.fom)
     draw_responses(table, (rom.dim_output, rom.dim_input), kind, path)
 

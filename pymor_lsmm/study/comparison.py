@@ -18,7 +18,7 @@ from pymor_lsmm.linear.response.responses import MOMENT_TOL
 from pymor_lsmm.reductors.inputs import TrainingInputs
 from pymor_lsmm.reductors.linear import LSMMReductor, points_of
 from pymor_lsmm.study.judge import Judge
-from pymor_lsmm.study.methods import Methods, fresh_model, resolve_methods
+from pymor_lsmm.study.methods import Methods, default_methods, fresh_model, labelled, legend_names, resolve_methods
 from pymor_lsmm.study.nonlinear import compare_nonlinear
 from pymor_lsmm.study.online import two_tones, with_online_times
 from pymor_lsmm.study.table import Comparison, rows_of
@@ -81,7 +81,8 @@ def compare(fom: LinearModel, *, orders: int | Iterable[int],
     reductor = LSMMReductor(fom, mu=mu, moment_tol=MOMENT_TOL, **options)
     with without_stable_option():
         judge = Judge(points_of(reductor), band)
-    resolved = resolve_methods(methods, fom, judge.response, judge.matching.jets.points, options)
+    chosen = labelled(default_methods(judge.response) if methods is None else methods)
+    resolved = resolve_methods(chosen, fom, judge.response, judge.matching.jets.points, options)
     copy_of_fom = partial(fresh_model, fom, judge.response, mu)
     rows = rows_of(orders, resolved, copy_of_fom, judge.measure)
 
@@ -89,4 +90,4 @@ def compare(fom: LinearModel, *, orders: int | Iterable[int],
     frequency = float(np.median(judge.marked)) if len(judge.marked) else 1.0
     workload = two_tones(frequency, response.D.shape[1], response.sampling_time)
     rows, notes = with_online_times(rows, response.system.model if response.system else None, workload, mu)
-    return Comparison(rows, judge, notes)
+    return Comparison(rows, judge, notes, legend_names(chosen))

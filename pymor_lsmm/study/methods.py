@@ -31,6 +31,7 @@ from pymor_lsmm.linear.response.system import System
 from pymor_lsmm.reductors.linear import LSMMReductor
 from pymor_lsmm.reductors.structured import StructuredLSMMReductor
 from pymor_lsmm.solvers.matrices import dense, feedthrough_of, matrix_of
+from pymor_lsmm.study.plots import LEGEND_NAMES
 
 Method = Callable[[Any, int], StateSpaceModel]
 """A function (fom, r) -> rom, for whichever kind of model it is meant."""
@@ -165,9 +166,14 @@ def _structured_methods(fom: Model, mu: MuLike, options: PointOptions) -> dict[s
     return {name: partial(on_copy, method) for name, method in methods.items()}
 
 
-def resolve_methods(methods: Methods | None, fom: LinearModel, response: Response, points: np.ndarray,
+def default_methods(response: Response) -> tuple[str, ...]:
+    """The names of the methods that suit a linear model. Most need its states."""
+    return NAMES if response.system else ('optimal', 'loewner')
+
+
+def resolve_methods(methods: Mapping[str, str | Method], fom: LinearModel, response: Response, points: np.ndarray,
                     options: PointOptions) -> dict[str, Method]:
-    """Labels and functions `(fom, r) -> rom`, from names, functions, or a mapping from labels to either."""
+    """The labelled `methods`, with a function `(fom, r) -> rom` in place of each name."""
     def own_method(**arguments: Any) -> Method:
         return lambda fom, r: LSMMReductor(fom, **options).reduce(r, **arguments)
 
@@ -190,9 +196,7 @@ def resolve_methods(methods: Methods | None, fom: LinearModel, response: Respons
             raise LSMMError(f'There is no method {method!r}; choose from {names}, or pass a function (fom, r) -> rom.')
         return by_name[name]
 
-    if methods is None:
-        methods = NAMES if response.system else ('optimal', 'loewner')
-    return {label: resolve(method) for label, method in labelled(methods).items()}
+    return {label: resolve(method) for label, method in methods.items()}
 
 
 def labelled(methods: Methods) -> dict[str, str | Method]:
@@ -205,3 +209,13 @@ def labelled(methods: Methods) -> dict[str, str | Method]:
     if not methods:
         raise LSMMError('methods is empty; name at least one.')
     return {str(label): method for label, method in methods.items()}
+
+
+def legend_names(methods: Mapping[str, str | Method]) -> dict[str, str]:
+    """The names in words, by label, of those built-in `methods` that have no label of the user's own.
+
+    A label is the user's own unless it is the very name by which the method was chosen. If the user has taken a name in
+    words as a label, the built-in method does not get it too.
+    """
+    built_in = [label for label, method in methods.items() if method == label and label in LEGEND_NAMES]
+    return {label: LEGEND_NAMES[label] for label in built_in if LEGEND_NAMES[label] not in methods}

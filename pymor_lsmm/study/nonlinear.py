@@ -1,7 +1,7 @@
 """Compares several methods on one nonlinear model, by their errors on runs that none of them has seen."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from pymor_lsmm.nonlinear.polynomial.trials import name_of
 from pymor_lsmm.nonlinear.sources import ModelSource
 from pymor_lsmm.reductors.nonlinear import SAMPLES, NonlinearLSMMReductor, source_of
 from pymor_lsmm.study import plots
-from pymor_lsmm.study.methods import Methods, labelled
+from pymor_lsmm.study.methods import Methods, labelled, legend_names
 from pymor_lsmm.study.online import Workload, with_online_times
 from pymor_lsmm.study.peers import linearized, pod_deim
 from pymor_lsmm.study.table import Row, Table, rows_of
@@ -44,8 +44,9 @@ class NonlinearComparison(Table):
 
     columns = ('method', 'order', 'error', 'stable', 'time', 'note', 'online_time', 'speedup')
 
-    def __init__(self, rows: list[Row], notes: list[str], runs: list[Run], rest: np.ndarray) -> None:
-        super().__init__(rows, notes)
+    def __init__(self, rows: list[Row], notes: list[str], runs: list[Run], rest: np.ndarray,
+                 legend_names: Mapping[str, str]) -> None:
+        super().__init__(rows, notes, legend_names)
         self._runs = runs
         self._rest = rest
         self.signals = [name_of(run) for run in runs]
@@ -132,12 +133,13 @@ def compare_nonlinear(fom: InstationaryModel, orders: list[int], methods: Method
         'optimal': lambda _, order: reductor.reduce(order),
         'pod-deim': lambda _, order: pod_deim(observed, order),
         'linearized': lambda _, order: linearized(observed, order)}
-    chosen = {}
-    for label, method in labelled(list(built_in) if methods is None else methods).items():
+    chosen = labelled(list(built_in) if methods is None else methods)
+    resolved = {}
+    for label, method in chosen.items():
         if not (callable(method) or method in built_in):
             raise LSMMError(f'{method!r} is no method for a nonlinear model; choose from {list(built_in)}, or pass a '
                             'function (fom, r) -> rom.')
-        chosen[label] = built_in[method] if isinstance(method, str) else method
+        resolved[label] = built_in[method] if isinstance(method, str) else method
 
     trials = source.plan(np.inf, SAMPLES).first
     if not trials.held:
@@ -155,5 +157,5 @@ def compare_nonlinear(fom: InstationaryModel, orders: list[int], methods: Method
 
     longest = max(held, key=lambda run: len(run.t))
     workload = Workload(longest.t, longest.u(longest.t), 'the longest of these runs')
-    rows, online_notes = with_online_times(rows_of(orders, chosen, lambda: fom, measure), fom, workload, mu)
-    return NonlinearComparison(rows, notes + online_notes, held, rest)
+    rows, online_notes = with_online_times(rows_of(orders, resolved, lambda: fom, measure), fom, workload, mu)
+    return NonlinearComparison(rows, notes + online_notes, held, rest, legend_names(chosen))

@@ -16,7 +16,7 @@ from pymor_lsmm.algebra.jordan import group_points
 from pymor_lsmm.algebra.rounding import EPS, SAME, SQRT_TINY
 from pymor_lsmm.errors import LSMMError
 from pymor_lsmm.linear.response.adapters import response_of
-from pymor_lsmm.linear.response.responses import Response
+from pymor_lsmm.linear.response.responses import MOMENT_TOL, Response
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -45,7 +45,7 @@ LEGEND_NAMES = {
     'spectral factor': 'spectral factorization',
     'pod-deim': 'POD-DEIM',
 }
-"""How legends name the methods that :func:`compare` knows. Any other label is shown as it was typed."""
+"""How legends name the methods that :func:`compare` knows. The functions below show their labels as given."""
 
 Style = dict[str, Any]
 """Keyword arguments for Matplotlib's `plot`."""
@@ -252,7 +252,7 @@ def _method_style(method: str, position: int, count: int) -> Style:
     """The line of the `method` that has this `position`, from 0, among the `count` methods of a table."""
     fraction = position / max(count - 1, 2)
     return {
-        'label': LEGEND_NAMES.get(method, method),
+        'label': method,
         'color': f'C{position}',
         'linestyle': _DASHES[position % len(_DASHES)],
         'linewidth': 2 - 1.1 * fraction,
@@ -278,7 +278,9 @@ def _reduced_responses(models: Mapping[str, LTIModel | None], w: np.ndarray) -> 
         if rom is not None:
             style = _method_style(method, position, len(models))
             style['markevery'] = _marker_indices(np.log(w), position, len(models))
-            responses.append((curve(response_of(rom), w), style))
+            # With a tolerance, one eigendecomposition serves all frequencies at which it is accurate enough.
+            response = response_of(rom, tolerance=MOMENT_TOL)
+            responses.append((curve(response, w), style))
     return responses
 
 

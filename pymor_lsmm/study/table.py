@@ -118,9 +118,10 @@ class Table:
 
     columns: tuple[str, ...]
 
-    def __init__(self, rows: list[Row], notes: list[str]) -> None:
+    def __init__(self, rows: list[Row], notes: list[str], legend_names: Mapping[str, str]) -> None:
         self.rows = rows
         self.notes = notes
+        self._legend_names = legend_names
 
     def __iter__(self) -> Iterator[Row]:
         return iter(self.rows)
@@ -187,12 +188,17 @@ class Table:
         with atomic_file(path) as file:
             file.write(text.getvalue().encode('utf-8' if text.getvalue().isascii() else 'utf-8-sig'))
 
+    def _legend_entry(self, row: Row) -> str:
+        """A built-in method's name in words, or else the label as the user typed it."""
+        return self._legend_names.get(row.method, row.method)
+
     def _models(self, order: int | None) -> tuple[dict[str, StateSpaceModel | None], int]:
+        """The models of one order by their entries in the legend, and that order, which by default is the highest."""
         orders = sorted({row.order for row in self.rows})
         if order is not None and order not in orders:
             raise LSMMError(f'Order {order} is not among those compared; choose from {orders}.')
         order = order or orders[-1]
-        return {row.method: row.rom for row in self.rows if row.order == order}, order
+        return {self._legend_entry(row): row.rom for row in self.rows if row.order == order}, order
 
     def _curves(self, measure: str | None) -> tuple[dict[str, list[tuple[int, float, bool]]], str]:
         """(order, value, stable) for each method in one column, by default the first error, and its label."""
@@ -204,7 +210,7 @@ class Table:
         curves: dict[str, list[tuple[int, float, bool]]] = {}
         for row in sorted(self.rows, key=lambda row: row.order):
             value = getattr(row, measure) or float('nan')
-            curves.setdefault(row.method, []).append((row.order, value, bool(row.stable)))
+            curves.setdefault(self._legend_entry(row), []).append((row.order, value, bool(row.stable)))
         return curves, _MEASURES[measure]
 
 
@@ -220,8 +226,8 @@ class Comparison(Table):
 
     columns = tuple(name for name in COLUMNS if name != 'error')
 
-    def __init__(self, rows: list[Row], judge: Judge, notes: list[str]) -> None:
-        super().__init__(rows, judge.notes + notes)
+    def __init__(self, rows: list[Row], judge: Judge, notes: list[str], legend_names: Mapping[str, str]) -> None:
+        super().__init__(rows, judge.notes + notes, legend_names)
         self._judge = judge
 
     def plot_bode(self, order: int | None = None, *, channel: tuple[int, int] = (0, 0),

@@ -5,8 +5,9 @@ import pytest
 from helpers import random_model
 from matplotlib import rc_context
 from matplotlib.figure import Figure
+from pymor.reductors.bt import BTReductor
 
-from pymor_lsmm import compare
+from pymor_lsmm import compare, nonlinear_model
 from pymor_lsmm.study import figures, plots
 from pymor_lsmm.study.methods import NAMES, STATE_SPACE_PEERS
 
@@ -36,15 +37,39 @@ def test_legends_name_the_methods_and_show_other_labels_as_typed(table, plot):
     assert [row.method for row in table] == ['bt', *AWKWARD_LABELS]
 
 
+def modal(fom, r):
+    """A user's function that happens to have the name of a built-in method."""
+    return BTReductor(fom).reduce(r)
+
+
+@pytest.mark.parametrize(('methods', 'entries'), [
+    ({'optimal': modal, 'irka': 'bt'}, ['optimal', 'irka']),
+    ([modal, 'bt'], ['modal', 'balanced truncation']),
+    ({'balanced truncation': modal, 'bt': 'bt'}, ['balanced truncation', 'bt'])])
+def test_an_own_label_is_shown_as_typed_even_if_it_names_a_built_in_method(methods, entries):
+    table = compare(random_model(4), orders=[2], methods=methods)
+    assert legend_of(table.plot_error(ax=Figure().subplots())) == ['full model', *entries]
+    assert legend_of(table.plot_orders(ax=Figure().subplots())) == entries
+
+
+@pytest.mark.usefixtures('few_signals', 'coarse_runs')
+def test_the_legends_of_a_nonlinear_comparison_tell_own_labels_from_built_in_methods():
+    fom = nonlinear_model(lambda x, u: u - x - x**3, [[1]], 1, vectorized=True)
+    methods = {'optimal': 'linearized', 'pod-deim': 'pod-deim'}
+    table = compare(fom, orders=[1], band=(0, 1), input_range=(0, 1), methods=methods)
+    assert legend_of(table.plot_time(signal=0, ax=Figure().subplots())) == ['full model', 'optimal', 'POD-DEIM']
+    assert legend_of(table.plot_orders(ax=Figure().subplots())) == ['optimal', 'POD-DEIM']
+
+
 def test_every_default_method_and_peer_has_a_name():
     assert {*NAMES, *STATE_SPACE_PEERS} <= set(plots.LEGEND_NAMES)
 
 
 def test_equal_curves_do_not_hide_one_another():
     t = np.linspace(0, 10, 500)
-    outputs = dict.fromkeys(['_mine', 'pod-deim', 'c', 'd', 'e', 'f'], np.sin(t)) | {'failed': None}
+    outputs = dict.fromkeys(['_mine', 'b', 'c', 'd', 'e', 'f'], np.sin(t)) | {'failed': None}
     ax = plots.outputs_against_time(t, np.sin(t), outputs, 'title', Figure().subplots())
-    assert legend_of(ax) == ['full model', '_mine', 'POD-DEIM', 'c', 'd', 'e', 'f']
+    assert legend_of(ax) == ['full model', '_mine', 'b', 'c', 'd', 'e', 'f']
     assert (np.diff([line.get_linewidth() for line in ax.lines]) < 0).all()
     marked = [index for line in ax.lines[1:] for index in line.get_markevery()]
     assert len(set(marked)) == len(marked) > 6
