@@ -3,12 +3,14 @@
 import numpy as np
 import pytest
 from helpers import relative
+from scipy.linalg import block_diag
 from scipy.signal import lfilter, lsim
 
 from pymor_lsmm.records.fit.descent import refined
 from pymor_lsmm.records.fit.output_error import Fit, Setup
 from pymor_lsmm.records.fit.sections import Mode, PoleRange, Section, modes_of, sections_of
 from pymor_lsmm.records.fit.significance import correlation_lengths, step_responses, step_uncertainty
+from pymor_lsmm.records.fit.span import BlockSpan, Span
 from pymor_lsmm.records.stretches import Stretch, cycle_positions, thinned
 
 T = 0.1 * np.arange(200)
@@ -30,15 +32,35 @@ def test_the_outputs_of_a_fit_are_those_of_its_matrices(name, hold):
     assert relative(outputs.reshape(3, -1), lsim(fit.matrices(), U.T, T, interp=not hold)[1].T) < 1e-7
 
 
+@pytest.mark.parametrize('feedthrough', [False, True])
 @pytest.mark.parametrize('at_rest', [False, True])
-def test_the_jacobian_gives_the_gradient_of_the_cost(at_rest):
+def test_the_jacobian_gives_the_gradient_of_the_cost(at_rest, feedthrough):
     times = np.cumsum(np.random.default_rng(2).uniform(0.05, 0.15, 200))
-    setup = Setup([Stretch(times, U, np.where(Y > 2, np.nan, Y))], (at_rest,), LIMITS, free_delays=True)
+    setup = Setup([Stretch(times, U, np.where(Y > 2, np.nan, Y))], (at_rest,), LIMITS, feedthrough, free_delays=True)
     fit = Fit(setup, [SECTIONS[name] for name in ('integrator', 'double', 'complex')], np.array([0.33, 1.01]))
     gradient = -2 * fit.projected_jacobian() @ fit.residual
     quotients = [(Fit(setup, *fit.moved(change)).cost - Fit(setup, *fit.moved(-change)).cost) / 2e-4
                  for change in 1e-4 * np.eye(len(gradient))]
     assert relative(gradient, np.array(quotients)) < 5e-3
+
+
+@pytest.mark.parametrize('terms', [Y, np.vstack([Y, Y[0] - Y[1], np.zeros(200)]), Y[:, :2], Y[:0]],
+                         ids=['independent', 'dependent', 'more terms than samples', 'none'])
+def test_a_span_solves_the_least_squares_problem(terms):
+    target = U[0, :terms.shape[1]]
+    coefficients, _, rank, _ = np.linalg.lstsq(terms.T, target)
+    nearest = coefficients @ terms
+    span = Span(terms)
+    assert span.rank == rank
+    assert span.coefficients(target) @ terms == pytest.approx(nearest, abs=1e-12)
+    assert span.removed_from(target) == pytest.approx(target - nearest, abs=1e-12)
+
+
+def test_spans_on_blocks_act_like_one_span_of_block_diagonal_terms():
+    blocks = [Y[:2, :50], Y[:1, :0], Y[:, 50:]]
+    by_blocks = BlockSpan(map(Span, blocks))
+    assert by_blocks.rank == 5
+    assert relative(by_blocks.removed_from(U), Span(block_diag(*blocks)).removed_from(U)) < 1e-12
 
 
 def test_modes_come_back_from_their_sections():

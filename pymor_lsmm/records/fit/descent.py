@@ -23,7 +23,7 @@ def _step(progress: Progress[Fit]) -> Progress[Fit] | None:
     free = ~fit.blocked(downhill)
     if not downhill[free].any():
         return None
-    curvatures, axes = np.linalg.eigh(jacobian[free] @ jacobian[free].T)
+    curvatures, axes = np.linalg.eigh((jacobian @ jacobian.T)[free][:, free])
     curvatures = np.maximum(curvatures, 0)
     slopes = downhill[free] @ axes
     for damping in dampings_to_try(progress.damping):

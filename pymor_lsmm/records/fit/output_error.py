@@ -20,7 +20,7 @@ import scipy.linalg as spla
 from pymor_lsmm.algebra.rounding import SQUARED
 from pymor_lsmm.process import cached_property
 from pymor_lsmm.records.fit.sections import Forcing, PoleRange, Section
-from pymor_lsmm.records.fit.span import Span
+from pymor_lsmm.records.fit.span import BlockSpan, Span, squared_norms
 from pymor_lsmm.records.stretches import Stretch
 
 DELAY_UNIT = 10
@@ -60,8 +60,7 @@ class Setup:
     @cached_property
     def undelayed(self) -> list[Forcing]:
         """For each stretch, its input without delays."""
-        return [Forcing(stretch, reference, np.zeros(len(reference)))
-                for stretch, reference in zip(self.stretches, self.references, strict=True)]
+        return [Forcing(stretch, reference) for stretch, reference in zip(self.stretches, self.references, strict=True)]
 
     @cached_property
     def known(self) -> list[np.ndarray]:
@@ -69,10 +68,19 @@ class Setup:
         return [np.flatnonzero(np.isfinite(stretch.y)) for stretch in self.stretches]
 
     @cached_property
-    def offset_spans(self) -> list[Span]:
-        """For each stretch, the offsets that its known outputs may have."""
-        return [Span(np.kron(np.eye(len(stretch.y)), offset_shapes(stretch.t, self.drift_time))[:, known])
-                for stretch, known in zip(self.stretches, self.known, strict=True)]
+    def offset_spans(self) -> list[BlockSpan]:
+        """For each stretch, the offsets that its known outputs may have. Each output is one block."""
+        spans = []
+        for stretch in self.stretches:
+            shapes = offset_shapes(stretch.t, self.drift_time)
+            spans.append(BlockSpan(Span(shapes[:, is_known]) for is_known in np.isfinite(stretch.y)))
+        return spans
+
+    @cached_property
+    def targets(self) -> list[np.ndarray]:
+        """For each stretch, its known outputs in one row, less what the offsets can explain."""
+        return [offsets.removed_from(stretch.y.ravel()[known])
+                for stretch, known, offsets in zip(self.stretches, self.known, self.offset_spans, strict=True)]
 
     @property
     def longest_delay(self) -> float:
@@ -160,20 +168,22 @@ class Fit:
         self.sections = list(sections)
         self.delays = delays
         self._drives = []
-        self._shared_terms = []
+        self._shared_terms = []  # For each stretch, less what its offsets can explain.
         self._state_spans = []
-        self._targets = []
-        for k, (stretch, known) in enumerate(zip(setup.stretches, setup.known, strict=True)):
-            forcing = Forcing(stretch, setup.references[k], delays) if delays.any() else setup.undelayed[k]
-            self._drives.append(_Drive.of(stretch, forcing, sections, at_rest=setup.at_rest[k]))
-            shared, of_state = (_at(terms, known) for terms in self._terms(self._drives[k]))
-            self._shared_terms.append(shared)
-            beyond_offsets = setup.offset_spans[k].removed_from(of_state)
-            self._state_spans.append(Span(beyond_offsets, np.linalg.norm(of_state, axis=1)))
-            self._targets.append(stretch.y.ravel()[known])
-        sizes = np.linalg.norm(np.hstack(self._shared_terms), axis=1)
-        self._shared_span = Span(self._beyond_own_terms(self._shared_terms), sizes)
-        target = self._beyond_own_terms(self._targets)
+        squared_sizes: np.ndarray | float = 0.0
+        for k, (known, offsets) in enumerate(zip(setup.known, setup.offset_spans, strict=True)):
+            forcing = setup.undelayed[k].with_delays(delays) if delays.any() else setup.undelayed[k]
+            drive = _Drive.of(setup.stretches[k], forcing, sections, at_rest=setup.at_rest[k])
+            self._drives.append(drive)
+            shared, of_state = (_at(terms, known) for terms in self._terms(drive))
+            squared_sizes += squared_norms(shared)
+            self._shared_terms.append(offsets.removed_from(shared))
+            if drive.at_rest:
+                self._state_spans.append(Span(of_state))  # It is empty.
+            else:
+                self._state_spans.append(Span(offsets.removed_from(of_state), np.sqrt(squared_norms(of_state))))
+        self._shared_span = Span(self._beyond_initial_states(self._shared_terms), np.sqrt(squared_sizes))
+        target = self._beyond_initial_states(setup.targets)
         self.gains = self._shared_span.coefficients(target)
         self.residual = self._shared_span.removed_from(target)
         self.cost = float(self.residual @ self.residual)
@@ -188,14 +198,12 @@ class Fit:
             own.append(terms[self.inputs:].reshape(-1, terms.shape[-1]))
         if self.setup.feedthrough:
             shared.append(np.kron(np.eye(self.outputs), drive.forcing.inputs))
-        return np.vstack(shared), np.vstack(own)
+        return np.concatenate(shared), np.concatenate(own)
 
-    def _beyond_own_terms(self, parts: Sequence[np.ndarray]) -> np.ndarray:
-        """One part for each stretch, less what its offsets and its initial state can explain, side by side."""
-        remainders = []
-        for offsets, states, part in zip(self.setup.offset_spans, self._state_spans, parts, strict=True):
-            remainders.append(states.removed_from(offsets.removed_from(part)))
-        return np.hstack(remainders)
+    def _beyond_initial_states(self, parts: Sequence[np.ndarray]) -> np.ndarray:
+        """One part for each stretch, less what its initial state can explain, side by side."""
+        remainders = [states.removed_from(part) for states, part in zip(self._state_spans, parts, strict=True)]
+        return remainders[0] if len(remainders) == 1 else np.concatenate(remainders, axis=-1)
 
     def under(self, **changes: object) -> 'Fit':
         """The fit with the same poles and delays under a changed :class:`Setup`."""
@@ -216,7 +224,8 @@ class Fit:
     @property
     def parameter_count(self) -> int:
         """How many numbers were fitted, offsets and initial states included."""
-        count = self._shared_span.rank + sum(span.rank for span in self._state_spans + self.setup.offset_spans)
+        count = self._shared_span.rank + sum(span.rank for span in self._state_spans)
+        count += sum(span.rank for span in self.setup.offset_spans)
         count += sum(len(section.rates) + section.order * (self.outputs - 1) for section in self.sections)
         return count + self.inputs if self.setup.free_delays else count
 
@@ -239,8 +248,13 @@ class Fit:
     @cached_property
     def _input_entries(self) -> list[np.ndarray]:
         """B transposed, for each section."""
-        ends = np.cumsum([self.inputs * section.order for section in self.sections])
-        return [part.reshape(self.inputs, -1) for part in np.split(self.gains, ends)[:-1]]
+        entries = []
+        start = 0
+        for section in self.sections:
+            end = start + self.inputs * section.order
+            entries.append(self.gains[start:end].reshape(self.inputs, -1))
+            start = end
+        return entries
 
     @property
     def D(self) -> np.ndarray:
@@ -258,47 +272,56 @@ class Fit:
         """For each section, how the causes of stretch `k` enter its states. See :func:`modal_responses`."""
         if self.setup.at_rest[k]:
             return self._input_entries
-        remainder = self._targets[k] - self.gains @ self._shared_terms[k]
-        own = self._state_spans[k].coefficients(self.setup.offset_spans[k].removed_from(remainder))
+        remainder = self.setup.targets[k] - self.gains @ self._shared_terms[k]
+        own = self._state_spans[k].coefficients(remainder)
         entries = []
         for section, of_inputs in zip(self.sections, self._input_entries, strict=True):
-            causes = _own_causes(section)
-            of_section, own = np.split(own, [causes * section.order])
-            entries.append(np.vstack([of_inputs, of_section.reshape(causes, -1)]))
+            count = _own_causes(section) * section.order
+            entries.append(np.concatenate([of_inputs, own[:count].reshape(-1, section.order)]))
+            own = own[count:]
         return entries
 
-    def _derivatives(self, drive: _Drive, reference: np.ndarray, entries: Sequence[np.ndarray]) -> np.ndarray:
+    def _derivatives(self, drive: _Drive, entries: Sequence[np.ndarray]) -> np.ndarray:
         """Of the outputs by the parameters of :meth:`moved`, in shape (parameters, outputs * times)."""
-        def states_of(section: Section, forcing: Forcing, entry: np.ndarray) -> np.ndarray:
-            return _states(section, modal_responses(section, forcing, at_rest=drive.at_rest), entry)
-
-        rows = []
-        outputs = self.D @ drive.forcing.inputs
+        parts = []
         for section, responses, entry in zip(self.sections, drive.responses, entries, strict=True):
             states = _states(section, responses, entry)
-            outputs += section.C @ states
-            for change in DIFFERENCE * np.eye(len(section.rates)):
-                nearby = replace(section, rates=section.rates * np.exp(change))
-                rows.append(section.C @ (states_of(nearby, drive.forcing, entry) - states) / DIFFERENCE)
-            rows += list(section.turns @ states)
+            for k in range(len(section.rates)):
+                rates = section.rates.copy()
+                rates[k] *= np.exp(DIFFERENCE)
+                nearby = Section(rates, section.C, section.limits)
+                nearby_states = _states(nearby, modal_responses(nearby, drive.forcing, at_rest=drive.at_rest), entry)
+                parts.append(np.dot(section.C / DIFFERENCE, nearby_states - states))
+            parts.append(np.dot(section.turns.reshape(-1, section.order), states))
         if self.setup.free_delays:
-            for change in DIFFERENCE * np.eye(self.inputs):
-                later = Forcing(drive.stretch, reference, self.delays + DELAY_UNIT * self.setup.limits.step * change)
-                # A held input has no slope, so what passes through D does not change with its delay.
-                delayed = self.D @ (drive.forcing if drive.stretch.hold else later).inputs
-                for section, entry in zip(self.sections, entries, strict=True):
-                    delayed += section.C @ states_of(section, later, entry)
-                rows.append((delayed - outputs) / DIFFERENCE)
-        return np.reshape(rows, (len(rows), outputs.size))
+            parts += self._delay_derivatives(drive)
+        rows = np.concatenate(parts)  # One for each parameter and output.
+        return rows.reshape(-1, self.outputs * rows.shape[1])
+
+    def _delay_derivatives(self, drive: _Drive) -> list[np.ndarray]:
+        """Of the outputs by the delay of each input, in shapes (outputs, times).
+
+        A delay changes only the response to its own input, so one simulation with all delays raised serves them all.
+        """
+        later = drive.forcing.with_delays(self.delays + DELAY_UNIT * self.setup.limits.step * DIFFERENCE)
+        changes = np.zeros((self.inputs, self.outputs, len(later.elapsed)))
+        # A held input has no slope, so what passes through D does not change with its delay.
+        if self.setup.feedthrough and not drive.stretch.hold:
+            changes += self.D.T[:, :, None] * (later.inputs - drive.forcing.inputs)[:, None]
+        for section, responses, entry in zip(self.sections, drive.responses, self._input_entries, strict=True):
+            differences = modal_responses(section, later, at_rest=True) - responses[:self.inputs]
+            gains = (section.C @ section.parts @ entry.T).T  # In shape (inputs, outputs, states).
+            changes += gains @ differences
+        return list(changes / DIFFERENCE)
 
     @cached_property
     def _sensitivities(self) -> np.ndarray:
         """The derivatives on all stretches, beyond what offsets and initial states can make up for."""
         parts = []
         for k, drive in enumerate(self._drives):
-            derivatives = self._derivatives(drive, self.setup.references[k], self._entries(k))
-            parts.append(_at(derivatives, self.setup.known[k]))
-        return self._beyond_own_terms(parts)
+            derivatives = self._derivatives(drive, self._entries(k))
+            parts.append(self.setup.offset_spans[k].removed_from(_at(derivatives, self.setup.known[k])))
+        return self._beyond_initial_states(parts)
 
     def projected_jacobian(self) -> np.ndarray:
         """Of the outputs by the parameters of :meth:`moved`, in shape (parameters, samples), once the gains follow."""
@@ -306,14 +329,14 @@ class Fit:
 
     def full_jacobian(self) -> np.ndarray:
         """Of the outputs by the parameters of :meth:`moved` and then by the gains, in shape (parameters, samples)."""
-        return np.vstack([self._sensitivities, self._beyond_own_terms(self._shared_terms)])
+        return np.vstack([self._sensitivities, self._beyond_initial_states(self._shared_terms)])
 
     def simulated(self, stretch: Stretch) -> tuple[np.ndarray, np.ndarray]:
         """The outputs under the input of `stretch` from rest, in one row, and their :meth:`full_jacobian`."""
-        forcing = Forcing(stretch, stretch.first_input, self.delays)
+        forcing = Forcing(stretch, stretch.first_input).with_delays(self.delays)
         drive = _Drive.of(stretch, forcing, self.sections, at_rest=True)
         terms, _ = self._terms(drive)
-        derivatives = self._derivatives(drive, stretch.first_input, self._input_entries)
+        derivatives = self._derivatives(drive, self._input_entries)
         return self.gains @ terms, np.vstack([derivatives, terms])
 
     def moved(self, change: np.ndarray) -> tuple[list[Section], np.ndarray]:
@@ -341,7 +364,7 @@ class Fit:
             raised = section.rates * (1 + SQUARED)
             unlimited = [False] * len(section.turns)
             at_lower += [*(section.rates <= section.limits.slowest), *unlimited]
-            at_upper += [*(Section.within(section.limits, raised, section.C).rates < raised), *unlimited]
+            at_upper += [*(section.limits.confined(raised) < raised), *unlimited]
         if self.setup.free_delays:
             at_lower += list(self.delays <= 0)
             at_upper += list(self.delays >= self.setup.longest_delay)

@@ -6,11 +6,11 @@ residue of rank one, as in any model of this order.
 """
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import null_space
 from scipy.linalg.lapack import dtbtrs, ztbtrs
 
 from pymor_lsmm.algebra.rounding import SAME, SQUARED
@@ -29,6 +29,8 @@ DOUBLE_POLE_GAP = 1e-4
 
 SMALL_STEP = 0.01
 """Up to this size of a pole times a time step, six terms of the exponential series are exact to rounding."""
+
+IDENTITY = np.eye(2)
 
 Lengths = np.ndarray | float
 """The lengths of some time steps, or one number if they are all equal."""
@@ -62,6 +64,15 @@ class PoleRange(NamedTuple):
     def nyquist(self) -> float:
         return np.pi / self.step
 
+    def confined(self, rates: np.ndarray) -> np.ndarray:
+        """The nearest `rates` of a :class:`Section` whose poles lie in this range."""
+        rates = np.maximum(rates, self.slowest)
+        if len(rates) >= 1:
+            rates[0] = min(rates[0], self.fastest)
+        if len(rates) == 2:
+            rates[1] = min(rates[1], rates[0] / 4 + self.nyquist**2 / rates[0])
+        return rates
+
 
 class Mode(NamedTuple):
     """A real pole or the upper one of a pair, and the direction in which it moves the outputs, in shape (outputs,)."""
@@ -90,11 +101,7 @@ class Section:
     @classmethod
     def within(cls, limits: PoleRange, rates: np.ndarray, C: np.ndarray) -> 'Section':
         """The nearest section whose poles lie within `limits`."""
-        rates = np.maximum(rates, limits.slowest)
-        rates[:1] = np.minimum(rates[:1], limits.fastest)
-        if len(rates) == 2:
-            rates[1] = min(rates[1], rates[0] / 4 + limits.nyquist**2 / rates[0])
-        return cls(rates, C / np.linalg.norm(C), limits)
+        return cls(limits.confined(rates), C / np.linalg.norm(C), limits)
 
     @property
     def order(self) -> int:
@@ -141,12 +148,11 @@ class Section:
         """
         if self.order == 1:
             return np.ones((1, 1, 1))
-        identity = np.eye(2)
         if len(self.poles) == 1:
             pole = self.poles[0]
-            return np.array([identity, (self.A - pole.real * identity) / pole.imag])
+            return np.array([IDENTITY, (self.A - pole.real * IDENTITY) / pole.imag])
         first, second = self.poles
-        return np.array([self.A - second * identity, first * identity - self.A]) / (first - second)
+        return np.array([self.A - second * IDENTITY, first * IDENTITY - self.A]) / (first - second)
 
     def modes(self) -> list[Mode]:
         """Those of a section that does not integrate."""
@@ -163,7 +169,8 @@ class Section:
         equivalent = [self.C.ravel()]
         if self.order == 2:
             equivalent.append((self.C @ self.A).ravel() / np.abs(self.A).max())
-        return null_space(np.array(equivalent), rcond=0).T.reshape(-1, *self.C.shape)
+        _, _, directions = np.linalg.svd(equivalent)
+        return directions[len(equivalent):].reshape(-1, *self.C.shape)
 
 
 def _eigenvector(shifted_pole: complex, frequency: float) -> np.ndarray:
@@ -211,18 +218,37 @@ def modes_of(sections: Sequence[Section]) -> list[Mode]:
     return [mode for section in sections if not section.integrates for mode in section.modes()]
 
 
+class _Lookup(NamedTuple):
+    """Where the times t - delay lie among the samples, for those t at which the delayed input has arrived.
+
+    Attributes
+    ----------
+    samples
+        The sample before each of these times.
+    remainders
+        The time since that sample.
+    values, changes
+        The input at that sample, and its change since then.
+    """
+
+    samples: np.ndarray
+    remainders: Lengths
+    values: np.ndarray
+    changes: np.ndarray
+
+
 class Forcing:
-    """The input of a stretch, measured from `reference` and delayed, for solving x' = pole x + u exactly.
+    """The input of a stretch, measured from `reference`, for solving x' = pole x + u exactly.
 
     Attributes
     ----------
     elapsed
         The time since the first sample, in shape (times,).
     inputs
-        The delayed inputs at those times, in shape (inputs, times).
+        The inputs at those times, after any delays, in shape (inputs, times).
     """
 
-    def __init__(self, stretch: Stretch, reference: np.ndarray, delays: np.ndarray) -> None:
+    def __init__(self, stretch: Stretch, reference: np.ndarray) -> None:
         self.elapsed = stretch.t - stretch.t[0]
         self._tolerance = SQUARED * self.elapsed[-1] / len(self.elapsed)
         self._values = stretch.u - reference[:, None]
@@ -230,50 +256,59 @@ class Forcing:
         if not stretch.hold:
             self._changes[:, :-1] = np.diff(self._values)
         steps = np.diff(self.elapsed)
-        self._steps = self._one_if_equal(steps)
-        self._lookups = {k: self._lookup(delay, steps) for k, delay in enumerate(delays) if delay > 0}
-        self.inputs = self._values.copy()
-        for k, (samples, _, fractions) in self._lookups.items():
-            later = self._values[k, samples] + fractions * self._changes[k, samples]
-            self.inputs[k] = self._padded(later)
+        self._time_to_next = np.append(steps, np.inf)
+        # The steps of most records have one length or a few, and each length takes one exponential.
+        self._lengths = self._one_if_equal(steps)
+        self._length_of_step: np.ndarray | None = None
+        if isinstance(self._lengths, np.ndarray):
+            self._lengths, self._length_of_step = np.unique(steps, return_inverse=True)
+        self._lookups: dict[int, _Lookup] = {}
+        self.inputs = self._values
+
+    def with_delays(self, delays: np.ndarray) -> 'Forcing':
+        """A copy in which each input has its dead time from `delays`."""
+        delayed = copy(self)
+        delayed._lookups = {k: self._lookup(k, delay) for k, delay in enumerate(delays) if delay > 0}
+        delayed.inputs = self._values.copy()
+        for k, lookup in delayed._lookups.items():
+            _overwrite_end(delayed.inputs[k], lookup.values + lookup.changes)
+        return delayed
 
     def _one_if_equal(self, lengths: np.ndarray) -> Lengths:
-        """`lengths`, or only their mean if they are all equal. That saves most exponentials."""
-        if len(lengths) and np.ptp(lengths) <= self._tolerance:
-            return float(lengths.mean())
+        """`lengths`, or only their mean if they are all equal."""
+        if len(lengths) and lengths.max() - lengths.min() <= self._tolerance:
+            return float(lengths.sum()) / len(lengths)
         return lengths
 
-    def _lookup(self, delay: float, steps: np.ndarray) -> tuple[np.ndarray, Lengths, np.ndarray]:
-        """For the times t - delay from the start on: the sample before each, the time since, and that over the step."""
+    def _lookup(self, k: int, delay: float) -> _Lookup:
+        """For input `k` with this `delay`."""
         times = self.elapsed - delay
         times = times[times >= -self._tolerance]
-        samples = np.searchsorted(self.elapsed, times + self._tolerance, side='right') - 1
+        samples = self.elapsed.searchsorted(times + self._tolerance, side='right') - 1
         remainders = times - self.elapsed[samples]
-        fractions = remainders / np.r_[steps, np.inf][samples]
-        return samples, self._one_if_equal(remainders), fractions
-
-    def _padded(self, later: np.ndarray) -> np.ndarray:
-        """With zeros for the times at which a delayed input has not yet arrived."""
-        return np.concatenate([np.zeros(len(self.elapsed) - len(later)), later])
+        changes = remainders / self._time_to_next[samples] * self._changes[k][samples]
+        return _Lookup(samples, self._one_if_equal(remainders), self._values[k][samples], changes)
 
     def response(self, pole: complex) -> np.ndarray:
         """x at all samples from x = 0, for each input on its own, in shape (inputs, times)."""
-        decay, of_value, of_change = _step_weights(pole, self._steps)
+        weights = _step_weights(pole, self._lengths)
+        if self._length_of_step is not None:
+            weights = [weight[self._length_of_step] for weight in weights]
+        decay, of_value, of_change = weights
         increments = np.zeros(self._values.shape, dtype=type(pole))
         increments[:, 1:] = of_value * self._values[:, :-1] + of_change * self._changes[:, :-1]
         states = _recurrence(decay, increments)
-        for k, (samples, remainders, fractions) in self._lookups.items():
-            decay, of_value, of_change = _step_weights(pole, remainders)
-            later = decay * states[k, samples] + of_value * self._values[k, samples]
-            later += of_change * fractions * self._changes[k, samples]
-            states[k] = self._padded(later)
+        for k, lookup in self._lookups.items():
+            decay, of_value, of_change = _step_weights(pole, lookup.remainders)
+            later = decay * states[k][lookup.samples] + of_value * lookup.values + of_change * lookup.changes
+            _overwrite_end(states[k], later)
         return states
 
     def free_response(self, pole: complex) -> np.ndarray:
         """exp(pole t), in shape (times,). It is cut off where it is below rounding, as tiny numbers are slow."""
         count = len(self.elapsed)
         if pole.real < 0:
-            count = int(np.searchsorted(self.elapsed, -40 / pole.real))
+            count = int(self.elapsed.searchsorted(-40 / pole.real))
         values = np.zeros(len(self.elapsed), dtype=type(pole))
         values[:count] = np.exp(pole * self.elapsed[:count])
         return values
@@ -283,7 +318,14 @@ class Forcing:
         return _step_weights(pole, self.elapsed)[1]
 
 
-def _step_weights(pole: complex, lengths: Lengths) -> tuple[Any, Any, Any]:
+def _overwrite_end(signal: np.ndarray, later: np.ndarray) -> None:
+    """Make `signal` end with the values `later`. It is zero before them, while a delayed input has not yet arrived."""
+    arrival = len(signal) - len(later)
+    signal[:arrival] = 0
+    signal[arrival:] = later
+
+
+def _step_weights(pole: complex, lengths: Lengths) -> Sequence[Any]:
     """The weights of x, of u and of the change of u in the exact step of x' = pole x + u under a linear input."""
     z = pole * lengths
     # phi2 = (exp(z) - 1 - z) / z^2 cancels for a small z, where its series takes over.
@@ -300,8 +342,9 @@ def _step_weights(pole: complex, lengths: Lengths) -> tuple[Any, Any, Any]:
 
 def _recurrence(decay: np.ndarray | complex, increments: np.ndarray) -> np.ndarray:
     """x[k] = decay[k - 1] x[k - 1] + increments[k] for each row, as a bidiagonal system for LAPACK."""
-    band = np.ones((2, increments.shape[1]), dtype=increments.dtype, order='F')
+    # LAPACK reads only the subdiagonal, as the diagonal is declared to be 1.
+    band = np.zeros((2, increments.shape[1]), dtype=increments.dtype, order='F')
     band[1, :-1] = -decay
-    solve_banded = ztbtrs if np.iscomplexobj(band) else dtbtrs
+    solve_banded = ztbtrs if band.dtype == complex else dtbtrs
     states, _ = solve_banded(band, increments.T, uplo='L', diag='U', overwrite_b=True)
     return states.T

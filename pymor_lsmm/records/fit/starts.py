@@ -68,7 +68,7 @@ def subspace_modes(setup: Setup, delays: np.ndarray, order: int) -> list[Mode]:
     rows = []
     for copy, count in zip(copies, counts, strict=True):
         if count > 2 * horizon:
-            delayed = Forcing(copy, copy.first_input, delays).inputs
+            delayed = Forcing(copy, copy.first_input).with_delays(delays).inputs
             u = sliding_window_view(_block_means(delayed, factor), 2 * horizon, axis=1).transpose(1, 2, 0)
             y = sliding_window_view(_block_means(copy.y, factor), 2 * horizon, axis=1).transpose(1, 2, 0)
             parts = [u[:, horizon:], u[:, :horizon], y[:, :horizon], y[:, horizon:]]
@@ -186,7 +186,7 @@ def _correlated_delays(fit: Fit, k: int, step: float) -> np.ndarray:
     explained = np.zeros(lags)
     for stretch in fit.setup.stretches:
         copy = evenly_sampled(stretch, step)
-        forcing = Forcing(copy, copy.u.mean(axis=1), np.zeros(fit.inputs))
+        forcing = Forcing(copy, copy.u.mean(axis=1))
         terms = np.vstack([output_terms(section, modal_responses(section, forcing, at_rest=True))[k]
                            for section in fit.sections])
         terms = terms.reshape(len(terms), *copy.y.shape)
