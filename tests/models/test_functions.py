@@ -9,9 +9,12 @@ from pymor_lsmm.models.examples import rc_ladder
 
 @pytest.mark.parametrize('options', [{}, {'jacobian': lambda x, u: -2 * x}, {'vectorized': True}, {'sparsity': [[1]]}])
 def test_implicit_euler_solves_a_riccati_equation(options):
-    fom = nonlinear_model(lambda x, u: u - x**2, lambda x: 3 * x[0], 1, mass=[[2]], T=2,
-                          **options).with_time_stepper(nt=200)
-    assert relative(fom.output(input=1)[0], 3 * np.tanh(np.linspace(0, 1, 201))) < 2e-3
+    """For 2 x' = 1 - x^2, a step of length 0.2 solves x^2 + 10 x = 1 + 10 x_before."""
+    fom = nonlinear_model(lambda x, u: u - x**2, lambda x: 3 * x[0], 1, mass=[[2]], T=2, **options)
+    states = [0.0]
+    for _ in range(10):
+        states.append(np.sqrt(26 + 10 * states[-1]) - 5)
+    assert relative(fom.with_time_stepper(nt=10).output(input=1)[0], 3 * np.array(states)) < 1e-6
 
 
 def test_the_jacobian_of_a_large_model_is_found_sparse():

@@ -117,12 +117,12 @@ def test_it_does_not_matter_where_the_step_lies(start):
     assert (poles(rom)[0], gain(rom)) == pytest.approx((-0.2, 2), rel=1e-7)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize('kind', BOTH)
-def test_a_repeated_time_is_a_jump(kind):
+@pytest.mark.parametrize(('kind', 'options'), [
+    (LSMMReductor, {}), (NonlinearLSMMReductor, {'dynamics_degree': 2, 'degree': 1})], ids=['linear', 'nonlinear'])
+def test_a_repeated_time_is_a_jump(kind, options):
     t = np.r_[np.arange(6.0), np.arange(5.0, 40)]
     record = Records(t, 1.0 * (np.arange(len(t)) > 5), 3 + 2 * lag(t, 5, 4))
-    rom = kind(record).reduce(1)
+    rom = kind(record).reduce(1, **options)
     response = simulate(rom, [0, 4], 1.0)[0]
     assert response[1] - response[0] == pytest.approx(2 * lag(4, 0, 4), rel=1e-4)
 
@@ -286,14 +286,20 @@ def test_one_tone_determines_no_second_order_model():
         LSMMReductor(with_noise(Records(t[300:], np.sin(t[300:]), y[300:]), 0.01)).reduce(2)
 
 
-@pytest.mark.slow
-@settings(max_examples=5)
-@given(*[st.integers(-9, 9)] * 3, st.sampled_from([0, 1.7e9]))
-def test_units_and_origins_do_not_matter(time_power, input_power, output_power, epoch):
+@pytest.fixture(scope='module')
+def step_test_in_plain_units():
+    """The record of a step test, and its model."""
     t = 0.25 * np.arange(80)
     y = np.r_[np.zeros(4), step(([2], [1, 1, 2]), T=t[:-4])[1]] + 0.003 * noise(80)
+    record = Records(t, 1.0 * (t >= 1), y, hold=True)
+    return record, LSMMReductor(record).reduce(2)
+
+
+@settings(max_examples=5)
+@given(*[st.integers(-9, 9)] * 3, st.sampled_from([0, 1.7e9]))
+def test_units_and_origins_do_not_matter(step_test_in_plain_units, time_power, input_power, output_power, epoch):
+    (t, u, y), plain = step_test_in_plain_units
     second, volt, metre = 2.0**time_power, 10.0**input_power, 10.0**output_power
-    plain = LSMMReductor(Records(t, 1.0 * (t >= 1), y, hold=True)).reduce(2)
-    scaled = LSMMReductor(Records(epoch + second * t, volt * (7 + (t >= 1)), metre * (y - 300), hold=True)).reduce(2)
+    scaled = LSMMReductor(Records(epoch + second * t, volt * (7 + u), metre * (y - 300), hold=True)).reduce(2)
     assert np.sort_complex(scaled.poles()) * second == pytest.approx(np.sort_complex(plain.poles()), rel=1e-4)
     assert gain(scaled) * volt / metre == pytest.approx(gain(plain), rel=1e-4)

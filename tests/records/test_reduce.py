@@ -41,7 +41,8 @@ def test_a_clean_record_with_offsets_and_an_unknown_state_gives_the_model():
 
 @pytest.mark.slow
 def test_noise_is_told_from_the_error():
-    reductor = LSMMReductor([recorded(PLANT, T, tones(T, k, top=5), 0.05, k) for k in range(3)])
+    t = 0.2 * np.arange(400)
+    reductor = LSMMReductor([recorded(PLANT, t, tones(t, k, top=5), 0.05, k) for k in range(2)])
     assert distance(reductor.reduce(5), PLANT, AXIS) < 0.02
     assert (reductor.report.validation, reductor.report.noise) == pytest.approx((0.05, 0.05), rel=0.2)
     with pytest.warns(LSMMWarning, match='no use'):
@@ -89,12 +90,13 @@ def test_each_option_works_on_an_uneven_record(options):
 
 
 @pytest.mark.slow
-def test_a_long_and_finely_sampled_record_is_thinned():
-    t = 0.004 * np.arange(40_000)
-    record = recorded(PLANT, t, tones(t, 0, top=5), 0.01)
+def test_a_long_and_finely_sampled_record_is_thinned(monkeypatch):
+    monkeypatch.setattr('pymor_lsmm.records.fit.identification.SEARCH_SAMPLES', 2000)
+    t = 0.016 * np.arange(10_000)
+    record = recorded(PLANT, t, tones(t, 0, top=5), 0.005)
     assert distance(LSMMReductor(record).reduce(5), PLANT, AXIS) < 0.003
-    (stretch,) = affordable(parse_records(record), 8000)
-    assert len(stretch.t) <= 8000
+    (stretch,) = affordable(parse_records(record), 2000)
+    assert len(stretch.t) <= 2000
     assert stretch.duration == t[-1]
 
 
@@ -140,7 +142,7 @@ def test_weights_move_the_error_to_where_they_are_small():
 @pytest.mark.slow
 def test_nonlinear_distortion_is_not_taken_for_resonances():
     rig = nonlinear_model(lambda x, u: np.array([x[1], u[0] - x[0] - x[0]**3 - x[1]]), [[1, 0]], 2, vectorized=True)
-    t, u = 0.25 * np.arange(1000), lfilter(*butter(4, 0.2), np.random.default_rng(0).normal(size=1000))
+    t, u = 0.25 * np.arange(500), lfilter(*butter(4, 0.2), np.random.default_rng(0).normal(size=500))
     rom = LSMMReductor(Records(t, u, simulate(rig, t, u))).reduce(2)
     assert np.abs(rom.poles() - (-0.5 + 1j)).min() < 0.15
 

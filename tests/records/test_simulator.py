@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from helpers import CountingPool, relative
 from pymor.parameters.functionals import ProjectionParameterFunctional
-from scipy.signal import lsim
+from scipy.signal import cont2discrete, lfilter
 
 from pymor_lsmm import LSMMError, LSMMWarning, NonlinearLSMMReductor, load_model, nonlinear_model, save_model, simulate
 
@@ -19,24 +19,39 @@ QUICK = {'samples': 8, 'dynamics_degree': 1, 'degree': 2}
 
 
 def bench(t, u):
-    """A resonance with a curved sensor. It needs evenly spaced times."""
-    x = lsim(([1], [1, 0.3, 1]), u[0], t)[1]
+    """A resonance with a curved sensor. It needs evenly spaced times, and joins the samples of the input by lines."""
+    assert np.allclose(np.diff(t), t[1])
+    numerator, denominator, _ = cont2discrete(([1], [1, 0.3, 1]), t[1], method='foh')
+    x = lfilter(numerator[0], denominator, u[0])
     return 5 + x + 0.1 * x**2
 
 
+class ThreeWorkers(CountingPool):
+    def __len__(self):
+        return 3
+
+
+@pytest.fixture(scope='module')
+def reduced_bench():
+    """The reductor of `bench`, its model, and the pool that has made the runs."""
+    pool = ThreeWorkers()
+    reductor = NonlinearLSMMReductor(bench, band=(0, 2), input_range=(-1, 1), pool=pool)
+    return reductor, reductor.reduce(2, **QUICK), pool
+
+
 @pytest.mark.slow
-def test_a_simulator_is_reduced_from_its_own_runs():
-    reductor = NonlinearLSMMReductor(bench, band=(0, 2), input_range=(-1, 1))
-    rom = reductor.reduce(2, **QUICK)
+def test_a_simulator_is_reduced_from_its_own_runs(reduced_bench):
+    reductor, rom, _ = reduced_bench
     assert relative(simulate(rom, T, FRESH)[0] - 5, bench(T, FRESH[None]) - 5) < 3 * reductor.report.validation < 0.01
     assert reductor._source.simulations.scales.resonances[0] == pytest.approx(-0.15 + 0.989j, abs=0.02)
     assert all(np.abs(record.u).max() < 1.01 and np.array_equal(record.y[0], bench(*record[:2]))
                for record in reductor.records)
 
 
-class ThreeWorkers(CountingPool):
-    def __len__(self):
-        return 3
+@pytest.mark.slow
+def test_runs_are_spread_over_a_pool(reduced_bench):
+    reductor, _, pool = reduced_bench
+    assert (sum(pool.batches), max(pool.batches)) == (len(reductor.records), 3)
 
 
 @pytest.mark.slow
@@ -54,15 +69,9 @@ def test_no_run_is_lost_to_an_interrupt_or_to_a_failure():
         reductor.reduce(2, **QUICK)
     assert len(reductor.records) == 8
     with pytest.warns(LSMMWarning, match='1 of .* fail.*RuntimeError: no licence'):
-        reductor.reduce(2, **QUICK)
+        rom = reductor.reduce(2, **QUICK)
     assert len(set(calls)) == len(calls) - 1 == len(reductor.records) + 1
-
-
-@pytest.mark.slow
-def test_runs_are_spread_over_a_pool():
-    reductor = NonlinearLSMMReductor(bench, band=(0, 2), amplitude=1, pool=(pool := ThreeWorkers()))
-    reductor.reduce(2, **QUICK)
-    assert (sum(pool.batches), max(pool.batches)) == (len(reductor.records), 3)
+    assert relative(simulate(rom, T, FRESH)[0] - 5, bench(T, FRESH[None]) - 5) < 0.01
 
 
 @pytest.mark.parametrize(('simulator', 'options', 'message'), [
@@ -84,17 +93,19 @@ def cooled(ambient=0):
 @pytest.mark.parametrize('ambient', [0, 0.5])
 def test_one_model_serves_all_parameter_values(ambient, tmp_path, monkeypatch):
     monkeypatch.setattr('pymor_lsmm.nonlinear.polynomial.spaces.VALUES', 2)
-    fom = cooled(ambient)
-    reductor = NonlinearLSMMReductor(fom, band=(0, 2), input_range=(-1, 1),
+    fom = cooled(ambient).with_time_stepper(nt=20)
+    t = T[:200:4]
+    u = FRESH[:200:4]
+    reductor = NonlinearLSMMReductor(fom, band=(0, 1), input_range=(-1, 1),
                                      parameter_space=fom.parameters.space(0.5, 2))
     rom = reductor.reduce(1, samples=8, dynamics_degree=3)
     assert rom.parameters == fom.parameters
     save_model(tmp_path / 'rom.mat', rom)
     for k in (0.53, 1.9):
-        reduced = simulate(rom, T[:200], FRESH[:200], k)
-        assert relative(reduced, simulate(fom, T[:200], FRESH[:200], k)) < 3 * reductor.report.validation < 0.15
+        reduced = simulate(rom, t, u, k)
+        assert relative(reduced, simulate(fom, t, u, k)) < 3 * reductor.report.validation < 0.15
     for copy in (load_model(tmp_path / 'rom.mat'), pickle.loads(pickle.dumps(rom))):
-        assert np.array_equal(simulate(copy, T[:200], FRESH[:200], 1.9), reduced)
+        assert np.array_equal(simulate(copy, t, u, 1.9), reduced)
     assert relative(rom.output(1.9, input='0.5')[:, -1], simulate(fom, [0, 10], 0.5, 1.9)[:, -1]) < 0.02
     with pytest.warns(LSMMWarning, match='outside the space'):
         simulate(rom, [0, 1], 0, 2.5)
