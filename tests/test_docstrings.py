@@ -37,8 +37,6 @@ def test_each_argument_and_the_result_are_described(function):
 
 @pytest.mark.slow
 @pytest.mark.parametrize('owner', OWNERS, ids=lambda owner: owner.__name__)
-@pytest.mark.usefixtures('few_signals')
-@pytest.mark.usefixtures('coarse_runs')
 def test_the_examples_print_what_they_say(owner, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = PUBLIC | {'np': np, 'Path': Path, 'LTIModel': LTIModel, 'SecondOrderModel': SecondOrderModel}

@@ -147,7 +147,7 @@ class NonlinearLSMMReductor(BasicObject):
     --------
     The examples of the methods continue this one.
 
-    >>> fom = nonlinear_model(lambda x, u: u - [1, 5] * x - x**3, [[1, 1]], 2)
+    >>> fom = nonlinear_model(lambda x, u: u - [[1], [5]] * x - x**3, [[1, 1]], 2, vectorized=True)
     >>> reductor = NonlinearLSMMReductor(fom, SignalGenerator.from_frequencies([1, 2]))
     >>> rom = reductor.reduce(1)
     """
@@ -413,8 +413,9 @@ class NonlinearLSMMReductor(BasicObject):
 
         Examples
         --------
-        >>> reductor = NonlinearLSMMReductor(fom, band=(0, 1), input_range=(-1, 1))
-        >>> rom = reductor.reduce(1, samples=8, dynamics_degree=3)
+        >>> t = np.linspace(0, 5, 26)
+        >>> reductor = NonlinearLSMMReductor(fom, inputs=[(t, 0.2), (t, 0.5), (t, 1)])
+        >>> rom = reductor.reduce(1, dynamics_degree=3, degree=1)
         >>> reductor.report.validation < 0.05
         True
         """

@@ -39,7 +39,8 @@ class NonlinearComparison(Table):
     The examples of the methods continue this one.
 
     >>> fom = nonlinear_model(lambda x, u: u - x - x**3, [[1]], 1, vectorized=True)
-    >>> table = compare(fom, orders=[1], band=(0, 1), input_range=(0, 1), methods=['linearized'])
+    >>> t = np.linspace(0, 5, 26)
+    >>> table = compare(fom, orders=[1], inputs=[(t, 0.2), (t, 0.5), (t, 1)], methods=['linearized'])
     """
 
     columns = ('method', 'order', 'error', 'stable', 'time', 'note', 'online_time', 'speedup')

@@ -221,7 +221,7 @@ class Comparison(Table):
     --------
     The examples of the methods continue this one.
 
-    >>> table = compare(space_structure(), orders=[2, 4], methods=['dominant', 'bt'])
+    >>> table = compare(convection_diffusion(4), orders=[2, 4], methods=['dominant', 'bt'])
     """
 
     columns = tuple(name for name in COLUMNS if name != 'error')
@@ -272,7 +272,7 @@ class Comparison(Table):
 
         Examples
         --------
-        >>> table.plot_error().figure.savefig('error.png')
+        >>> ax = table.plot_error()
         """
         return plots.error_against_frequency(self._judge.curve, self._judge.frequencies, *self._models(order), ax)
 
