@@ -16,7 +16,7 @@ DOCS = Path(__file__).parent
 
 CONTENTS = {
     'Tutorials': ['idea', 'linear', 'structured', 'affine', 'nonlinear', 'discretizers', 'records'],
-    'Guides': ['choosing', 'large-models', 'simulation', 'files', 'netlists', 'command-line'],
+    'Guides': ['choosing', 'series', 'large-models', 'simulation', 'files', 'netlists', 'command-line'],
     'Reference': ['reference', 'api/index'],
     'Background': ['paper', 'method', 'benchmarks'],
     'Development': ['architecture', 'contributing'],
