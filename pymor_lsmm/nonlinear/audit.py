@@ -3,7 +3,7 @@
 The model is run as its user would run it: as a pyMOR model, from its own initial state, with steps under error control.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any
 
@@ -13,6 +13,7 @@ from pymor.models.basic import InstationaryModel
 from pymor_lsmm.errors import LSMMError, collected_warnings, warn
 from pymor_lsmm.models.dynamics import TRUSTED_SHARE, PolynomialField
 from pymor_lsmm.models.parametric import Box
+from pymor_lsmm.models.polynomial import polynomial_parts
 from pymor_lsmm.models.records import Run, constant
 from pymor_lsmm.nonlinear.polynomial.experiments import Experiments
 from pymor_lsmm.nonlinear.polynomial.fit import Observed
@@ -22,9 +23,12 @@ from pymor_lsmm.nonlinear.polynomial.spaces import SpaceExperiments
 from pymor_lsmm.nonlinear.polynomial.trials import Excitation, name_of
 from pymor_lsmm.nonlinear.polynomial.waveforms import SETTLED
 from pymor_lsmm.nonlinear.results import FitOptions, Reduced
-from pymor_lsmm.simulation.courses import Course
+from pymor_lsmm.process import without_warnings
+from pymor_lsmm.simulation.courses import Course, Failure
 from pymor_lsmm.simulation.equations import Equations
+from pymor_lsmm.simulation.inputs import from_vectorized
 from pymor_lsmm.simulation.runs import run_all
+from pymor_lsmm.simulation.simulate import state_blocks
 
 FAINT_BESIDE_MEDIAN = 0.05
 """If the output of a run is below this fraction of the median run's, its error is taken relative to that fraction."""
@@ -36,13 +40,13 @@ USELESS = 0.25
 """A model with a larger error gets a warning."""
 
 TOLERANCE = 1e-5
-"""The integrator's tolerance for a model whose error is not known beforehand."""
-
-LOOSE_TOLERANCE = 1e-3
-"""The same for a model of low accuracy."""
+"""The integrator's tolerance for a model that is not polynomial."""
 
 PROBE_TOLERANCE = 1e-2
 """The same where it only matters whether the model blows up."""
+
+SHORT_PROBE = 300
+"""Probe signals with up to this many samples are run side by side. Longer ones are faster one after another."""
 
 PLAUSIBLE = 0.5
 """Under inputs within range, a true output may pass the extremes of the runs by this fraction of their distance."""
@@ -73,13 +77,32 @@ def audited(reduced: Reduced, experiments: Experiments, held: Sequence[Run], tim
     return reduced.validated(errors)
 
 
-def responses(rom: InstationaryModel, runs: Sequence[Run], tolerance: float = TOLERANCE) -> list[np.ndarray]:
+def responses(rom: InstationaryModel, runs: Sequence[Run]) -> list[np.ndarray]:
     """The outputs of `rom` under the inputs of `runs`. They are infinite for a run that `rom` cannot finish."""
     equations = Equations(rom)
-    start = equations.initial_state(np.zeros(equations.inputs))
-    results = run_all(equations, start, [Course(run.t, run.u) for run in runs], tolerance=tolerance)
+    courses = [Course(run.t, run.u) for run in runs]
+    results: Sequence[Run | Failure]
+    if polynomial_parts(rom) is None:  # Such a model is run fastest under all inputs side by side.
+        start = equations.initial_state(np.zeros(equations.inputs))
+        results = run_all(equations, start, courses, tolerance=TOLERANCE)
+    else:
+        results = [_simulated(equations, course) for course in courses]
     return [result.y if isinstance(result, Run) else np.full_like(run.y, np.inf)
             for run, result in zip(runs, results, strict=True)]
+
+
+def _simulated(equations: Equations, course: Course) -> Run | Failure:
+    """The run with its states, by the method that `simulate` would take."""
+    t, u = course
+    samples = u(t)
+    blocks = []
+    with without_warnings():  # A state beyond the range of the fit shows in the error.
+        for block in state_blocks(equations, from_vectorized(u, t, samples), t, samples):
+            if isinstance(block, Failure):
+                return block
+            blocks.append(block)
+    states = np.hstack(blocks)
+    return Run(t, u, equations.output(states, samples), states)
 
 
 def _rms(values: np.ndarray, t: np.ndarray) -> np.ndarray:
@@ -105,8 +128,7 @@ def validation(rom: InstationaryModel, runs: Sequence[Run], rest: np.ndarray, mi
     It warns if the model is of no use, with the advice of `remedy`, or if it goes wild on the overdriven runs. `rest`
     is as for :func:`relative_errors`, and `misfit` is the error on the fitted runs.
     """
-    tolerance = float(np.clip(misfit, TOLERANCE**2, LOOSE_TOLERANCE))  # The true error of the steps is far less.
-    errors = relative_errors(responses(rom, runs, tolerance), runs, rest)
+    errors = relative_errors(responses(rom, runs), runs, rest)
     overdriven = np.array([run.overdriven for run in runs])
     worst = errors[~overdriven].max(axis=0)
     if not worst.max() <= USELESS:
@@ -142,7 +164,7 @@ def advice(observed: Observed, held: Sequence[Run], time_options: dict[str, Any]
     except LSMMError:
         return None
     runs = [run for run in held if not run.overdriven]
-    higher_error = relative_errors(responses(rom, runs, LOOSE_TOLERANCE), runs, experiments.initial_output).max()
+    higher_error = relative_errors(responses(rom, runs), runs, experiments.initial_output).max()
     if higher_error < HELPS * error:
         return f'Raise the order above {options.order}: at order {higher}, the error is {higher_error:.2g}.'
     if 2 * len(experiments.resonances(experiments.high)) > higher:
@@ -172,10 +194,15 @@ def blow_up(rom: InstationaryModel, probes: Sequence[Excitation], runs: Sequence
     wall = field.radius if isinstance(field, PolynomialField) else np.inf
 
     equations = Equations(rom)
-    start = equations.initial_state(np.zeros(equations.inputs))
     courses = [Course(probe.t, probe) for probe in probes]
+    results: Iterable[Run | Failure]
+    if max(len(probe.t) for probe in probes) > SHORT_PROBE:
+        results = (_simulated(equations, course) for course in courses)
+    else:
+        start = equations.initial_state(np.zeros(equations.inputs))
+        results = run_all(equations, start, courses, states=True, tolerance=PROBE_TOLERANCE)
     worst = 0.0
-    for result in run_all(equations, start, courses, states=True, tolerance=PROBE_TOLERANCE):
+    for result in results:
         if not isinstance(result, Run) or result.states is None:
             return np.inf
         if np.linalg.norm(result.states[integrators:], axis=0).max() > TRUSTED_SHARE * wall:

@@ -141,7 +141,15 @@ def from_samples(t: np.ndarray, samples: np.ndarray, *, hold: bool) -> Piecewise
 
 
 def from_function(u: InputFunction, t: np.ndarray, samples: np.ndarray) -> PiecewisePolynomial:
-    """Interpolate a function on pieces, which are cut in two until it is resolved.
+    """Interpolate the user's function of one time, which has these `samples` at the times `t`."""
+    def at_many_times(times: np.ndarray) -> np.ndarray:
+        return called(u, times, len(samples)).T
+
+    return from_vectorized(at_many_times, t, samples)
+
+
+def from_vectorized(u: Callable[[np.ndarray], np.ndarray], t: np.ndarray, samples: np.ndarray) -> PiecewisePolynomial:
+    """Interpolate a function from k times to shape (inputs, k) on pieces, which are cut in two until it is resolved.
 
     Each piece is checked against the function's `samples` at the times `t`. A piece with a jump or a kink is never
     resolved, so it is cut until it is too short to matter.
@@ -157,7 +165,7 @@ def from_function(u: InputFunction, t: np.ndarray, samples: np.ndarray) -> Piece
         _check_count(len(starts) + sum(map(len, final_starts)), t, starts[0])
         widths = ends - starts
         times = starts[:, None] + widths[:, None] * _NODES
-        values = called(u, times.ravel(), len(samples)).reshape(*times.shape, -1)
+        values = u(times.ravel()).T.reshape(*times.shape, -1)
         lowest = np.minimum(lowest, values.min(axis=(0, 1)))
         highest = np.maximum(highest, values.max(axis=(0, 1)))
 

@@ -104,7 +104,7 @@ def output_blocks(model: Model | ForeignSystem, t: np.ndarray, u: InputFunction 
         signal = from_samples(t, samples, hold=hold)
 
     done = 0
-    for states in _state_blocks(equations, signal, times, samples):
+    for states in state_blocks(equations, signal, times, samples):
         if isinstance(states, Failure):
             raise _error(states)
         if not states.size:
@@ -146,8 +146,8 @@ def _error(failure: Failure) -> LSMMError:
     return LSMMError(f'The simulation fails: {failure}. Check the model and the input there{remedy}.')
 
 
-def _state_blocks(equations: Equations, signal: PiecewisePolynomial, t: np.ndarray, samples: np.ndarray,
-                  ) -> Iterator[np.ndarray | Failure]:
+def state_blocks(equations: Equations, signal: PiecewisePolynomial, t: np.ndarray, samples: np.ndarray,
+                 ) -> Iterator[np.ndarray | Failure]:
     """Yield the states at the times `t`, in blocks of shape (order, times), by the first method that applies."""
     start = equations.initial_state(samples[:, 0])
     dynamics = _small_linear_dynamics(equations)
