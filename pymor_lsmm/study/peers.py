@@ -20,7 +20,8 @@ from pymor_lsmm.nonlinear.audit import relative_errors, responses
 from pymor_lsmm.nonlinear.dynamics import Dynamics
 from pymor_lsmm.nonlinear.polynomial.fit import Observed
 from pymor_lsmm.nonlinear.polynomial.integrators import check_room
-from pymor_lsmm.nonlinear.polynomial.starts import linear_start, scalings
+from pymor_lsmm.nonlinear.polynomial.starts import linear_start
+from pymor_lsmm.nonlinear.polynomial.subspaces import scalings
 from pymor_lsmm.nonlinear.results import as_field
 
 POINTS_PER_MODE = 3

@@ -1,7 +1,7 @@
 """Fits polynomial dynamics with a polynomial output to the runs of a model whose equations are known."""
 
 from collections.abc import Iterator
-from functools import cache
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +14,8 @@ from pymor_lsmm.nonlinear.polynomial.experiments import Experiments
 from pymor_lsmm.nonlinear.polynomial.forms import Form, Integrator
 from pymor_lsmm.nonlinear.polynomial.integrators import Integrators, classify_integrators, moving_integrators
 from pymor_lsmm.nonlinear.polynomial.search import Search
-from pymor_lsmm.nonlinear.polynomial.starts import Projection, galerkin, linear_start, useful_order
+from pymor_lsmm.nonlinear.polynomial.starts import Projection, linear_start, project
+from pymor_lsmm.nonlinear.polynomial.subspaces import adjoint_subspaces, pod_subspaces, useful_order
 from pymor_lsmm.nonlinear.polynomial.training import Snapshots, TrainingData
 from pymor_lsmm.nonlinear.polynomial.waveforms import RESOLUTION
 from pymor_lsmm.nonlinear.results import USUAL_DEGREE, FitOptions
@@ -91,29 +92,40 @@ def _agree(values: np.ndarray, others: np.ndarray) -> bool:
 
 
 def race_starts(observed: Observed, options: FitOptions) -> Search:
-    """Begin the search for a model, with a race between a linear start and the Galerkin projections."""
+    """Begin the search for a model, with a race between a linear start and a projection."""
     experiments = observed.experiments
-    dynamics = experiments.dynamics
     data = observed.data
     form = _form(observed, options)
     decay = min(experiments.decay / 2, observed.frequencies[0])
     output_degree = options.degree or (USUAL_DEGREE if observed.linear_output else MAX_DEGREE)
     target = data.target(form, output_degree, decay, options.regularization)
+    linear, H = _linear_model(observed, form, decay, options.poles)
 
-    @cache
-    def projections() -> list[Projection]:
-        if form.fixed_poles:
-            return []
-        return list(galerkin(dynamics, observed.integrators, experiments.start - dynamics.x0, observed.snapshots,
-                             data.units, form.order, data.jumps, stable=form.stable))
+    def starts(degrees: list[int]) -> Iterator[list[Iterator[Field]]]:
+        for projection in _projections(observed, form, linear.F, H):
+            yield [projection.fields(form, degree) for degree in degrees]
 
-    def starts(degree: int) -> Iterator[Iterator[Field]]:
-        return (projection.fields(form, degree) for projection in projections())
-
-    linear = _linear_field(observed, form, decay, options.poles)
     search = Search(data, options.dynamics_degree)
     search.race(target, linear, starts, observed.snapshots, linear_output=observed.linear_output)
     return search
+
+
+def _projections(observed: Observed, form: Form, F: np.ndarray, H: np.ndarray) -> Iterator[Projection]:
+    """The adjoint projection for the linear model with the matrices `F` and `H`, and then the Galerkin projections."""
+    if form.fixed_poles:
+        return
+    experiments = observed.experiments
+    dynamics = experiments.dynamics
+    data = observed.data
+    snapshots = observed.snapshots
+    first = len(form.integrators)
+    weighted_H = H[:, first:] / data.sizes[:, None] ** 2
+    for subspaces in chain(adjoint_subspaces(dynamics, experiments.system, snapshots, F[first:, first:], weighted_H),
+                           pod_subspaces(snapshots, form.order - first)):
+        projection = project(dynamics, observed.integrators, subspaces, experiments.start - dynamics.x0, snapshots,
+                             data.units, data.jumps, stable=form.stable)
+        if projection is not None:
+            yield projection
 
 
 def _form(observed: Observed, options: FitOptions) -> Form:
@@ -128,17 +140,19 @@ def _form(observed: Observed, options: FitOptions) -> Form:
                 parameters=experiments.parameters, pinned=experiments.pinned, stable=experiments.stable)
 
 
-def _linear_field(observed: Observed, form: Form, decay: float, poles: np.ndarray | None) -> Field:
-    """The linear start, for scaled inputs: a fit to the linearization, with B from the largest step of each input.
+def _linear_model(observed: Observed, form: Form, decay: float, poles: np.ndarray | None) -> tuple[Field, np.ndarray]:
+    """The linear start for scaled inputs, and its output matrix.
 
-    An initial state is fitted as an impulse input, whose column of G then becomes xi(0).
+    It is a fit to the linearization, with B from the largest step of each input. An initial state is fitted as an
+    impulse input, whose column of G then becomes xi(0).
     """
     units = observed.data.units
     U = observed.snapshots.U
     largest_steps = U[np.arange(form.inputs), np.abs(U).argmax(axis=1)] * units
     system = observed.experiments.driven_by_steps(np.where(largest_steps != 0, largest_steps, 1))
-    F, G, _ = linear_start(system, observed.integrators, form.order, observed.frequencies, observed.channel_weights,
+    F, G, H = linear_start(system, observed.integrators, form.order, observed.frequencies, observed.channel_weights,
                            decay=decay, poles=poles)
     input_columns, impulse_columns = np.hsplit(G, [form.inputs])
-    return Field.of_linear(form.dynamics(1), F, input_columns * units, start=impulse_columns.sum(axis=1),
-                           integrators=len(form.integrators))
+    field = Field.of_linear(form.dynamics(1), F, input_columns * units, start=impulse_columns.sum(axis=1),
+                            integrators=len(form.integrators))
+    return field, H

@@ -8,7 +8,6 @@ The search knows nothing of the full model but its runs and the starts that it i
 """
 
 from collections.abc import Callable, Iterable, Iterator
-from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -53,6 +52,9 @@ LINEAR_ONLY_STEPS = 60
 OUTPACED = 10
 """A start leaves the race early if its error on the left-out runs is this many times the leader's."""
 
+FAR_BEHIND = 20
+"""The linear dynamics do not even enter the race if their error is this many times that of the projection."""
+
 OUT_OF_PHASE = 0.1
 """If no start gets below this error in the race, the linear one is tried again more cautiously."""
 
@@ -89,8 +91,8 @@ HOPELESS = 0.5
 
 ALL_DIVERGE = 'Every model that was found diverges on the runs; lower the order or the range of inputs.'
 
-Starts = Callable[[int], Iterable[Iterable[Field]]]
-"""Gives for a degree some families of dynamics to start from, each with its most promising member first."""
+Starts = Callable[[list[int]], Iterable[Iterable[Iterable[Field]]]]
+"""Yields for each projection a family of dynamics of each given degree. The most promising ones always come first."""
 
 
 class _Scored(NamedTuple):
@@ -138,9 +140,9 @@ class Search:
         """
         form = target.form
         _check_size(target, self._degree)
-        low_degrees = form.degrees(2, self._degree)[:2]
+        degrees = form.degrees(2, self._degree)
         first = Candidate(target, whitened_linear(self.data, target, linear, snapshots))
-        if not low_degrees:
+        if not degrees:
             self._leader = self._descend_and_record(first, LINEAR_ONLY_STEPS)
             return
         fitting = self._on_fitted_runs(target)
@@ -148,9 +150,10 @@ class Search:
         if self._leader.error <= ENOUGH / 100:
             return
 
-        widened_linear = widened(self._leader.candidate, min(low_degrees[-1], 3))
+        widened_linear = widened(self._leader.candidate, min(degrees[-1], 3))
+        start_degrees = sorted({*degrees[:2], degrees[-1]})
         start_target = fitting._replace(outputs=form.outputs(1)) if linear_output else fitting
-        projection = _best_start(start_target, [family for degree in low_degrees for family in starts(degree)])
+        projection = _best_start(start_target, starts(start_degrees), good_enough=self._leader.candidate.iterate.error)
         if projection is not None:
             unfitted = self._record(_pulled(projection, FIRM_PULLS[0]))
             best = self._enter(projection)
@@ -161,7 +164,8 @@ class Search:
             is_uncertain = len(self.data.runs) < FEW_RUNS and best.error > 2 * best.candidate.iterate.error
             if is_uncertain and best.error > unfitted.error / OUTPACED:
                 self._try_firm_pulls(unfitted)
-        self._enter(widened_linear)
+        if self._found[0].error < FAR_BEHIND * min(found.error for found in self._found):
+            self._enter(widened_linear)
         least_misfit = min(found.candidate.iterate.error for found in self._found)
         if least_misfit > OUT_OF_PHASE and len(self.data.runs) > 2:
             self._creep(widened(retargeted(first, fitting), widened_linear.degrees[0]))
@@ -386,17 +390,27 @@ def _merit(candidate: Candidate | _Scored) -> float:
     return candidate.merit
 
 
-def _best_start(target: Target, families: Iterable[Iterable[Field]]) -> Candidate | None:
-    """The best of the first admissible members of the `families`, as its own prior; `None` if all are hopeless."""
-    admitted = [start for family in families for start in islice(_admissible(target, family), 2)]
-    candidates = [Candidate(target._replace(prior=start.field.coefficients), start)
-                  for start in admitted if start.error < HOPELESS]
+def _best_start(target: Target, projections: Iterable[Iterable[Iterable[Field]]], good_enough: float,
+                ) -> Candidate | None:
+    """The best start, as its own prior; `None` if all are hopeless.
+
+    The `projections` are tried in turn, until one has an error that is `good_enough`.
+    """
+    candidates = []
+    for families in projections:
+        for family in families:
+            start = _first_admissible(target, family)
+            if start is not None and start.error < HOPELESS:
+                candidates.append(Candidate(target._replace(prior=start.field.coefficients), start))
+        if any(candidate.iterate.error < good_enough for candidate in candidates):
+            break
     return min(candidates, key=_merit, default=None)
 
 
-def _admissible(target: Target, fields: Iterable[Field]) -> Iterator[Iterate]:
-    """Those of the `fields` that are stable on the runs of `target`, each with its best output."""
+def _first_admissible(target: Target, fields: Iterable[Field]) -> Iterate | None:
+    """The first of the `fields` that is stable on the runs of `target`, with its best output."""
     for field in fields:
         X = collocation.solve(field, target.drive, STAGE_TOLERANCE)
         if X is not None and target.admits(field, X):
-            yield fit_output(target, field, X)
+            return fit_output(target, field, X)
+    return None

@@ -1,11 +1,12 @@
 """The models from which the fit of polynomial dynamics starts.
 
-One start is the best linear model at the frequencies of the runs. The others are Galerkin projections
+One start is the best linear model at the frequencies of the runs. The others are projections
 
-    xi' = (V^T M V)^-1 V^T f(V xi, u)
+    xi' = (W^T M V)^-1 W^T f(V xi, u),
 
-on the leading POD modes V of the snapshots. The values of a projection at the snapshots are fitted by a polynomial, so
-f is only ever evaluated, and need not be a polynomial itself. In each start the integrators are the first states.
+with V and W from :mod:`~pymor_lsmm.nonlinear.polynomial.subspaces`. The values of a projection at the snapshots are
+fitted by a polynomial, so f is only ever evaluated, and need not be a polynomial itself. In each start the integrators
+are the first states.
 """
 
 from collections.abc import Iterator
@@ -17,8 +18,8 @@ import scipy.linalg as spla
 
 from pymor_lsmm.algebra.differences import cache_blocks
 from pymor_lsmm.algebra.jets import Jets
-from pymor_lsmm.algebra.rounding import CHAINED, STEP, TINY
-from pymor_lsmm.algebra.samples import principal, regression, whitening
+from pymor_lsmm.algebra.rounding import STEP, TINY
+from pymor_lsmm.algebra.samples import regression, whitening
 from pymor_lsmm.generators import SignalGenerator, jordan_form
 from pymor_lsmm.linear.fit.conditions import Matching
 from pymor_lsmm.linear.fit.search import fit_model
@@ -27,17 +28,21 @@ from pymor_lsmm.nonlinear.dynamics import Dynamics
 from pymor_lsmm.nonlinear.polynomial.collocation import Field
 from pymor_lsmm.nonlinear.polynomial.forms import Form
 from pymor_lsmm.nonlinear.polynomial.integrators import Integrators
-from pymor_lsmm.nonlinear.polynomial.jumps import Jumps, with_spikes
+from pymor_lsmm.nonlinear.polynomial.jumps import Jumps, spikes
+from pymor_lsmm.nonlinear.polynomial.subspaces import Subspaces
 from pymor_lsmm.nonlinear.polynomial.training import Snapshots
 
 MAX_TERMS = 600
 """The most monomials of phi that a projection fills."""
 
-EXCITED = 3e-5
-"""A mode below this fraction of the strongest adds nothing that a fit could resolve, and makes it ill-conditioned."""
-
 SPIKE_WEIGHT = 0.03
 """The weight of the samples after jumps. They are only to settle the terms that the other samples leave open."""
+
+MIN_SAMPLES = 1500
+"""A few runs only trace some curves, off which a polynomial is left open. Points between them make up this number."""
+
+BETWEEN_WEIGHT = 0.3
+"""The weight of those points."""
 
 RESTRAINTS = {1e-7: (1,), 1e-4: (1, 0.5, 0)}
 """The ridges of the regression, each with factors on the nonlinear terms: from the most faithful start to the tamest.
@@ -45,24 +50,6 @@ RESTRAINTS = {1e-7: (1,), 1e-4: (1, 0.5, 0)}
 Large terms cancel in the equations of fast states, and a ridge spoils that. But unless f is a polynomial, it is the
 ridge that keeps those terms small which the samples do not determine.
 """
-
-
-def scalings(snapshots: np.ndarray) -> list[np.ndarray]:
-    """The scales of the states for which a POD is tried, each as a column.
-
-    The first is all ones. If the r.m.s. sizes of the states differ more than tenfold, these sizes are the second.
-    """
-    sizes = np.sqrt((snapshots**2).mean(axis=1, keepdims=True))
-    sizes = np.maximum(sizes, CHAINED * sizes.max()) + TINY
-    if sizes.max() > 10 * sizes.min():
-        return [np.ones_like(sizes), sizes]
-    return [np.ones_like(sizes)]
-
-
-def useful_order(snapshots: np.ndarray, order: int) -> int:
-    """The number of POD modes that stand clear of the errors in the `snapshots`, between 1 and `order`."""
-    counts = [principal(snapshots / scale, order, EXCITED).shape[1] for scale in scalings(snapshots)]
-    return max(1, *counts)
 
 
 def linear_start(system: System, integrators: Integrators, order: int, frequencies: tuple[float, float],
@@ -100,7 +87,7 @@ def linear_start(system: System, integrators: Integrators, order: int, frequenci
 
 
 class Projection(NamedTuple):
-    """A Galerkin projection, known by its linear part and by samples of the remainder.
+    """A projection, known by its linear part and by samples of the remainder.
 
     Attributes
     ----------
@@ -143,20 +130,11 @@ class _Basis(NamedTuple):
     states: np.ndarray
 
 
-def _pod_basis(dynamics: Dynamics, integrators: Integrators, snapshots: Snapshots, scale: np.ndarray, order: int,
-               ) -> _Basis | None:
-    """The `integrators`, followed by POD modes of the states in units of `scale`; `None` if there are too few modes.
-
-    The modes are scaled so that their coordinates peak at 1.
-    """
-    mode_count = order - integrators.number
-    modes = principal(snapshots.X * snapshots.weights / scale, mode_count)
-    if modes.shape[1] < mode_count:
-        return None
-    W = modes / scale
-    coordinates = W.T @ snapshots.X
+def _basis(dynamics: Dynamics, integrators: Integrators, snapshots: Snapshots, subspaces: Subspaces) -> _Basis:
+    """The `integrators`, followed by the modes of `subspaces`. These are scaled so that their coordinates peak at 1."""
+    modes, W, coordinates = subspaces
     peaks = np.r_[np.ones(integrators.number), np.abs(coordinates).max(axis=1)]
-    V = np.c_[integrators.V, scale * modes] * peaks
+    V = np.c_[integrators.V, modes] * peaks
 
     blind_to_integrators = W - integrators.W @ (dynamics.mass(integrators.V).T @ W)
     tests = np.c_[integrators.W, blind_to_integrators].T
@@ -165,43 +143,50 @@ def _pod_basis(dynamics: Dynamics, integrators: Integrators, snapshots: Snapshot
     return _Basis(V, np.linalg.pinv(tests @ MV) @ tests, np.vstack([snapshots.Z, coordinates]) / peaks[:, None])
 
 
-def galerkin(dynamics: Dynamics, integrators: Integrators, start: np.ndarray, snapshots: Snapshots, units: np.ndarray,
-             order: int, jumps: Jumps, *, stable: bool = True) -> Iterator[Projection]:
-    """The Galerkin projections of this `order`, one for each of the :func:`scalings`; only `stable` ones if asked.
+def _between(points: np.ndarray, count: int) -> np.ndarray:
+    """Up to `count` random points on the lines between pairs of the `points`, one to a column."""
+    random = np.random.default_rng(0)
+    first, second = random.integers(points.shape[1], size=(2, max(count, 0)))
+    return points[:, first] + random.random(len(first)) * (points[:, second] - points[:, first])
 
-    f is evaluated at the projected `snapshots`, and where `jumps` of the input lead from them. The inputs are scaled by
-    `units`, and `start` is the initial state, measured from the equilibrium.
+
+def project(dynamics: Dynamics, integrators: Integrators, subspaces: Subspaces, start: np.ndarray, snapshots: Snapshots,
+            units: np.ndarray, jumps: Jumps, *, stable: bool = True) -> Projection | None:
+    """The projection on the `integrators` and the `subspaces`, or `None` if it is to be `stable` and is not.
+
+    f is evaluated at the projected `snapshots`, between them, and where `jumps` of the input lead from them. The inputs
+    are scaled by `units`, and `start` is the initial state, measured from the equilibrium.
     """
+    V, projector, states = _basis(dynamics, integrators, snapshots, subspaces)
     count = integrators.number
+    order = V.shape[1]
     inputs = len(units)
 
-    def full_rate(V: np.ndarray, points: np.ndarray) -> np.ndarray:
-        return dynamics.f(V @ points[:order], points[order:] * units[:, None])
+    def projected_rate(points: np.ndarray) -> np.ndarray:
+        return projector @ dynamics.f(V @ points[:order], points[order:] * units[:, None])
 
-    for scale in scalings(snapshots.X):
-        basis = _pod_basis(dynamics, integrators, snapshots, scale, order)
-        if basis is None:
-            continue
-        V, projector, states = basis
-        offsets = STEP * np.eye(order + inputs)
-        linear = projector @ (full_rate(V, offsets) - full_rate(V, -offsets)) / (2 * STEP)
-        F = linear[count:, count:order]
-        linear[:, :order] = spla.block_diag(integrators.N, F)
-        if not np.isfinite(linear).all() or (stable and (np.linalg.eigvals(F).real >= 0).any()):
-            continue
+    offsets = STEP * np.eye(order + inputs)
+    linear = (projected_rate(offsets) - projected_rate(-offsets)) / (2 * STEP)
+    F = linear[count:, count:order]
+    linear[:, :order] = spla.block_diag(integrators.N, F)
+    if not np.isfinite(linear).all() or (stable and (np.linalg.eigvals(F).real >= 0).any()):
+        return None
 
-        points = with_spikes(linear, np.vstack([states, snapshots.U]), jumps)
-        blocks = cache_blocks(points.shape[1], len(V))
-        remainder = np.hstack([projector @ full_rate(V, points[:, block]) for block in blocks]) - linear @ points
-        is_defined = np.isfinite(remainder).all(axis=0)
-        weights = np.where(is_defined, 1.0, 0)
-        weights[states.shape[1]:] *= SPIKE_WEIGHT
+    on_runs = np.vstack([states, snapshots.U])
+    between = _between(on_runs, MIN_SAMPLES - on_runs.shape[1])
+    after_jumps = spikes(linear, on_runs, jumps)
+    points = np.hstack([on_runs, between, after_jumps])
+    weights = np.repeat([1, BETWEEN_WEIGHT, SPIKE_WEIGHT], [part.shape[1] for part in (on_runs, between, after_jumps)])
+    blocks = cache_blocks(points.shape[1], len(V))
+    remainder = np.hstack([projected_rate(points[:, block]) for block in blocks]) - linear @ points
+    is_defined = np.isfinite(remainder).all(axis=0)
+    weights[~is_defined] = 0
 
-        # The fit works in coordinates that are orthonormal on the samples, and ranked by their importance.
-        ranking = whitening(points[count:order], snapshots.y, snapshots.X * snapshots.weights)
-        state_map = spla.block_diag(np.eye(count), ranking)
-        point_map = spla.block_diag(state_map, np.eye(inputs))
-        yield Projection(point_map @ points, weights,
-                         linear=state_map @ linear @ np.linalg.inv(point_map),
-                         remainder=state_map @ np.where(is_defined, remainder, 0),
-                         start=state_map @ projector @ dynamics.mass(start[:, None])[:, 0])
+    # The fit works in coordinates that are orthonormal on the samples, and ranked by their importance.
+    ranking = whitening(points[count:order], snapshots.y, snapshots.X * snapshots.weights)
+    state_map = spla.block_diag(np.eye(count), ranking)
+    point_map = spla.block_diag(state_map, np.eye(inputs))
+    return Projection(point_map @ points, weights,
+                      linear=state_map @ linear @ np.linalg.inv(point_map),
+                      remainder=state_map @ np.where(is_defined, remainder, 0),
+                      start=state_map @ projector @ dynamics.mass(start[:, None])[:, 0])
