@@ -89,7 +89,7 @@ def _norms(values: np.ndarray) -> np.ndarray:
     """The r.m.s. value for each run, and infinity for NaN."""
     flat = values.reshape(len(values), -1)
     norms = np.sqrt(np.einsum('ij,ij->i', flat, flat) / flat.shape[1])
-    return np.where(norms < np.inf, norms, np.inf)
+    return np.fmin(norms, np.inf)
 
 
 class _Batch:
@@ -230,8 +230,11 @@ class _Batch:
 
     def _allowed_errors(self, runs: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         """The error that each state may have, if it has been as far as `sizes` from its start."""
-        return (self.tolerance * np.maximum(sizes, self.reach[runs]) + self.rounding[runs] + self.least_error[runs]
-                + CHAINED * np.abs(self.x[runs]))
+        return self.tolerance * np.maximum(sizes, self.reach[runs]) + self._error_floors(runs)
+
+    def _error_floors(self, runs: np.ndarray) -> np.ndarray:
+        """The error that each state may have even if it has not moved."""
+        return self.rounding[runs] + self.least_error[runs] + CHAINED * np.abs(self.x[runs])
 
     def _sizes_with(self, runs: np.ndarray, Z: np.ndarray) -> np.ndarray:
         """The sizes, with the stages included whose increments are `Z`."""
@@ -244,27 +247,38 @@ class _Batch:
         stretch = lengths / self.previous_length[runs]
         Z = ORDER_FIVE.interpolation(1 + ORDER_FIVE.nodes * stretch[:, None]) @ latest - latest[:, 2:]
         contractions = np.full(len(runs), np.inf)
+        x = self.x[runs, None]
+        offsets = x - self.start[runs, None]
+        allowed_so_far = self._allowed_errors(runs, self.sizes[runs])
+        floors = self._error_floors(runs)
+        node_inputs = U[:, :, 1:]
+        slopes = ORDER_FIVE.slopes / lengths[:, None, None]
+
         previous_sizes = np.full(len(runs), np.inf)
-        active = np.arange(len(runs))
+        is_active = np.ones(len(runs), dtype=bool)
+        active: slice | np.ndarray = slice(None)  # As long as it can be a slice, no array is copied.
         for iteration in range(NEWTON_STEPS):
-            chosen = runs[active]
-            rates = self._field(self.x[chosen, None] + Z[active], U[:, active, 1:])
-            self.was_undefined[chosen] |= ~np.isfinite(rates).all(axis=(1, 2))
-            defects = rates - self._mass(ORDER_FIVE.slopes @ Z[active]) / lengths[active, None, None]
-            change = self.factors.newton_change(chosen, defects)
+            rates = self._field(x[active] + Z[active], node_inputs[:, active])
+            change = self.factors.newton_change(runs[active], rates - self._mass(slopes[active] @ Z[active]))
             Z[active] += change
 
-            allowed = self._allowed_errors(chosen, self._sizes_with(chosen, Z[active]))
+            motions = np.abs(Z[active] + offsets[active]).max(axis=1)
+            allowed = np.maximum(allowed_so_far[active], self.tolerance * motions + floors[active])
             sizes = _norms(change / allowed[:, None])
+            is_finite = sizes < np.inf
+            if not is_finite.all():
+                self.was_undefined[runs[active]] |= ~np.isfinite(rates).all(axis=(1, 2))
             contraction = sizes / previous_sizes[active]
             remaining = sizes * np.minimum(2 * contraction, 1) if iteration else sizes
             has_converged = remaining <= NEWTON_SHARE
-            contractions[active[has_converged]] = contraction[has_converged]
+            contractions[active] = np.where(has_converged, contraction, np.inf)
             previous_sizes[active] = sizes
-            is_promising = (sizes < np.inf) & ((contraction < 1) | (iteration < 3))
-            active = active[~has_converged & is_promising]
-            if not len(active):
+            goes_on = is_finite & ~has_converged & ((contraction < 1) | (iteration < 3))
+            if not goes_on.any():
                 break
+            if not goes_on.all():
+                is_active[active] = goes_on
+                active = np.flatnonzero(is_active)
         return Z, contractions
 
     def _errors(self, runs: np.ndarray, lengths: np.ndarray, U: np.ndarray, Z: np.ndarray) -> np.ndarray:
