@@ -46,7 +46,7 @@ PROBE_TOLERANCE = 1e-2
 """The same where it only matters whether the model blows up."""
 
 SHORT_PROBE = 300
-"""Probe signals with up to this many samples are run side by side. Longer ones are faster one after another."""
+"""Nonlinear dynamics run fastest under all probe signals side by side, if these have up to this many samples."""
 
 PLAUSIBLE = 0.5
 """Under inputs within range, a true output may pass the extremes of the runs by this fraction of their distance."""
@@ -65,16 +65,15 @@ def audited(reduced: Reduced, experiments: Experiments, held: Sequence[Run], tim
             remedy: Remedy | None) -> Reduced:
     """`reduced` with its validation on the `held` runs. Over a parameter space, its stability is checked too."""
     rom = reduced.model(**time_options)
+    if isinstance(experiments, SpaceExperiments):
+        check_stable_over(experiments.box, rom, experiments.dynamics.u0, settling_time=2 * SETTLED / experiments.decay)
+        reduced = reduced._replace(box=experiments.box)
     if not held:
         warn('The reduced model is not validated, so its error under other inputs is not known: with fewer than '
              f'{MIN_TO_VALIDATE} different training inputs, none can be held out. Add to inputs=, or pass band= and '
              'input_range= beside them.')
         return reduced
-    errors = validation(rom, held, experiments.initial_output, reduced.report['misfit'], remedy)
-    if isinstance(experiments, SpaceExperiments):
-        check_stable_over(experiments.box, rom, experiments.dynamics.u0, settling_time=2 * SETTLED / experiments.decay)
-        reduced = reduced._replace(box=experiments.box)
-    return reduced.validated(errors)
+    return reduced.validated(validation(rom, held, experiments.initial_output, reduced.report['misfit'], remedy))
 
 
 def responses(rom: InstationaryModel, runs: Sequence[Run]) -> list[np.ndarray]:
@@ -196,7 +195,7 @@ def blow_up(rom: InstationaryModel, probes: Sequence[Excitation], runs: Sequence
     equations = Equations(rom)
     courses = [Course(probe.t, probe) for probe in probes]
     results: Iterable[Run | Failure]
-    if max(len(probe.t) for probe in probes) > SHORT_PROBE:
+    if field.linear or max(len(probe.t) for probe in probes) > SHORT_PROBE:
         results = (_simulated(equations, course) for course in courses)
     else:
         start = equations.initial_state(np.zeros(equations.inputs))

@@ -71,6 +71,7 @@ class ModelSource:
         self.band = band
         self.ends = ends
         self.peaks = peaks
+        self._may_oscillate = self.only_given and box is None
         self._plans: dict[int, RunPlan] = {}
 
         # Where the equilibrium has to be searched for, the experiments are set up at once. Otherwise that waits for the
@@ -91,7 +92,7 @@ class ModelSource:
         high = self.band[1]
         if self.ends is not None:
             return experiments_from_initial_state(self.model, mu, self.equilibrium, *self.ends, high, self.pool,
-                                                  allow_unstable=self.only_given)
+                                                  allow_unstable=self._may_oscillate)
         assert self.peaks is not None
         return experiments_from_rest(dynamics_at(self.model, mu, self.equilibrium), self.peaks, high, self.pool)
 
@@ -130,10 +131,11 @@ class ModelSource:
             designed = experiments.design(low, lower, upper, count, overdrive=self.ends is None)
         if not self.given:
             return designed
-        fitted, held = split_inputs(self.given)
-        return Design(fitted=[*experiments.assigned(fitted, held_out=False), *designed.fitted],
-                      held=[*experiments.assigned(held, held_out=True), *designed.held],
-                      probes=designed.probes, first_stage=len(fitted) + designed.first_stage)
+        to_fit, to_hold_out = split_inputs(self.given)
+        fitted = experiments.assigned(to_fit, held_out=False)
+        held = experiments.assigned(to_hold_out, held_out=True)
+        return Design(fitted=[*fitted, *designed.fitted], held=[*held, *designed.held], probes=designed.probes,
+                      first_stage=len(fitted) + designed.first_stage)
 
     def fits(self, radius: float, choice: str | np.ndarray, options: FitOptions) -> Fits:
         """Linear dynamics for the steady states on a ball where those will do, and else polynomial ones for runs."""

@@ -132,7 +132,7 @@ class NonlinearLSMMReductor(BasicObject):
     pool
         A `WorkerPool` over which solves, steady states and runs are spread.
     parameter_space
-        On a band, fit one model for all these parameter values. It has the parameters of `fom`.
+        With a `band` or `inputs`, fit one model for all these parameter values. It has the parameters of `fom`.
     inputs
         Training inputs of your own, as a list of pairs `(t, u)` like those of :func:`simulate`. The model is run under
         each from its initial state. Alone, they make a reduced model for inputs like these; beside a `band` they are
@@ -212,8 +212,9 @@ class NonlinearLSMMReductor(BasicObject):
         mu = self.mu
         box = None
         if self.parameter_space is not None:
-            if mu is not None or self.band is None or not isinstance(fom, InstationaryModel):
-                raise LSMMError('parameter_space= needs an InstationaryModel and a band, and takes no mu=.')
+            has_signals = self.band is not None or only_given
+            if mu is not None or not has_signals or not isinstance(fom, InstationaryModel):
+                raise LSMMError('parameter_space= needs an InstationaryModel and a band or inputs=, and takes no mu=.')
             box = Box.of(self.parameter_space, fom.parameters)
             mu = box.spread(2)[0]  # The center of the box.
         elif isinstance(fom, BilinearModel):

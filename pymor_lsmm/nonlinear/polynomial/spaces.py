@@ -6,7 +6,7 @@ from the equilibrium at its own parameter value.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from itertools import cycle
+from itertools import cycle, islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -174,9 +174,19 @@ class SpaceExperiments(Experiments):
                       first_stage=(1 + self.parameters) * fitted_designs[0].first_stage)
 
     def assigned(self, inputs: Sequence[GivenInput], *, held_out: bool) -> Sequence[Excitation]:
-        """The user's `inputs`, each at one of the parameter values."""
+        """The user's `inputs`, repeated until each parameter value has one.
+
+        The search leaves out the last quarter of the runs. These get inputs of their own, or they would not show that
+        a model has only learnt its training inputs.
+        """
         members = self._held_members if held_out else self._fitted_members
-        return [_MemberSignal(given, member) for given, member in zip(inputs, cycle(members))]
+        if not inputs:
+            return []
+        count = max(len(members), len(inputs))
+        last_inputs = inputs[-max(len(inputs) // 4, 1):]
+        other_inputs = inputs[:-len(last_inputs)] or inputs
+        repeated = [*islice(cycle(other_inputs), count - count // 4), *islice(cycle(last_inputs), count // 4)]
+        return [_MemberSignal(given, member) for given, member in zip(repeated, cycle(members))]
 
     def run(self, signals: Sequence[_MemberSignal]) -> list[Run | str]:
         """Run each of the `signals` on the model at its own parameter value."""

@@ -2,9 +2,11 @@
 
 import numpy as np
 import pytest
-from helpers import relative
+from helpers import CountingPool, relative
 from hypothesis import given
 from hypothesis import strategies as st
+from pymor.operators.constructions import IdentityOperator
+from pymor.parameters.functionals import ProjectionParameterFunctional
 from scipy.integrate import odeint
 from scipy.interpolate import CubicSpline
 
@@ -106,6 +108,30 @@ def test_a_comparison_judges_all_methods_on_the_held_out_inputs():
     assert pod.error < 1e-4
     assert linear.error == pytest.approx(relative(simulate(linear.rom, *training[1]), simulate(LAG, *training[1])),
                                          rel=0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings('ignore:.*not validated')
+@pytest.mark.parametrize('heights', [(1, 2, 3), (2, 3)], ids=['validated', 'too few to validate'])
+def test_they_serve_a_parameter_space(heights, monkeypatch):
+    monkeypatch.setattr('pymor_lsmm.nonlinear.polynomial.given.FINE_STEPS', 40)
+    monkeypatch.setattr('pymor_lsmm.nonlinear.polynomial.spaces.VALUES', 2)
+    fom = LAG.with_(operator=LAG.operator + IdentityOperator(LAG.solution_space) * ProjectionParameterFunctional('k'))
+    training = [(T[::5], height * np.sin(height * T[::5])) for height in heights]
+    reductor = NonlinearLSMMReductor(fom, inputs=training, parameter_space=fom.parameters.space(1, 2))
+    rom = reductor.reduce(1, dynamics_degree=3)
+    for k in (1, 1.37, 2):
+        true = integrated(lambda x, u, k=k: u - (1 + k) * x - x**3, [0], np.cos)
+        assert relative(simulate(rom, T, np.cos, {'k': k}), true) < 3e-3
+
+
+def test_a_pool_runs_them():
+    pool = CountingPool()
+    training = [([0, 1], height) for height in (1, 2, 3)]
+    pooled, alone = (source_of(NonlinearLSMMReductor(LAG, inputs=training, pool=workers)).plan(np.inf, 8).first.fitted
+                     for workers in (pool, None))
+    assert pool.tasks > 0
+    assert all(np.allclose(a.y, b.y, rtol=1e-12, atol=0) for a, b in zip(pooled, alone, strict=True))
 
 
 @given(st.lists(st.integers(1, 50), min_size=3, max_size=12, unique=True))
