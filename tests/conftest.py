@@ -3,6 +3,7 @@ import gc
 import matplotlib
 import pytest
 import scipy.linalg  # noqa: F401
+from helpers import shorten_signals
 from hypothesis import settings
 from pymor.core.logger import set_log_levels
 from threadpoolctl import threadpool_limits
@@ -28,6 +29,12 @@ def few_signals(monkeypatch):
 def coarse_runs(monkeypatch):
     """A tiny model is run with the tolerance of a large one."""
     monkeypatch.setattr('pymor_lsmm.simulation.runs.TOLERANCES', {float('inf'): 1e-4})
+
+
+@pytest.fixture
+def short_signals(monkeypatch):
+    """The designed signals have a third of their usual time steps."""
+    shorten_signals(monkeypatch)
 
 
 def pytest_collection_finish():

@@ -110,3 +110,9 @@ def settle(rate, size, times, lead):
     """The state at `times` of x' = rate(t, x), started from rest `lead` earlier, by a tight integration."""
     return solve_ivp(rate, (times[0] - lead, times[-1]), np.zeros(size), t_eval=times, method='DOP853', rtol=1e-12,
                      atol=1e-18).y
+
+
+def shorten_signals(monkeypatch):
+    """Let the designed signals have a third of their usual time steps, which is enough for a tiny model."""
+    monkeypatch.setattr('pymor_lsmm.nonlinear.polynomial.signals.STEPS', 32)
+    monkeypatch.setattr('pymor_lsmm.nonlinear.polynomial.signals.STEP_BUDGET', 96)

@@ -161,8 +161,8 @@ class Search:
                 self._found[0] = self._found[0]._replace(doubt=np.inf)
                 self._leader = best
                 return
-            is_uncertain = len(self.data.runs) < FEW_RUNS and best.error > 2 * best.candidate.iterate.error
-            if is_uncertain and best.error > unfitted.error / OUTPACED:
+            may_overfit = best.error > max(2 * best.candidate.iterate.error, 10 * ENOUGH)
+            if len(self.data.runs) < FEW_RUNS and may_overfit and best.error > unfitted.error / OUTPACED:
                 self._try_firm_pulls(unfitted)
         if self._found[0].error < FAR_BEHIND * min(found.error for found in self._found):
             self._enter(widened_linear)

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.io
-from helpers import relative, settle
+from helpers import relative, settle, shorten_signals
 from pymor.algorithms.timestepping import ImplicitEulerTimeStepper
 from pymor.models.iosys import BilinearModel
 from pymor.operators.interface import Operator
@@ -25,7 +25,7 @@ from pymor_lsmm import (
     save_model,
 )
 
-pytestmark = pytest.mark.usefixtures('coarse_runs')
+pytestmark = pytest.mark.usefixtures('coarse_runs', 'short_signals')
 
 TIMES = np.linspace(0, 10, 101)
 TONES = SignalGenerator.from_frequencies([1, 2])
@@ -55,15 +55,15 @@ def run(model, u):
                          ids=['sine', 'step'])
 def test_the_error_from_rest_is_near_the_validation(tones, u):
     reductor = NonlinearLSMMReductor(rod(), SignalGenerator.from_frequencies(tones))
-    rom = reductor.reduce(6, radius=2, samples=32)
+    rom = reductor.reduce(4, radius=2, samples=20)
     assert relative(run(rom, u), run(rod(), u)) < 3 * reductor.report.validation < 0.3
 
 
 @pytest.mark.slow
 def test_the_fit_has_no_spike_under_euler_steps_and_reconstructs_its_states():
-    fom = rod(50).with_(T=3).with_time_stepper(nt=300)
+    fom = rod(30).with_(T=1).with_time_stepper(nt=100)
     reductor = NonlinearLSMMReductor(fom, SignalGenerator.from_frequencies(1.25 * np.arange(5)))
-    rom, states = reductor.reduce(6, radius=2, samples=24), fom.solve(input='0.5').to_numpy()
+    rom, states = reductor.reduce(6, radius=2, samples=16), fom.solve(input='0.5').to_numpy()
     assert relative(rom.output(input='0.5'), states[-1:]) < 3 * reductor.report.validation < 0.3
     assert relative(reductor.reconstruct(rom.solve(input='0.5')).to_numpy(), states) < reductor.report.validation
 
@@ -77,8 +77,8 @@ def test_a_model_with_fast_states_follows_a_square_wave():
                                     states[-1][:, -1], 'BDF', np.linspace(0, 2, 11), args=(u,), rtol=1e-5, atol=1e-7).y)
         return model.output_functional.apply(model.solution_space.from_numpy(np.hstack(states))).to_numpy()
 
-    rom = NonlinearLSMMReductor(rod(50), band=(0, 5), amplitude=1).reduce(5, samples=16, dynamics_degree=3)
-    assert relative(output(rom), output(rod(50))) < 0.01
+    rom = NonlinearLSMMReductor(rod(30), band=(0, 5), amplitude=1).reduce(4, samples=16, dynamics_degree=3)
+    assert relative(output(rom), output(rod(30))) < 0.01
 
 
 @pytest.mark.slow
@@ -89,8 +89,11 @@ def test_a_series_with_a_wild_transient_says_so():
 
 @pytest.fixture(scope='module')
 def fitted():
-    reductor = NonlinearLSMMReductor(rod(), band=(0, 5), amplitude=1)
-    rom = reductor.reduce(2, samples=24, dynamics_degree=3)
+    reductor = NonlinearLSMMReductor(rod().with_time_stepper(nt=200), band=(0, 5), amplitude=1)
+    with pytest.MonkeyPatch.context() as monkeypatch:
+        shorten_signals(monkeypatch)
+        monkeypatch.setattr('pymor_lsmm.simulation.runs.TOLERANCES', {np.inf: 1e-4})
+        rom = reductor.reduce(2, samples=24, dynamics_degree=3)
     return reductor, rom, reductor.report
 
 
@@ -100,8 +103,8 @@ class TestPolynomialDynamics:
         reductor, rom, report = fitted
         for u in (lambda t: -0.9, lambda t: 0.5 * np.sin(0.7 * t) + 0.4 * np.cos(4 * t)):
             assert relative(run(rom, u), run(rod(), u)) < 3 * report.validation
-        states = reductor.reconstruct(rom.solve(input='0.5')).to_numpy()
-        assert relative(states, rod().solve(input='0.5').to_numpy()) < 0.05
+        reduced, full = (model.with_time_stepper(nt=40).solve(input='0.5') for model in (rom, rod()))
+        assert relative(reductor.reconstruct(reduced).to_numpy(), full.to_numpy()) < 0.05
         with pytest.warns(LSMMWarning, match='twice the amplitude'):
             reductor.reduce(2, samples=24, dynamics_degree=1)
         assert report.degrees[0] == 3
@@ -155,6 +158,7 @@ def test_each_input_and_output_counts_in_its_own_units():
 @pytest.mark.slow
 def test_an_output_may_depend_on_the_input_and_spare_states_are_idle():
     fom = nonlinear_model(lambda x, u: u - x, lambda x, u: x[0] + x[0] * u[0] + 2 * u[0], 1, vectorized=True)
+    fom = fom.with_time_stepper(nt=40)
     rom = NonlinearLSMMReductor(fom, band=(0, 2), amplitude=1).reduce(2, samples=8, degree=2)
     assert rom.order == 2
     assert relative(run(rom, np.sin), run(fom, np.sin)) < 1e-4

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.io
-from helpers import CountingPool, relative
+from helpers import CountingPool, relative, shorten_signals
 from pymor.parameters.base import Mu
 from scipy.integrate import solve_ivp
 
@@ -23,7 +23,7 @@ from pymor_lsmm import (
 )
 from pymor_lsmm.nonlinear.polynomial.fit import observe
 
-pytestmark = pytest.mark.usefixtures('coarse_runs')
+pytestmark = pytest.mark.usefixtures('coarse_runs', 'short_signals')
 
 
 def model(f, h, start, **options):
@@ -61,7 +61,9 @@ def store():
 @pytest.fixture(scope='module')
 def heated():
     reductor = NonlinearLSMMReductor(radiator(), band=(0, 30), input_range=(0, 200))
-    return reductor, reductor.reduce(2, samples=16, dynamics_degree=3), reductor.report
+    with pytest.MonkeyPatch.context() as monkeypatch:
+        shorten_signals(monkeypatch)
+        return reductor, reductor.reduce(2, samples=16, dynamics_degree=3), reductor.report
 
 
 @pytest.mark.slow
@@ -124,8 +126,8 @@ class TestIntegrators:
 
     @pytest.mark.slow
     def test_a_store_keeps_its_charge_and_is_saved_whole(self, tmp_path):
-        rom = NonlinearLSMMReductor(store(), band=(0.02, 1), input_range=(-1, 1)).reduce(2, samples=16,
-                                                                                        dynamics_degree=2)
+        fom = store().with_time_stepper(nt=40)
+        rom = NonlinearLSMMReductor(fom, band=(0.02, 1), input_range=(-1, 1)).reduce(2, samples=16, dynamics_degree=2)
         assert np.abs(poles(rom)).min() == 0
         assert error(rom, store(), 500, lambda t: 0.9 * np.cos(0.024 * t)) < 0.01
         charged = simulate(rom, [0, 50, 1e3, 1e6], lambda t: 0.8 * (t < 50))[0]

@@ -13,6 +13,7 @@ from pymor_lsmm.nonlinear.audit import blow_up
 from pymor_lsmm.nonlinear.polynomial.experiments import Experiments
 from pymor_lsmm.nonlinear.polynomial.signals import InputRange, fitted_signals, probe_signals
 from pymor_lsmm.nonlinear.polynomial.trials import Design, RunPlan
+from pymor_lsmm.nonlinear.polynomial.units import in_model_units
 from pymor_lsmm.nonlinear.polynomial.waveforms import Scales
 
 pytestmark = pytest.mark.usefixtures('coarse_runs')
@@ -66,6 +67,7 @@ def test_a_model_that_its_order_limits_takes_one_stage_and_is_right_for_small_in
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures('short_signals')
 def test_a_model_that_overfits_gets_more_runs_up_to_samples(batches, monkeypatch):
     monkeypatch.setattr('pymor_lsmm.nonlinear.polynomial.experiments.FIRST_STAGE', 4)
     monkeypatch.setattr('pymor_lsmm.nonlinear.polynomial.search.OVERFIT', 2)
@@ -92,6 +94,7 @@ def test_the_probes_show_a_model_that_blows_up(f, wild):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures('short_signals')
 def test_a_model_that_blows_up_gives_way_to_a_tamer_one(monkeypatch):
     monkeypatch.setattr(reduce, 'blow_up', lambda rom, *_: np.inf if rom.operator.exponents.max() > 1 else 0)
     reductor = NonlinearLSMMReductor(scalar(lambda x, u: u - x - 0.1 * x**3), band=(0, 3), input_range=(-1, 1))
@@ -100,6 +103,47 @@ def test_a_model_that_blows_up_gives_way_to_a_tamer_one(monkeypatch):
 
 
 @pytest.mark.slow
+def test_a_poor_fit_gives_way_to_one_of_half_the_order_with_idle_states(monkeypatch):
+    def spoilt_at_order_six(data, candidate, *arguments, **options):
+        reduced = in_model_units(data, candidate, *arguments, **options)
+        if candidate.target.form.order == 6:
+            reduced.report['misfit'] = 0.5
+        return reduced
+
+    monkeypatch.setattr(reduce, 'in_model_units', spoilt_at_order_six)
+    t = np.linspace(0, 2, 21)
+    reductor = NonlinearLSMMReductor(rod(), inputs=[(t, level) for level in (1, 2, 3)])
+    rom = reductor.reduce(6, dynamics_degree=3)
+    assert rom.order == 6
+    assert np.count_nonzero(rom.solve(input='1').to_numpy().any(axis=1)) == 3
+    assert relative(simulate(rom, t, 2.5), simulate(rod(), t, 2.5)) < 3 * reductor.report.validation < 0.01
+
+
+@pytest.mark.slow
+def test_a_stiffening_structure_is_right_under_a_burst_at_its_second_resonance():
+    """Its positions and velocities differ in size, so that its Galerkin projections are of no use."""
+    masses = 6
+    stiffness = 1e4 * (2 * np.eye(masses) - np.eye(masses, k=1) - np.eye(masses, k=-1))
+
+    def rate(x, u):
+        position, velocity = np.split(x, 2)
+        tension = 1 + 30 * (position**2).sum(axis=0)
+        force = np.eye(masses, 1, -1) @ u - stiffness @ (tension * position + 1e-3 * velocity)
+        return np.vstack([velocity, force - 2 * velocity])
+
+    fom = nonlinear_model(rate, lambda x: x[1], 2 * masses, vectorized=True)
+    t = np.linspace(0, 1, 101)
+    training = [(t, lambda s, tone=tone: 50 * np.sin(tone * s)) for tone in (44, 60, 87)]
+    rom = NonlinearLSMMReductor(fom, inputs=training).reduce(4, dynamics_degree=3)
+
+    def burst(s):
+        return 35 * np.sin(87 * s) * (s < 0.5)
+
+    assert relative(simulate(rom, t, burst), simulate(fom, t, burst)) < 0.05
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures('short_signals')
 def test_the_advice_says_when_a_higher_order_does_not_help():
     reductor = NonlinearLSMMReductor(scalar(lambda x, u: np.cos(3 * u) - 1 - x), band=(0, 3), input_range=(-1, 1))
     with pytest.warns(LSMMWarning, match='A higher order does not help.*dynamics_degree=1; raise'):
