@@ -1,8 +1,10 @@
 """Dense linear algebra that SciPy lacks."""
 
+from functools import lru_cache
+
 import numpy as np
 import scipy.linalg as spla
-from scipy.linalg.lapack import dgeqrt
+from scipy.linalg.lapack import dgeqrf, dgeqrt, dorgqr
 from scipy.optimize import nnls
 
 from pymor_lsmm.algebra.rounding import SOLVED, SQUARED
@@ -13,7 +15,29 @@ def triangular_factor(matrix: np.ndarray) -> np.ndarray:
     """Return R of the QR decomposition of a real matrix. LAPACK's recursive algorithm is the fastest for tall ones."""
     block_size = min(16, *matrix.shape)
     packed_factors, _, _ = dgeqrt(block_size, matrix)
-    return np.triu(packed_factors[:matrix.shape[1]])
+    return _upper_triangle(packed_factors[:matrix.shape[1]])
+
+
+def thin_qr(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return Q and R of a real matrix with at least as many rows as columns. Q has the shape of the matrix.
+
+    For the small matrices in the inner loop of a fit, `np.linalg.qr` spends most of its time outside LAPACK.
+    """
+    columns = matrix.shape[1]
+    workspace = 64 * columns  # Enough for LAPACK's blocked algorithm.
+    packed_factors, reflector_scales, _, _ = dgeqrf(matrix, lwork=workspace)
+    Q, _, _ = dorgqr(packed_factors, reflector_scales, lwork=workspace)
+    return np.ascontiguousarray(Q), _upper_triangle(packed_factors[:columns])
+
+
+def _upper_triangle(matrix: np.ndarray) -> np.ndarray:
+    """The same as `np.triu`, which builds its mask anew in each call."""
+    return np.where(_below_diagonal(*matrix.shape), 0.0, matrix)
+
+
+@lru_cache(maxsize=8)
+def _below_diagonal(rows: int, columns: int) -> np.ndarray:
+    return np.tri(rows, columns, k=-1, dtype=bool)
 
 
 def column_norms(matrix: np.ndarray) -> np.ndarray:

@@ -5,7 +5,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import minimize
 
-from pymor_lsmm.algebra.dense import balance, complex_schur, equilibrate, least_distance
+from pymor_lsmm.algebra.dense import balance, complex_schur, equilibrate, least_distance, thin_qr
+
+
+@pytest.mark.parametrize('shape', [(1, 1), (5, 5), (9, 4)])
+def test_the_thin_qr_decomposition(shape):
+    M = np.random.default_rng(0).normal(size=shape)
+    Q, R = thin_qr(M)
+    assert relative(Q @ R, M) < 1e-14
+    assert relative(Q.T @ Q, np.eye(shape[1])) < 1e-14
+    assert not np.tril(R, -1).any()
 
 
 @given(st.integers(0, 1000), st.integers(1, 12))

@@ -153,7 +153,7 @@ def _held_out_index(objective: Objective, model: Realization, *, move_poles: boo
 
     # The exact conditions belong to no fold. Each point has two columns in the weight.
     rows = sps.csr_array(conditions.weight)[conditions.exact:]
-    point_of_row = abs(rows).argmax(axis=1) // 2
+    point_of_row = _columns_of_largest_entries(rows) // 2
     total = 0.0
     for fold in range(FOLDS):
         held_out = replace(conditions, weight=rows[point_of_row % FOLDS == fold], exact=0)
@@ -164,6 +164,16 @@ def _held_out_index(objective: Objective, model: Realization, *, move_poles: boo
         refitted_error = error + tangent.change(conditions.jets, x)
         total += float(np.linalg.norm(held_out.measure(refitted_error.mT))) ** 2
     return total
+
+
+def _columns_of_largest_entries(matrix: sps.csr_array) -> np.ndarray:
+    """For each row, the first column with the largest magnitude. SciPy's `argmax` loops over the rows in Python."""
+    entries = matrix.tocoo()
+    ranking = np.lexsort((entries.col, -np.abs(entries.data), entries.row))
+    occupied_rows, first_of_row = np.unique(entries.row[ranking], return_index=True)
+    columns = np.zeros(matrix.shape[0], dtype=int)
+    columns[occupied_rows] = entries.col[ranking[first_of_row]]
+    return columns
 
 
 def is_noise(conditions: Conditions, model: Realization) -> bool:

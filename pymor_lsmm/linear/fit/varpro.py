@@ -19,7 +19,7 @@ import numpy as np
 from scipy.linalg.lapack import dtrtrs
 from scipy.optimize import leastsq
 
-from pymor_lsmm.algebra.dense import column_norms, triangular_factor
+from pymor_lsmm.algebra.dense import column_norms, thin_qr, triangular_factor
 from pymor_lsmm.algebra.descent import Progress, descend
 from pymor_lsmm.algebra.rounding import CHAINED, RANK, ROUNDING, SAME, SMALL, TINY
 from pymor_lsmm.linear.fit.conditions import Conditions
@@ -380,7 +380,7 @@ class ProjectedResidual:
 
         norms = column_norms(basis)
         ridge = ROUNDING * np.eye(len(norms))  # It keeps R invertible when poles coincide.
-        Q, R = np.linalg.qr(np.vstack([basis / norms, ridge]))
+        Q, R = thin_qr(np.concatenate([basis / norms, ridge]))
         self.Q = Q[:len(basis)]
         output_map = dtrtrs(R, self.Q.T @ target)[0] / norms[:, None]
         self.residual = basis @ output_map - target
@@ -403,7 +403,7 @@ class ProjectedResidual:
         norm = coordinates.conditions.norm
         H, residual = self.H, self.residual
         if H.shape[1] > len(H):  # Only the span of the output directions matters.
-            output_basis, R = np.linalg.qr(H.T)
+            output_basis, R = thin_qr(H.T)
             H = R.T
             residual = residual @ output_basis
         scales = coordinates.scale[coordinates.free] / norm

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymor_lsmm.algebra.rounding import EPS, ROUNDING
+from pymor_lsmm.process import cached_property
 
 MAX_NODES = 6000
 
@@ -72,7 +73,7 @@ class Rule:
     density: float = 1
 
     def __len__(self) -> int:
-        _, multiplicities = self._all_poles()
+        _, multiplicities = self._all_poles
         return int(multiplicities.sum()) // 2
 
     def nodes(self, *, interleaved: bool = False) -> tuple[np.ndarray, np.ndarray]:
@@ -104,6 +105,7 @@ class Rule:
         """This rule with `factor` times as many of the nodes that are placed everywhere."""
         return replace(self, density=factor * self.density)
 
+    @cached_property
     def _all_poles(self) -> tuple[np.ndarray, np.ndarray]:
         """The real poles, three to a decade, and the others with their conjugates; and the multiplicity of each."""
         low, high = self.span
@@ -114,14 +116,14 @@ class Rule:
 
     def _phase(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Half the phase lag of the all-pass function at `u`, and its derivative."""
-        poles, multiplicities = self._all_poles()
+        poles, multiplicities = self._all_poles
         widths = -poles.real
         offsets = (u[:, None] - poles.imag) / widths
         return np.arctan(offsets) @ multiplicities, 1 / (1 + offsets**2) @ (multiplicities / widths)
 
     def _where_phase_is(self, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The u at which :meth:`_phase` takes the values `targets`, and its derivative there."""
-        poles, _ = self._all_poles()
+        poles, _ = self._all_poles
         flanks = self.poles.imag[:, None] + self.poles.real[:, None] * [-1, 1]
         background = np.geomspace(np.abs(poles).min() / NODE_RANGE, np.abs(poles).max() * NODE_RANGE, 80)
         grid = np.unique(np.abs(np.r_[flanks.ravel(), background]))
