@@ -24,7 +24,7 @@ SNAPSHOTS = 2**23
 EFFORT = 2000
 """The steps beyond the usual ones that a run may take, if its samples resolve its input."""
 
-TOLERANCES = {10: 1e-6, np.inf: 1e-4}
+TOLERANCES = {10: 1e-6, 2000: 1e-4, np.inf: 1e-3}
 """Of the integrator's estimate, by the largest order. The true error is some ten to a hundred times less.
 
 A small model may be fitted exactly, and a large one is costly.
