@@ -220,9 +220,15 @@ class Search:
 
     @property
     def needs_runs(self) -> bool:
-        """Whether the leading model overfits, or is kept from it only by a firm pull."""
-        is_held_back = self._leader.candidate.target.pull.fixed > 0 and self._leader.error > ENOUGH
-        return self.overfits or is_held_back
+        """Whether it is a lack of runs that limits the leading model, and not its form.
+
+        That is so if a firm pull holds it back, or if some model fits its own runs far better than the leading one
+        does the left-out runs.
+        """
+        on_all_runs = [found.candidate for found in self._found if found.candidate.target.drive is self.data.drive]
+        least_misfit = min(candidate.iterate.error for candidate in on_all_runs)
+        is_held_back = self._leader.candidate.target.pull.fixed > 0
+        return self._leader.error > ENOUGH and (is_held_back or self._leader.error > OVERFIT * least_misfit)
 
     def loosen(self) -> None:
         """Weaken the pull on the leading model, and then raise its degree, each for as long as that helps."""
