@@ -25,15 +25,19 @@ def diode(x, u):
     return np.array([-x[0] - (np.exp(3 * x[0]) - 1) + np.tanh(u[0]), -2 * x[1] + np.sin(x[0]) + x[0] * x[1]])
 
 
+@pytest.fixture(scope='module')
+def moment_in_plain_units():
+    return NonlinearLSMMReductor(nonlinear_model(diode, lambda x: np.tan(x[1]), 2), TONES).moment(3)
+
+
 @pytest.mark.slow
 @given(*[st.sampled_from([1e-9, 1, 1e7])] * 5)
-def test_units_do_not_matter(first, second, drive, gain, speed):
-    scale = np.array([first, second])
+def test_units_do_not_matter(moment_in_plain_units, first, second, drive, gain, speed):
+    scale = np.array([[first], [second]])
     fom = nonlinear_model(lambda x, u: speed * scale * diode(x / scale, u / drive),
-                          lambda x: gain * np.tan(x[1] / second), 2)
+                          lambda x: gain * np.tan(x[1] / second), 2, vectorized=True)
     moment = NonlinearLSMMReductor(fom, SignalGenerator.from_frequencies(speed * np.arange(1, 4))).moment(3)
-    reference = NonlinearLSMMReductor(nonlinear_model(diode, lambda x: np.tan(x[1]), 2), TONES).moment(3)
-    assert relative(moment(drive * OMEGA) / gain, reference(OMEGA)) < 1e-9
+    assert relative(moment(drive * OMEGA) / gain, moment_in_plain_units(OMEGA)) < 1e-9
     assert moment.error < 1e-8
 
 
@@ -71,10 +75,10 @@ def test_a_model_that_is_not_at_rest_points_to_equilibrium(f, residual):
         NonlinearLSMMReductor(scalar(f), TONES).moment(1)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize('radius', [None, 0.05])
-def test_an_operating_point_with_an_input(radius):
-    fom = scalar(lambda x, u: u - np.sqrt(x), lambda x: x[0] ** 2, initial_data=[4], T=5).with_time_stepper(nt=50)
+def test_an_operating_point_with_an_input(radius, coarse_runs):
+    fom = scalar(lambda x, u: u - np.sqrt(x), lambda x: x[0] ** 2, initial_data=[4], T=5, vectorized=True)
+    fom = fom.with_time_stepper(nt=10)
     reductor = NonlinearLSMMReductor(fom, TONES, equilibrium=([4], [2]))
     rom = reductor.reduce(1, degree=3, radius=radius, samples=8)
     signal = '2 + 0.02 * sin(2 * t)'

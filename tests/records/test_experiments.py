@@ -14,6 +14,9 @@ from pymor_lsmm.models.operating_point import delay_of, operating_point_of
 
 BOTH = [LSMMReductor, NonlinearLSMMReductor]
 
+LOW_DEGREES = {LSMMReductor: {}, NonlinearLSMMReductor: {'dynamics_degree': 2, 'degree': 1}}
+"""Options under which the nonlinear fit still chooses among its terms, but among few."""
+
 
 def noise(count, seed=0):
     return np.random.default_rng(seed).normal(size=count)
@@ -117,12 +120,11 @@ def test_it_does_not_matter_where_the_step_lies(start):
     assert (poles(rom)[0], gain(rom)) == pytest.approx((-0.2, 2), rel=1e-7)
 
 
-@pytest.mark.parametrize(('kind', 'options'), [
-    (LSMMReductor, {}), (NonlinearLSMMReductor, {'dynamics_degree': 2, 'degree': 1})], ids=['linear', 'nonlinear'])
-def test_a_repeated_time_is_a_jump(kind, options):
+@pytest.mark.parametrize('kind', BOTH)
+def test_a_repeated_time_is_a_jump(kind):
     t = np.r_[np.arange(6.0), np.arange(5.0, 40)]
     record = Records(t, 1.0 * (np.arange(len(t)) > 5), 3 + 2 * lag(t, 5, 4))
-    rom = kind(record).reduce(1, **options)
+    rom = kind(record).reduce(1, **LOW_DEGREES[kind])
     response = simulate(rom, [0, 4], 1.0)[0]
     assert response[1] - response[0] == pytest.approx(2 * lag(4, 0, 4), rel=1e-4)
 
@@ -190,14 +192,13 @@ def test_the_answer_to_a_short_pulse_is_no_outlier():
     assert gain(rom) == pytest.approx(2, rel=0.01)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize('kind', BOTH)
 def test_missing_outputs_are_skipped_for_each_output_on_its_own(kind):
     u = binary(300, 10)
     record = held([2], [5, 1], u, 0.5)
     y = np.array([record.y, -3 * record.y]) + 0.003 * noise(600).reshape(2, -1)
     y[0, ::2] = y[1, 100:160] = y[:, :4] = np.nan
-    rom = kind(record._replace(y=y)).reduce(1)
+    rom = kind(record._replace(y=y)).reduce(1, **LOW_DEGREES[kind])
     steps = [simulate(rom, [0, 200], level)[:, 1] for level in (-1.0, 1.0)]
     assert (steps[1] - steps[0]) / 2 == pytest.approx([2, -6], rel=0.003)
 

@@ -68,7 +68,6 @@ def test_the_validation_is_that_of_fits_which_have_not_seen_the_samples():
     assert reductor.report.misfit < reductor.report.validation == pytest.approx(held_out, rel=0.03)
 
 
-@pytest.mark.slow
 def test_channels_in_different_units_count_alike():
     B, C = np.array([[1e-6, 0], [1e-6, 1e3]]), np.array([[1e8, 0], [0, 1e-3]])
     fom = LTIModel.from_matrices(-np.diag([0.5, 2]), B, C)
@@ -79,7 +78,6 @@ def test_channels_in_different_units_count_alike():
     assert np.abs((response(rom, [0.5j]) - response(fom, [0.5j]))[0] * [1e6, 1e-3] / [[1e8], [1e-3]]).max() < 0.02
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize('options', [{'passive': True}, {'norm': 'hinf'}, {'exact': [0]}, {'max_gain': 5},
                                      {'fit_feedthrough': True}, {'poles': [-1, -3]}])
 def test_each_option_works_on_an_uneven_record(options):
@@ -100,7 +98,6 @@ def test_a_long_and_finely_sampled_record_is_thinned(monkeypatch):
     assert stretch.duration == t[-1]
 
 
-@pytest.mark.slow
 def test_a_tolerance_gives_the_smallest_order_that_meets_it_beyond_the_noise():
     fom = LTIModel.from_matrices(-np.diag([0.5, 4]), np.ones((2, 1)), np.array([[1, 0.6]]))
     reductor = LSMMReductor(recorded(fom, T[:400], tones(T[:400], 0, top=6), 0.01))
@@ -139,7 +136,6 @@ def test_weights_move_the_error_to_where_they_are_small():
     assert distance(weighted, fom, [0.02j]) < distance(plain, fom, [0.02j]) / 3
 
 
-@pytest.mark.slow
 def test_nonlinear_distortion_is_not_taken_for_resonances():
     rig = nonlinear_model(lambda x, u: np.array([x[1], u[0] - x[0] - x[0]**3 - x[1]]), [[1, 0]], 2, vectorized=True)
     t, u = 0.25 * np.arange(500), lfilter(*butter(4, 0.2), np.random.default_rng(0).normal(size=500))

@@ -93,10 +93,11 @@ def cooled(ambient=0):
 @pytest.mark.parametrize('ambient', [0, 0.5])
 def test_one_model_serves_all_parameter_values(ambient, tmp_path, monkeypatch):
     monkeypatch.setattr('pymor_lsmm.nonlinear.polynomial.spaces.VALUES', 2)
+    monkeypatch.setattr('pymor_lsmm.simulation.runs.TOLERANCES', {np.inf: 1e-3})
     fom = cooled(ambient).with_time_stepper(nt=20)
     t = T[:200:4]
     u = FRESH[:200:4]
-    reductor = NonlinearLSMMReductor(fom, band=(0, 1), input_range=(-1, 1),
+    reductor = NonlinearLSMMReductor(fom, band=(0, 2), input_range=(-1, 1),
                                      parameter_space=fom.parameters.space(0.5, 2))
     rom = reductor.reduce(1, samples=8, dynamics_degree=3)
     assert rom.parameters == fom.parameters

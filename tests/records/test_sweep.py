@@ -25,6 +25,7 @@ DRAWS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('seed', DRAWS)
 def test_a_model_is_right_or_comes_with_a_warning_that_names_the_cause(seed):
     case = SWEEP.draw(seed)

@@ -40,18 +40,29 @@ def pendulum(x, u):
     return np.array([x[1], u[0] - np.sin(x[0]) - x[1]])
 
 
-@pytest.mark.parametrize('speed', [-4e-31, 2e-16, 1e-12])
-def test_an_equilibrium_from_a_root_finder(speed):
+def deflected_pendulum(speed):
+    """The reductor at the angle 0.7, where this `speed` is given for the equilibrium."""
     fom = nonlinear_model(pendulum, lambda x: x[0] + x[1], 2, vectorized=True)
-    found, clean = (NonlinearLSMMReductor(fom, TONES, equilibrium=([0.7, v], np.sin(0.7))) for v in (speed, 0))
-    assert relative(found.moment(3)(OMEGA), clean.moment(3)(OMEGA)) < 1e-10
+    return NonlinearLSMMReductor(fom, TONES, equilibrium=([0.7, speed], np.sin(0.7)))
+
+
+@pytest.fixture(scope='module')
+def moment_at_the_exact_equilibrium():
+    return deflected_pendulum(speed=0).moment(3)
+
+
+@pytest.mark.parametrize('speed', [-4e-31, 2e-16, 1e-12])
+def test_an_equilibrium_from_a_root_finder(speed, moment_at_the_exact_equilibrium):
+    found = deflected_pendulum(speed)
+    assert relative(found.moment(3)(OMEGA), moment_at_the_exact_equilibrium(OMEGA)) < 1e-10
     assert found.error_bound(found.reduce(2), 0.1, degree=1).bound < 1e-10
 
 
 def test_another_model_is_judged_at_its_initial_state():
-    fom = nonlinear_model(pendulum, [[1, 0]], 2)
+    fom = nonlinear_model(pendulum, [[1, 0]], 2, vectorized=True)
     reductor = NonlinearLSMMReductor(fom, TONES, equilibrium=([0.7, 0], np.sin(0.7)))
-    assert reductor.error_bound(nonlinear_model(pendulum, [[1, 0]], 2, initial_data=[0.7, 0]), 0.1).bound < 1e-10
+    deflected = nonlinear_model(pendulum, [[1, 0]], 2, initial_data=[0.7, 0], vectorized=True)
+    assert reductor.error_bound(deflected, 0.1).bound < 1e-10
     with pytest.raises(LSMMError, match='initial_data'):
         reductor.error_bound(fom, 0.1)
 

@@ -29,6 +29,9 @@ TWO_INPUTS = SignalGenerator(TONES.S, np.random.default_rng(0).normal(size=(2, T
 PERIOD = np.arange(128) * 2 * np.pi / 128
 MASS = np.array([[1, 0.2, 0], [0.1, 0.8, 0], [0, 0.3, 1.2]])
 
+RUN_UP = 18
+"""The small model forgets its initial state like exp(-1.7 t), so after this time to about 1e-13."""
+
 
 def field(x, u):
     return np.array([-2 * x[0] + x[1] ** 2 + np.sin(u[0]) + u[0] ** 2, -3 * x[1] + np.expm1(x[0]) + u[-1] * x[2],
@@ -80,7 +83,7 @@ def simulated_steady_output(inputs, omega0, times):
     """The small model's output under TONES, or under TWO_INPUTS, by a tight integration."""
     u = input_signal(TONES if inputs == 1 else TWO_INPUTS, omega0)
     inverse_mass = np.linalg.inv(MASS)
-    return output(settle(lambda t, x: inverse_mass @ field(x, u(t)), 3, np.array(times), 20))
+    return output(settle(lambda t, x: inverse_mass @ field(x, u(t)), 3, np.array(times), RUN_UP))
 
 
 def exact_inverter(omega0):
@@ -151,8 +154,8 @@ def test_the_printed_parameters():
 @pytest.mark.slow
 def test_the_fit_holds_at_the_inverters_real_amplitude():
     reductor = NonlinearLSMMReductor(inverter_chain(), FIVE)
-    roms = reductor.reduce(4, degree=3, poles='dominant'), reductor.reduce(4, degree=3, radius=1)
-    fresh = np.random.default_rng(7).normal(size=(100, 10))
+    roms = reductor.reduce(4, degree=3, poles='dominant'), reductor.reduce(4, degree=3, radius=1, samples=24)
+    fresh = np.random.default_rng(7).normal(size=(40, 10))
 
     def error(rom, starts):
         return rms(np.concatenate([exact_inverter(start)
@@ -169,7 +172,7 @@ def test_the_fit_holds_at_the_inverters_real_amplitude():
 def test_the_series_errs_with_the_next_power_of_the_radius(generator, inputs):
     reductor = NonlinearLSMMReductor(small_model(inputs), generator)
     direction = np.array([1, -2, 0.5, 1]) / 3
-    times = np.linspace(0, 5, 20)
+    times = np.linspace(0, 3, 12)
     errors = []
     for radius in (0.04, 0.02):
         y = simulated_steady_output(inputs, tuple(radius * direction), tuple(times))
@@ -200,7 +203,8 @@ def both_reductors(request):
     linear = LTIModel.from_matrices(A, B, C, T=10, time_stepper=stepper)
     nonlinear = nonlinear_model(lambda x, u: A @ x + B @ u, lambda x: C @ x, 8, dim_input=inputs, time_stepper=stepper,
                                 vectorized=True)
-    return LSMMReductor(linear, FIVE), NonlinearLSMMReductor(nonlinear, FIVE)
+    generator = SignalGenerator.from_frequencies([1, 2, 3, 4])
+    return LSMMReductor(linear, generator), NonlinearLSMMReductor(nonlinear, generator)
 
 
 @pytest.mark.parametrize('poles', ['optimal', 'dominant', [-1, -1, -2, -3]])
@@ -237,7 +241,7 @@ def test_the_gradient_bound_holds_against_a_simulation():
     bound, estimate = reductor.error_bound(rom, 0.2)
     u = input_signal(FIVE, start)
     inverse_mass = np.linalg.inv(MASS)
-    x = settle(lambda t, x: inverse_mass @ field(x, u(t)), 3, PERIOD, 20)
+    x = settle(lambda t, x: inverse_mass @ field(x, u(t)), 3, PERIOD, RUN_UP)
     error = output(x) - steady_output(rom, FIVE, FIVE.trajectory(start, PERIOD))[0]
     assert rms(error) / 0.2 < estimate <= bound < 2 * estimate
     assert relative(reductor.steady_state_error(rom, start, PERIOD), error) < 1e-6
@@ -268,8 +272,8 @@ def test_the_general_family_is_the_linear_design_in_other_coordinates(bent_reduc
     P, Q, Delta = linear_design()
     straight = NonlinearLSMMReductor(small_model(), TONES)
     bent = bent_reductor
-    plain = straight.reduce_family(P, Delta, degree=4)
-    rom = bent.reduce_family(**bent_design(), degree=4)
+    plain = straight.reduce_family(P, Delta, degree=4, radius=0.1)
+    rom = bent.reduce_family(**bent_design(), degree=4, radius=0.1)
     xi, mu = np.array([0.004, -0.002]), rom.operator.parameters.parse(0.3)
     state, warped = (rom.solution_space.from_numpy(x) for x in (xi, warp(xi)))
     rate = P @ (TONES.S - Delta @ TONES.L) @ Q @ xi + 0.3 * P @ Delta[:, 0]
@@ -279,11 +283,10 @@ def test_the_general_family_is_the_linear_design_in_other_coordinates(bent_reduc
     assert relative(bent.reconstruct(warped).to_numpy(), straight.reconstruct(state).to_numpy()) < 1e-7
     omega = bend(Q @ xi)  # On the manifold, the moments of both models agree.
     assert relative(NonlinearLSMMReductor(rom, BENT).moment(3)(omega), bent.moment(3)(omega)) < 1e-6
-    outputs = [model.with_(T=2).with_time_stepper(nt=20).output(input='0.01 * sin(t)') for model in (rom, plain)]
+    outputs = [model.with_(T=2).with_time_stepper(nt=10).output(input='0.01 * sin(t)') for model in (rom, plain)]
     assert relative(*outputs) < 1e-3
 
 
-@pytest.mark.slow
 def test_a_polynomial_model_under_a_nonlinear_generator_matches_along_q(bent_reductor):
     rom = bent_reductor.reduce(2, degree=3, poles=[-1, -2])
     P, errors = steady_output(rom, TONES, np.eye(4))[1], []

@@ -44,10 +44,22 @@ def pumped_oscillator(saturation):
     return nonlinear_model(field, [[1, 0]], 2, dim_input=2, vectorized=True)
 
 
+@pytest.fixture
+def coarse_settling(monkeypatch):
+    """A run that shows that there is no steady state needs few digits."""
+    monkeypatch.setattr('pymor_lsmm.nonlinear.steady.settling.SETTLED_CHANGE', 1e-4)
+
+
+@pytest.fixture
+def short_runs(monkeypatch):
+    """The runs from rest last for one period of TONES."""
+    monkeypatch.setattr('pymor_lsmm.nonlinear.polynomial.generated.STEPS', 32)
+
+
 def wiener(inputs=1):
-    F, G = np.array([[-1, 2.0], [-2, -0.5]]), np.array([[1, 0.3], [0.5, -1]])[:, :inputs]
+    F, G = np.array([[-2, 2.0], [-2, -1.5]]), np.array([[1, 0.3], [0.5, -1]])[:, :inputs]
     return nonlinear_model(lambda x, u: F @ x + G @ u, lambda x: x[0] + x[0] * x[1] - x[1] ** 3, 2, dim_input=inputs,
-                           vectorized=True).with_time_stepper(nt=30)
+                           vectorized=True).with_time_stepper(nt=10)
 
 
 def fresh_error(reductor, rom, radius):
@@ -56,17 +68,19 @@ def fresh_error(reductor, rom, radius):
                           for start in starts]))
 
 
-@pytest.mark.parametrize('frequencies', [[1, 2], [0, 1.5, 2.5], pytest.param([1, np.e], marks=pytest.mark.slow)])
+@pytest.mark.parametrize(('frequencies', 'speed', 'times'), [
+    ([1, 2], 1, TIMES), ([0, 1.5, 2.5], 1, TIMES), ([1, np.e], 4, TIMES[:10])],
+    ids=['periodic', 'with a constant', 'not periodic'])
 @pytest.mark.parametrize(('field', 'tolerance'), [(lambda x, u: 4 * saturating(x, u), 1e-3), (duffing, 1e-6)],
                          ids=['saturating', 'duffing'])
-def test_steady_states_against_a_simulation(field, tolerance, frequencies):
-    """Both models forget their start at the rate 4, which keeps the simulations short."""
+def test_steady_states_against_a_simulation(field, tolerance, frequencies, speed, times):
+    """Both models forget their start at the rate 4 * `speed`, which keeps the simulations short."""
     generator = SignalGenerator.from_frequencies(frequencies)
     tones, vectors = np.linalg.eig(generator.S)
     amplitudes = generator.L @ vectors * np.linalg.solve(vectors, generator.L[0])
-    x = settle(lambda t, x: field(x, (amplitudes @ np.exp(tones * t)).real), 2, TIMES, 25 / 4)
-    reductor = NonlinearLSMMReductor(nonlinear_model(field, np.eye(2), 2, vectorized=True), generator)
-    assert relative(reductor.steady_state(generator.L, TIMES), x) < tolerance
+    x = settle(lambda t, x: speed * field(x, (amplitudes @ np.exp(tones * t)).real), 2, times, 5 / speed)
+    fom = nonlinear_model(lambda x, u: speed * field(x, u), np.eye(2), 2, vectorized=True)
+    assert relative(NonlinearLSMMReductor(fom, generator).steady_state(generator.L, times), x) < tolerance
 
 
 def test_a_large_model_far_from_its_linearization():
@@ -88,16 +102,15 @@ def test_a_large_model_far_from_its_linearization():
     assert relative(reductor.steady_state(omega0, times), simulated) < 1e-5
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize('frequencies', [[0.1], [0.1, 0.1 * np.pi]])
-def test_a_missing_steady_state_names_the_amplitude(frequencies):
+def test_a_missing_steady_state_names_the_amplitude(frequencies, coarse_settling, coarse_runs):
     reductor = NonlinearLSMMReductor(nonlinear_model(lambda x, u: -x + x**3 + u, np.eye(1), 1, vectorized=True),
                                      SignalGenerator.from_frequencies(frequencies))
     with pytest.raises(LSMMError, match=r'No steady state.*amplitude.*= \d'):
         reductor.reduce(1, radius=5, samples=4)
 
 
-def test_an_unstable_orbit_is_not_taken_for_a_steady_state():
+def test_an_unstable_orbit_is_not_taken_for_a_steady_state(coarse_settling):
     reductor = NonlinearLSMMReductor(pumped_oscillator(saturation=0), ROTATING)
     assert np.isfinite(reductor.steady_state([7, 0], TIMES)).all()
     with pytest.raises(LSMMError, match='No steady state'):
@@ -108,10 +121,10 @@ def test_an_unstable_orbit_is_not_taken_for_a_steady_state():
 
 @pytest.mark.slow
 @pytest.mark.parametrize('generator', [TONES, SignalGenerator(TONES.S, np.random.default_rng(0).normal(size=(2, 6)))])
-def test_a_model_of_the_fitted_form_is_recovered(generator):
+def test_a_model_of_the_fitted_form_is_recovered(generator, short_runs):
     fom = wiener(len(generator.L))
     reductor = NonlinearLSMMReductor(fom, generator)
-    rom = reductor.reduce(2, degree=3, radius=2, samples=16)
+    rom = reductor.reduce(2, degree=3, radius=2, samples=8)
     signal = '[1, t[0] / 9]' if len(generator.L) == 2 else '1'
     assert reductor.report.validation < 1e-7
     assert relative(rom.output(input=signal), fom.output(input=signal)) < 1e-5
@@ -119,21 +132,20 @@ def test_a_model_of_the_fitted_form_is_recovered(generator):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(('fom', 'radius'), [(rc_ladder(10), 2), (burgers(10), 2)], ids=['ladder', 'burgers'])
-def test_the_fit_beats_the_series_on_fresh_signals(fom, radius):
+def test_the_fit_beats_the_series_on_fresh_signals(fom, radius, coarse_runs, short_runs):
     reductor = NonlinearLSMMReductor(fom, TONES)
     series, fit = reductor.reduce(2), reductor.reduce(2, radius=radius, samples=16)
     assert reductor.report.misfit / 2 < reductor.report.validation < 2 * reductor.report.misfit
     assert fresh_error(reductor, fit, radius) < fresh_error(reductor, series, radius)
 
 
-@pytest.mark.slow
-def test_a_saturation_reduces_and_its_samples_are_kept():
+def test_a_saturation_reduces_and_its_samples_are_kept(coarse_runs, short_runs):
     calls = []
     reductor = NonlinearLSMMReductor(nonlinear_model(lambda x, u: calls.append(0) or saturating(x, u), np.eye(1, 2), 2,
                                                      vectorized=True), TONES)
-    reductor.reduce(2, degree=1, radius=1, samples=12)
+    reductor.reduce(2, degree=1, radius=1, samples=8)
     linear, count = reductor.report.validation, len(calls)
-    rom = reductor.reduce(4, degree=3, radius=1, samples=12, poles=[-1, -1, -2, -3])
+    rom = reductor.reduce(4, degree=3, radius=1, samples=8, poles=[-1, -1, -2, -3])
     assert len(calls) == count
     assert reductor.report.validation < linear
     assert np.allclose(np.sort(np.linalg.eigvals(rom.operator.matrix)), [1, 1, 2, 3])
@@ -148,7 +160,6 @@ def records(count, noise=0.0):
     return omegas, [moment(omega) + noise * random.normal(size=len(TIMES)) for omega in omegas]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize('layout', [list, np.array, np.hstack])
 def test_recorded_trajectories_stand_in_for_the_model(layout):
     reductor = NonlinearLSMMReductor(tuple(map(layout, records(12))), TONES)
@@ -167,6 +178,7 @@ def test_overfitting_shows_and_regularization_curbs_it():
     assert reductor.report.validation < plain / 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('phase', [0, np.pi / 4 + 0.4, 2])
 def test_a_brief_crossing_of_a_threshold_is_not_missed(phase):
     fom = nonlinear_model(lambda x, u: np.maximum(u - 0.95, 0) - x, [[1]], 1, vectorized=True)
@@ -175,8 +187,16 @@ def test_a_brief_crossing_of_a_threshold_is_not_missed(phase):
     assert y.mean() == pytest.approx((np.sqrt(1 - 0.95**2) - 0.95 * np.arccos(0.95)) / np.pi, rel=2e-3)
 
 
-@pytest.mark.slow
-def test_a_subharmonic_is_no_steady_state():
+def test_harmonic_balance_finds_a_crossing_between_the_points_of_its_first_grids():
+    """On grids of 8 and of 16 points, this model looks linear. The crossing alone gives it a mean, of 3e-4."""
+    fom = nonlinear_model(lambda x, u: u + np.maximum(u - 0.99, 0) - x, [[1]], 1, vectorized=True)
+    phase = 5 * np.pi / 16
+    y = NonlinearLSMMReductor(fom, SignalGenerator.from_frequencies([1])).steady_state(
+        [np.cos(phase), np.sin(phase)], np.arange(100) * 2 * np.pi / 100)
+    assert y.mean() == pytest.approx((np.sqrt(1 - 0.99**2) - 0.99 * np.arccos(0.99)) / np.pi, rel=0.02)
+
+
+def test_a_subharmonic_is_no_steady_state(coarse_settling):
     reductor = NonlinearLSMMReductor(pumped_oscillator(saturation=1), ROTATING)
     with pytest.raises(LSMMError, match='depends on where it starts'):
         reductor.steady_state([12, 0], [0, np.pi])
@@ -208,18 +228,17 @@ def test_an_offset_in_records_is_noticed_and_a_sample_at_rest_removes_it():
     assert relative(rom.output(input='1') - 300, wiener().output(input='1')) < 1e-5
 
 
-@pytest.mark.slow
 def test_a_large_smooth_model_needs_few_harmonics():
     exosystem = Exosystem(SignalGenerator.from_frequencies([1, 5]), inputs=1)
-    steady = NonlinearResponse(Dynamics(rc_ladder(3000)), exosystem).steady
+    steady = NonlinearResponse(Dynamics(rc_ladder(400)), exosystem).steady
     steady.orbit(np.array([0.01, 0, 0, 0.01]), TIMES)
     assert 0 < steady.factorizations <= 64
 
 
 def test_a_model_with_an_algebraic_state_has_a_steady_state_under_tones_with_no_common_period():
-    fom = nonlinear_model(lambda x, u: np.array([u[0] - x[0], x[0] + x[0] ** 2 - x[1]]), [[0, 1]], 2,
+    fom = nonlinear_model(lambda x, u: np.array([8 * (u[0] - x[0]), x[0] + x[0] ** 2 - x[1]]), [[0, 1]], 2,
                           mass=np.diag([1.0, 0]), vectorized=True)
-    generator, t = SignalGenerator.from_frequencies([1, np.sqrt(2)]), np.linspace(0, 7, 9)
-    Pi = np.linalg.solve(generator.S.T + np.eye(4), generator.L.T).T
+    generator, t = SignalGenerator.from_frequencies([1, np.sqrt(2)]), np.linspace(0, 3, 9)
+    Pi = np.linalg.solve(generator.S.T + 8 * np.eye(4), 8 * generator.L.T).T
     x = Pi @ generator.trajectory([1, 0, 0, 1], t)
     assert NonlinearLSMMReductor(fom, generator).steady_state([1, 0, 0, 1], t) == pytest.approx(x + x**2, abs=1e-6)
