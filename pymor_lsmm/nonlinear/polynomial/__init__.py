@@ -6,7 +6,7 @@ A *run* is one simulation of the full model under one input signal. The modules,
   signal, which are built from `waveforms`; `generated` holds those of a signal generator, and `given` the user's own.
   `experiments` runs the model under them, `spaces` does so over a parameter space, and `trials` holds the results.
 - The fit: `fit` leads through it. `training` scales the runs, `forms` selects the monomials, `starts` gives the first
-  guesses, `descent` improves one of the `candidates`, and `search` picks the best. `collocation` simulates a
-  candidate, and `jumps` tests its stability.
+  guesses by projection on the `subspaces`, `descent` improves one of the `candidates`, and `search` picks the best.
+  `collocation` simulates a candidate, and `jumps` tests its stability.
 - The result: `units` converts it to the user's units.
 """

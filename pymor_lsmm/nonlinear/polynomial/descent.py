@@ -5,7 +5,7 @@ The coefficients of phi follow the Levenberg-Marquardt method. A step is rejecte
 unstable.
 
 A few runs do not determine all nonlinear coefficients. So these carry a ridge penalty, which pulls them towards a
-*prior*: the Galerkin projection if the fit started from one, and else zero. See :class:`Pull` for its strength.
+*prior*: the projection if the fit started from one, and else zero. See :class:`Pull` for its strength.
 """
 
 from functools import partial
