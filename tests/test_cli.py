@@ -1,14 +1,16 @@
 """The command pymor-lsmm."""
 
-import os
+import io
 import shlex
 import subprocess
 import sys
+from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
 
 import numpy as np
 import pytest
 from helpers import distance, modal_model, random_model, response, same_poles
+from pymor.core.logger import ColoredFormatter
 from pymor.models.iosys import LTIModel, SecondOrderModel
 
 from pymor_lsmm import LSMMReductor, SignalGenerator, load_model, save_model, simulate
@@ -186,17 +188,37 @@ def test_the_installed_command():
     assert (result.returncode, result.stderr) == (1, 'error: The order r must be a positive integer, not 0.\n')
 
 
-@pytest.mark.slow
-@pytest.mark.skipif(sys.platform == 'win32', reason='It has no pseudo-terminals.')
-@pytest.mark.parametrize('terminal', [True, False])
-def test_redirected_output_is_the_plain_summary(terminal, tmp_path):
-    ends = os.openpty()
-    result = subprocess.run([sys.executable, '-c', 'from pymor_lsmm.cli import main; main()', 'reduce', 'model.mat',
-                             '--order', '2'], cwd=tmp_path, env=os.environ | {'TERM': 'xterm-256color'}, timeout=100,
-                            stdout=subprocess.PIPE if terminal else ends[1],
-                            stderr=ends[1] if terminal else subprocess.PIPE)
-    for end in ends:
-        os.close(end)
-    text = result.stdout if terminal else result.stderr
-    assert b'misfit' in text
-    assert b'\x1b' not in text
+class Terminal(io.StringIO):
+    def isatty(self):
+        return True
+
+
+def test_a_redirected_summary_is_plain_while_the_terminal_shows_the_spinner(monkeypatch):
+    monkeypatch.setenv('TERM', 'xterm-256color')
+    with redirect_stdout(io.StringIO()) as file, redirect_stderr(Terminal()) as terminal:
+        assert main(shlex.split('reduce model.mat --order 2')) == 0
+    assert 'Working' in terminal.getvalue()
+    assert 'misfit' in file.getvalue()
+    assert '\x1b' not in file.getvalue()
+
+
+class FormatterForTerminal(ColoredFormatter):
+    """As pyMOR sets it up if standard output is a terminal, which it asks of the operating system."""
+
+    def __init__(self):
+        super().__init__()
+        self.use_color = True
+
+
+def test_a_redirected_log_is_plain_although_the_summary_goes_to_a_terminal(monkeypatch):
+    monkeypatch.setattr('pymor.core.logger.ColoredFormatter', FormatterForTerminal)
+    with redirect_stdout(Terminal()), redirect_stderr(io.StringIO()) as file:
+        assert main(shlex.split('reduce model.mat --order 2')) == 0
+    assert 'misfit' in file.getvalue()
+    assert '\x1b' not in file.getvalue()
+
+
+def test_each_call_in_one_process_logs_its_progress(capsys):
+    for _ in range(2):
+        assert main(shlex.split('reduce model.mat --order 1')) == 0
+        assert 'misfit' in capsys.readouterr().err

@@ -53,7 +53,8 @@ FLAGS = {
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command line, and return the exit status."""
-    with warnings.catch_warnings(), log_levels(LOG_LEVELS):
+    # pyMOR overwrites the mapping that it is given with the former levels, so it gets a copy.
+    with warnings.catch_warnings(), log_levels(dict(LOG_LEVELS)):
         warnings.simplefilter('ignore')
         warnings.simplefilter('default', LSMMWarning)
         warnings.showwarning = lambda message, *_, **__: _complain('warning', message)
