@@ -93,7 +93,8 @@ def test_each_run_gets_a_model_of_its_own():
     assert len({id(model) for model in (fom, *seen)}) == len({id(model.A) for model in (fom, *seen)}) == 3
 
 
-def test_costly_norms_are_left_out_with_a_note():
+def test_costly_norms_are_left_out_with_a_note(monkeypatch):
+    monkeypatch.setattr('pymor_lsmm.study.online.PATIENCE', 0)  # The full model's online time is only estimated.
     table = compare(convection_diffusion(46), orders=4, methods=['optimal'], band=(1, 100))
     assert (table.rows[0].h2, table.rows[0].hinf) == (None, None)
     assert table.rows[0].band_error < 0.02

@@ -37,8 +37,10 @@ def test_samples_have_no_speed_up_and_a_failed_method_no_time():
     assert fit.speedup is failed.online_time is None
 
 
-@pytest.mark.usefixtures('few_signals', 'coarse_runs')
+@pytest.mark.usefixtures('coarse_runs')
 def test_nonlinear_models_are_timed_too():
     fom = nonlinear_model(lambda x, u: u - x - x**3, [[1]], 1, vectorized=True)
-    (row,) = compare(fom, orders=[1], band=(0, 1), input_range=(0, 1), methods=['linearized'])
+    t = np.linspace(0, 2, 20)
+    ramps = [(t, slope * t) for slope in (0.1, 0.2, 0.3, 0.4, 0.5)]
+    (row,) = compare(fom, orders=[1], inputs=ramps, methods=['linearized'])
     assert min(row.online_time, row.speedup) > 0

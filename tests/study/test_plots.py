@@ -52,11 +52,12 @@ def test_an_own_label_is_shown_as_typed_even_if_it_names_a_built_in_method(metho
     assert legend_of(table.plot_orders(ax=Figure().subplots())) == entries
 
 
-@pytest.mark.usefixtures('few_signals', 'coarse_runs')
+@pytest.mark.usefixtures('coarse_runs')
 def test_the_legends_of_a_nonlinear_comparison_tell_own_labels_from_built_in_methods():
     fom = nonlinear_model(lambda x, u: u - x - x**3, [[1]], 1, vectorized=True)
     methods = {'optimal': 'linearized', 'pod-deim': 'pod-deim'}
-    table = compare(fom, orders=[1], band=(0, 1), input_range=(0, 1), methods=methods)
+    t = np.linspace(0, 2, 20)
+    table = compare(fom, orders=[1], inputs=[(t, slope * t) for slope in (0.1, 0.2, 0.3, 0.4, 0.5)], methods=methods)
     assert legend_of(table.plot_time(signal=0, ax=Figure().subplots())) == ['full model', 'optimal', 'POD-DEIM']
     assert legend_of(table.plot_orders(ax=Figure().subplots())) == ['optimal', 'POD-DEIM']
 

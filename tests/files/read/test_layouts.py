@@ -7,8 +7,6 @@ import openpyxl
 import pytest
 import scipy.io
 from helpers import distance, random_matrices, random_model
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from pymor.models.iosys import SecondOrderModel
 
 from pymor_lsmm import LSMMError, LSMMReductor, LSMMWarning, load_model
@@ -73,20 +71,21 @@ COLUMNS = {'f (Hz)': F, 'Re(Z)': H.real, 'Im(Z)': H.imag, '|Z|': np.abs(H), 'Pha
            'Im(Y)': Y.imag, 'time/s': np.arange(4.0), 'Bias': 0 * F}
 
 
-@pytest.mark.slow
-@settings(max_examples=200)
-@given(st.lists(st.sampled_from(list(COLUMNS)), max_size=6), st.randoms(use_true_random=False))
-def test_columns_may_be_added_reordered_negated_and_repeated(read, extra, random):
-    names = ['f (Hz)', 'Re(Z)', 'Im(Z)', *extra]
-    random.shuffle(names)
-    signs = [random.choice([1, -1]) for _ in names]
-    try:
-        samples = read(table(','.join('-' * (sign < 0) + name for sign, name in zip(signs, names, strict=True)),
-                             *(sign * COLUMNS[name] for sign, name in zip(signs, names, strict=True))))
-    except LSMMError:
-        assert len(set(names)) < len(names)
-    else:
-        assert is_right(samples)
+@pytest.mark.parametrize('extra_columns', range(7))
+def test_columns_may_be_added_reordered_negated_and_repeated(read, extra_columns):
+    random = np.random.default_rng(extra_columns)
+    for _ in range(30):
+        names = ['f (Hz)', 'Re(Z)', 'Im(Z)', *random.choice(list(COLUMNS), extra_columns)]
+        random.shuffle(names)
+        signs = random.choice([1, -1], len(names))
+        header = ','.join(name if sign > 0 else f'-{name}' for sign, name in zip(signs, names, strict=True))
+        columns = [sign * COLUMNS[name] for sign, name in zip(signs, names, strict=True)]
+        try:
+            samples = read(table(header, *columns))
+        except LSMMError:
+            assert len(set(names)) < len(names), header
+        else:
+            assert is_right(samples), header
 
 
 def test_a_choice_is_the_users(read):

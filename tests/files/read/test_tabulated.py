@@ -1,5 +1,7 @@
 """Frequency responses in CSV files: the right numbers, or an error."""
 
+from itertools import cycle, product
+
 import numpy as np
 import pytest
 from helpers import relative
@@ -68,14 +70,15 @@ def test_each_ordinary_way_of_saving(read, way):
     assert is_right(read((LAYOUTS | HABITS)[way](CLEAN)))
 
 
-@pytest.mark.slow
-@settings(max_examples=200)
-@given(st.sampled_from(list(LAYOUTS)), st.sets(st.sampled_from(list(HABITS))), st.sampled_from(ENCODINGS))
-def test_combined_ways_of_saving(read, layout, habits, encoding):
-    text = LAYOUTS[layout](CLEAN)
-    for habit in sorted(habits):
-        text = HABITS[habit](text)
-    assert is_right(read(text.encode(encoding)))
+@pytest.mark.parametrize('layout', LAYOUTS)
+def test_combined_ways_of_saving(read, layout):
+    random = np.random.default_rng(list(layout.encode()))
+    for encoding, _ in product(ENCODINGS, range(3)):
+        habits = [habit for habit in sorted(HABITS) if random.random() < 0.5]
+        text = LAYOUTS[layout](CLEAN)
+        for habit in habits:
+            text = HABITS[habit](text)
+        assert is_right(read(text.encode(encoding))), (encoding, habits)
 
 
 @settings(max_examples=100)
@@ -95,27 +98,31 @@ def test_any_numbers_are_read_right_or_refused(read, rows, layout, style):
     assert 'may group thousands' in refusal or ('different sweeps' in refusal and not rising)
 
 
-@pytest.mark.slow
-@settings(max_examples=300)
-@given(st.sampled_from(list(LAYOUTS)), st.sampled_from(ENCODINGS), st.floats(0, 1))
-def test_a_cut_file_gives_its_complete_rows_or_is_refused(read, layout, encoding, fraction):
-    data = LAYOUTS[layout](CLEAN).encode(encoding)
-    try:
-        samples = read(data[:int(fraction * len(data))])
-    except LSMMError:
-        return
-    assert is_right(samples, len(samples.s))
+@pytest.mark.parametrize('layout', LAYOUTS)
+def test_a_cut_file_gives_its_complete_rows_or_is_refused(read, layout):
+    random = np.random.default_rng(list(layout.encode()))
+    for encoding in ENCODINGS:
+        data = LAYOUTS[layout](CLEAN).encode(encoding)
+        for length in [0, *random.integers(len(data), size=4)]:
+            try:
+                samples = read(data[:length])
+            except LSMMError:
+                continue
+            assert is_right(samples, len(samples.s)), (encoding, length)
 
 
-@pytest.mark.slow
-@settings(max_examples=200)
-@given(st.sampled_from(list(LAYOUTS)), st.integers(1, 5), st.integers(0, 2),
-       st.sampled_from(['', 'NaN', 'inf', '#N/A', '#DIV/0!', '1e999', '3 dB', '1,234.5', '1.2.3', '--', '1+2j']))
-def test_a_spoilt_cell_is_never_skipped(read, layout, row, column, cell):
-    rows = [line.split(',') for line in CLEAN.splitlines()]
-    rows[row][column] = cell
-    with pytest.raises(LSMMError, match=f'Line {row + 1} '):
-        read(LAYOUTS[layout](''.join(','.join(row) + '\n' for row in rows)))
+@pytest.mark.parametrize('cell', ['', 'NaN', 'inf', '#N/A', '#DIV/0!', '1e999', '3 dB', '1,234.5', '1.2.3', '--',
+                                  '1+2j'])
+def test_a_spoilt_cell_is_never_skipped(read, cell):
+    """It is tried in each of the 15 places, and in each layout."""
+    places = list(product(range(1, 6), range(3)))
+    random = np.random.default_rng(list(cell.encode()))
+    layouts = cycle(random.permutation(list(LAYOUTS)))
+    for (row, column), layout in zip(places, layouts, strict=False):
+        rows = [line.split(',') for line in CLEAN.splitlines()]
+        rows[row][column] = cell
+        with pytest.raises(LSMMError, match=f'Line {row + 1} '):
+            read(LAYOUTS[layout](''.join(','.join(cells) + '\n' for cells in rows)))
 
 
 @pytest.mark.parametrize(('rows', 'cell'), [
@@ -127,7 +134,6 @@ def test_numbers_in_a_display_format_are_named(read, rows, cell):
     assert f'holds {cell!r}' in str(refusal.value)
 
 
-@pytest.mark.slow
 @settings(max_examples=100)
 @given(st.binary(max_size=60), st.integers(0, len(CLEAN)))
 def test_noise_raises_nothing_else(read, noise, where):
