@@ -44,6 +44,8 @@ METHODS = [
            on_band=True),
 ]
 
+QUICK_FIT = {'samples': 8, 'degree': 1, 'dynamics_degree': 1}
+
 
 def rms(values: np.ndarray | list[np.ndarray]) -> float:
     return float(np.sqrt(np.mean(np.square(values))))
@@ -58,8 +60,11 @@ def from_rest(model: InstationaryModel) -> np.ndarray:
     return simulate(model, WINDOW, papers_input)[0]
 
 
-def study(parameters: str, axes: Sequence[Axes], signals: int) -> None:
-    """Print the errors of all methods for one parameter set, and draw their outputs and errors on three `axes`."""
+def study(parameters: str, axes: Sequence[Axes], signals: int, quick: bool) -> None:
+    """Print the errors of all methods for one parameter set, and draw their outputs and errors on three `axes`.
+
+    The models are judged on so many fresh `signals`. If `quick` is set, both fits get the `QUICK_FIT` options.
+    """
     fom = inverter_chain(parameters=parameters)
     reductor = NonlinearLSMMReductor(fom, GENERATOR)
     # The band holds the generator's frequencies, and the range holds its signals for all |omega(0)| <= 1.
@@ -80,8 +85,10 @@ def study(parameters: str, axes: Sequence[Axes], signals: int) -> None:
     print(f'{"r.m.s. error":<22}{"steady state":>14}{"fresh signals":>15}{"20 s from rest":>16}{"paper":>10}'
           f'{"seconds":>9}')
     for method in METHODS:
+        is_fit = not method.paper
+        options = method.options | QUICK_FIT if quick and is_fit else method.options
         start = time.perf_counter()
-        rom = (band_reductor if method.on_band else reductor).reduce(ORDER, **method.options)
+        rom = (band_reductor if method.on_band else reductor).reduce(ORDER, **options)
         seconds = time.perf_counter() - start
 
         steady_error = reductor.steady_state_error(rom, OMEGA0, PERIOD)
@@ -108,6 +115,7 @@ def study(parameters: str, axes: Sequence[Axes], signals: int) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument('--signals', type=int, default=40, help='fresh initial conditions on the unit sphere')
+    parser.add_argument('--quick', action='store_true', help='make the two fits linear, and from few signals')
     parser.add_argument('--parameters', nargs='+', choices=['figure', 'printed'], default=['figure', 'printed'])
     add_picture_options(parser)
     arguments = parser.parse_args()
@@ -117,7 +125,7 @@ def main() -> None:
     figure = Figure(figsize=(3 + 5 * columns, 8.5), layout='constrained')
     axes = figure.subplots(3, columns, sharex=True, squeeze=False)
     for parameters, column in zip(arguments.parameters, axes.T, strict=True):
-        study(parameters, column, arguments.signals)
+        study(parameters, column, arguments.signals, arguments.quick)
     if 'printed' in arguments.parameters:
         print('The printed chain passes only a constant that its cubic terms rectify. No method here reproduces it.')
 

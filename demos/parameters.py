@@ -15,28 +15,78 @@ from records import tones
 from pymor_lsmm import NonlinearLSMMReductor, nonlinear_model, simulate
 from pymor_lsmm.models.examples import burgers
 
-BAND, RANGE, VISCOSITIES = (0, 5), (-1, 1), (0.05, 0.2)
+BAND = (0, 5)
+INPUT_RANGE = (-1, 1)
+VISCOSITY_RANGE = (0.05, 0.2)
+
+FRESH_VISCOSITIES = (0.052, 0.071, 0.113, 0.187)
+"""Those at which the reduced models are judged."""
+
+POINTS_PER_MODE = 3
+"""The interpolation points of DEIM for each POD mode."""
 
 
 def parametric_burgers(n: int = 100) -> InstationaryModel:
-    inviscid, unit = burgers(n, viscosity=0), burgers(n, viscosity=1)
-    return unit.with_(operator=inviscid.operator + (unit.operator - inviscid.operator)
-                      * ProjectionParameterFunctional('viscosity'))
+    """The operator is the convection plus the parameter 'viscosity' times the diffusion."""
+    convection = burgers(n, viscosity=0).operator
+    unit_viscosity = burgers(n, viscosity=1)
+    diffusion = unit_viscosity.operator - convection
+    return unit_viscosity.with_(operator=convection + diffusion * ProjectionParameterFunctional('viscosity'))
+
+
+def snapshots(fom: InstationaryModel, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The states and the inputs of two runs under tones at each of five viscosities, one column for each time."""
+    n = fom.order
+    whole_state = nonlinear_model(np.add, np.eye(n), n).output_functional  # Only the output of this model is used.
+    fom_with_states_as_outputs = fom.with_(output_functional=whole_state)
+    viscosities = np.repeat(np.geomspace(*VISCOSITY_RANGE, 5), 2)
+    states = []
+    inputs = []
+    for seed, viscosity in enumerate(viscosities, start=100):
+        u = tones(t, BAND, INPUT_RANGE, seed)
+        inputs.append(u[None])
+        states.append(simulate(fom_with_states_as_outputs, t, u, viscosity))
+    return np.hstack(states), np.hstack(inputs)
 
 
 def pod_deim(fom: InstationaryModel, order: int, t: np.ndarray) -> InstationaryModel:
-    """From two runs at each of five viscosities. Diffusion is projected exactly, and DEIM has 3 points to a mode."""
-    n, space = fom.order, NumpyVectorSpace(fom.order)
-    convection, both = (burgers(n, viscosity=viscosity).operator.field for viscosity in (0, 1))
-    states = fom.with_(output_functional=nonlinear_model(np.add, np.eye(n), n).output_functional)
-    U = np.array([tones(t, BAND, RANGE, seed) for seed in range(100, 110)])
-    X = np.hstack([simulate(states, t, u, np.geomspace(*VISCOSITIES, 5)[k // 2]) for k, u in enumerate(U)])
-    V = pod(space.from_numpy(X[:, ::3]), modes=order)[0].to_numpy()
-    rows, basis, _ = deim(space.from_numpy(convection(X, U.reshape(1, -1))[:, ::3]), modes=3 * order)
-    lift = V.T @ basis.to_numpy() @ np.linalg.inv(basis.to_numpy()[rows])
-    first, second = (nonlinear_model(f, V.mean(axis=0, keepdims=True), order, vectorized=True) for f in (
-        lambda x, u: lift @ convection(V @ x, u)[rows], lambda x, u: V.T @ (both(V @ x, u) - convection(V @ x, u))))
-    return first.with_(operator=first.operator + second.operator * ProjectionParameterFunctional('viscosity'))
+    """The Galerkin projection on a POD basis V. The diffusion is projected exactly, and the convection by DEIM."""
+    space = NumpyVectorSpace(fom.order)
+    convection = burgers(fom.order, viscosity=0).operator.field
+    convection_and_diffusion = burgers(fom.order, viscosity=1).operator.field
+
+    # Every third snapshot is enough for both bases.
+    X, U = snapshots(fom, t)
+    modes, _ = pod(space.from_numpy(X[:, ::3]), modes=order)
+    V = modes.to_numpy()
+    convection_snapshots = space.from_numpy(convection(X, U)[:, ::3])
+    points, convection_modes, _ = deim(convection_snapshots, modes=POINTS_PER_MODE * order)
+    W = convection_modes.to_numpy()
+    from_points = V.T @ W @ np.linalg.inv(W[points])
+
+    def reduced_convection(x: np.ndarray, u: np.ndarray) -> np.ndarray:
+        return from_points @ convection(V @ x, u)[points]
+
+    def reduced_diffusion(x: np.ndarray, u: np.ndarray) -> np.ndarray:
+        state = V @ x
+        return V.T @ (convection_and_diffusion(state, u) - convection(state, u))
+
+    mean_of_state = V.mean(axis=0, keepdims=True)
+    inviscid = nonlinear_model(reduced_convection, mean_of_state, order, vectorized=True)
+    diffusion = nonlinear_model(reduced_diffusion, mean_of_state, order, vectorized=True).operator
+    return inviscid.with_(operator=inviscid.operator + diffusion * ProjectionParameterFunctional('viscosity'))
+
+
+def print_errors(fom: InstationaryModel, roms: list[InstationaryModel], t: np.ndarray) -> None:
+    """Print the relative r.m.s. errors at the fresh viscosities, under tones and under a step of alternating sign."""
+    for seed, viscosity in enumerate(FRESH_VISCOSITIES):
+        step_height = 0.9 * (-1) ** seed
+        signals = {'tones': 0.9 * tones(t, BAND, INPUT_RANGE, seed), 'step': np.full(len(t), step_height)}
+        for name, u in signals.items():
+            full = simulate(fom, t, u, viscosity)
+            errors = [np.linalg.norm(simulate(rom, t, u, viscosity) - full) / np.linalg.norm(full) for rom in roms]
+            cells = ' '.join(f'{error:8.1e}' for error in errors)
+            print(f'{viscosity:<9}  {name:<6} {cells}')
 
 
 def main() -> None:
@@ -44,18 +94,19 @@ def main() -> None:
     parser.add_argument('--order', type=int, default=4)
     order = parser.parse_args().order
     set_log_levels({'pymor': 'ERROR'})
-    fom, t, start = parametric_burgers(), np.linspace(0, 20, 301), time.perf_counter()
-    reductor = NonlinearLSMMReductor(fom, band=BAND, input_range=RANGE,
-                                     parameter_space=fom.parameters.space(*VISCOSITIES))
-    rom = reductor.reduce(order)
-    print(f'Order {order}: validation {reductor.report.validation:.2g} after {time.perf_counter() - start:.0f} s')
-    models = fom, rom, pod_deim(fom, order, t)
+
+    fom = parametric_burgers()
+    start = time.perf_counter()
+    reductor = NonlinearLSMMReductor(fom, band=BAND, input_range=INPUT_RANGE,
+                                     parameter_space=fom.parameters.space(*VISCOSITY_RANGE))
+    fit = reductor.reduce(order)
+    seconds = time.perf_counter() - start
+    print(f'Order {order}: validation {reductor.report.validation:.2g} after {seconds:.0f} s')
+
+    t = np.linspace(0, 20, 301)
+    peer = pod_deim(fom, order, t)
     print('viscosity  signal  fit      POD-DEIM')
-    for seed, viscosity in enumerate((0.052, 0.071, 0.113, 0.187)):
-        for name, u in (('tones', 0.9 * tones(t, BAND, RANGE, seed)), ('step', np.full(len(t), 0.9 * (-1) ** seed))):
-            full, *reduced = (simulate(model, t, u, viscosity) for model in models)
-            print(f'{viscosity:<9}  {name:<6}', *(f'{np.linalg.norm(y - full) / np.linalg.norm(full):8.1e}'
-                                                  for y in reduced))
+    print_errors(fom, [fit, peer], t)
 
 
 if __name__ == '__main__':

@@ -1,4 +1,8 @@
-"""Nonlinear plants in SI units, each with its band in rad/s and its range of inputs."""
+"""Nonlinear plants in SI units, each with its band in rad/s and its range of inputs.
+
+Most are balance laws on a line of `n` cells: a cell gains the flux through its left face, and loses that through its
+right one.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -7,7 +11,10 @@ import numpy as np
 
 
 class Plant(NamedTuple):
-    """diag(`mass`) x' = f(x, u), y = h(x, u), with one state to a column. It starts at `x0`, under the input `u0`."""
+    """The model diag(`mass`) x' = f(x, u), y = h(x, u), where `x` has one state in each column.
+
+    It starts at `x0`, under the input `u0`. `limits` are the lowest and the highest input.
+    """
 
     f: Callable[..., np.ndarray]
     h: Callable[..., np.ndarray]
@@ -19,80 +26,129 @@ class Plant(NamedTuple):
     sparsity: Any = None
 
 
+def net_inflow(fluxes: np.ndarray) -> np.ndarray:
+    """What each of n cells gains from the `fluxes` through the n + 1 faces, which are counted from left to right."""
+    return -np.diff(fluxes, axis=0)
+
+
 def wire(n: int = 20) -> Plant:
     """A taut steel wire of 0.5 m, whose tension rises as it swings. From a force at its middle to the deflection."""
-    dx, density, tension, stiffness, middle = 0.5 / (n + 1), 1.5e-3, 60, 4e4, n // 2
+    dx = 0.5 / (n + 1)
+    density = 1.5e-3
+    tension_at_rest = 60
+    stiffness = 4e4
+    middle = n // 2
+
+    def curvature(z: np.ndarray) -> np.ndarray:
+        return np.diff(z, 2, axis=0, prepend=0, append=0) / dx**2
 
     def f(x: np.ndarray, u: np.ndarray) -> np.ndarray:
-        def curvature(z: np.ndarray) -> np.ndarray:
-            return np.diff(z, 2, axis=0, prepend=0, append=0) / dx**2
-
-        w, v = x[:n], x[n:]
-        strain = (np.diff(w, axis=0, prepend=0, append=0) ** 2).sum(axis=0) / dx
-        force = (tension + stiffness * strain) * curvature(w) + 1e-3 * curvature(v) - 0.05 * v
+        deflection = x[:n]
+        velocity = x[n:]
+        rises = np.diff(deflection, axis=0, prepend=0, append=0)
+        strain = (rises**2).sum(axis=0) / dx
+        tension = tension_at_rest + stiffness * strain
+        force = tension * curvature(deflection) + 1e-3 * curvature(velocity) - 0.05 * velocity
         force[middle] += u[0] / dx
-        return np.vstack([v, force / density])
+        return np.vstack([velocity, force / density])
 
-    return Plant(f, lambda x, u: x[middle], np.zeros(2 * n), (0, 1800), (-0.06, 0.06))
+    return Plant(f, h=lambda x, u: x[middle], x0=np.zeros(2 * n), band=(0, 1800), limits=(-0.06, 0.06))
 
 
 def wall(n: int = 40) -> Plant:
     """A furnace lining of 5 cm that radiates from both faces. From the heat flux to the outer face's temperature."""
     dx = 0.05 / n
+    ambient = 293.0
+    heat_capacity = 2e6
 
     def f(x: np.ndarray, u: np.ndarray) -> np.ndarray:
-        losses = 4.5e-8 * (x[[0, -1]] ** 4 - 293.0**4) + 8 * (x[[0, -1]] - 293)
-        conduction = -(1.1 + 6e-4 * (x[1:] + x[:-1]) / 2) * np.diff(x, axis=0) / dx
-        return -np.diff(np.vstack([u - losses[0], conduction, losses[1]]), axis=0) / (2e6 * dx)
+        surfaces = x[[0, -1]]
+        radiation = 4.5e-8 * (surfaces**4 - ambient**4)
+        convection = 8 * (surfaces - ambient)
+        inner_loss, outer_loss = radiation + convection
+        conductivity = 1.1 + 6e-4 * (x[1:] + x[:-1]) / 2
+        conduction = -conductivity * np.diff(x, axis=0) / dx
+        fluxes = np.vstack([u - inner_loss, conduction, outer_loss])
+        return net_inflow(fluxes) / (heat_capacity * dx)
 
-    return Plant(f, lambda x, u: x[-1], np.full(n, 293.0), (0, 0.01), (0, 3e4))
+    return Plant(f, h=lambda x, u: x[-1], x0=np.full(n, ambient), band=(0, 0.01), limits=(0, 3e4))
 
 
 def supercapacitor(n: int = 30) -> Plant:
-    """A porous electrode of about 350 F, whose capacitance rises with the voltage. Its charge is an integrator."""
-    def voltages(x: np.ndarray) -> np.ndarray:
-        return (np.sqrt(260**2 + 120 * n * x) - 260) / 60
+    """A porous electrode of about 350 F, whose capacitance rises with the voltage. From the current to the voltage.
+
+    The states are the charges of the cells. Their sum is an integrator.
+    """
+    pore_resistance = 9e-3
+    series_resistance = 2e-3
+
+    def voltages(charges: np.ndarray) -> np.ndarray:
+        return (np.sqrt(260**2 + 120 * n * charges) - 260) / 60
 
     def f(x: np.ndarray, u: np.ndarray) -> np.ndarray:
-        return -np.diff(np.vstack([u, -np.diff(voltages(x), axis=0) * n / 9e-3, 0 * u]), axis=0)
+        inner_currents = -np.diff(voltages(x), axis=0) * n / pore_resistance
+        return net_inflow(np.vstack([u, inner_currents, np.zeros_like(u)]))
 
-    return Plant(f, lambda x, u: voltages(x[0]) + 2e-3 * u[0], np.full(n, 500 / n), (0.1, 20), (-20, 20))
+    def h(x: np.ndarray, u: np.ndarray) -> np.ndarray:
+        return voltages(x[0]) + series_resistance * u[0]
+
+    return Plant(f, h, x0=np.full(n, 500 / n), band=(0.1, 20), limits=(-20, 20))
 
 
 def mains(n: int = 25) -> Plant:
-    """A water main with surge tanks and turbulent friction; the flows are algebraic. From the demand to the head."""
-    def f(x: np.ndarray, u: np.ndarray) -> np.ndarray:
-        heads, flows = x[:n], x[n:]
-        drops = -np.diff(heads, axis=0, prepend=80)
-        return np.vstack([-np.diff(flows, axis=0, append=u), drops - 60 * flows * np.abs(flows)])
+    """A water main with surge tanks and turbulent friction. From the demand to the head at the far end.
 
-    x0 = np.r_[80 - 0.6 * np.arange(1, n + 1), np.full(n, 0.1)]
-    return Plant(f, lambda x, u: x[n - 1], x0, (0, 0.02), (0.05, 0.15), 0.1, np.r_[np.full(n, 0.2), np.zeros(n)])
+    The flows are algebraic states: in each pipe, the friction balances the drop of the head.
+    """
+    reservoir_head = 80
+    demand_at_rest = 0.1
+
+    def f(x: np.ndarray, u: np.ndarray) -> np.ndarray:
+        heads = x[:n]
+        flows = x[n:]
+        drops = -np.diff(heads, axis=0, prepend=reservoir_head)
+        friction = 60 * flows * np.abs(flows)
+        return np.vstack([net_inflow(np.vstack([flows, u])), drops - friction])
+
+    heads_at_rest = reservoir_head - 0.6 * np.arange(1, n + 1)
+    x0 = np.concatenate([heads_at_rest, np.full(n, demand_at_rest)])
+    tank_areas = np.full(n, 0.2)
+    mass = np.concatenate([tank_areas, np.zeros(n)])
+    return Plant(f, h=lambda x, u: x[n - 1], x0=x0, band=(0, 0.02), limits=(0.05, 0.15), u0=demand_at_rest, mass=mass)
 
 
 def shaft(n: int = 12) -> Plant:
     """A free drive shaft with a stiffening coupling and a fan. From the torque to the fan's angle, an integrator."""
-    inertia = np.r_[0.02, np.full(n - 2, 1e-3), 0.05][:, None]
+    inertia = np.full((n, 1), 1e-3)
+    inertia[0] = 0.02  # The motor.
+    inertia[-1] = 0.05  # The fan.
 
     def f(x: np.ndarray, u: np.ndarray) -> np.ndarray:
-        twist, speed = -np.diff(x[:n], axis=0), x[n:]
-        torques = 4e3 * twist - 0.4 * np.diff(speed, axis=0)
-        torques[0] += 5e7 * twist[0] ** 3
-        load = 0.3 * speed[-1:] + 4e-4 * speed[-1:] ** 3
-        return np.vstack([speed, -np.diff(np.vstack([u, torques, load]), axis=0) / inertia])
+        angles = x[:n]
+        speeds = x[n:]
+        twists = -np.diff(angles, axis=0)
+        shaft_torques = 4e3 * twists - 0.4 * np.diff(speeds, axis=0)
+        shaft_torques[0] += 5e7 * twists[0] ** 3  # The coupling.
+        fan_torque = 0.3 * speeds[-1:] + 4e-4 * speeds[-1:] ** 3
+        torques = np.vstack([u, shaft_torques, fan_torque])
+        return np.vstack([speeds, net_inflow(torques) / inertia])
 
-    return Plant(f, lambda x, u: x[n - 1], np.zeros(2 * n), (0, 200), (-10, 10))
+    return Plant(f, h=lambda x, u: x[n - 1], x0=np.zeros(2 * n), band=(0, 200), limits=(-10, 10))
 
 
 def river(n: int = 40) -> Plant:
     """8 km of river with Manning's friction, still too shallow at the start. From the inflow to the last depth."""
-    dx, width, slope = 8e3 / n, 30, 5e-4
+    dx = 8e3 / n
+    width = 30
+    bed_slope = 5e-4
+    roughness = 0.035
 
     def f(x: np.ndarray, u: np.ndarray) -> np.ndarray:
-        gradients = slope - np.diff(x, axis=0, append=x[-1:]) / dx
-        return -np.diff(np.vstack([u, width / 0.035 * x ** (5 / 3) * np.sqrt(gradients)]), axis=0) / (width * dx)
+        surface_slopes = bed_slope - np.diff(x, axis=0, append=x[-1:]) / dx
+        discharges = width / roughness * x ** (5 / 3) * np.sqrt(surface_slopes)
+        return net_inflow(np.vstack([u, discharges])) / (width * dx)
 
-    return Plant(f, lambda x, u: x[-1], np.linspace(1.4, 1.0, n), (0, 1.5e-3), (30, 120), 30)
+    return Plant(f, h=lambda x, u: x[-1], x0=np.linspace(1.4, 1.0, n), band=(0, 1.5e-3), limits=(30, 120), u0=30)
 
 
 def column(n: int = 40) -> Plant:
@@ -100,12 +156,16 @@ def column(n: int = 40) -> Plant:
     dx = 0.1 / n
 
     def f(x: np.ndarray, u: np.ndarray) -> np.ndarray:
-        c, q = x[:n], x[n:]
-        uptake = 0.05 * (30 * 0.08 * c / (1 + 0.08 * c) - q)
-        flux = 1e-3 * np.vstack([u, c]) - 2e-5 * np.vstack([0 * u, np.diff(c, axis=0), 0 * u]) / dx
-        return np.vstack([-np.diff(flux, axis=0) / dx - 1.5 * uptake, uptake])
+        dissolved = x[:n]
+        adsorbed = x[n:]
+        isotherm = 30 * 0.08 * dissolved / (1 + 0.08 * dissolved)
+        uptake = 0.05 * (isotherm - adsorbed)
+        convection = 1e-3 * np.vstack([u, dissolved])
+        none_at_the_end = np.zeros_like(u)
+        dispersion = 2e-5 * np.vstack([none_at_the_end, np.diff(dissolved, axis=0), none_at_the_end]) / dx
+        return np.vstack([net_inflow(convection - dispersion) / dx - 1.5 * uptake, uptake])
 
-    return Plant(f, lambda x, u: x[n - 1], np.zeros(2 * n), (0, 0.03), (0, 10))
+    return Plant(f, h=lambda x, u: x[n - 1], x0=np.zeros(2 * n), band=(0, 0.03), limits=(0, 10))
 
 
 PLANTS = (wire, wall, supercapacitor, mains, shaft, river, column)

@@ -46,8 +46,8 @@ def absolute_outputs(reductor: Any, rom: Any, t: np.ndarray, u: np.ndarray) -> n
     """The outputs of a linear or a nonlinear model from its own rest."""
     if reductor.report.operating_point is None:
         return simulate(rom, t, u)
-    u0, y0 = (np.array(part)[:, None] for part in reductor.report.operating_point)
-    return y0 + simulate(rom, t, u - u0)
+    u0, y0 = reductor.report.operating_point
+    return np.array(y0)[:, None] + simulate(rom, t, u - np.array(u0)[:, None])
 
 
 def benchmark(path: Path, kind: Benchmark, order: int) -> None:
@@ -65,8 +65,12 @@ def benchmark(path: Path, kind: Benchmark, order: int) -> None:
         rom = reductor.reduce(order, stable=kind.stable)
     seconds = time.process_time() - start
 
-    before = {'continues': [data['u_train']], 'repeats': [data['u_test']], 'separate': []}[kind.test]
-    u = np.hstack([*before, data['u_test']])
+    # The model reaches the test's initial state by running through whatever came before the test.
+    u = data['u_test']
+    if kind.test == 'continues':
+        u = np.hstack([data['u_train'], u])
+    elif kind.test == 'repeats':
+        u = np.hstack([u, u])
     outputs = absolute_outputs(reductor, rom, step * np.arange(u.shape[1]), u)
     scored = data['y_test'][:, int(data['n_init']):]
     error = rms(outputs[:, -scored.shape[1]:] - scored)
@@ -97,9 +101,11 @@ def tones(t: np.ndarray, band: tuple[float, float], limits: tuple[float, float],
     """Thirty tones of random phase that fill the `limits`, with more of them at low frequencies."""
     random = np.random.default_rng(seed)
     low = band[0] or 2 * np.pi / t[-1]
-    w = np.r_[np.geomspace(low, band[1], 20), random.uniform(low, band[1], 10)]
-    wave = np.sin(np.outer(t, w) + random.uniform(0, 2 * np.pi, len(w))).sum(axis=1)
-    return np.interp(wave, np.abs(wave).max() * np.array([-1, 1]), limits)
+    w = np.concatenate([np.geomspace(low, band[1], 20), random.uniform(low, band[1], 10)])
+    phases = random.uniform(0, 2 * np.pi, len(w))
+    wave = np.sin(np.outer(t, w) + phases).sum(axis=1)
+    peak = np.abs(wave).max()
+    return np.interp(wave, [-peak, peak], limits)
 
 
 def noisy(name: str, plant: Any, order: int) -> None:
@@ -108,15 +114,18 @@ def noisy(name: str, plant: Any, order: int) -> None:
     t = np.arange(1000) * 0.5 / plant.band[1]
     u = tones(t, plant.band, plant.limits, seed=0)
     y = simulate(fom, t, u)[0]
-    records = Records(t, u, y + 0.02 * y.std() * np.random.default_rng(0).normal(size=len(t)))
+    noise = 0.02 * y.std() * np.random.default_rng(0).normal(size=len(t))
+    records = Records(t, u, y + noise)
 
+    # Two samples ahead of each fresh signal hold the mean input for ten times its length. They are not scored.
     with_settling = np.r_[-10 * t[-1], -t[1], t]
     fresh = [np.r_[u.mean(), u.mean(), tones(t, plant.band, plant.limits, seed)] for seed in (1, 2, 3)]
     truths = [simulate(fom, with_settling, signal)[0, 2:] for signal in fresh]
 
     def error_of(model: Any) -> float:
         outputs = [simulate(model, with_settling, signal)[0, 2:] for signal in fresh]
-        return rms(np.array([(output - truth) / truth.std() for output, truth in zip(outputs, truths, strict=True)]))
+        errors = [(output - truth) / truth.std() for output, truth in zip(outputs, truths, strict=True)]
+        return rms(np.array(errors))
 
     reductor = NonlinearLSMMReductor(records)
     start = time.process_time()
@@ -128,20 +137,21 @@ def noisy(name: str, plant: Any, order: int) -> None:
           f'noise {report.noise or np.nan:.4f}, degrees {report.degrees}, {seconds:.0f} s', flush=True)
 
 
-def linear(path: Path, order: int) -> None:
-    """Three records of 4,000 samples under white noise, with 5% noise on the output. It prints the median H2 error.
+def linear(path: Path, order: int, count: int, length: int) -> None:
+    """Print the median H2 error from `count` records of `length` samples under white noise, with 5% output noise.
 
     With a band, the moments of a detailed fit are matched. Without one, the error on these very samples is minimized,
     which counts fast modes less than the H2 norm does.
     """
     fom = load_model(path)
-    t = np.arange(4000) / np.abs(fom.poles()).max()
+    t = np.arange(length) / np.abs(fom.poles()).max()
     records = []
-    for seed in range(3):
+    for seed in range(count):
         random = np.random.default_rng(seed)
         u = random.normal(size=(fom.dim_input, len(t)))
         y = simulate(fom, t, u)
-        records.append(Records(t, u, y + 0.05 * y.std(axis=1, keepdims=True) * random.normal(size=y.shape)))
+        noise = 0.05 * y.std(axis=1, keepdims=True) * random.normal(size=y.shape)
+        records.append(Records(t, u, y + noise))
     routes = {'from the record, with band=': [LSMMReductor(record, band=(0, np.pi / t[1])) for record in records],
               'by the fit in time': [LSMMReductor(record) for record in records],
               'from the model': [LSMMReductor(fom)]}
@@ -164,6 +174,8 @@ def main() -> None:
     parser.add_argument('--silverbox', type=Path, help='SNLS80mV.mat')
     parser.add_argument('--linear', type=Path, help='a small stable model')
     parser.add_argument('--linear-order', type=int, default=16)
+    parser.add_argument('--linear-records', type=int, default=3, help='how many records are made of that model')
+    parser.add_argument('--linear-length', type=int, default=4000, help='the samples in each of them')
     arguments = parser.parse_args()
     set_log_levels({'pymor': 'ERROR'})
     warnings.simplefilter('ignore')
@@ -174,7 +186,7 @@ def main() -> None:
     if arguments.silverbox:
         silverbox(arguments.silverbox)
     if arguments.linear:
-        linear(arguments.linear, arguments.linear_order)
+        linear(arguments.linear, arguments.linear_order, arguments.linear_records, arguments.linear_length)
     for build in runpy.run_path(str(arguments.plants))['PLANTS']:
         if build.__name__ in arguments.names:
             noisy(build.__name__, build(), arguments.order)

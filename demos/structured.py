@@ -4,7 +4,7 @@ import argparse
 
 import numpy as np
 from matplotlib.figure import Figure
-from pictures import add_picture_options, save_picture
+from pictures import add_picture_options, merge_legends, save_picture
 from pymor.core.logger import set_log_levels
 from pymor.models.iosys import SecondOrderModel
 
@@ -38,13 +38,7 @@ def main() -> None:
     table.plot_error(ax=left)
     table.plot_orders(ax=right)
     right.set_title('Error at each order')
-    # One legend serves both plots.
-    entries = {}
-    for ax in (left, right):
-        handles, labels = ax.get_legend_handles_labels()
-        entries.update(zip(labels, handles, strict=True))
-        ax.get_legend().remove()
-    figure.legend(entries.values(), entries.keys(), loc='outside lower center', ncols=5, handlelength=3.5)
+    merge_legends(figure)
     save_picture(figure, 'structured', arguments)
 
 

@@ -1,9 +1,9 @@
-"""What the benchmarks share: peers, and reference errors that owe nothing to the package."""
+"""What the benchmarks share: peers, timing, tables, and reference errors that owe nothing to the package."""
 
 import time
 import warnings
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg as spla
@@ -17,34 +17,55 @@ PEERS: dict[str, Callable[[LTIModel, int], LTIModel]] = {
     'IRKA': lambda fom, r: IRKAReductor(fom).reduce(r),
 }
 
+MAX_ORDER_FOR_SOLVES = 60
+"""The response of a larger model is summed from its modes."""
+
 set_log_levels({'pymor': 'CRITICAL', 'pymor_lsmm': 'CRITICAL'})
 warnings.filterwarnings('ignore', module='(pymor|scipy|skrf|slycot)[.]')
 warnings.filterwarnings('ignore', 'The response of the model grows')
 
 
-def timed(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
-    """The result and the seconds that it took."""
+class Timed(NamedTuple):
+    """What a call returned, and the time that it took."""
+
+    result: Any
+    seconds: float
+
+
+class Errors(NamedTuple):
+    """The L2 error and the peak error, each relative to the same norm of the full model."""
+
+    l2: float
+    peak: float
+
+
+def timed(function: Callable[..., Any], *arguments: Any, **options: Any) -> Timed:
     start = time.perf_counter()
-    return function(*arguments), time.perf_counter() - start
+    result = function(*arguments, **options)
+    return Timed(result, time.perf_counter() - start)
 
 
-def fastest(runs: list[Callable[[], Any]], repeats: int) -> list[tuple[Any, float]]:
-    """The result and the least time of each run. They take turns, so that a busy machine slows all alike."""
-    rounds = [[timed(run) for run in runs] for _ in range(repeats)]
-    return [min(results, key=lambda result: result[1]) for results in zip(*rounds, strict=True)]
+def fastest(runs: list[Callable[[], Any]], repeats: int) -> list[Timed]:
+    """The fastest of the `repeats` of each run. The runs take turns, so that a busy machine slows all alike."""
+    timings: list[list[Timed]] = [[] for _ in runs]
+    for _ in range(repeats):
+        for run, timings_of_run in zip(runs, timings, strict=True):
+            timings_of_run.append(timed(run))
+    return [min(timings_of_run, key=lambda timing: timing.seconds) for timings_of_run in timings]
+
+
+def attempt(function: Callable[..., Any], *arguments: Any) -> Timed:
+    """Like :func:`timed`, with the result `None` for a peer that fails."""
+    try:
+        return timed(function, *arguments)
+    except (ArithmeticError, AssertionError, ValueError, np.linalg.LinAlgError):
+        return Timed(None, np.nan)
 
 
 def fresh(model: LTIModel) -> LTIModel:
     """A copy that shares no cached result or factorization."""
-    return LTIModel.from_matrices(*(matrix if matrix is None else matrix.copy() for matrix in model.to_matrices()))
-
-
-def attempt(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
-    """Like :func:`timed`, with `None` for a peer that fails."""
-    try:
-        return timed(function, *arguments)
-    except (ArithmeticError, AssertionError, ValueError, np.linalg.LinAlgError):
-        return None, np.nan
+    copies = [None if matrix is None else matrix.copy() for matrix in model.to_matrices()]
+    return LTIModel.from_matrices(*copies)
 
 
 def is_stable(rom: LTIModel | None) -> bool:
@@ -54,78 +75,114 @@ def is_stable(rom: LTIModel | None) -> bool:
 def dense_matrices(model: LTIModel) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """(E^-1 A, E^-1 B, C)."""
     A, B, C, _, E = model.to_matrices('dense')
-    return (A, B, C) if E is None else (np.linalg.solve(E, A), np.linalg.solve(E, B), C)
+    if E is None:
+        return A, B, C
+    return np.linalg.solve(E, A), np.linalg.solve(E, B), C
 
 
 def response(model: LTIModel, w: np.ndarray) -> np.ndarray:
-    """The response at i w without D: by a dense solve at each frequency, or by modes if there are many states."""
+    """The response without D at the frequencies `w`, in shape (frequencies, outputs, inputs)."""
     A, B, C = dense_matrices(model)
-    if len(A) > 60:
+    if len(A) > MAX_ORDER_FOR_SOLVES:
         poles, V = np.linalg.eig(A)
         residues = np.einsum('pk,km->kpm', C @ V, np.linalg.solve(V, B))
         return np.tensordot(1 / (1j * w[:, None] - poles), residues, axes=1)
-    return np.concatenate([C @ np.linalg.solve(1j * part[:, None, None] * np.eye(len(A)) - A, B[None])
-                           for part in np.array_split(w, 1 + len(w) // 2000)])
+    parts = []
+    for batch in np.array_split(w, 1 + len(w) // 2000):  # The batches bound the memory.
+        shifted = 1j * batch[:, None, None] * np.eye(len(A)) - A
+        parts.append(C @ np.linalg.solve(shifted, B[None]))
+    return np.concatenate(parts)
 
 
 def dense_grid(poles: np.ndarray, band: tuple[float, float]) -> tuple[np.ndarray, np.ndarray]:
-    """Gauss-Legendre nodes and weights on panels that shrink geometrically towards each pole."""
-    narrow, steps = poles[poles.imag > np.abs(poles.real)], 3.0 ** np.arange(25)
-    offsets = np.minimum(np.abs(narrow.real[:, None]) * steps, narrow.imag[:, None] / 8)
-    edges = np.r_[0, (narrow.imag[:, None] + np.hstack([-offsets, offsets])).ravel(),
-                  np.geomspace(np.abs(poles).min() / 10, np.abs(poles).max() * 1e8, 160)]
+    """Gauss-Legendre nodes and weights for the `band`, on panels that shrink geometrically towards each resonance."""
+    resonances = poles[poles.imag > np.abs(poles.real)]
+    centers = resonances.imag[:, None]
+    half_widths = np.abs(resonances.real[:, None])
+    offsets = np.minimum(half_widths * 3.0 ** np.arange(25), centers / 8)
+    near_resonances = centers + np.hstack([-offsets, offsets])
+    background = np.geomspace(np.abs(poles).min() / 10, np.abs(poles).max() * 1e8, 160)
+    edges = np.concatenate([[0], near_resonances.ravel(), background])
     edges = np.unique(edges.clip(*band))
-    nodes, weights = np.polynomial.legendre.leggauss(6)
-    half = np.diff(edges)[:, None] / 2
-    return (edges[:-1, None] + half * (1 + nodes)).ravel(), (half * weights).ravel()
+
+    unit_nodes, unit_weights = np.polynomial.legendre.leggauss(6)
+    half_lengths = np.diff(edges)[:, None] / 2
+    nodes = edges[:-1, None] + half_lengths * (1 + unit_nodes)
+    weights = half_lengths * unit_weights
+    return nodes.ravel(), weights.ravel()
 
 
-def errors(fom: LTIModel, rom: LTIModel, band: tuple[float, float] = (0, np.inf)) -> tuple[float, float]:
-    """The relative L2 error and the relative peak error, on a grid that resolves the poles of both models."""
-    w, weights = dense_grid(np.r_[fom.poles(), rom.poles()], band)
+def errors(fom: LTIModel, rom: LTIModel, band: tuple[float, float] = (0, np.inf)) -> Errors:
+    """The errors on the `band`, from a grid that resolves the poles of both models."""
+    w, weights = dense_grid(np.concatenate([fom.poles(), rom.poles()]), band)
     full = response(fom, w)
-    both = np.stack([full - response(rom, w), full])
-    energy, peak = np.linalg.norm(both, axis=(2, 3)) ** 2 @ weights, np.linalg.norm(both, 2, axis=(2, 3)).max(axis=1)
-    return float(np.sqrt(energy[0] / energy[1])), float(peak[0] / peak[1])
+    error = full - response(rom, w)
+
+    def energy(values: np.ndarray) -> float:
+        return np.linalg.norm(values, axis=(1, 2)) ** 2 @ weights
+
+    def peak(values: np.ndarray) -> float:
+        return np.linalg.norm(values, 2, axis=(1, 2)).max()
+
+    return Errors(l2=float(np.sqrt(energy(error) / energy(full))), peak=float(peak(error) / peak(full)))
 
 
 def frequency_limited_bt(fom: LTIModel, band: tuple[float, float]) -> Callable[[int], LTIModel]:
-    """Gawronski and Juang's balanced truncation, with Gramians S P + P S^T for S the integral of the resolvent."""
+    """Gawronski and Juang's balanced truncation on a `band`, as a function of the order.
+
+    Each Gramian P is replaced by S P + P S^T, where S is the integral of the resolvent over the band.
+    """
     A, B, C = dense_matrices(fom)
+    low, high = band
     poles, V = np.linalg.eig(A)
-    S = (V * (np.arctan(band[1] / -poles) - np.arctan(band[0] / -poles)) / np.pi @ np.linalg.inv(V)).real
-    factors = []
-    for matrix, weight, inputs in ((A, S, B), (A.T, S.T, C.T)):
-        half = weight @ spla.solve_continuous_lyapunov(matrix, -inputs @ inputs.T)
-        values, vectors = np.linalg.eigh(half + half.T)
-        factors.append(vectors * np.sqrt(np.abs(values)))
-    U, values, Vt = np.linalg.svd(factors[1].T @ factors[0])
+    angles = np.arctan(high / -poles) - np.arctan(low / -poles)
+    S = (V * angles / np.pi @ np.linalg.inv(V)).real
+
+    controllability = _limited_gramian_factor(A, B, S)
+    observability = _limited_gramian_factor(A.T, C.T, S.T)
+    U, singular_values, Vt = np.linalg.svd(observability.T @ controllability)
 
     def truncate(r: int) -> LTIModel:
-        right, left = factors[0] @ Vt[:r].T / np.sqrt(values[:r]), factors[1] @ U[:, :r] / np.sqrt(values[:r])
+        scale = np.sqrt(singular_values[:r])
+        right = controllability @ Vt[:r].T / scale
+        left = observability @ U[:, :r] / scale
         return LTIModel.from_matrices(left.T @ A @ right, left.T @ B, C @ right, E=left.T @ right)
 
     return truncate
 
 
+def _limited_gramian_factor(A: np.ndarray, B: np.ndarray, S: np.ndarray) -> np.ndarray:
+    """A matrix Z with Z Z^T = S P + P S^T, for the controllability Gramian P of (A, B)."""
+    SP = S @ spla.solve_continuous_lyapunov(A, -B @ B.T)
+    values, vectors = np.linalg.eigh(SP + SP.T)
+    return vectors * np.sqrt(np.abs(values))
+
+
+def _text_of(cell: Any) -> str:
+    """An infinite error stands for an unstable model, and NaN for a figure that was not measured."""
+    if not isinstance(cell, float):
+        return str(cell)
+    if np.isfinite(cell):
+        return f'{cell:.4g}'
+    return 'unstable' if cell == np.inf else '-'
+
+
 def row(*cells: Any) -> None:
     """Print one row of a Markdown table."""
-    def text(cell: Any) -> str:
-        if not isinstance(cell, float):
-            return str(cell)
-        return f'{cell:.4g}' if np.isfinite(cell) else 'unstable' if cell == np.inf else '-'
-
-    print('| ' + ' | '.join(map(text, cells)) + ' |', flush=True)
+    print('| ' + ' | '.join(map(_text_of, cells)) + ' |', flush=True)
 
 
 def header(*names: str) -> None:
+    """Start a Markdown table."""
     print()
     row(*names)
     row(*['---'] * len(names))
 
 
 def summarize(name: str, ratios: Iterable[float]) -> None:
+    """Print one line about `ratios` that should be small."""
     ratios = np.array(list(ratios))
     if len(ratios):
-        print(f'\n{name}: {len(ratios)} cases, geometric mean {np.exp(np.log(ratios).mean()):.3f}, '
-              f'worst {ratios.max():.4f}, above 1 in {np.count_nonzero(ratios > 1)}')
+        mean = np.exp(np.log(ratios).mean())
+        print(f'\n{name}: {len(ratios)} cases, geometric mean {mean:.3f}, worst {ratios.max():.4f}, '
+              f'above 1 in {np.count_nonzero(ratios > 1)}')

@@ -91,9 +91,11 @@ def linear_requests() -> Iterator[Request]:
         case = draw(seed)
         yield request(f'sweep {seed}', case.fom, case.reductor, **case.request)
     for seed in range(12):
-        band = (1, 1 + [0.02, 0.1, 0.5][seed % 3])
+        width = [0.02, 0.1, 0.5][seed % 3]
+        band = (1, 1 + width)
         norm = 'hinf' if seed % 4 == 3 else 'h2'
-        yield request(f'narrow band {seed}', random_model(seed, 20, 1 + seed % 2), {'band': band}, r=4, norm=norm)
+        fom = random_model(seed, modes=20, ports=1 + seed % 2)
+        yield request(f'narrow band {seed}', fom, {'band': band}, r=4, norm=norm)
     generator = SignalGenerator.from_frequencies(np.geomspace(0.1, 10, 30))
     for seed, options in enumerate([{}, {'poles': 'dominant'}, {'norm': 'hinf'}, {'exact': [0]}, {'max_gain': 20},
                                     {'fit_feedthrough': True}, {'poles': [-1, -2, -3, -4, -5, -6]}]):
@@ -103,8 +105,8 @@ def linear_requests() -> Iterator[Request]:
     yield request('derivatives', random_model(8, 12), {'generator': derivatives}, r=4)
     for seed, options in enumerate([{'r': 8}, {'r': 12}, {'tol': 0.05}, {'r': 8, 'max_gain': 10},
                                     {'r': 6, 'norm': 'hinf'}, {'r': 16, 'fit_feedthrough': True}]):
-        yield request(f'samples {seed}', noisy_samples(seed, 1 + seed % 2, 0.01), {}, **options)
-    yield request('many ports', random_model(0, 60, 12), {}, r=40)
+        yield request(f'samples {seed}', noisy_samples(seed, ports=1 + seed % 2, noise=0.01), {}, **options)
+    yield request('many ports', random_model(0, modes=60, ports=12), {}, r=40)
     yield request('space structure', examples.space_structure(), {}, r=10)
     yield request('space structure, peak', examples.space_structure(), {}, r=10, norm='hinf')
     yield request('large', examples.convection_diffusion(40), {}, r=6)
@@ -197,8 +199,11 @@ def result_of(request: Request) -> dict[str, Any]:
 def record(path: Path, subjects: list[str], matching: str) -> None:
     set_log_levels({'pymor': 'ERROR', 'pymor_lsmm': 'ERROR'})
     threadpool_limits(1)
-    results = {f'{subject}: {request.name}': result_of(request)
-               for subject in subjects for request in SUBJECTS[subject]() if matching in request.name}
+    results = {}
+    for subject in subjects:
+        for request in SUBJECTS[subject]():
+            if matching in request.name:
+                results[f'{subject}: {request.name}'] = result_of(request)
     path.write_text(json.dumps(results, indent=1))
 
 
@@ -220,10 +225,14 @@ def compare(before_path: Path, after_path: Path) -> None:
     before = json.loads(before_path.read_text())
     after = json.loads(after_path.read_text())
     names = [name for name in before if name in after]
-    changed = {name: list(differences(before[name], after[name])) for name in names}
-    for name in filter(changed.get, names):
-        print(f'{name}: {"; ".join(changed[name])}')
-    print(f'{sum(not found for found in changed.values())} of {len(names)} requests agree to rounding')
+    agreeing = 0
+    for name in names:
+        found = list(differences(before[name], after[name]))
+        if found:
+            print(f'{name}: {"; ".join(found)}')
+        else:
+            agreeing += 1
+    print(f'{agreeing} of {len(names)} requests agree to rounding')
 
     answered = [name for name in names if 'misfit' in before[name] and 'misfit' in after[name]]
     ratios = np.array([(after[name]['misfit'] + NOISE_FLOOR) / (before[name]['misfit'] + NOISE_FLOOR)
@@ -231,8 +240,9 @@ def compare(before_path: Path, after_path: Path) -> None:
     mean = np.exp(np.log(ratios).mean())
     print(f'misfit, after over before: geometric mean {mean:.4f}, '
           f'worst {ratios.max():.4f} ({answered[ratios.argmax()]})')
-    seconds = [sum(results[name]['seconds'] for name in names) for results in (before, after)]
-    print(f'processor time: {seconds[0]:.1f} s before, {seconds[1]:.1f} s after')
+    seconds_before = sum(before[name]['seconds'] for name in names)
+    seconds_after = sum(after[name]['seconds'] for name in names)
+    print(f'processor time: {seconds_before:.1f} s before, {seconds_after:.1f} s after')
 
 
 def main() -> None:

@@ -15,39 +15,62 @@ ROUNDING = 1e-10
 """Smaller errors are not compared: the reference response, from a plain eigendecomposition, errs by up to 1e-11."""
 
 
+def lsmm(fom: LTIModel, r: int) -> LTIModel:
+    return LSMMReductor(fom).reduce(r)
+
+
 def whole_axis(models: dict[str, LTIModel], orders: list[int]) -> None:
-    methods, h2_ratios, hinf_ratios = ['LSMM', *PEERS], [], []
-    header('model', 'r', *(f'H2 {method}' for method in methods), 'ratio', *(f'Hinf {method}' for method in methods),
-           *(f'{method} (s)' for method in methods))
+    """Print the errors over all frequencies, and the times. An unstable model has infinite errors."""
+    methods = ['LSMM', *PEERS]
+    h2_headings = [f'H2 {method}' for method in methods]
+    hinf_headings = [f'Hinf {method}' for method in methods]
+    time_headings = [f'{method} (s)' for method in methods]
+    header('model', 'r', *h2_headings, 'ratio', *hinf_headings, *time_headings)
+
+    h2_ratios = []
+    hinf_ratios = []
     for name, fom in models.items():
         for r in orders:
-            copies = [fresh(fom) for _ in methods]
-            results = [timed(lambda model, r: LSMMReductor(model).reduce(r), copies[0], r)]
-            results += [attempt(peer, copy, r) for peer, copy in zip(PEERS.values(), copies[1:], strict=True)]
-            h2, hinf = np.transpose([errors(fom, rom) if is_stable(rom) else (np.inf, np.inf) for rom, _ in results])
-            if ROUNDING < h2[1:].min() < np.inf:
-                h2_ratios.append(h2[0] / h2[1:].min())
+            runs = [timed(lsmm, fresh(fom), r)]
+            runs += [attempt(peer, fresh(fom), r) for peer in PEERS.values()]
+            error_pairs = [errors(fom, run.result) if is_stable(run.result) else (np.inf, np.inf) for run in runs]
+            h2, hinf = np.transpose(error_pairs)
+            best_peer_h2 = h2[1:].min()
+            h2_ratio = h2[0] / best_peer_h2
+            if ROUNDING < best_peer_h2 < np.inf:
+                h2_ratios.append(h2_ratio)
                 hinf_ratios.append(hinf[0] / hinf[1:].min())
-            row(name, r, *h2, h2[0] / h2[1:].min(), *hinf, *(round(seconds, 2) for _, seconds in results))
+            row(name, r, *h2, h2_ratio, *hinf, *(round(run.seconds, 2) for run in runs))
     summarize('H2 error over the better peer', h2_ratios)
     summarize('H-infinity error over the better peer', hinf_ratios)
 
 
+def two_bands(fom: LTIModel) -> list[tuple[float, float]]:
+    """Together they reach from below the slowest pole to above the fastest. Their edges are rounded to one digit."""
+    pole_sizes = np.abs(fom.poles())
+    edges = np.geomspace(pole_sizes.min() / 3, pole_sizes.max() * 3, 3)
+    low, middle, high = (float(f'{edge:.1g}') for edge in edges)
+    return [(low, middle), (middle, high)]
+
+
 def bands(models: dict[str, LTIModel], orders: list[int]) -> None:
-    """The bands reach from below each model's slowest pole to above its fastest, and meet at the geometric mean."""
+    """Print the L2 errors on two bands for each model, beside frequency-limited balanced truncation (FLBT)."""
     ratios = []
     header('model', 'band', 'r', 'LSMM', 'stable', 'FLBT', 'stable', 'ratio')
     for name, fom in models.items():
-        sizes = np.abs(fom.poles())
-        low, middle, high = (float(f'{edge:.1g}') for edge in np.geomspace(sizes.min() / 3, sizes.max() * 3, 3))
-        for band in ((low, middle), (middle, high)):
-            reductor, peer = LSMMReductor(fom, band=band), frequency_limited_bt(fom, band)
+        for band in two_bands(fom):
+            reductor = LSMMReductor(fom, band=band)
+            truncate = frequency_limited_bt(fom, band)
             for r in orders:
-                roms = reductor.reduce(r), peer(r)
-                ours, theirs = (errors(fom, rom, band)[0] for rom in roms)
-                ratios += [ours / theirs] if theirs > ROUNDING else []
-                row(name, f'{band[0]:g} to {band[1]:g}', r, ours, is_stable(roms[0]), theirs, is_stable(roms[1]),
-                    ours / theirs)
+                ours = reductor.reduce(r)
+                peer = truncate(r)
+                our_error = errors(fom, ours, band).l2
+                peer_error = errors(fom, peer, band).l2
+                ratio = our_error / peer_error
+                if peer_error > ROUNDING:
+                    ratios.append(ratio)
+                row(name, f'{band[0]:g} to {band[1]:g}', r, our_error, is_stable(ours), peer_error, is_stable(peer),
+                    ratio)
     summarize('Band error over frequency-limited BT', ratios)
 
 
@@ -59,7 +82,8 @@ def main() -> None:
     parser.add_argument('--no-examples', action='store_true')
     arguments = parser.parse_args()
     models = {path.stem: load_model(path) for path in arguments.files}
-    models |= {} if arguments.no_examples else {'space structure': space_structure(), 'Penzl': penzl_example()}
+    if not arguments.no_examples:
+        models |= {'space structure': space_structure(), 'Penzl': penzl_example()}
     if arguments.only != 'band':
         whole_axis(models, arguments.orders)
     if arguments.only != 'h2':

@@ -1,8 +1,10 @@
 """Measured multiports, fitted on every other sample, beside scikit-rf's vector fitting followed by BT."""
 
 import argparse
+import math
 import warnings
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg as spla
@@ -17,45 +19,88 @@ from pymor_lsmm import LSMMReductor
 ORDERS = {'Agilent_E5071B': (40, 60, 100), 'EP2C': (12, 24, 40), 'ring slot measured': (2, 4, 6),
           '8-port': (40, 60, 80)}
 
+ORDERS_OF_OTHER_FILES = (10, 20, 40)
+
+
+class Quality(NamedTuple):
+    """The relative error on the samples that were not fitted, and the largest gain at any frequency."""
+
+    error: float
+    gain: float
+
 
 def eight_port() -> skrf.Network:
     """A lossy reciprocal network with 30 resonances, and noise of 0.002."""
-    random, w = np.random.default_rng(0), np.linspace(0.02, 1, 401)
-    coupling, centers = 0.06 * random.normal(size=(30, 8)), np.sort(random.uniform(0.05, 1.2, 30))
-    modes = 2j * w[:, None] / (centers**2 - w[:, None] ** 2 + 0.02j * centers * w[:, None])
-    Z = 0.3 * np.eye(8) + np.einsum('wk,ko,ki->woi', modes, coupling, coupling)
-    S = np.linalg.solve(Z + np.eye(8), Z - np.eye(8)) + 0.002 * random.normal(size=(*Z.shape, 2)) @ [1, 1j]
-    return skrf.Network(f=1e9 * w, f_unit='Hz', s=S, name='8-port')
+    random = np.random.default_rng(0)
+    coupling = 0.06 * random.normal(size=(30, 8))
+    centers = np.sort(random.uniform(0.05, 1.2, 30))
+    gigahertz = np.linspace(0.02, 1, 401)
+    f = gigahertz[:, None]
+    modes = 2j * f / (centers**2 - f**2 + 0.02j * centers * f)
+
+    identity = np.eye(8)
+    Z = 0.3 * identity + np.einsum('wk,ko,ki->woi', modes, coupling, coupling)
+    S = np.linalg.solve(Z + identity, Z - identity)
+    noise = 0.002 * random.normal(size=(*Z.shape, 2)) @ [1, 1j]
+    return skrf.Network(f=1e9 * gigahertz, f_unit='Hz', s=S + noise, name='8-port')
 
 
 def vector_fit(network: skrf.Network, pairs: int, passive: bool = False) -> LTIModel:
-    """With 2 pairs + 1 states for each port."""
+    """scikit-rf's fit with one real pole and so many complex `pairs`. It has 2 pairs + 1 states for each port."""
     fit = skrf.vectorFitting.VectorFitting(network)
     fit.vector_fit(n_poles_real=1, n_poles_cmplx=pairs)
     if passive:
         fit.passivity_enforce()
     A, B, C, D, _ = fit._get_ABCDE()
-    rate = np.abs(A).max()
-    return LTIModel.from_matrices(A, B * np.sqrt(rate), C / np.sqrt(rate), D)
+    scale = np.sqrt(np.abs(A).max())  # This gives B and C about the same size.
+    return LTIModel.from_matrices(A, B * scale, C / scale, D)
 
 
-def truncated(network: skrf.Network, order: int) -> LTIModel:
-    return BTReductor(vector_fit(network, order // min(network.nports + 1, 4) + 2)).reduce(order)
+def truncated_fit(network: skrf.Network, order: int) -> LTIModel:
+    """A vector fit with states to spare, which balanced truncation then takes to the `order`."""
+    pairs = order // min(network.nports + 1, 4) + 2
+    return BTReductor(vector_fit(network, pairs)).reduce(order)
 
 
-def judge(rom: LTIModel, network: skrf.Network) -> tuple[float, float]:
-    """The relative error on the other samples, and the largest gain."""
+def passive_fit(network: skrf.Network, order: int) -> LTIModel:
+    """A vector fit with at least `order` states, made passive."""
+    poles = math.ceil(order / network.nports)
+    return vector_fit(network, pairs=max(poles // 2, 1), passive=True)
+
+
+def judge(rom: LTIModel, network: skrf.Network) -> Quality:
+    """Judge a model that was fitted to the samples 0, 2, 4, ... of the `network`."""
     A, B, C, D, E = rom.to_abcde_matrices('dense')
     poles, V = spla.eig(A, E)
-    b, c = np.linalg.solve(V if E is None else E @ V, B), C @ V
+    modal_B = np.linalg.solve(V if E is None else E @ V, B)
+    modal_C = C @ V
 
-    def values(w: np.ndarray) -> np.ndarray:
-        return (c / (1j * w[:, None] - poles)[:, None]) @ b + (0 if D is None else D)
+    def response(w: np.ndarray) -> np.ndarray:
+        distances = 1j * w[:, None, None] - poles
+        values = (modal_C / distances) @ modal_B
+        return values if D is None else values + D
 
-    w, S = 2 * np.pi * network.f, network.s
-    everywhere = np.r_[np.geomspace(w[0] / 1e3, 1e8 * w[-1], 3000), np.linspace(0, 2 * w[-1], 3000), np.abs(poles.imag)]
-    return (np.linalg.norm(values(w[1::2]) - S[1::2]) / np.linalg.norm(S[1::2]),
-            np.linalg.norm(values(everywhere), 2, axis=(1, 2)).max())
+    w = 2 * np.pi * network.f
+    held_out = network.s[1::2]
+    error = np.linalg.norm(response(w[1::2]) - held_out) / np.linalg.norm(held_out)
+
+    far_and_wide = np.geomspace(w[0] / 1e3, 1e8 * w[-1], 3000)
+    near_the_samples = np.linspace(0, 2 * w[-1], 3000)
+    everywhere = np.concatenate([far_and_wide, near_the_samples, np.abs(poles.imag)])
+    gain = np.linalg.norm(response(everywhere), 2, axis=(1, 2)).max()
+    return Quality(error, gain)
+
+
+def print_row(network: skrf.Network, order: int, passive: bool) -> None:
+    fitted = network[::2]
+    peer = timed(passive_fit if passive else truncated_fit, fitted, order)
+    reductor = LSMMReductor((2j * np.pi * fitted.f, fitted.s))
+    ours = timed(reductor.reduce, order, fit_feedthrough=True, max_gain=1 if passive else None)
+
+    our_quality = judge(ours.result, network)
+    peer_quality = judge(peer.result, network)
+    row(network.name, order, our_quality.error, reductor.report.validation, our_quality.gain, ours.seconds,
+        peer_quality.error, peer_quality.gain, peer.seconds)
 
 
 def main() -> None:
@@ -66,17 +111,15 @@ def main() -> None:
     arguments = parser.parse_args()
     set_log_levels({'pymor': 'ERROR', 'pymor_lsmm': 'ERROR'})
     warnings.simplefilter('ignore')
+
+    networks = [skrf.Network(str(path)) for path in arguments.files]
+    networks += [skrf.data.ring_slot_meas, eight_port()]
+    if arguments.only:
+        networks = [network for network in networks if network.name.startswith(tuple(arguments.only))]
     header('network', 'order', 'error', 'validation', 'gain', 'seconds', 'peer: error', 'gain', 'seconds')
-    for network in [*map(skrf.Network, map(str, arguments.files)), skrf.data.ring_slot_meas, eight_port()]:
-        for order in ORDERS.get(network.name, (10, 20, 40)) * network.name.startswith(tuple(arguments.only or [''])):
-            half, pairs = network[::2], max(-(-order // network.nports) // 2, 1)
-            peer, peer_time = timed(lambda: vector_fit(half, pairs, True) if arguments.passive  # noqa: B023
-                                    else truncated(half, order))  # noqa: B023
-            reductor = LSMMReductor((2j * np.pi * half.f, half.s))
-            rom, seconds = timed(lambda: reductor.reduce(order, fit_feedthrough=True,  # noqa: B023
-                                                         max_gain=1 if arguments.passive else None))
-            error, gain = judge(rom, network)
-            row(network.name, order, error, reductor.report.validation, gain, seconds, *judge(peer, network), peer_time)
+    for network in networks:
+        for order in ORDERS.get(network.name, ORDERS_OF_OTHER_FILES):
+            print_row(network, order, arguments.passive)
 
 
 if __name__ == '__main__':

@@ -12,6 +12,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -66,6 +67,16 @@ class Equations(NamedTuple):
     jacobian: Callable[[np.ndarray, float], Any] | None = None
 
 
+class LargeCase(NamedTuple):
+    """The full `equations` and their reduced model. `bandwidth` counts the Jacobian's diagonals on either side."""
+
+    name: str
+    equations: Equations
+    rom: Any
+    highest_frequency: float
+    bandwidth: int
+
+
 def timed(run: Callable[[], np.ndarray], repeats: int = 3) -> Timed:
     """The result and the least time. A run of more than half a second is not repeated."""
     times: list[float] = []
@@ -84,7 +95,7 @@ def error_of(outputs: np.ndarray, exact: np.ndarray) -> float:
 def at_accuracy(run: Callable[[float], np.ndarray], exact: np.ndarray) -> Timed:
     """`run(tolerance)` at the loosest tolerance that reaches `ACCURACY`."""
     for tolerance in 10.0 ** np.arange(-5, -11, -1):
-        result = timed(lambda tolerance=tolerance: run(tolerance))
+        result = timed(partial(run, tolerance))
         if error_of(result.outputs, exact) <= ACCURACY:
             break
     return result
@@ -111,6 +122,7 @@ def in_c(rom: Any, t: np.ndarray, U: np.ndarray) -> Timed:
 
 
 def c_cells(rom: Any, t: np.ndarray, U: np.ndarray) -> str:
+    """Three cells on the exported C: the microseconds of a step, its speed-up over `simulate`, and their difference."""
     if not shutil.which('gcc'):
         return '- | - | -'
     held = timed(lambda: simulate(rom, t, U, hold=True))
@@ -132,16 +144,23 @@ def linear_models() -> Iterator[tuple[str, LTIModel, tuple[float, float] | None]
     yield 'convection', examples.convection_diffusion(40), (0, 1e4)
 
 
+def by_lsim(system: tuple[np.ndarray, ...], t: np.ndarray, U: np.ndarray) -> np.ndarray:
+    """SciPy's outputs of the `system` (A, B, C, D), in shape (outputs, times)."""
+    _, outputs, _ = lsim(system, U.T, t)
+    return outputs.reshape(len(t), -1).T
+
+
 def linear_rows(count: int) -> None:
     print('| linear, order 20 | ms | over lsim | difference | C: µs a step | C: speed-up | C: difference |')
     for name, fom, band in linear_models():
         rom = LSMMReductor(fom, band=band).reduce(20)
         A, B, C, D, _ = rom.to_abcde_matrices()
-        system = (A, B, C, np.zeros((len(C), B.shape[1])) if D is None else D)
+        if D is None:
+            D = np.zeros((rom.dim_output, rom.dim_input))
         t = np.arange(count) * 0.3 / np.median(np.abs(rom.poles()))
         U = np.random.default_rng(0).normal(size=(rom.dim_input, count))
-        ours = timed(lambda rom=rom, t=t, U=U: simulate(rom, t, U))
-        theirs = timed(lambda system=system, t=t, U=U: lsim(system, U.T, t)[1].reshape(count, -1).T)
+        ours = timed(partial(simulate, rom, t, U))
+        theirs = timed(partial(by_lsim, (A, B, C, D), t, U))
         print(f'| {name} | {1e3 * ours.seconds:.0f} | {ours.seconds / theirs.seconds:.2f} | '
               f'{error_of(ours.outputs, theirs.outputs):.0e} | {c_cells(rom, t, U)} |', flush=True)
 
@@ -149,19 +168,26 @@ def linear_rows(count: int) -> None:
 def equations_of_rom(rom: InstationaryModel) -> Equations:
     """As fast as NumPy allows: all monomials come from one index array. The wall is left out, as it is not reached."""
     field = rom.operator
-    variables = np.ones(rom.order + 2)
+    variables = np.ones(rom.order + 2)  # The states, the input, and the constant 1.
     degree = field.exponents.sum(axis=1).max()
-    factors = np.array([np.repeat(np.arange(len(variables)), [*row, degree - row.sum()]) for row in field.exponents]).T
-    factors = np.ascontiguousarray(factors)
+    # Each monomial is a product of `degree` variables, in which the constant 1 fills the places that are left.
+    factors_by_monomial = []
+    for exponents in field.exponents:
+        counts = [*exponents, degree - exponents.sum()]
+        factors_by_monomial.append(np.repeat(np.arange(len(variables)), counts))
+    factors = np.ascontiguousarray(np.transpose(factors_by_monomial))
 
     def rate(x: np.ndarray, u: float) -> np.ndarray:
         variables[:-2] = x
         variables[-2] = u - field.input_offset[0]
         return field.coefficients @ variables[factors].prod(axis=0)
 
-    output = rom.output_functional
-    return Equations(rate, lambda X, u: output.values(X, u[None][:output.dim_input]),
-                     rom.initial_data.as_range_array().to_numpy()[:, 0])
+    def output(X: np.ndarray, u: np.ndarray) -> np.ndarray:
+        polynomial = rom.output_functional
+        U = u[None][:polynomial.dim_input]  # It has no rows if the output does not depend on the input.
+        return polynomial.values(X, U)
+
+    return Equations(rate, output, start=rom.initial_data.as_range_array().to_numpy()[:, 0])
 
 
 def by_odeint(equations: Equations, t: np.ndarray, u: Callable[..., Any], tolerance: float, **options: Any,
@@ -190,18 +216,20 @@ def reaction_front(cells: int, dimensions: int = 1) -> tuple[InstationaryModel, 
     """x' = Laplace x + x - x^3 on the unit interval or square, with the input on one side and the output opposite."""
     line = sps.diags_array([1.0, -2, 1], offsets=[-1, 0, 1], shape=(cells, cells)).tolil()
     line[-1, -1] = -1
-    across = line.copy()
-    if dimensions == 2:
-        line = sps.kronsum(line, across / 4)
-    A = sps.csr_array(cells**2 * line + sps.eye_array(line.shape[0]))
-    b = cells**2 * (np.arange(A.shape[0]) % cells == 0)
+    laplacian = line if dimensions == 1 else sps.kronsum(line, line / 4)
+    n = laplacian.shape[0]
+    A = sps.csr_array(cells**2 * laplacian + sps.eye_array(n))
+    b = np.zeros(n)
+    b[::cells] = cells**2
 
     def jacobian(x: np.ndarray, u: Any) -> sps.csc_array:
         return sps.csc_array(A - sps.diags_array(3 * x * x))
 
-    model = nonlinear_model(lambda x, u: A @ x - x * x * x + b[:, None] * u, np.eye(1, len(b), len(b) - 1), len(b),
+    model = nonlinear_model(lambda x, u: A @ x - x * x * x + b[:, None] * u, np.eye(1, n, n - 1), n,
                             jacobian=jacobian, vectorized=True)
-    return model, Equations(lambda x, u: A @ x - x * x * x + b * u, lambda X, u: X[-1:], np.zeros(len(b)), jacobian)
+    equations = Equations(rate=lambda x, u: A @ x - x * x * x + b * u, output=lambda X, u: X[-1:], start=np.zeros(n),
+                          jacobian=jacobian)
+    return model, equations
 
 
 def nonlinear_models() -> Iterator[tuple[str, InstationaryModel, tuple[float, float], tuple[float, float]]]:
@@ -227,11 +255,12 @@ def polynomial_rows(count: int, names: list[str] | None, order: int, signals: in
         samples = function(t)
         cells = []
         errors = []
-        for given, u in ((samples, lambda time, t=t, samples=samples: np.interp(time, t, samples)),
-                         (function, function)):
+        # `simulate` is given the samples, and then the function. SciPy needs a function `u` of the same input.
+        interpolated = partial(np.interp, xp=t, fp=samples)
+        for given, u in [(samples, interpolated), (function, function)]:
             exact = by_odeint(equations, t, u, 1e-11, tcrit=t[1:])
-            theirs = at_accuracy(lambda tolerance, e=equations, t=t, u=u: by_odeint(e, t, u, tolerance), exact)
-            ours = timed(lambda rom=rom, t=t, given=given: simulate(rom, t, given))
+            theirs = at_accuracy(partial(by_odeint, equations, t, u), exact)
+            ours = timed(partial(simulate, rom, t, given))
             cells.append(f'{1e3 * ours.seconds:.0f} | {ours.seconds / theirs.seconds:.2f}')
             errors.append(error_of(ours.outputs, exact))
         print(f'| {name} | {reductor.report.degrees} | {" | ".join(cells)} | {max(errors):.0e} | '
@@ -242,32 +271,40 @@ def equations_of_lti(model: LTIModel) -> Equations:
     A, B, C, _, _ = model.to_abcde_matrices()
     A = sps.csc_array(A)
     b = sps.csc_array(B).toarray()[:, 0]
-    return Equations(lambda x, u: A @ x + b * u, lambda X, u: C @ X, np.zeros(len(b)), lambda x, u: A)
+    return Equations(rate=lambda x, u: A @ x + b * u, output=lambda X, u: C @ X, start=np.zeros(len(b)),
+                     jacobian=lambda x, u: A)
 
 
-def large_models() -> Iterator[tuple[str, Equations, Any, float, int | None]]:
-    """The full equations, the reduced model, the edge of its band, and the bandwidth of a banded Jacobian."""
-    convection = examples.convection_diffusion(40)
-    yield 'convection', equations_of_lti(convection), LSMMReductor(convection, band=(0, 100)).reduce(8), 100, 40
-    yield "Penzl's model", equations_of_lti(penzl_example()), LSMMReductor(penzl_example()).reduce(20), 500, 1
-    chain = msd_example(1000, 1)
-    yield 'masses and springs', equations_of_lti(chain), LSMMReductor(chain).reduce(20), 3, 3
+def large_models() -> Iterator[LargeCase]:
+    fom = examples.convection_diffusion(40)
+    rom = LSMMReductor(fom, band=(0, 100)).reduce(8)
+    yield LargeCase('convection', equations_of_lti(fom), rom, highest_frequency=100, bandwidth=40)
+
+    fom = penzl_example()
+    rom = LSMMReductor(fom).reduce(20)
+    yield LargeCase("Penzl's model", equations_of_lti(fom), rom, highest_frequency=500, bandwidth=1)
+
+    fom = msd_example(1000, 1)
+    rom = LSMMReductor(fom).reduce(20)
+    yield LargeCase('masses and springs', equations_of_lti(fom), rom, highest_frequency=3, bandwidth=3)
+
     for name, cells, dimensions in (('reaction front', 1000, 1), ('reaction on a square', 32, 2)):
         fom, equations = reaction_front(cells, dimensions)
         rom = NonlinearLSMMReductor(fom, band=(0, 5), input_range=(-1, 1)).reduce(4, samples=16, dynamics_degree=3)
-        yield name, equations, rom, 5, cells ** (dimensions - 1)
+        yield LargeCase(name, equations, rom, highest_frequency=5, bandwidth=cells ** (dimensions - 1))
 
 
 def large_rows(count: int) -> None:
     print('| full model | states | order | error | reduced: ms | speed-up over BDF | Radau | banded LSODA |')
-    for name, equations, rom, band, width in large_models():
-        t, u = test_signal(band, (-1, 1), count)
-        exact = by_odeint(equations, t, u, 1e-10, ml=width, mu=width)
-        ours = timed(lambda rom=rom, t=t, u=u: simulate(rom, t, u))
-        solvers = [lambda tolerance, e=equations, t=t, u=u, m=method: by_solve_ivp(e, t, u, tolerance, m)
-                   for method in ('BDF', 'Radau')]
-        solvers.append(lambda tolerance, e=equations, t=t, u=u, w=width: by_odeint(e, t, u, tolerance, ml=w, mu=w))
-        speed_ups = [f'{at_accuracy(solver, exact).seconds / ours.seconds:.0f}' for solver in solvers]
+    for name, equations, rom, highest_frequency, bandwidth in large_models():
+        t, u = test_signal(highest_frequency, (-1, 1), count)
+        bdf = partial(by_solve_ivp, equations, t, u, method='BDF')
+        radau = partial(by_solve_ivp, equations, t, u, method='Radau')
+        banded_lsoda = partial(by_odeint, equations, t, u, ml=bandwidth, mu=bandwidth)
+        exact = banded_lsoda(tolerance=1e-10)
+        ours = timed(partial(simulate, rom, t, u))
+        theirs = [at_accuracy(solver, exact) for solver in (bdf, radau, banded_lsoda)]
+        speed_ups = [f'{run.seconds / ours.seconds:.0f}' for run in theirs]
         print(f'| {name} | {len(equations.start)} | {rom.order} | {error_of(ours.outputs, exact):.0e} | '
               f'{1e3 * ours.seconds:.0f} | {" | ".join(speed_ups)} |', flush=True)
 

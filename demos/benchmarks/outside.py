@@ -6,116 +6,200 @@ from concurrent.futures import ProcessPoolExecutor
 from itertools import pairwise
 from multiprocessing import get_context
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import scipy.io
 import scipy.sparse as sps
 from common import PEERS, dense_grid, fastest, fresh, header, response, row, timed
-from pymor.models.iosys import LTIModel
+from pymor.models.iosys import LTIModel, SecondOrderModel
 from scipy.sparse.linalg import splu
 from solid import BAND, modal_truncation, reference, solid
 
 from pymor_lsmm import LSMMReductor, SignalGenerator
 
-CALLS: dict[str, tuple[tuple[float, float] | None, int, dict[str, Any]]] = {
-    'rail_20209': (None, 20, {}), 'peec': ((0.1, 5), 30, {}), 'bips98_606': ((0.1, 100), 40, {}),
-    'g600': (None, 10, {}), 'nse500': ((0.01, 100), 20, {'stable': False}), 'mna5': ((0.01, 100), 12, {})}
-"""The band, the order and the options for each file."""
+
+class Request(NamedTuple):
+    """How the model of one file is reduced, and which of the `PEERS` is run beside it."""
+
+    order: int
+    band: tuple[float, float] | None = None
+    stable: bool = True
+    peer: str | None = None
+
+
+REQUESTS = {
+    'rail_20209': Request(20, peer='BT'),
+    'peec': Request(30, band=(0.1, 5)),
+    'bips98_606': Request(40, band=(0.1, 100)),
+    'g600': Request(10, peer='IRKA'),
+    'nse500': Request(20, band=(0.01, 100), stable=False),
+    'mna5': Request(12, band=(0.01, 100)),
+}
+
+QUADRATURE_TOL = 4e-3
+"""The relative accuracy of the integrals of squares. Their roots, the L2 errors, are then right to 0.2%."""
+
+MAX_PANELS = 1000
+
+
+class Panel(NamedTuple):
+    """An interval of frequencies, with the integrals over its two halves and an estimate of the error of their sum."""
+
+    low: float
+    high: float
+    left: np.ndarray
+    right: np.ndarray
+    error: np.ndarray
 
 
 def read(path: Path) -> LTIModel:
-    stored = {name.upper(): sps.csc_matrix(matrix, dtype=float) for name, matrix in scipy.io.loadmat(
-        path, variable_names=list('ABCEbc')).items() if name[0] != '_'}
-    return LTIModel.from_matrices(stored['A'], stored['B'].toarray(), stored.get('C', stored['B'].T).toarray(),
-                                  E=stored['E'])
+    """The model without a feedthrough, read with SciPy alone. If the file has no C, that is the transpose of B."""
+    variables = scipy.io.loadmat(path, variable_names=['A', 'B', 'C', 'E', 'b', 'c'])
+    matrices = {name.upper(): sps.csc_matrix(matrix, dtype=float)
+                for name, matrix in variables.items() if not name.startswith('_')}
+    B = matrices['B']
+    C = matrices.get('C', B.T)
+    return LTIModel.from_matrices(matrices['A'], B.toarray(), C.toarray(), E=matrices['E'])
 
 
-def integrate(solve: Callable[[float], np.ndarray], roms: list[LTIModel], band: tuple[float, float]) -> np.ndarray:
-    """Relative L2 errors from direct solves, on Gauss panels that are halved until the worst is right to 0.2%."""
-    nodes, weights = np.polynomial.legendre.leggauss(3)
+def feedthrough(rom: LTIModel) -> np.ndarray:
+    unit_inputs = rom.D.source.from_numpy(np.eye(rom.dim_input))
+    return rom.D.apply(unit_inputs).to_numpy()
 
-    def panel(low: float, high: float) -> np.ndarray:
-        w = (low + high + (high - low) * nodes) / 2
-        full = np.array([solve(x) for x in w])
-        parts = [full - response(rom, w) - rom.D.apply(rom.D.source.from_numpy(np.eye(rom.dim_input))).to_numpy()
-                 for rom in roms]
-        return np.linalg.norm([*parts, full], axis=(2, 3)) ** 2 @ weights * (high - low) / 2
 
-    def halved(low: float, high: float, whole: np.ndarray) -> tuple[Any, ...]:
-        halves = panel(low, (low + high) / 2), panel((low + high) / 2, high)
-        return low, high, halves, np.abs(sum(halves) - whole)
-
+def first_edges(roms: list[LTIModel], band: tuple[float, float]) -> np.ndarray:
+    """The edges of log-spaced panels, and of further ones around each narrow resonance of the `roms`."""
     poles = np.concatenate([rom.poles() for rom in roms])
     narrow = poles[poles.imag > 30 * np.abs(poles.real)]
-    edges = np.unique(np.r_[np.geomspace(*band, 40), (narrow.imag + np.outer([-30, -2, 2, 30], narrow.real)).ravel()]
-                      .clip(*band))
-    panels = [halved(low, high, panel(low, high)) for low, high in pairwise(edges)]
+    near_resonances = narrow.imag + np.outer([-30, -2, 2, 30], narrow.real)
+    edges = np.concatenate([np.geomspace(*band, 40), near_resonances.ravel()])
+    return np.unique(edges.clip(*band))
+
+
+def l2_errors(full_response: Callable[[float], np.ndarray], roms: list[LTIModel], band: tuple[float, float],
+              ) -> np.ndarray:
+    """The relative L2 error of each of the `roms`, by Gauss's rule on panels. The worst panel is halved repeatedly."""
+    nodes, weights = np.polynomial.legendre.leggauss(3)
+
+    def integrals(low: float, high: float) -> np.ndarray:
+        """Those of the squared error of each model, and last that of the squared response."""
+        w = (low + high + (high - low) * nodes) / 2
+        full = np.array([full_response(frequency) for frequency in w])
+        errors = [full - response(rom, w) - feedthrough(rom) for rom in roms]
+        squares = np.linalg.norm([*errors, full], axis=(2, 3)) ** 2
+        return squares @ weights * (high - low) / 2
+
+    def panel_of(low: float, high: float, coarse: np.ndarray) -> Panel:
+        middle = (low + high) / 2
+        left = integrals(low, middle)
+        right = integrals(middle, high)
+        return Panel(low, high, left, right, error=np.abs(left + right - coarse))
+
+    panels = [panel_of(low, high, coarse=integrals(low, high)) for low, high in pairwise(first_edges(roms, band))]
     while True:
-        total = sum(sum(entry[2]) for entry in panels)
-        doubts = np.array([(entry[3] / total).max() for entry in panels])
-        if doubts.sum() < 4e-3 or len(panels) > 1000:
+        total = sum(panel.left + panel.right for panel in panels)
+        relative_errors = np.array([(panel.error / total).max() for panel in panels])
+        if relative_errors.sum() < QUADRATURE_TOL or len(panels) > MAX_PANELS:
             return np.sqrt(total[:-1] / total[-1])
-        low, high, halves, _ = panels.pop(doubts.argmax())
-        panels += [halved(low, (low + high) / 2, halves[0]), halved((low + high) / 2, high, halves[1])]
+        worst = panels.pop(relative_errors.argmax())
+        middle = (worst.low + worst.high) / 2
+        panels.append(panel_of(worst.low, middle, coarse=worst.left))
+        panels.append(panel_of(middle, worst.high, coarse=worst.right))
 
 
-def from_file(path: Path) -> None:
-    fom, (band, r, options) = read(path), CALLS[path.stem]
+def from_file(path: Path, repeats: int) -> None:
+    """Print the row of one model. The errors come from direct solves."""
+    fom = read(path)
+    request = REQUESTS[path.stem]
     A, B, C, _, E = fom.to_matrices()
 
     def reduce() -> tuple[LTIModel, LSMMReductor]:
-        reductor = LSMMReductor(fresh(fom), band=band)
-        return reductor.reduce(r, **options), reductor
+        reductor = LSMMReductor(fresh(fom), band=request.band)
+        return reductor.reduce(request.order, stable=request.stable), reductor
 
-    [((rom, reductor), seconds)] = fastest([reduce], 2)
-    peer = {'rail_20209': 'BT', 'g600': 'IRKA'}.get(path.stem)
-    other, peer_seconds = timed(PEERS[peer], fresh(fom), r) if peer else (None, np.nan)
-    sizes = np.abs(rom.poles())
-    errors = integrate(lambda w: C @ splu(1j * w * E - A).solve(B + 0j), [rom, other][:1 + bool(peer)],
-                       band or (sizes.min() / 1e4, sizes.max() * 1e6))
-    row(path.stem, f'{fom.order:,}', r, round(seconds, 2), reductor.report.factorizations, reductor.report.validation,
-        errors[0], peer or '-', round(peer_seconds, 2), errors[1] if peer else np.nan)
+    def full_response(w: float) -> np.ndarray:
+        return C @ splu(1j * w * E - A).solve(B + 0j)
+
+    (ours,) = fastest([reduce], repeats)
+    rom, reductor = ours.result
+    pole_sizes = np.abs(rom.poles())
+    band = request.band or (pole_sizes.min() / 1e4, pole_sizes.max() * 1e6)
+    if request.peer is None:
+        (error,) = l2_errors(full_response, [rom], band)
+        peer_cells = ['-', '-', '-']
+    else:
+        peer = timed(PEERS[request.peer], fresh(fom), request.order)
+        error, peer_error = l2_errors(full_response, [rom, peer.result], band)
+        peer_cells = [request.peer, round(peer.seconds, 2), peer_error]
+    row(path.stem, f'{fom.order:,}', request.order, round(ours.seconds, 2), reductor.report.factorizations,
+        reductor.report.validation, error, *peer_cells)
 
 
-def peak_memory(run: Callable[[], Any]) -> float:
-    """In GB, of the whole process during `run`."""
+def reset_peak_memory() -> None:
     Path('/proc/self/clear_refs').write_text('5')
-    run()
-    return int(Path('/proc/self/status').read_text().split('VmHWM:')[1].split()[0]) * 1024e-9
 
 
-def from_bricks(bricks: tuple[int, int, int], dashpots: bool) -> None:
-    fom, given = solid(bricks, dashpots), np.geomspace(*BAND, 200)
-    runs = [lambda: LSMMReductor(fom, band=BAND).reduce(20),
-            lambda: LSMMReductor(fom, SignalGenerator.from_frequencies(given)).reduce(20),
-            lambda: modal_truncation(fom, 10)]
-    memory = peak_memory(runs[0])
-    *ours, (peers, peer_seconds) = fastest(runs, 2)
+def peak_memory() -> float:
+    """The most memory that the whole process has held since :func:`reset_peak_memory`, in GB."""
+    status = Path('/proc/self/status').read_text()
+    kibibytes = status.split('VmHWM:')[1].split()[0]
+    return int(kibibytes) * 1024e-9
+
+
+def from_bricks(bricks: tuple[int, ...], dashpots: bool, repeats: int) -> None:
+    """Print the two rows of one solid: reduced on its band, and at 200 frequencies. The peer is modal truncation."""
+    fom = solid(bricks, dashpots)
+    frequencies = np.geomspace(*BAND, 200)
+
+    def reduce_on_band() -> LTIModel:
+        return LSMMReductor(fom, band=BAND).reduce(20)
+
+    def reduce_at_points() -> LTIModel:
+        return LSMMReductor(fom, SignalGenerator.from_frequencies(frequencies)).reduce(20)
+
+    def truncate() -> list[SecondOrderModel]:
+        return modal_truncation(fom, 10)
+
+    reset_peak_memory()
+    reduce_on_band()
+    memory = peak_memory()
+    on_band, at_points, modal = fastest([reduce_on_band, reduce_at_points, truncate], repeats)
+
     full = reference(fom).to_lti()
-    grids = {'band': dense_grid(np.r_[full.poles(), ours[0][0].poles()], BAND), '200 points': (given, given**0)}
-    for (name, (w, weights)), (rom, seconds) in zip(grids.items(), ours, strict=True):
+    peers = [model.to_lti() for model in modal.result]
+    band_rule = dense_grid(np.concatenate([full.poles(), on_band.result.poles()]), BAND)
+    point_rule = (frequencies, np.ones_like(frequencies))
+    for name, ours, (w, weights) in [('band', on_band, band_rule), ('200 points', at_points, point_rule)]:
         exact = response(full, w).ravel()
-        errors = [np.sqrt(np.abs(exact - response(model, w).ravel()) ** 2 @ weights / (np.abs(exact) ** 2 @ weights))
-                  for model in (rom, *(peer.to_lti() for peer in peers))]
-        row(f'{fom.order:,}', 'yes' if dashpots else 'no', name, round(seconds, 2), round(peer_seconds, 2),
-            round(seconds / peer_seconds, 2), *errors, round(memory, 2))
+        energy = np.abs(exact) ** 2 @ weights
+        errors = []
+        for rom in (ours.result, *peers):
+            difference = exact - response(rom, w).ravel()
+            errors.append(np.sqrt(np.abs(difference) ** 2 @ weights / energy))
+        row(f'{fom.order:,}', 'yes' if dashpots else 'no', name, round(ours.seconds, 2), round(modal.seconds, 2),
+            round(ours.seconds / modal.seconds, 2), *errors, round(memory, 2))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument('files', nargs='*', type=Path, help=f'some of {", ".join(CALLS)}, as .mat')
+    parser.add_argument('files', nargs='*', type=Path, help=f'some of {", ".join(REQUESTS)}, as .mat')
     parser.add_argument('--solid', nargs='*', default=['50x15x7', '70x22x10'], help='bricks along the three sides')
+    parser.add_argument('--repeats', type=int, default=2, help='of each timing')
     arguments = parser.parse_args()
+
     header('model', 'n', 'r', 'LSMM (s)', 'factorizations', 'validation', 'error', 'peer', 'peer (s)', 'its error')
     for path in arguments.files:
-        from_file(path)
+        from_file(path, arguments.repeats)
+
     header('solid', 'dashpots', 'on', 'LSMM (s)', 'modal (s)', 'ratio', 'error', 'lowest modes', 'strongest modes',
            'peak GB')
-    for bricks in arguments.solid:
+    for size in arguments.solid:
+        bricks = tuple(int(count) for count in size.split('x'))
         for dashpots in (False, True):
+            # A new process holds no memory from the runs before.
             with ProcessPoolExecutor(1, get_context('spawn')) as process:
-                process.submit(from_bricks, tuple(map(int, bricks.split('x'))), dashpots).result()
+                process.submit(from_bricks, bricks, dashpots, arguments.repeats).result()
 
 
 if __name__ == '__main__':

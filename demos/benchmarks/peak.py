@@ -2,8 +2,9 @@
 
 import argparse
 import warnings
-from functools import partial
+from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from common import fresh, header, row, summarize, timed
@@ -15,30 +16,77 @@ from pymor.reductors.bt import BTReductor
 from pymor_lsmm import LSMMReductor, load_model
 from pymor_lsmm.models.examples import space_structure
 
+ROUNDING = 1e-10
+"""Hankel singular values and errors below this share of the largest singular value are rounding errors."""
+
+RATIOS = ('over BT', 'with D, over sigma', 'time over default', 'report over truth', 'the same, default')
+"""The headings of the columns that `ratios_at` computes."""
+
+
+class Reduction(NamedTuple):
+    rom: LTIModel
+    reported_peak_error: float
+
 
 def dense(model: LTIModel) -> LTIModel:
-    """Above 500 states, cut to where the Hankel singular values reach rounding, so that slycot can take it."""
+    """The model with dense matrices, for slycot. From 500 states on, those at rounding level are truncated."""
     model = LTIModel.from_matrices(*model.to_abcde_matrices('dense'))
-    return model if model.order < 500 else BTReductor(model).reduce(tol=1e-13 * model.hsv()[0], projection='sr')
+    if model.order < 500:
+        return model
+    return BTReductor(model).reduce(tol=1e-13 * model.hsv()[0], projection='sr')
 
 
-def reduce(fom: LTIModel, order: int, **options: object) -> tuple[LTIModel, float]:
+def reduce(fom: LTIModel, order: int, **options: object) -> Reduction:
     reductor = LSMMReductor(fresh(fom))
-    return reductor.reduce(order, **options), reductor.report.peak_error
+    rom = reductor.reduce(order, **options)
+    return Reduction(rom, reductor.report.peak_error)
 
 
 def large(path: Path, order: int = 20) -> None:
     """A diffusive model, judged by direct solves at three frequencies a decade."""
     fom = load_model(path)
-    (ours, seconds), (peer, peer_time) = timed(partial(reduce, fom, order, norm='hinf')), timed(
-        BTReductor(fresh(fom)).reduce, order)
-    rates = np.abs(ours[0].poles())
-    w = np.r_[0, np.geomspace(rates.min() / 3, 3 * rates.max(), int(3 * np.log10(9 * rates.max() / rates.min())))]
+    ours, our_seconds = timed(reduce, fom, order, norm='hinf')
+    peer, peer_seconds = timed(BTReductor(fresh(fom)).reduce, order)
+
+    pole_sizes = np.abs(ours.rom.poles())
+    low = pole_sizes.min() / 3
+    high = 3 * pole_sizes.max()
+    w = np.concatenate([[0], np.geomspace(low, high, int(3 * np.log10(high / low)))])
     full = fom.transfer_function.freq_resp(w)
-    errors = [np.linalg.norm(full - rom.transfer_function.freq_resp(w), 2, axis=(1, 2)).max()
-              for rom in (ours[0], peer)]
+
+    def peak_error(rom: LTIModel) -> float:
+        return np.linalg.norm(full - rom.transfer_function.freq_resp(w), 2, axis=(1, 2)).max()
+
     header('model', 'error', 'reported', 'seconds', 'BT: error', 'seconds')
-    row(path.stem, errors[0], ours[1], seconds, errors[1], peer_time)
+    row(path.stem, peak_error(ours.rom), ours.reported_peak_error, our_seconds, peak_error(peer), peer_seconds)
+
+
+def ratios_at(fom: LTIModel, orders: list[int]) -> Iterator[tuple[int, list[float]]]:
+    """Each order with its `RATIOS`, for as long as the errors lie above rounding level."""
+    full = dense(fom)
+    sigma = full.hsv()
+    floor = ROUNDING * sigma[0]
+    truncation = BTReductor(full)
+
+    def peak_error(rom: LTIModel) -> float:
+        return (full - rom).hinf_norm(ab13dd_equilibrate=True, tol=1e-5)
+
+    for r in orders:
+        if r >= len(sigma) or sigma[r] <= floor:
+            continue
+        default, default_seconds = timed(reduce, fom, r, norm='h2')
+        ours, our_seconds = timed(reduce, fom, r, norm='hinf')
+        our_error = peak_error(ours.rom)
+        if our_error < floor:
+            return
+        with_feedthrough = reduce(fom, r, norm='hinf', fit_feedthrough=True)
+        yield r, [
+            our_error / peak_error(truncation.reduce(r)),
+            peak_error(with_feedthrough.rom) / sigma[r],  # No model of order r has a smaller error than sigma[r].
+            our_seconds / default_seconds,
+            ours.reported_peak_error / our_error,
+            default.reported_peak_error / peak_error(default.rom),
+        ]
 
 
 def main() -> None:
@@ -51,26 +99,20 @@ def main() -> None:
     set_log_levels({'pymor': 'ERROR', 'pymor_lsmm': 'ERROR'})
     warnings.simplefilter('ignore')
     if arguments.large:
-        return large(arguments.large)
+        large(arguments.large)
+        return
+
     models = {path.stem: load_model(path) for path in arguments.files}
-    models |= {} if arguments.no_examples else {'space structure': space_structure(), 'Penzl': penzl_example()}
-    names = 'over BT', 'with D, over sigma', 'time over default', 'report over truth', 'the same, default'
-    header('model', 'r', *names)
-    rows = []
+    if not arguments.no_examples:
+        models |= {'space structure': space_structure(), 'Penzl': penzl_example()}
+    header('model', 'r', *RATIOS)
+    table = []
     for name, fom in models.items():
-        full = dense(fom)
-        sigma, truncation = full.hsv(), BTReductor(full)
-        for r in (r for r in arguments.orders if r < len(sigma) and sigma[r] > 1e-10 * sigma[0]):
-            (default, usual), (ours, seconds) = (timed(partial(reduce, fom, r, norm=norm)) for norm in ('h2', 'hinf'))
-            roms = ours[0], truncation.reduce(r), reduce(fom, r, norm='hinf', fit_feedthrough=True)[0], default[0]
-            errors = [(full - rom).hinf_norm(ab13dd_equilibrate=True, tol=1e-5) for rom in roms]
-            if errors[0] < 1e-10 * sigma[0]:  # The singular values and the norms are rounding errors.
-                break
-            rows.append([errors[0] / errors[1], errors[2] / sigma[r], seconds / usual, ours[1] / errors[0],
-                         default[1] / errors[3]])
-            row(name, r, *rows[-1])
-    for name, ratios in zip(names, np.transpose(rows), strict=True):
-        summarize(name, ratios)
+        for r, ratios in ratios_at(fom, arguments.orders):
+            row(name, r, *ratios)
+            table.append(ratios)
+    for heading, column in zip(RATIOS, np.transpose(table), strict=True):
+        summarize(heading, column)
 
 
 if __name__ == '__main__':

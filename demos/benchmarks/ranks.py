@@ -15,17 +15,22 @@ from pymor_lsmm.models.examples import convection_diffusion
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument('--cells', type=int, default=200, help='along each side of the square')
-    fom, pool = convection_diffusion(parser.parse_args().cells), new_parallel_pool()
+    arguments = parser.parse_args()
+    fom = convection_diffusion(arguments.cells)
+    pool = new_parallel_pool()
     w = np.geomspace(0.1, 1e4, 100)
 
     def reduce(workers: WorkerPool | None) -> LTIModel:
-        return LSMMReductor(fresh(fom), SignalGenerator.from_frequencies(w), pool=workers, moment_tol=0).reduce(10)
+        generator = SignalGenerator.from_frequencies(w)
+        return LSMMReductor(fresh(fom), generator, pool=workers, moment_tol=0).reduce(10)
 
-    (serial, slow), (parallel, fast) = fastest([lambda: reduce(None), lambda: reduce(pool)], 2)
-    ours, reference = (rom.transfer_function.freq_resp(w) for rom in (parallel, serial))
+    serial, parallel = fastest([lambda: reduce(None), lambda: reduce(pool)], repeats=2)
+    serial_response = serial.result.transfer_function.freq_resp(w)
+    parallel_response = parallel.result.transfer_function.freq_resp(w)
+    difference = np.abs(parallel_response - serial_response).max() / np.abs(serial_response).max()
     header('n', 'ranks', 'no pool (s)', 'pool (s)', 'speed-up', 'ROMs differ by')
-    row(f'{fom.order:,}', len(pool), round(slow, 2), round(fast, 2), round(slow / fast, 2),
-        f'{np.abs(ours - reference).max() / np.abs(reference).max():.0e}')
+    row(f'{fom.order:,}', len(pool), round(serial.seconds, 2), round(parallel.seconds, 2),
+        round(serial.seconds / parallel.seconds, 2), f'{difference:.0e}')
 
 
 if __name__ == '__main__':
