@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from helpers import grid, modal_model, random_model, response
+from linear.references import solved
 
 from pymor_lsmm import LSMMReductor, LSMMWarning
 from pymor_lsmm.linear.audit import confirm_peak
@@ -40,7 +41,7 @@ def test_shared_solves_are_counted_and_their_error_is_stated():
     fom = convection_diffusion(40)
     reductor = LSMMReductor(fom, generator := grid(), moment_tol=1e-5)
     reductor.reduce(4)
-    full = response(fom, generator.points[:20:4])
+    full = solved(fom, generator.points[:20:4])
     error = np.abs(reductor.moments[:20:4] - full).max() / np.abs(reductor.moments).max()
     assert 0 < reductor.report.factorizations < 20
     assert error < 10 * reductor.report.moment_error < 1e-4

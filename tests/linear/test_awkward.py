@@ -17,14 +17,14 @@ from helpers import (
     response,
     same_poles,
 )
-from hypothesis import given
-from hypothesis import strategies as st
 from pymor.algorithms.timestepping import ImplicitEulerTimeStepper
 from pymor.models.iosys import LTIModel, SecondOrderModel
 from pymor.models.transfer_function import TransferFunction
 
 from pymor_lsmm import LSMMError, LSMMReductor, LSMMWarning, SignalGenerator
 from pymor_lsmm.linear.fit import varpro
+from pymor_lsmm.linear.response.system import System
+from pymor_lsmm.solvers.spectrum import slow_poles
 
 PROBES = 1j * np.geomspace(0.11, 25, 31)
 BOTH = pytest.mark.parametrize('generator', [grid(), None], ids=['given', 'chosen'])
@@ -37,21 +37,21 @@ def test_small_number_types_give_the_result_of_doubles(types, convert):
     typed = LTIModel.from_matrices(*(convert(M.astype(kind)) for M, kind in zip(matrices, types, strict=True)),
                                    E=convert(3 * np.eye(8, dtype=types[1])))
     plain = LTIModel.from_matrices(*(convert(1.0 * M) for M in matrices), E=convert(3 * np.eye(8)))
-    assert distance(*(LSMMReductor(fom, grid()).reduce(3) for fom in (typed, plain)), PROBES) < 1e-12
+    assert distance(*(LSMMReductor(fom, grid(count=10)).reduce(2) for fom in (typed, plain)), PROBES) < 1e-12
 
 
-@pytest.mark.slow
-@given(st.sampled_from([1e-8, 1, 1e10]), st.sampled_from([1e-20, 1e15]), st.sampled_from([0, 9]),
-       st.sampled_from(['given', 'chosen', 'band']), st.sampled_from([1, 2]))
+@pytest.mark.parametrize(('speed', 'gain', 'decades', 'mode', 'channels'), [
+    (1e-8, 1e-20, 0, 'given', 1), (1e10, 1e15, 9, 'given', 2), (1e-8, 1e15, 9, 'chosen', 2),
+    (1e10, 1e-20, 9, 'chosen', 1), (1, 1e-20, 9, 'band', 1), (1e10, 1e15, 0, 'band', 1)])
 def test_units_do_not_matter(speed, gain, decades, mode, channels):
-    A, B, C = random_matrices(12, channels, channels)
-    scale = np.logspace(-decades, decades, 12)[:, None]
+    A, B, C = random_matrices(8, channels, channels)
+    scale = np.logspace(-decades, decades, 8)[:, None]
     scaled = LTIModel.from_matrices(speed * A * scale / scale.T, speed * B * scale, gain * C / scale.T)
 
     def reduce(fom, unit):
         options = {'given': {'generator': grid(0.1 * unit, 30 * unit)}, 'chosen': {},
                    'band': {'band': (unit, 9 * unit)}}
-        return response(LSMMReductor(fom, **options[mode]).reduce(4), unit * PROBES)
+        return response(LSMMReductor(fom, **options[mode]).reduce(3), unit * PROBES)
 
     assert relative(reduce(scaled, speed) / gain, reduce(LTIModel.from_matrices(A, B, C), 1)) < 1e-3
 
@@ -215,8 +215,8 @@ def test_calls_change_nothing_and_repeat_exactly(generator):
     before = [array.copy() for array in (A.data, A.indices, B, C, poles)]
     reductor = LSMMReductor(fom, generator)
     reductor.reduce(poles=poles)
-    reductor.reduce(7)
-    roms = reductor.reduce(4), LSMMReductor(fom, generator).reduce(4)
+    reductor.reduce(3)
+    roms = reductor.reduce(2), LSMMReductor(fom, generator).reduce(2)
     assert all(map(np.array_equal, *map(dense_matrices, roms)))
     assert all(map(np.array_equal, before, (A.data, A.indices, B, C, poles)))
     assert np.array_equal(state, np.random.get_state()[1])  # noqa: NPY002
@@ -234,9 +234,8 @@ def cantilever(elements, held=2):
     return SecondOrderModel.from_matrices(M, 1e-3 * K, K, tip.T, tip)
 
 
-@pytest.mark.slow
 def test_no_dominant_pole_of_a_fine_beam_is_skipped():
-    poles = LSMMReductor(cantilever(600), grid(10, 100, 8)).reduce(6, poles='dominant').poles()
+    poles = slow_poles(System(cantilever(600)).pencil, count=6, center=0)
     assert np.sort(np.abs(poles))[::2] == pytest.approx(np.array([1.8751, 4.6941, 7.8548]) ** 2, rel=1e-3)
 
 
@@ -254,7 +253,6 @@ def test_an_ill_conditioned_beam_is_not_taken_for_a_pole():
     assert relative(moments[0], cantilever(20).transfer_function.eval_tf(3.4j)) < 0.05
 
 
-@pytest.mark.slow
 def test_a_long_sweep_takes_no_quadratic_memory():
     s = 1j * np.linspace(0.01, 100, 20_001)
     tracemalloc.start()

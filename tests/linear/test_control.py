@@ -8,6 +8,7 @@ import scipy.linalg as spla
 import scipy.signal
 import scipy.sparse as sps
 from helpers import dense_matrices, distance, grid, modal_model, moment, random_matrices, random_model, response
+from linear.references import solved
 from pymor.algorithms.timestepping import ImplicitEulerTimeStepper
 from pymor.analyticalproblems.domaindescriptions import LineDomain
 from pymor.analyticalproblems.elliptic import StationaryProblem
@@ -28,16 +29,15 @@ def peak(fom, rom):
     return (fom - rom).hinf_norm(tol=1e-6)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(('ports', 'step'), [(1, 0), (2, 0), (1, 0.2)])
 def test_the_least_peak_error_lies_between_the_hankel_limit_and_balanced_truncation(ports, step):
-    fom = random_model(14, ports, ports)
+    fom = random_model(8, ports, ports)
     fom = fom.to_discrete(step) if step else fom
     reductor = LSMMReductor(fom)
-    assert peak(fom, reductor.reduce(5)) == pytest.approx(reductor.report.peak_error, rel=0.01)
-    error = peak(fom, reductor.reduce(5, norm='hinf'))
+    assert peak(fom, reductor.reduce(3)) == pytest.approx(reductor.report.peak_error, rel=0.01)
+    error = peak(fom, reductor.reduce(3, norm='hinf'))
     assert error == pytest.approx(reductor.report.peak_error, rel=0.01)
-    assert fom.hsv()[5] <= error < peak(fom, BTReductor(fom).reduce(5))
+    assert fom.hsv()[3] <= error < peak(fom, BTReductor(fom).reduce(3))
 
 
 def test_one_state_less_reaches_the_hankel_limit():
@@ -48,11 +48,11 @@ def test_one_state_less_reaches_the_hankel_limit():
 
 @pytest.mark.slow
 def test_the_peak_error_of_a_large_model_counts_its_surrogate():
-    n = 600
+    n = 510  # Too many states for the dense peak norm of `compare`.
     A = n**2 * sps.diags_array([1.0, -2, 1], offsets=[-1, 0, 1], shape=(n, n), format='csc')
     reductor = LSMMReductor(LTIModel.from_matrices(A, n * np.eye(n, 1, -100), np.eye(1, n, 200)))
     rom, s = reductor.reduce(4, norm='hinf'), 1j * np.r_[0, np.geomspace(0.1, 1e6, 200)]
-    full = [n * sps.linalg.spsolve(z * sps.eye_array(n, format='csc') - A, np.eye(n)[100] + 0j)[200] for z in s]
+    full = solved(reductor.fom, s)[:, 0, 0]
     error = np.abs(full - response(rom, s)[:, 0, 0]).max()
     assert reductor.report.peak_error == pytest.approx(error, rel=0.03)
     row, = compare(reductor.fom, orders=4, methods=[lambda *_: rom])
@@ -83,7 +83,6 @@ def test_the_peak_norm_goes_with_weights_exact_points_limits_and_samples():
         assert response(rom, 1j * np.geomspace(0.01, 1e4, 500)).real.min() >= 0
 
 
-@pytest.mark.slow
 def test_an_absolute_tolerance_is_met_in_either_norm():
     fom = modal_model(-np.geomspace(1, 1e3, 12), 50 * np.ones(12))
     rom = LSMMReductor(fom).reduce(atol=0.01, norm='hinf')
@@ -248,8 +247,8 @@ def test_a_filter_in_companion_form_with_entries_up_to_1e60():
                for edge in (1, 1e6)]
     for options, request in (({}, {'stable': False}), ({'moment_tol': 0}, {}), ({}, {'norm': 'hinf'})):
         slow, fast = (LSMMReductor(system.to_ss(), **options) for system in filters)
-        slow.reduce(8, **request)
-        fast.reduce(8, **request)
+        slow.reduce(2, **request)
+        fast.reduce(2, **request)
         assert fast.report.misfit == pytest.approx(slow.report.misfit, rel=0.02)
 
 

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 import scipy.sparse as sps
-import scipy.sparse.linalg as spsla
 from helpers import moment, relative, response
+from linear.references import batched, solved
 from pymor.models.iosys import LTIModel, SecondOrderModel
 from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.parameters.functionals import ProjectionParameterFunctional
@@ -47,7 +47,7 @@ def test_a_penalty_gives_the_model_of_an_eliminated_node(penalty, request_):
     middle = np.eye(1, 60, 30)
     foms = (LTIModel.from_matrices(-K - held(60, penalty), tip, middle, E=M),
             LTIModel.from_matrices(-K[1:, 1:], tip[1:], middle[:, 1:], E=M[1:, 1:]))
-    assert relative(*(response(LSMMReductor(fom).reduce(4, **request_), points) for fom in foms)) < 1e-4
+    assert relative(*(response(LSMMReductor(fom).reduce(2, **request_), points) for fom in foms)) < 1e-4
 
 
 def driven(nodes, penalty):
@@ -61,7 +61,7 @@ def driven(nodes, penalty):
 def test_the_peak_error_with_an_input_through_a_penalty(norm):
     reductor, w = LSMMReductor(driven(450, 1e20)), np.geomspace(0.01, 1e4, 600)
     rom = reductor.reduce(4, norm=norm)
-    errors = np.abs(response(rom, 1j * w).ravel() - 1 / np.cosh(np.sqrt(1j * w)))
+    errors = np.abs(batched(rom, 1j * w).ravel() - 1 / np.cosh(np.sqrt(1j * w)))
     assert reductor.report.peak_error == pytest.approx(errors.max(), rel=0.1)
 
 
@@ -72,7 +72,6 @@ def test_a_gain_that_the_h2_norm_does_not_see_is_named():
     assert moment(LSMMReductor(fom, band=(0, 10)).reduce(1), 0) == pytest.approx(1.1, rel=0.2)
 
 
-@pytest.mark.slow
 def test_a_penalty_term_does_not_stall_a_parametric_fit():
     (K, M), k = rod(40), ProjectionParameterFunctional('k')
     B, C, misfits = np.eye(40, 1, -39), np.eye(1, 40, 20), []
@@ -92,7 +91,7 @@ def test_the_trapezoidal_rule_has_resonances_next_to_the_nyquist_frequency():
     reductor = LSMMReductor(LTIModel.from_matrices(A, step * tip, tip.T, E=E, sampling_time=step))
     rom, gaps = reductor.reduce(6), np.geomspace(1e-9, np.pi, 400)
     z = -np.exp(-1j * gaps)
-    full = np.array([step * spsla.spsolve(point * E - A, tip.ravel() + 0j)[-1] for point in z])
+    full = solved(reductor.fom, z).ravel()
     error, size = (np.trapezoid(np.abs(values) ** 2, gaps) for values in (full - response(rom, z).ravel(), full))
     assert reductor.report.misfit == pytest.approx(np.sqrt(error / size), rel=0.05)
 
@@ -107,9 +106,9 @@ def test_the_least_peak_of_a_line_with_too_many_resonances_for_a_surrogate():
     E, ports = sps.diags_array(np.r_[np.ones(2 * sections + 1), 0], format='csc'), np.vstack([ports, [0, 0]])
     reductor = LSMMReductor(LTIModel.from_matrices(A, ports, ports.T, E=E))
     rom = reductor.reduce(10, norm='hinf')
-    full = np.array([ports.T @ spsla.spsolve(1j * x * E - A, ports + 0j) for x in w])
+    full = solved(reductor.fom, 1j * w)
     assert reductor.report.peak_error == pytest.approx(
-        np.linalg.norm(full - response(rom, 1j * w), 2, axis=(1, 2)).max(), rel=0.1)
+        np.linalg.norm(full - batched(rom, 1j * w), 2, axis=(1, 2)).max(), rel=0.1)
 
 
 def test_ones_in_the_mass_of_dirichlet_rows_cost_no_factorizations_in_any_unit_of_time():

@@ -1,5 +1,7 @@
 """norm='hinf' together with a limit or exact points, and what the report says of it."""
 
+from functools import cache
+
 import pytest
 from helpers import random_model
 
@@ -13,11 +15,17 @@ def report_of(fom, order, **options):
     return reductor.report
 
 
+@cache
+def without_limit():
+    fom = random_model(8)
+    return fom, report_of(fom, 2, norm='hinf')
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize('share_of_gain', [0.8, 2])
 @pytest.mark.filterwarnings('ignore:The given response has the gain')
 def test_the_report_has_the_peak_error_without_the_limit_and_the_steps_towards_it(share_of_gain):
-    fom = random_model(8)
-    free = report_of(fom, 2, norm='hinf')
+    fom, free = without_limit()
     limited = report_of(fom, 2, norm='hinf', max_gain=share_of_gain * free.gain)
     assert free.unconstrained_misfit is None
     assert free.iterations > report_of(fom, 2).iterations

@@ -12,8 +12,6 @@ from helpers import (
     relative,
     response,
 )
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from pymor.models.iosys import LTIModel
 
 from pymor_lsmm import LSMMError, LSMMReductor, LSMMWarning, SignalGenerator, compare
@@ -66,7 +64,6 @@ def test_an_inductance_gets_little_gain_and_a_word():
     assert rom.hinf_norm() < 100 * np.abs(Z).max()
 
 
-@pytest.mark.slow
 def test_a_tolerance_does_not_chase_noise():
     with pytest.warns(LSMMWarning, match='below the noise'):
         assert LSMMReductor((S, noisy(TWO_MODES, 0))).reduce(tol=1e-3).order == 4
@@ -80,7 +77,6 @@ def test_many_ports_are_fitted_down_to_the_noise():
     assert relative(response(rom, s + 0.08j), response(fom, s + 0.08j)) < 3e-3
 
 
-@pytest.mark.slow
 def test_a_model_with_many_ports_is_reduced_better_than_by_balanced_truncation():
     table = compare(random_model(60, 5, 5), orders=36, methods=['optimal', 'bt'])
     assert table.rows[0].h2 < table.rows[1].h2
@@ -93,7 +89,6 @@ def test_a_false_resonance_between_given_points_is_warned_of():
     assert rom.hinf_norm() > 3 * space_structure().hinf_norm()
 
 
-@pytest.mark.slow
 def test_a_delayed_scattering_matrix_is_made_passive():
     s = 1j * np.linspace(0, 3, 60)
     z, unit = (0.02 + s)[:, None, None], np.eye(2)
@@ -106,10 +101,10 @@ def test_a_delayed_scattering_matrix_is_made_passive():
     assert reductor.report.misfit < 1.1 * free.misfit
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings('ignore:The given response')
-@settings(max_examples=8)
-@given(st.integers(0, 99), st.integers(1, 3), st.booleans(), st.sampled_from(['passive', 'gain', 'both']))
+@pytest.mark.parametrize(('seed', 'ports', 'discrete', 'kind'), [
+    (0, 1, False, 'passive'), (1, 2, True, 'passive'), (2, 3, False, 'gain'), (3, 1, True, 'gain'),
+    (4, 2, False, 'both')])
 def test_the_limits_hold_everywhere(seed, ports, discrete, kind):
     A, B, C = random_matrices(10, ports, ports, seed)
     fom = LTIModel.from_matrices(A, B, B.T + C / 3)
@@ -122,14 +117,14 @@ def test_the_limits_hold_everywhere(seed, ports, discrete, kind):
     assert reductor.report.misfit < 1
 
 
-@pytest.mark.slow
 def test_the_nearest_model_is_found_and_the_violation_is_named():
     fom, generator = modal_model([-1], [2]), SignalGenerator.from_frequencies(np.linspace(0, 5, 40))
     reductor = LSMMReductor(fom, generator)
     with pytest.warns(LSMMWarning, match='exceeds max_gain by 1'):
         rom = reductor.reduce(1, max_gain=1)
-    rivals = [reductor.index(modal_model([-a], [a])) for a in np.linspace(1, 5, 81)]
-    assert reductor.index(rom) == pytest.approx(min(rivals), rel=0.01)
+    s, rates = generator.points, np.linspace(1, 5, 81)[:, None]
+    rivals = (np.abs(2 / (s + 1) - rates / (s + rates)) ** 2).sum(axis=1)  # The indices of the models a / (s + a).
+    assert reductor.index(rom) == pytest.approx(rivals.min(), rel=0.01)
 
 
 def test_a_tolerance_that_a_limit_rules_out_is_refused_early():
@@ -167,6 +162,7 @@ def test_a_comparison_shows_passivity_and_has_the_peers_that_keep_it():
     assert table.rows[1].stable
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('seed', range(3))
 @pytest.mark.filterwarnings('ignore:The given response is not passive')
 def test_dependent_ports_get_the_passive_model_of_one_port(seed):

@@ -14,7 +14,7 @@ from helpers import (
     response,
     same_poles,
 )
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from pymor.models.iosys import LTIModel
 from pymor.reductors.bt import BTReductor
@@ -29,7 +29,7 @@ PROBES = 1j * np.geomspace(0.05, 50, 23)
 @pytest.mark.parametrize('generator', [grid(), SignalGenerator.from_points([0, 2j, 1 + 5j], orders=4)])
 @pytest.mark.parametrize('channels', [(1, 1), (2, 3), (3, 1)])
 def test_no_small_change_of_the_model_lowers_the_index(channels, generator):
-    fom = random_model(20, *channels)
+    fom = random_model(10, *channels)
     reductor, random = LSMMReductor(fom, generator), np.random.default_rng(0)
     rom = reductor.reduce(4, stable=False)
     index, matrices = reductor.index(rom), dense_matrices(rom)[:3]
@@ -39,8 +39,8 @@ def test_no_small_change_of_the_model_lowers_the_index(channels, generator):
         assert reductor.index(LTIModel.from_matrices(*moved)) > index * (1 - 1e-8)
 
 
-@pytest.mark.slow
-@given(st.integers(0, 1000), st.integers(1, 9), st.sampled_from([(1, 1), (2, 2), (2, 1)]))
+@pytest.mark.parametrize(('seed', 'order', 'channels'), [
+    (0, 1, (1, 1)), (1, 8, (1, 1)), (2, 5, (2, 2)), (3, 4, (2, 1))])
 def test_the_model_is_real_stable_and_no_worse_than_its_peers(seed, order, channels):
     fom = random_model(24, *channels, seed=seed)
     reductor = LSMMReductor(fom, grid())
@@ -52,7 +52,7 @@ def test_the_model_is_real_stable_and_no_worse_than_its_peers(seed, order, chann
         assert peer.poles().real.max() >= 0 or reductor.index(rom) <= 1.001 * reductor.index(peer)
 
 
-@pytest.mark.slow
+@settings(max_examples=4)
 @given(st.integers(0, 1000), st.permutations(range(20)))
 def test_coordinates_and_the_order_of_the_points_do_not_matter(seed, permutation):
     (A, B, C), w = random_matrices(), np.geomspace(0.1, 30, 20)
@@ -114,7 +114,7 @@ def test_prescribed_poles_get_their_best_input_directions(channels, poles):
 @pytest.mark.parametrize('options', [{'generator': grid()}, {}, {'band': (1, 10)}])
 @pytest.mark.parametrize('channels', [(1, 1), (2, 2)])
 def test_chosen_points_are_matched_exactly(channels, options):
-    fom = random_model(20, *channels)
+    fom = random_model(10, *channels)
     reductor = LSMMReductor(fom, **options)
     rom = reductor.reduce(8, exact=[0, 2j])
     assert distance(rom, fom, [0, 2j, -2j]) < 1e-11

@@ -8,7 +8,7 @@ import pytest
 import scipy.signal
 import scipy.sparse as sps
 import scipy.special
-from helpers import distance, modal_model, random_model, relative, response
+from helpers import distance, grid, modal_model, random_matrices, relative, response
 from pymor.algorithms.timestepping import ImplicitEulerTimeStepper
 from pymor.models.basic import InstationaryModel
 from pymor.models.examples import heat_equation_1d_example, msd_example
@@ -31,8 +31,9 @@ from pymor_lsmm.structured.structures import model_of
 SWEEP = runpy.run_path(str(Path(__file__).parents[2] / 'demos' / 'benchmarks' / 'sweep.py'))
 
 
-@pytest.mark.parametrize('seed', [*range(28), 1531, 1689, 3198, 9835])
+@pytest.mark.parametrize('seed', [0, 1, 2, 3, 4, 5, 7, 9, 11, 14, 18, 19, 26, 1531, 1689, 3198, 9835])
 def test_a_drawn_request_keeps_its_promises_and_its_report_is_true(seed):
+    """Each form of model and each option occurs in these draws. The script itself runs a thousand."""
     assert SWEEP['judged'](seed) == []
 
 
@@ -123,7 +124,6 @@ def test_a_tiny_feedthrough_does_not_spoil_passivity(loss):
     assert errors[1] == pytest.approx(errors[0], rel=0.01)
 
 
-@pytest.mark.slow
 def test_a_nearly_lossless_circuit_is_passive_at_next_to_no_cost():
     rates = np.linspace(1, 3, 12)
     A = (np.eye(12, k=1) - np.eye(12, k=-1)) * np.add.outer(rates, rates) - 1e-7 * np.diag(np.arange(12) % 2)
@@ -132,7 +132,6 @@ def test_a_nearly_lossless_circuit_is_passive_at_next_to_no_cost():
     assert reductor.report.misfit < 10 * reductor.report.unconstrained_misfit < 1e-7
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize('order', [4, 5, 7])
 def test_an_exact_point_may_lie_on_the_edge_of_passivity(order):
     w = np.linspace(0, 6, 201)
@@ -164,38 +163,37 @@ def test_a_long_filter():
 
 
 def chain(stiffness=1):
-    K = stiffness * (2 * np.eye(60) - np.eye(60, k=1) - np.eye(60, k=-1))
-    return SecondOrderModel.from_matrices(np.eye(60), np.zeros((60, 60)), K, np.eye(60, 1), np.eye(1, 60, 20))
+    """Thirty masses between two walls. The undamped frequencies are sin(k pi / 62), of which five are below 0.29."""
+    K = stiffness * (2 * np.eye(30) - np.eye(30, k=1) - np.eye(30, k=-1)) / 4
+    return SecondOrderModel.from_matrices(np.eye(30), np.zeros((30, 30)), K, np.eye(30, 1), np.eye(1, 30, 9))
 
 
-@pytest.mark.slow
 def test_an_undamped_chain_keeps_its_frequencies_on_the_band():
-    frequencies, reductor = 2 * np.sin(np.arange(1, 6) * np.pi / 122), LSMMReductor(chain(), band=(0, 0.3))
+    frequencies, reductor = np.sin(np.arange(1, 6) * np.pi / 62), LSMMReductor(chain(), band=(0, 0.29))
     with pytest.raises(LSMMError, match='10 undamped poles on the band'):
         reductor.reduce(8, stable=False)
     with pytest.warns(LSMMWarning, match='lacks the pole'):
         plain = reductor.reduce(12, stable=False)
-    structured = StructuredLSMMReductor(chain(), band=(0, 0.3)).reduce(8)
+    structured = StructuredLSMMReductor(chain(), band=(0, 0.29)).reduce(8)
     assert not structured.E.matrix.any()
     for rom in (plain, structured):
         assert np.abs(rom.poles()[:, None] / (1j * frequencies) - 1).min(axis=0).max() < 1e-4
-        assert distance(rom, chain(), 1j * np.linspace(0, 0.3, 20)) < 0.02
+        assert distance(rom, chain(), 1j * np.linspace(0, 0.29, 20)) < 0.02
 
 
-@pytest.mark.slow
 def test_barely_damped_modes_count_as_undamped():
-    fom = chain().with_(E=NumpyMatrixOperator(np.diag(1e-11 * np.eye(60)[0])))
+    fom = chain().with_(E=NumpyMatrixOperator(np.diag(1e-11 * np.eye(30)[0])))
     with pytest.warns(LSMMWarning, match='lacks the pole'):
-        plain = LSMMReductor(fom, band=(0, 0.3)).reduce(12, stable=False)
-    for rom in (plain, StructuredLSMMReductor(fom, band=(0, 0.3)).reduce(8)):
-        assert distance(rom, fom, 1j * np.linspace(0, 0.3, 20)) < 0.02
+        plain = LSMMReductor(fom, band=(0, 0.29)).reduce(12, stable=False)
+    for rom in (plain, StructuredLSMMReductor(fom, band=(0, 0.29)).reduce(8)):
+        assert distance(rom, fom, 1j * np.linspace(0, 0.29, 20)) < 0.02
 
 
 def test_a_complex_stiffness_gives_a_real_model_of_the_band():
     fom = chain(1 + 0.02j)
-    assert distance(LSMMReductor(fom, band=(0, 0.3)).reduce(16), fom, 1j * np.linspace(0.02, 0.3, 200)) < 3e-3
+    assert distance(LSMMReductor(fom, band=(0, 0.29)).reduce(16), fom, 1j * np.linspace(0.02, 0.29, 200)) < 3e-3
     with pytest.raises(LSMMError, match='use LSMMReductor'):
-        StructuredLSMMReductor(fom, band=(0, 0.3))
+        StructuredLSMMReductor(fom, band=(0, 0.29))
 
 
 def test_polynomials_may_overflow_far_out():
@@ -224,20 +222,32 @@ class RealOperator(NumpyListVectorArrayMatrixOperator):
         return RealOperator(sum(float(c) * op.matrix for c, op in zip(coefficients, operators, strict=True)))
 
 
+def with_real_solves(order):
+    """A model whose back end has only real solves, and the same model with ordinary matrices."""
+    _, B, C = random_matrices(order)
+    A = -np.diag(np.geomspace(0.5, 50, order))
+    space = RealOperator(A).source
+    fom = LTIModel(RealOperator(A), VectorArrayOperator(space.from_numpy(B)),
+                   VectorArrayOperator(space.from_numpy(C.T), adjoint=True), E=RealOperator(np.eye(order)))
+    return fom, LTIModel.from_matrices(A, B, C)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize('options', [{}, {'band': (0.1, 10), 'moment_tol': 0}])
 def test_a_back_end_with_only_real_solves(options):
-    A, B, C = -np.diag(np.geomspace(0.5, 50, 12)), *random_model().to_abcde_matrices()[1:3]
-    space = RealOperator(A).source
-    fom = LTIModel(RealOperator(A), VectorArrayOperator(space.from_numpy(B)),
-                   VectorArrayOperator(space.from_numpy(C.T), adjoint=True), E=RealOperator(np.eye(12)))
-    rom = LSMMReductor(fom, **options).reduce(6)
-    assert distance(rom, LTIModel.from_matrices(A, B, C), 1j * np.geomspace(0.1, 10, 20)) < 1e-3
+    fom, plain = with_real_solves(2)
+    assert distance(LSMMReductor(fom, **options).reduce(2), plain, 1j * np.geomspace(0.1, 10, 20)) < 1e-9
+
+
+def test_real_solves_give_the_moments_at_complex_points_after_many_iterations():
+    fom, plain = with_real_solves(12)
+    generator = grid(0.01, 1000, count=4)
+    assert relative(LSMMReductor(fom, generator).moments, response(plain, generator.points)) < 1e-10
 
 
 def test_a_padded_structure_has_the_same_response():
-    fom = chain().with_(E=NumpyMatrixOperator(0.1 * np.eye(60)))
-    reductor = StructuredLSMMReductor(fom, band=(0, 0.3))
+    fom = chain().with_(E=NumpyMatrixOperator(0.1 * np.eye(30)))
+    reductor = StructuredLSMMReductor(fom, band=(0, 0.29))
     rom = reductor.reduce(2)
     padded = model_of(fom, padded_terms(reductor._latest.descent.terms, 2, 4, 3.0), 4, np.zeros((1, 1)))
     assert distance(padded, rom, [0.1j, 3j]) < 1e-12

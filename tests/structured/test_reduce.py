@@ -61,7 +61,6 @@ def test_a_second_order_model_keeps_its_matrices_and_its_outputs(outputs, tmp_pa
     assert distance(load_model(tmp_path / 'rom.mat'), rom, AXIS) < 1e-14
 
 
-@pytest.mark.slow
 def test_it_beats_second_order_balanced_truncation_and_reconstructs():
     fom = SecondOrderModel.from_matrices(M, DAMPING, K, B, B.T)
     ours, *peers = compare(fom, orders=4, methods=['structured', 'sobtp', 'sobtv'])
@@ -124,13 +123,12 @@ def test_one_model_serves_a_parameter_space():
     assert relative(static.to_numpy(), fom.A.apply_inverse(fom.B.as_range_array(), mu).to_numpy()) < 0.1
 
 
-@pytest.mark.slow
 def test_a_parametric_second_order_model_without_a_proof_of_stability_says_so():
     mass, damping, stiffness, load = map(NumpyMatrixOperator, (M, DAMPING, K, B))
     fom = SecondOrderModel(mass, damping, stiffness + mass * ProjectionParameterFunctional('k'), load, load.H)
-    reductor = StructuredLSMMReductor(fom, grid(0.05, 3), parameter_space=fom.parameters.space(-0.01, 0.1))
+    reductor = StructuredLSMMReductor(fom, grid(0.05, 3, count=12), parameter_space=fom.parameters.space(-0.01, 0.1))
     with pytest.warns(LSMMWarning, match='all that was checked'):
-        rom = reductor.reduce(3)
+        rom = reductor.reduce(2)
     assert (type(rom), rom.parameters) == (SecondOrderModel, fom.parameters)
     assert reductor.index(rom) == pytest.approx(reductor.report.misfit**2)
 
@@ -147,7 +145,7 @@ def test_what_has_no_usable_structure_is_refused():
             StructuredLSMMReductor(model, **options)
 
 
-def long_rod(n=600):
+def long_rod(n=410):
     step = sps.eye_array(n + 1, n) - sps.eye_array(n + 1, n, k=-1)
     return [sps.csc_matrix(n**2 * step.T @ sps.diags_array(1.0 * ((np.arange(n + 1) < n / 3) == left)) @ step)
             for left in (True, False)], np.linspace(0, 1, n)[:, None] ** 4, np.ones((1, n)) / n

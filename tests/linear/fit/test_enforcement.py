@@ -1,8 +1,10 @@
 import warnings
+from functools import cache
 
 import numpy as np
 import pytest
 from helpers import relative, response
+from linear.references import batched
 from problems import misfit, realization, sampled, transfer
 from pymor.models.iosys import LTIModel
 
@@ -33,8 +35,13 @@ def nearly_lossless(seed, gain=1):
     return sampled(resonant_model(seed, gain), W)
 
 
+@cache
+def free_fit(seed, gain):
+    return fit_model(nearly_lossless(seed, gain), 10)
+
+
 def least_loss(model):
-    values = transfer(model, np.r_[DENSE, 1j * np.linalg.eigvals(model.F).imag])
+    values = batched(LTIModel.from_matrices(*model[:4]), np.r_[DENSE, 1j * np.linalg.eigvals(model.F).imag])
     return (np.linalg.eigvalsh(values + values.conj().mT)[:, 0] / np.abs(values).max(axis=(1, 2))).min()
 
 
@@ -52,7 +59,7 @@ def test_collocated_modes_are_passive_and_have_the_jacobian_by_differences():
 @pytest.mark.parametrize(('seed', 'gain'), [(0, 1), (2, 1e-8)])
 def test_a_nearly_lossless_response_gets_an_accurate_passive_model(seed, gain):
     conditions = nearly_lossless(seed, gain)
-    free = fit_model(conditions, 10)
+    free = free_fit(seed, gain)
     model = limited(conditions, free, PASSIVE, prior=0, move_poles=True).model
     assert least_loss(free.model) < -1e-6
     assert least_loss(model) > -1e-10
@@ -74,10 +81,9 @@ def test_a_nearly_lossless_response_is_matched_exactly_at_zero_by_a_passive_mode
     assert reductor.report.misfit < 1e-5
 
 
-@pytest.mark.slow
 def test_the_margin_never_makes_a_passive_output_worse_than_zero():
     conditions = nearly_lossless(0)
-    free = fit_model(conditions, 10).model
+    free = free_fit(0, 1).model
     model, _ = limited_output(conditions, free.F, free.G, PASSIVE, expected_misfit=0.5)
     assert model.misfit < 1
 

@@ -14,6 +14,7 @@ def diffusion(inputs, outputs, sampling_time=0):
                                   sampling_time=sampling_time)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('fom', [diffusion(12, 12), diffusion(30, 6), diffusion(8, 9, 0.01)])
 def test_many_ports_beat_balanced_truncation_in_the_h2_norm(fom):
     reductor = LSMMReductor(fom)

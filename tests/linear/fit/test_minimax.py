@@ -1,11 +1,16 @@
 import numpy as np
 import pytest
 import scipy.linalg as spla
-from problems import realization, resonators, sampled, transfer
+from problems import realization, resonators, sampled
 
 from pymor_lsmm.algebra.peaks import Grid, Sweep
 from pymor_lsmm.linear.fit.minimax import Minimax
 from pymor_lsmm.linear.fit.search import fit_model
+
+
+def values_at(model, points):
+    F, G, H, D = model[:4]
+    return H @ np.linalg.solve(points[:, None, None] * np.eye(len(F)) - F, G[None]) + D
 
 
 @pytest.mark.parametrize('seed', range(2))
@@ -16,12 +21,12 @@ def test_one_state_less_reaches_the_last_hankel_singular_value(seed):
     least = np.sqrt(np.linalg.eigvals(gramians[0] @ gramians[1]).real.min())
 
     def sample(w):
-        return Grid(1j * w, transfer(full, 1j * w), np.ones(len(w)))
+        return Grid(1j * w, values_at(full, 1j * w), np.ones(len(w)))
 
     conditions = sampled(full, w, feedthrough=True)
     best = Minimax(conditions, Sweep(sample(w), 0 * w, sample)).solve([fit_model(conditions, 3).model]).point
     dense = 1j * np.geomspace(0.001, 1e4, 3000)
-    assert best.error == pytest.approx(np.abs(transfer(best.model, dense) - transfer(full, dense)).max(), rel=1e-3)
+    assert best.error == pytest.approx(np.abs(values_at(best.model, dense) - values_at(full, dense)).max(), rel=1e-3)
     assert best.error == pytest.approx(least, rel=0.02)
 
 
@@ -31,7 +36,7 @@ def test_a_further_start_never_raises_the_peak_error():
     w = np.unique(np.r_[np.geomspace(0.3, 20, 60), 1, 1.7, 3, 6])
 
     def sample(w):
-        return Grid(1j * w, transfer(full, 1j * w), np.ones(len(w)))
+        return Grid(1j * w, values_at(full, 1j * w), np.ones(len(w)))
 
     conditions = sampled(full, w)
     minimax = Minimax(conditions, Sweep(sample(w), 0 * w, sample))

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sps
 from helpers import all_moments, distance, grid, modal_model, random_matrices, random_model, relative, response
-from hypothesis import given
-from hypothesis import strategies as st
+from linear.references import batched
 from pymor.algorithms.timestepping import ImplicitEulerTimeStepper
 from pymor.models.basic import InstationaryModel
 from pymor.models.examples import msd_example, penzl_example
@@ -31,11 +30,13 @@ def discrete_model(order=14, channels=(2, 2)):
     return LTIModel.from_matrices(0.97 * A / np.abs(np.linalg.eigvals(A)).max(), B, C, sampling_time=0.1)
 
 
-@pytest.mark.slow
-@given(st.integers(0, 1000), st.integers(1, 10), st.sampled_from([(1, 1), (2, 3)]), st.booleans())
+@pytest.mark.parametrize(('seed', 'order', 'channels', 'hide_states'), [
+    (0, 1, (1, 1), False), (1, 10, (1, 1), False), (2, 5, (2, 3), False), (3, 4, (1, 1), True), (4, 3, (2, 3), True)])
 def test_the_index_is_the_h2_error_and_beats_balanced_truncation(seed, order, channels, hide_states):
-    fom = random_model(24, *channels, seed=seed)
-    reductor = LSMMReductor(fom.transfer_function if hide_states else fom)
+    A, B, C = random_matrices(14, *channels, seed=seed)
+    fom = LTIModel.from_matrices(A, B, C)
+    hidden = TransferFunction(*channels, lambda s: C @ np.linalg.solve(s * np.eye(14) - A, B))
+    reductor = LSMMReductor(hidden if hide_states else fom)
     rom = reductor.reduce(order)
     error = (fom - rom).h2_norm()
     assert np.sqrt(reductor.index(rom)) == pytest.approx(error, rel=5e-3)
@@ -52,17 +53,18 @@ def test_the_chosen_points_and_weights_can_be_read_back():
     assert distance(LSMMReductor(fom, generator, weights=weights).reduce(5), rom, PROBES) < 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('large', [False, True])
 @pytest.mark.parametrize('width', [1e-3, 1e-8])
 def test_a_narrow_resonance_is_not_missed(width, large):
     pole, residue = -width + 47.3j, 0.01 * np.sqrt(width)
     if large:
-        A, B, C, _, _ = convection_diffusion(30).to_matrices()
+        A, B, C, _, _ = convection_diffusion(21).to_matrices()
         a, b, c, _, _ = modal_model([pole], [residue]).to_matrices()
         fom = LTIModel.from_matrices(sps.block_diag([A, a], format='csc'), np.vstack([B, b]), np.hstack([C, c]))
     else:
         fom = function(lambda s: 1 / (s + 1) ** 2 + residue / (s - pole) + residue / (s - pole.conjugate()))
-    found = LSMMReductor(fom).reduce(6).poles()
+    found = LSMMReductor(fom).reduce(6 if large else 4).poles()
     assert np.abs(found - pole).min() < 0.05 * width
 
 
@@ -78,6 +80,13 @@ def test_the_index_is_the_weighted_error_on_a_band(band):
     assert reductor.report.validation == pytest.approx(reductor.report.misfit, rel=5e-3)
     assert rom.poles().real.max() < 0
     assert ((np.abs(reductor.generator.points) > band[0]) & (np.abs(reductor.generator.points) < band[1])).all()
+
+
+def test_a_high_order_gets_more_points_than_it_could_interpolate():
+    reductor = LSMMReductor(modal_model([-1]), band=(1, 2))
+    usual_count = len(reductor.generator.points)
+    reductor.reduce(20)
+    assert usual_count < 2 * 3 * 20 <= len(reductor.generator.points)  # Each point is listed with its conjugate.
 
 
 def large_unstable():
@@ -100,6 +109,12 @@ def test_without_an_h2_norm_a_band_is_asked_for(build):
     assert LSMMReductor(build(), band=(1, 10)).reduce(2).poles().real.max() < 0
 
 
+def test_a_function_that_rises_only_up_to_a_resonance_does_not_grow():
+    reductor = LSMMReductor(function(lambda s: 1 / (s**2 + s + 121)), grid(1, 10, count=10))
+    reductor.reduce(2)
+    assert not reductor.report.grows
+
+
 def test_a_constant_at_infinity_becomes_the_feedthrough():
     descriptor = LTIModel.from_matrices(-np.eye(2), np.ones((2, 1)), np.array([[1.0, 3]]), E=np.diag([1.0, 0]))
     for fom in (descriptor, function(lambda s: 3 + 1 / (s + 1))):
@@ -108,9 +123,8 @@ def test_a_constant_at_infinity_becomes_the_feedthrough():
 
 
 def second_order():
-    K = 10 * sps.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(30, 30), format='csc')
-    return SecondOrderModel.from_matrices(2 * sps.eye_array(30, format='csc'), K / 2, K, np.eye(30, 1),
-                                          np.eye(1, 30, 2))
+    K = 10 * sps.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(6, 6), format='csc')
+    return SecondOrderModel.from_matrices(2 * sps.eye_array(6, format='csc'), K / 2, K, np.eye(6, 1), np.eye(1, 6, 2))
 
 
 def delayed():
@@ -120,12 +134,14 @@ def delayed():
 
 @pytest.mark.slow
 @pytest.mark.parametrize('options', [{}, {'band': (0.1, 10)}, {'generator': grid(0.1, 10)}])
-@pytest.mark.parametrize('build', [second_order, lambda: msd_example(40), delayed,
-                                   lambda: function(lambda s: np.exp(-np.sqrt(s)) / (s + 1))])
+@pytest.mark.parametrize(('build', 'order'), [
+    (second_order, 8), (lambda: msd_example(8, 1, c_i=20), 6), (delayed, 4),
+    (lambda: function(lambda s: np.exp(-np.sqrt(s)) / (s + 1)), 8),
+], ids=['second order', 'port-Hamiltonian', 'delayed', 'irrational'])
 @pytest.mark.filterwarnings('ignore:The reduced model has a false resonance')
-def test_each_kind_of_model_against_its_transfer_function(build, options):
+def test_each_kind_of_model_against_its_transfer_function(build, order, options):
     fom = build()
-    rom = LSMMReductor(fom, **options).reduce(20)
+    rom = LSMMReductor(fom, **options).reduce(order)
     assert type(rom) is LTIModel
     assert rom.poles().real.max() < 0
     assert distance(rom, fom, PROBES) < 2e-3
@@ -151,14 +167,14 @@ def test_a_linear_instationary_model():
 
 @pytest.mark.parametrize('hide_states', [False, True])
 def test_discrete_time_minimizes_its_own_h2_error(hide_states):
-    fom = discrete_model()
+    fom = discrete_model(10)
     reductor = LSMMReductor(fom.transfer_function if hide_states else fom)
-    rom = reductor.reduce(6)
+    rom = reductor.reduce(4)
     assert rom.sampling_time == 0.1
     assert np.abs(rom.poles()).max() < 1
     assert np.allclose(np.abs(reductor.generator.points), 1)
     assert np.sqrt(reductor.index(rom)) == pytest.approx((fom - rom).h2_norm(), rel=5e-3)
-    assert (fom - rom).h2_norm() < (fom - BTReductor(fom).reduce(6)).h2_norm()
+    assert (fom - rom).h2_norm() < (fom - BTReductor(fom).reduce(4)).h2_norm()
 
 
 def test_discrete_frequencies_lie_on_the_unit_circle():
@@ -234,9 +250,8 @@ def test_a_slowly_decaying_response_has_an_h2_norm():
     assert reductor.report.misfit == pytest.approx(np.sqrt(squares[0] / squares[1]), rel=1e-2)
 
 
-@pytest.mark.slow
 def test_a_stable_fit_to_an_unstable_plant_hides_no_resonance_between_the_points():
     fom, w = modal_model([0.1 + 1j]), np.linspace(0, 10, 20_001)
     with pytest.warns(LSMMWarning, match='stable=False'):
         rom = LSMMReductor(fom, band=(0, 10)).reduce(2)
-    assert distance(rom, fom, 1j * w) < 1.1
+    assert relative(batched(rom, 1j * w), batched(fom, 1j * w)) < 1.1

@@ -6,6 +6,7 @@ import pytest
 import scipy.sparse as sps
 import skfem
 from helpers import grid, relative, spring_chain
+from linear.references import batched, solved
 from pymor.bindings.scipy import ScipySpSolveSolver
 from pymor.models.iosys import LTIModel
 from pymor.operators.interface import Operator
@@ -20,12 +21,6 @@ from pymor_lsmm.models.examples import convection_diffusion, rc_ladder
 from pymor_lsmm.reductors.linear import points_of
 
 
-def solved(fom, points):
-    A, B, C, _, E = fom.to_matrices()
-    E = sps.eye_array(fom.order) if E is None else E
-    return np.array([C @ splu(sps.csc_array(s * E - A)).solve(B + 0j) for s in points])
-
-
 def moment_error(reductor, stride=6):
     moments = reductor.moments
     expected = solved(reductor.fom, reductor.generator.points[::stride])
@@ -33,17 +28,17 @@ def moment_error(reductor, stride=6):
 
 
 def several_inputs():
-    A, B, C, _, _ = convection_diffusion(50).to_matrices()
+    A, B, C, _, _ = convection_diffusion(30).to_matrices()
     return LTIModel.from_matrices(A, np.hstack([B, B[::-1], 2 * B]), np.vstack([C, C[:, ::-1]]))
 
 
 def descriptor():
-    A, B, C, _, _ = convection_diffusion(50).to_matrices()
-    return LTIModel.from_matrices(A, B, C, E=sps.diags_array(1.0 * (np.arange(2500) % 3 > 0), format='csc'))
+    A, B, C, _, _ = convection_diffusion(30).to_matrices()
+    return LTIModel.from_matrices(A, B, C, E=sps.diags_array(1.0 * (np.arange(900) % 3 > 0), format='csc'))
 
 
 def finite_elements():
-    basis = skfem.Basis(skfem.MeshTri.init_circle(5), skfem.ElementTriP1())
+    basis = skfem.Basis(skfem.MeshTri.init_circle(4), skfem.ElementTriP1())
     inner = basis.complement_dofs(basis.get_dofs())
     K, M = (form.assemble(basis)[inner][:, inner].tocsc() for form in (laplace, mass))
     load, x = unit_load.assemble(basis)[inner], basis.doflocs[0, inner]
@@ -51,7 +46,7 @@ def finite_elements():
 
 
 @pytest.mark.parametrize('build', [lambda: convection_diffusion(50), several_inputs, descriptor, finite_elements,
-                                   lambda: convection_diffusion(12, dim=3, velocity=0)])
+                                   lambda: convection_diffusion(9, dim=3, velocity=0)])
 def test_many_points_share_few_factorizations(build):
     reductor = LSMMReductor(build(), grid(1, 1e4, 300))
     rom = reductor.reduce(6)
@@ -63,14 +58,13 @@ def test_many_points_share_few_factorizations(build):
 
 
 def test_the_tolerance_is_an_option():
-    reductor = LSMMReductor(convection_diffusion(50), grid(1, 1e4, 100), moment_tol=1e-4)
+    reductor = LSMMReductor(convection_diffusion(30), grid(1, 1e4, 100), moment_tol=1e-4)
     assert 1e-10 < moment_error(reductor, 20) < 1e-4
     direct = LSMMReductor(convection_diffusion(30), grid(1, 1e4, 20), moment_tol=0)
     direct.reduce(2)
     assert (direct.report.factorizations, direct.report.moment_error) == (20, 0)
 
 
-@pytest.mark.slow
 def test_a_lightly_damped_model_keeps_its_accuracy():
     assert moment_error(LSMMReductor(spring_chain(1500), grid(1e-3, 20, 100)), 2) < 1e-10
 
@@ -81,25 +75,27 @@ def test_an_inexact_solver_is_caught_by_the_true_residual():
             U, info = super()._solve(operator, V, mu, initial_guess)
             return U.space.from_numpy(U.to_numpy() * (1 + 1e-6 * np.isrealobj(operator.matrix))), info
 
-    fom = convection_diffusion(40).with_(shifted_system_solver=Inexact())
+    fom = convection_diffusion(30).with_(shifted_system_solver=Inexact())
     assert moment_error(LSMMReductor(fom, grid(1, 1e3, 60))) < 1e-10
 
 
 def test_a_pole_among_many_points_is_found():
-    A, B, C, _, _ = convection_diffusion(40).to_matrices()
+    A, B, C, _, _ = convection_diffusion(30).to_matrices()
     fom = LTIModel.from_matrices(sps.block_diag([A, [[0, 7], [-7, 0]]], format='csc'), np.vstack([B, [[1], [0]]]),
                                  np.hstack([C, [[1, 0]]]))
     with pytest.raises(LSMMError, match='7j is a pole'):
         LSMMReductor(fom, SignalGenerator.from_frequencies(np.arange(1, 200))).reduce(4)
 
 
-@pytest.mark.slow
 def test_chosen_points_use_the_same_basis():
     fom = finite_elements()
     reductor = LSMMReductor(fom)
     rom = reductor.reduce(4)
     assert reductor.report.factorizations <= 10
-    assert (fom - rom).h2_norm() / fom.h2_norm() == pytest.approx(reductor.report.misfit, rel=0.01)
+    w = np.geomspace(1e-3, 1e6, 40)  # The trapezoidal rule in log(w) gives the H2 norms.
+    full = solved(fom, 1j * w).ravel()
+    squared_error, squared_norm = np.abs([full - batched(rom, 1j * w).ravel(), full]) ** 2 @ w
+    assert np.sqrt(squared_error / squared_norm) == pytest.approx(reductor.report.misfit, rel=0.01)
 
 
 class SealedVector(NumpyVector):

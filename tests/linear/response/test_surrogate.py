@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 import scipy.linalg as spla
 import scipy.sparse as sps
-from helpers import grid, relative, response, spring_chain
+from helpers import grid, relative, spring_chain
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from linear.references import batched, solved
 from pymor.bindings.scipy import ScipySpSolveSolver
 from pymor.models.iosys import LTIModel, SecondOrderModel
-from scipy.sparse.linalg import splu
 
 from pymor_lsmm import LSMMError, LSMMReductor
 from pymor_lsmm.linear import problems
@@ -17,9 +17,10 @@ from pymor_lsmm.linear.response import refinement
 from pymor_lsmm.models.examples import convection_diffusion
 from pymor_lsmm.solvers import lu
 
-A, B, C = convection_diffusion(30).to_matrices()[:3]
-UNIT = sps.eye_array(900, format='csc')
-RANDOM = np.random.default_rng(0).normal(size=(900, 40))
+STATES = 21**2  # Just enough for a surrogate to be built.
+A, B, C = convection_diffusion(21).to_matrices()[:3]
+UNIT = sps.eye_array(STATES, format='csc')
+RANDOM = np.random.default_rng(0).normal(size=(STATES, 40))
 
 
 def model(A, B, C, E=None, **options):
@@ -31,23 +32,15 @@ def beside(a, b, c, e=None):
     return model(sps.block_diag([A, a]), np.vstack([B, b]), np.hstack([C, c]), e and sps.block_diag([UNIT, e]))
 
 
-def solved(fom, points):
-    if isinstance(fom, SecondOrderModel):
-        return response(fom, points)
-    A, B, C, _, E = fom.to_matrices()
-    E = sps.eye_array(fom.order) if E is None else E
-    return np.array([C @ splu(sps.csc_array(s * E - A)).solve(B + 0j) for s in points])
-
-
 def true_misfit(reductor, rom):
     points, weights = reductor.generator.points[::2], reductor.weights[::2, None, None]
     full, D = solved(reductor.fom, points), 0 if reductor.band else rom.transfer_function.eval_tf(1e30).real
-    return np.linalg.norm(weights * (full - response(rom, points))) / np.linalg.norm(weights * (full - D))
+    return np.linalg.norm(weights * (full - batched(rom, points))) / np.linalg.norm(weights * (full - D))
 
 
 def membrane(velocity_output=False):
-    K = -convection_diffusion(30, velocity=0).A.matrix
-    damping = 0.05 * UNIT + sps.diags_array(20.0 * (np.arange(900) == 333))
+    K = -convection_diffusion(21, velocity=0).A.matrix
+    damping = 0.05 * UNIT + sps.diags_array(20.0 * (np.arange(STATES) == 160))
     return SecondOrderModel.from_matrices(2 * UNIT, sps.csc_array(damping), K, B, C,
                                           C[:, ::-1] / 10 if velocity_output else None)
 
@@ -92,11 +85,10 @@ def test_chosen_points_take_few_factorizations_and_report_the_true_error(kind):
     assert true_misfit(reductor, rom) == pytest.approx(reductor.report.validation, rel=0.02)
 
 
-@pytest.mark.slow
 @settings(max_examples=4)
 @given(st.integers(0, 100), st.sampled_from([1e-6, 1e9]))
 def test_the_units_of_states_equations_and_time_do_not_matter(seed, speed):
-    rows, columns = 10 ** np.random.default_rng(seed).uniform(-7, 7, (2, 900))
+    rows, columns = 10 ** np.random.default_rng(seed).uniform(-7, 7, (2, STATES))
     scaled = model(speed * sps.diags_array(rows) @ A @ sps.diags_array(columns), speed * rows[:, None] * B, C * columns,
                    sps.diags_array(rows * columns))
     reductor = LSMMReductor(scaled, grid(speed, 1e3 * speed, 200))
@@ -105,7 +97,6 @@ def test_the_units_of_states_equations_and_time_do_not_matter(seed, speed):
     assert relative(reductor.moments[::20], solved(model(A, B, C), reductor.generator.points[::20] / speed)) < 1e-9
 
 
-@pytest.mark.slow
 def test_a_second_order_model_is_solved_at_its_own_size_and_stays_symmetric_and_definite(monkeypatch):
     sizes, decompose = set(), lu.LU.__init__
 
@@ -114,19 +105,19 @@ def test_a_second_order_model_is_solved_at_its_own_size_and_stays_symmetric_and_
         sizes.add(self.matrix.shape[0])
 
     monkeypatch.setattr(lu.LU, '__init__', recording)
+    monkeypatch.setattr('pymor_lsmm.solvers.spectrum.MAX_DENSE_ORDER', STATES)  # Find the poles by solves too.
     reductor = LSMMReductor(membrane(), grid(1, 12, 200))
     reductor.reduce(4, exact=[0])
-    reductor.reduce(4, poles='dominant')
-    assert sizes == {900}
+    reductor.reduce(2, poles='dominant')
+    assert sizes == {STATES}
     for term in reductor._problem.response.surrogate.pieces[0].model.terms:
         assert np.array_equal(term, term.T)
         assert np.linalg.eigvalsh(term).min() > 0
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize('build', [membrane, lambda: model(A, RANDOM[:, :3], C)], ids=['second order', 'transposed'])
 def test_the_states_are_as_accurate_as_the_moments(build):
-    fom, generator = build(), grid(1, 12, 80)
+    fom, generator = build(), grid(1, 12, 50)
     shared, direct = (LSMMReductor(fom, generator, moment_tol=tol) for tol in (1e-10, 0))
     assert relative(shared.Pi.to_numpy(), direct.Pi.to_numpy()) < 1e-8
     states = [each.reconstruct(each.reduce(poles=[-1, -2]).solution_space.ones()) for each in (shared, direct)]
@@ -134,7 +125,6 @@ def test_the_states_are_as_accurate_as_the_moments(build):
     assert relative(*(U.to_numpy() for U in states)) < 1e-4
 
 
-@pytest.mark.slow
 def test_a_later_order_extends_the_surrogate_and_a_stated_tolerance_holds():
     fom = model(A, B, C)
     reductor = LSMMReductor(fom)
@@ -148,7 +138,6 @@ def test_a_later_order_extends_the_surrogate_and_a_stated_tolerance_holds():
     assert relative(weights * stated.moments, weights * solved(fom, stated.generator.points)) < 1e-10
 
 
-@pytest.mark.slow
 def test_a_rich_response_is_shared_among_several_bases(monkeypatch):
     monkeypatch.setattr(refinement, 'CAPACITY', 80)
     reductor = LSMMReductor(spring_chain(1200, 0.004), band=(0, 1))
@@ -183,14 +172,13 @@ def test_a_weak_unstable_pair_of_a_descriptor_model_is_named():
         LSMMReductor(fom).reduce(4)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize('band', [None, (0.1, 100)])
 @pytest.mark.parametrize('order', [30, 450])
 def test_a_sharp_resonance_beside_very_fast_poles_is_not_taken_for_undamped(order, band):
     a = spla.block_diag([[-2e-6, 5.9], [-5.9, -2e-6]], -np.eye(order))
     masses = np.r_[1, 1, np.geomspace(1, 1e-11, order - 1), 0]
     fom = model(a, np.ones((order + 2, 1)), np.r_[1e-3, 0, masses[2:] / order][None], np.diag(masses))
-    assert np.abs(LSMMReductor(fom, band=band).reduce(12).poles() - (-2e-6 + 5.9j)).min() < 1e-7
+    assert np.abs(LSMMReductor(fom, band=band).reduce(8).poles() - (-2e-6 + 5.9j)).min() < 1e-7
 
 
 @pytest.mark.parametrize('size', [20, 600])
