@@ -1,8 +1,8 @@
 """Bases, coordinates and regressions for sampled data. Each sample is one column of an array."""
 
 import numpy as np
+import scipy  # It loads scipy.stats on first use, which is slow to import.
 import scipy.linalg as spla
-from scipy.stats import qmc
 
 from pymor_lsmm.algebra.dense import leading_svd
 from pymor_lsmm.algebra.rounding import CHAINED, SMALL, SQRT_TINY
@@ -54,5 +54,5 @@ def spread_over_box(dim: int, count: int, seed: int = 0) -> np.ndarray:
     The sequence is stretched beyond the box and clipped, so that a tenth of the points lie on each face.
     """
     center = np.full(dim, 0.5)
-    halton = qmc.Halton(dim, seed=seed).random(count - 1)
+    halton = scipy.stats.qmc.Halton(dim, seed=seed).random(count - 1)
     return np.vstack([center, (1.25 * halton - 0.125).clip(0, 1)])

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.signal.windows import tukey
+import scipy  # It loads scipy.signal on first use, which is slow to import.
 
 from pymor_lsmm.algebra.rounding import TINY
 from pymor_lsmm.records.fit.identification import Assumptions, Identification, identify
@@ -82,7 +82,7 @@ def _input_spectrum(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
     energies = np.zeros(length // 2 + 1)
     for copy, reference, at_rest in zip(copies, fit.setup.references, fit.setup.at_rest, strict=True):
         # Where a record is cut off, the input does not jump. So it is faded out there.
-        window = tukey(len(copy.t), 0.2)
+        window = scipy.signal.windows.tukey(len(copy.t), 0.2)
         if at_rest:
             window[:len(window) // 2] = 1
         spectra = np.fft.rfft((copy.u - reference[:, None]) * window, length)

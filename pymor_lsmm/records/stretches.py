@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # It loads scipy.signal on first use, which is slow to import.
 from numpy.typing import ArrayLike
 from scipy.fft import next_fast_len
-from scipy.signal import find_peaks
 
 from pymor_lsmm.algebra.rounding import HALF_DIGITS, ROUNDING, SQUARED, TINY
 from pymor_lsmm.errors import LSMMError, finite_array
@@ -235,7 +235,7 @@ def period_of(stretch: Stretch) -> int | None:
     energy = np.r_[0, np.cumsum((signals**2).sum(axis=0))]
     similarity = 2 * products / (energy[count - lags] + energy[-1] - energy[lags] + TINY)
     has_differed = np.cumsum(similarity < 0.5) > 0
-    peaks, _ = find_peaks(np.where(has_differed, similarity, 0), height=REPEATS)
+    peaks, _ = scipy.signal.find_peaks(np.where(has_differed, similarity, 0), height=REPEATS)
     return int(peaks[0]) if len(peaks) else None
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import cache, partial
 
 import numpy as np
-from scipy.signal import ss2tf
+import scipy  # It loads scipy.signal on first use, which is slow to import.
 
 from pymor_lsmm.algebra.descent import Stage, race
 from pymor_lsmm.errors import check_size
@@ -48,7 +48,7 @@ def with_zeros_as_delays(fit: Fit) -> Fit:
     trial = fit
     for _ in range(3):
         A, B, C, D = trial.matrices()
-        numerators = np.vstack([ss2tf(unit * A, unit * B, C, D, input=k)[0] for k in range(fit.inputs)])
+        numerators = np.vstack([scipy.signal.ss2tf(unit * A, unit * B, C, D, input=k)[0] for k in range(fit.inputs)])
         if not numerators[:, -1].all():
             return fit
         delays = trial.delays - unit * numerators[:, -2] / numerators[:, -1]

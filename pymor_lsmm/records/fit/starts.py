@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from math import ceil
 
 import numpy as np
+import scipy  # It loads scipy.signal on first use, which is slow to import.
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.fft import next_fast_len
-from scipy.signal import find_peaks
 
 from pymor_lsmm.algebra.rounding import EPS, SAME, TINY
 from pymor_lsmm.records.fit.output_error import Fit, Setup, modal_responses, output_terms
@@ -165,7 +165,7 @@ def with_scanned_delays(fit: Fit, count: int) -> list[Fit]:
             delays[k] = delay
             trials.append(Fit(fit.setup, fit.sections, delays))
         costs = np.array([np.inf, *(trial.cost for trial in trials), np.inf])
-        minima = [trials[place - 1] for place in find_peaks(-costs)[0]]
+        minima = [trials[place - 1] for place in scipy.signal.find_peaks(-costs)[0]]
         starts = sorted(minima + starts[1:], key=lambda start: start.cost)[:count] or starts
     return starts
 
@@ -196,5 +196,5 @@ def _correlated_delays(fit: Fit, k: int, step: float) -> np.ndarray:
         outputs = np.fft.rfft(copy.y - copy.y.mean(axis=1, keepdims=True), length)
         products = (np.fft.rfft(basis, length).conj() * outputs).sum(axis=1)
         explained += (np.fft.irfft(products, length)[:, :lags] ** 2).sum(axis=0) + TINY
-    peaks = find_peaks(explained)[0]
+    peaks = scipy.signal.find_peaks(explained)[0]
     return step * peaks[np.argsort(-explained[peaks])[:4]]
