@@ -91,7 +91,6 @@ def test_a_time_record_is_fitted_and_drawn(flags):
     assert Path('fit.png').stat().st_size
 
 
-@pytest.mark.slow
 def test_several_records_without_times_are_fitted_together(capsys):
     t = np.arange(200) / 4
     for name, u in (('slow.csv', np.sin(0.3 * t) + np.sin(t)), ('fast.csv', np.sin(2.2 * t) + np.sin(3 * t))):
@@ -119,7 +118,6 @@ def test_a_step_test_gives_its_lag_its_dead_time_and_its_operating_point(capsys,
     assert outputs_from_rest(rom, t, np.full((1, 120), 50), hold=False)[0] == pytest.approx(y, rel=1e-3)
 
 
-@pytest.mark.slow
 def test_an_integrator_under_a_held_input():
     t = np.arange(200) / 5
     u = np.r_[np.zeros(5), np.repeat(np.random.default_rng(0).choice([-1.0, 1], 65), 3)]

@@ -47,7 +47,7 @@ RUNS = [
         prints={r'at order 3: N': (0.11, 0.13)},
         files=('new/mains.pdf',)),
     Run('discretizers.py --models burgers --size 4 --order 2 --methods POD-DEIM',
-        prints={r'POD-DEIM +N': (0, 1)}),
+        prints={r'POD-DEIM +N': (0.065, 0.075)}),
     Run('structured.py --orders 2',
         prints={r'structured +2 +\S+ +\S+ +N': (0.25, 0.265)},
         files=('structured.png',)),

@@ -48,7 +48,6 @@ def test_it_prints_in_a_terminal_and_a_notebook(table):
     assert table._repr_html_().count('<tr>') == 13
 
 
-@pytest.mark.slow
 def test_plots_draw_on_given_axes(table):
     figure, axes = plt.subplots(4)
     table.plot_bode(4, ax=axes[:2])

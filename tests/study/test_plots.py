@@ -2,9 +2,10 @@ import io
 
 import numpy as np
 import pytest
-from helpers import random_model
+from helpers import random_model, response
 from matplotlib import rc_context
 from matplotlib.figure import Figure
+from pymor.models.iosys import LTIModel
 from pymor.reductors.bt import BTReductor
 
 from pymor_lsmm import compare, nonlinear_model
@@ -60,6 +61,15 @@ def test_the_legends_of_a_nonlinear_comparison_tell_own_labels_from_built_in_met
     table = compare(fom, orders=[1], inputs=[(t, slope * t) for slope in (0.1, 0.2, 0.3, 0.4, 0.5)], methods=methods)
     assert legend_of(table.plot_time(signal=0, ax=Figure().subplots())) == ['full model', 'optimal', 'POD-DEIM']
     assert legend_of(table.plot_orders(ax=Figure().subplots())) == ['optimal', 'POD-DEIM']
+
+
+@pytest.mark.parametrize('A', [np.diag([-1e-4, -1, -1e4]), np.eye(3, k=1) - np.eye(3)], ids=['stiff', 'defective'])
+def test_the_curve_of_a_reduced_model_is_accurate_even_if_its_eigenvectors_are_not(A):
+    rom = LTIModel.from_matrices(A, np.ones((3, 1)), np.ones((1, 3)))
+    w = np.geomspace(1e-5, 1e5, 100)
+    full = response(rom, 1j * w)
+    ax = plots.error_against_frequency(full, w, {'the same': rom}, 3, Figure().subplots())
+    assert (ax.lines[1].get_ydata() < 1e-10 * np.abs(full).ravel()).all()
 
 
 def test_every_default_method_and_peer_has_a_name():

@@ -6,6 +6,7 @@ The role is one of 'real', 'imag', 'phase', 'magnitude' and 'frequency'. For exa
 
 import re
 import unicodedata
+from functools import lru_cache
 
 import numpy as np
 
@@ -35,6 +36,7 @@ _OHM = '\N{GREEK CAPITAL LETTER OMEGA}'
 _PRIME = '\N{PRIME}'
 
 
+@lru_cache  # Each label is searched for dozens of words.
 def _as_words(label: str) -> str:
     """The label in lower case, with symbols spelt out and run-together words like 'freqHz' apart."""
     label = unicodedata.normalize('NFKC', label)
