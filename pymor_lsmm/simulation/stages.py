@@ -130,7 +130,9 @@ class Factors:
         if self._pencils:
             for run, length in zip(runs.tolist(), lengths.tolist(), strict=True):
                 self._sparse_solvers.pop(run, None)  # This frees old factors before new ones are made.
-                self.lengths[run], self._sparse_solvers[run] = self._pencils[run].solvers_near(length)
+                factorized_length, solvers = self._pencils[run].solvers_near(length)
+                self.lengths[run] = factorized_length
+                self._sparse_solvers[run] = solvers
             return
         for inverses, shift in zip(self._dense_inverses, (REAL_SHIFT, COMPLEX_SHIFT), strict=True):
             inverses[runs] = self._dense_inverse(runs, shift / lengths)

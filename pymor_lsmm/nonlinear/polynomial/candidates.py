@@ -1,5 +1,6 @@
 """A model that takes part in a search, and the elementary steps that lead from one such candidate to another."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,9 @@ from pymor_lsmm.nonlinear.polynomial.training import Snapshots, TrainingData
 
 ENOUGH = 1e-6
 """The search ends at this error, as the runs of a large model are no more accurate."""
+
+HOPELESS = 0.5
+"""A start with a larger error is out of phase with the runs, and is dropped."""
 
 
 class Candidate(NamedTuple):
@@ -130,3 +134,30 @@ def other_outputs(candidate: Candidate, highest: int) -> list[Candidate]:
             refitted = fit_output(simpler, iterate.field, iterate.X, iterate.error)
             options.append(Candidate(simpler, refitted._replace(converged=iterate.converged)))
     return options
+
+
+def best_start(target: Target, projections: Iterable[Iterable[Iterable[Field]]], good_enough: float,
+               ) -> Candidate | None:
+    """The best start, as its own prior; `None` if all are hopeless.
+
+    Each of the `projections` is a list of families of dynamics. They are tried in turn, until one has an error that is
+    `good_enough`.
+    """
+    candidates = []
+    for families in projections:
+        for family in families:
+            start = _first_admissible(target, family)
+            if start is not None and start.error < HOPELESS:
+                candidates.append(Candidate(target._replace(prior=start.field.coefficients), start))
+        if any(candidate.iterate.error < good_enough for candidate in candidates):
+            break
+    return min(candidates, key=lambda candidate: candidate.merit, default=None)
+
+
+def _first_admissible(target: Target, fields: Iterable[Field]) -> Iterate | None:
+    """The first of the `fields` that is stable on the runs of `target`, with its best output."""
+    for field in fields:
+        X = collocation.solve(field, target.drive, STAGE_TOLERANCE)
+        if X is not None and target.admits(field, X):
+            return fit_output(target, field, X)
+    return None

@@ -19,6 +19,7 @@ from pymor_lsmm.nonlinear.polynomial import collocation
 from pymor_lsmm.nonlinear.polynomial.candidates import (
     ENOUGH,
     Candidate,
+    best_start,
     checked,
     descended,
     other_outputs,
@@ -27,7 +28,7 @@ from pymor_lsmm.nonlinear.polynomial.candidates import (
     widened,
 )
 from pymor_lsmm.nonlinear.polynomial.collocation import STAGE_TOLERANCE, Field
-from pymor_lsmm.nonlinear.polynomial.descent import Iterate, Pull, Target, fit_output
+from pymor_lsmm.nonlinear.polynomial.descent import Pull, Target
 from pymor_lsmm.nonlinear.polynomial.training import Snapshots, TrainingData
 from pymor_lsmm.process import log
 
@@ -85,9 +86,6 @@ WORTHWHILE = 0.5
 
 CHEAP_SAMPLES = 2000
 """With fewer samples than this, a step is cheap, and up to three times as many are taken."""
-
-HOPELESS = 0.5
-"""A start with a larger error is out of phase with the runs, and is dropped."""
 
 ALL_DIVERGE = 'Every model that was found diverges on the runs; lower the order or the range of inputs.'
 
@@ -153,7 +151,7 @@ class Search:
         widened_linear = widened(self._leader.candidate, min(degrees[-1], 3))
         start_degrees = sorted({*degrees[:2], degrees[-1]})
         start_target = fitting._replace(outputs=form.outputs(1)) if linear_output else fitting
-        projection = _best_start(start_target, starts(start_degrees), good_enough=self._leader.candidate.iterate.error)
+        projection = best_start(start_target, starts(start_degrees), good_enough=self._leader.candidate.iterate.error)
         if projection is not None:
             unfitted = self._record(_pulled(projection, FIRM_PULLS[0]))
             best = self._enter(projection)
@@ -394,29 +392,3 @@ def _pulled(candidate: Candidate, pull: Pull) -> Candidate:
 
 def _merit(candidate: Candidate | _Scored) -> float:
     return candidate.merit
-
-
-def _best_start(target: Target, projections: Iterable[Iterable[Iterable[Field]]], good_enough: float,
-                ) -> Candidate | None:
-    """The best start, as its own prior; `None` if all are hopeless.
-
-    The `projections` are tried in turn, until one has an error that is `good_enough`.
-    """
-    candidates = []
-    for families in projections:
-        for family in families:
-            start = _first_admissible(target, family)
-            if start is not None and start.error < HOPELESS:
-                candidates.append(Candidate(target._replace(prior=start.field.coefficients), start))
-        if any(candidate.iterate.error < good_enough for candidate in candidates):
-            break
-    return min(candidates, key=_merit, default=None)
-
-
-def _first_admissible(target: Target, fields: Iterable[Field]) -> Iterate | None:
-    """The first of the `fields` that is stable on the runs of `target`, with its best output."""
-    for field in fields:
-        X = collocation.solve(field, target.drive, STAGE_TOLERANCE)
-        if X is not None and target.admits(field, X):
-            return fit_output(target, field, X)
-    return None
