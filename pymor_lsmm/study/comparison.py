@@ -20,7 +20,7 @@ from pymor_lsmm.reductors.linear import LSMMReductor, points_of
 from pymor_lsmm.study.judge import Judge
 from pymor_lsmm.study.methods import Methods, default_methods, fresh_model, labelled, legend_names, resolve_methods
 from pymor_lsmm.study.nonlinear import compare_nonlinear
-from pymor_lsmm.study.online import two_tones, with_online_times
+from pymor_lsmm.study.online import can_be_timed, two_tones, with_online_times
 from pymor_lsmm.study.table import Comparison, rows_of
 
 
@@ -89,5 +89,9 @@ def compare(fom: LinearModel, *, orders: int | Iterable[int],
     response = judge.response
     frequency = float(np.median(judge.marked)) if len(judge.marked) else 1.0
     workload = two_tones(frequency, response.D.shape[1], response.sampling_time)
-    rows, notes = with_online_times(rows, response.system.model if response.system else None, workload, mu)
+    system = response.system
+    timed_fom = system.model if system and can_be_timed(system, frequency) else None
+    rows, notes = with_online_times(rows, timed_fom, workload, mu)
+    if system and timed_fom is None:
+        notes.append('There is no speed-up, as the full model is too large to be simulated in a few seconds.')
     return Comparison(rows, judge, notes, legend_names(chosen))

@@ -5,6 +5,7 @@ import pytest
 from helpers import random_model, response
 
 from pymor_lsmm import compare, nonlinear_model
+from pymor_lsmm.models.examples import convection_diffusion
 from pymor_lsmm.study import online
 
 
@@ -28,6 +29,24 @@ def test_the_speed_up_is_over_the_full_model_whose_long_run_is_cut_short():
     assert [(row.online_time, row.speedup) for row in table] == [pytest.approx((1, 6)), pytest.approx((2, 3))]
     assert 'The full model takes about 6 s' in str(table)
     assert 'speed-up' in str(table)
+
+
+@pytest.mark.usefixtures('_clock_of_states')
+def test_a_run_that_hardly_gets_going_has_no_estimate(monkeypatch):
+    monkeypatch.setattr(online, 'PATIENCE', 0.03)
+    (row,) = compare(random_model(12), orders=[2], methods=['bt'])
+    assert row.online_time == pytest.approx(1)
+    assert row.speedup is None
+
+
+@pytest.mark.parametrize(('entries', 'is_timed'), [(300, False), (5000, True)])
+@pytest.mark.usefixtures('_clock_of_states')
+def test_a_full_model_with_large_factors_is_not_run(entries, is_timed, monkeypatch):
+    monkeypatch.setattr(online, 'MAX_FILL', entries)
+    table = compare(convection_diffusion(10), orders=[2], methods=['bt'])
+    assert table.rows[0].online_time == pytest.approx(1)
+    assert (table.rows[0].speedup is not None) == is_timed
+    assert ('too large to be simulated' in str(table)) != is_timed
 
 
 def test_samples_have_no_speed_up_and_a_failed_method_no_time():
