@@ -116,3 +116,5 @@ def shorten_signals(monkeypatch):
     """Let the designed signals have a third of their usual time steps, which is enough for a tiny model."""
     monkeypatch.setattr('pymor_lsmm.nonlinear.polynomial.signals.STEPS', 32)
     monkeypatch.setattr('pymor_lsmm.nonlinear.polynomial.signals.STEP_BUDGET', 96)
+    # Short runs would otherwise be made up for by longer descents.
+    monkeypatch.setattr('pymor_lsmm.nonlinear.polynomial.search.CHEAP_SAMPLES', 0)

@@ -90,7 +90,7 @@ def number_in(printed, pattern):
 def _rough_simulations(monkeypatch):
     """The demos print errors to two digits, which looser runs give too. Online times come from the start of a run."""
     monkeypatch.setattr('pymor_lsmm.simulation.simulate.TOLERANCE', 1e-3)
-    monkeypatch.setattr('pymor_lsmm.study.online.PATIENCE', 0)
+    monkeypatch.setattr('pymor_lsmm.study.online.PATIENCE', 0.05)
 
 
 @pytest.mark.slow

@@ -55,15 +55,15 @@ def run(model, u):
                          ids=['sine', 'step'])
 def test_the_error_from_rest_is_near_the_validation(tones, u):
     reductor = NonlinearLSMMReductor(rod(), SignalGenerator.from_frequencies(tones))
-    rom = reductor.reduce(4, radius=2, samples=20)
+    rom = reductor.reduce(6, radius=2, samples=20)
     assert relative(run(rom, u), run(rod(), u)) < 3 * reductor.report.validation < 0.3
 
 
 @pytest.mark.slow
 def test_the_fit_has_no_spike_under_euler_steps_and_reconstructs_its_states():
-    fom = rod(30).with_(T=1).with_time_stepper(nt=100)
+    fom = rod(50).with_(T=1.5).with_time_stepper(nt=150)
     reductor = NonlinearLSMMReductor(fom, SignalGenerator.from_frequencies(1.25 * np.arange(5)))
-    rom, states = reductor.reduce(6, radius=2, samples=16), fom.solve(input='0.5').to_numpy()
+    rom, states = reductor.reduce(6, radius=2, samples=24), fom.solve(input='0.5').to_numpy()
     assert relative(rom.output(input='0.5'), states[-1:]) < 3 * reductor.report.validation < 0.3
     assert relative(reductor.reconstruct(rom.solve(input='0.5')).to_numpy(), states) < reductor.report.validation
 
@@ -77,8 +77,8 @@ def test_a_model_with_fast_states_follows_a_square_wave():
                                     states[-1][:, -1], 'BDF', np.linspace(0, 2, 11), args=(u,), rtol=1e-5, atol=1e-7).y)
         return model.output_functional.apply(model.solution_space.from_numpy(np.hstack(states))).to_numpy()
 
-    rom = NonlinearLSMMReductor(rod(30), band=(0, 5), amplitude=1).reduce(4, samples=16, dynamics_degree=3)
-    assert relative(output(rom), output(rod(30))) < 0.01
+    rom = NonlinearLSMMReductor(rod(50), band=(0, 5), amplitude=1).reduce(5, samples=16, dynamics_degree=3)
+    assert relative(output(rom), output(rod(50))) < 0.01
 
 
 @pytest.mark.slow

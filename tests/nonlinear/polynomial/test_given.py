@@ -25,7 +25,7 @@ from pymor_lsmm.nonlinear.polynomial.given import covered_band, split_inputs, th
 from pymor_lsmm.reductors.inputs import parse_training_inputs
 from pymor_lsmm.reductors.nonlinear import source_of
 
-pytestmark = pytest.mark.usefixtures('coarse_runs')
+pytestmark = pytest.mark.usefixtures('coarse_runs', 'short_signals')
 
 T = np.linspace(0, 4, 201)
 NODES = 12

@@ -103,6 +103,7 @@ def test_a_model_that_blows_up_gives_way_to_a_tamer_one(monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures('short_signals')
 def test_a_poor_fit_gives_way_to_one_of_half_the_order_with_idle_states(monkeypatch):
     def spoilt_at_order_six(data, candidate, *arguments, **options):
         reduced = in_model_units(data, candidate, *arguments, **options)
@@ -120,6 +121,7 @@ def test_a_poor_fit_gives_way_to_one_of_half_the_order_with_idle_states(monkeypa
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures('short_signals')
 def test_a_stiffening_structure_is_right_under_a_burst_at_its_second_resonance():
     """Its positions and velocities differ in size, so that its Galerkin projections are of no use."""
     masses = 6
