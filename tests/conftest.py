@@ -3,7 +3,7 @@ import gc
 import matplotlib
 import pytest
 import scipy.linalg  # noqa: F401
-from helpers import shorten_signals
+from helpers import coarsen_runs, shorten_signals
 from hypothesis import settings
 from pymor.core.logger import set_log_levels
 from threadpoolctl import threadpool_limits
@@ -28,7 +28,7 @@ def few_signals(monkeypatch):
 @pytest.fixture
 def coarse_runs(monkeypatch):
     """A tiny model is run with the tolerance of a large one."""
-    monkeypatch.setattr('pymor_lsmm.simulation.runs.TOLERANCES', {float('inf'): 1e-4})
+    coarsen_runs(monkeypatch)
 
 
 @pytest.fixture

@@ -118,3 +118,8 @@ def shorten_signals(monkeypatch):
     monkeypatch.setattr('pymor_lsmm.nonlinear.polynomial.signals.STEP_BUDGET', 96)
     # Short runs would otherwise be made up for by longer descents.
     monkeypatch.setattr('pymor_lsmm.nonlinear.polynomial.search.CHEAP_SAMPLES', 0)
+
+
+def coarsen_runs(monkeypatch):
+    """Let a tiny model be run with the tolerance of a large one."""
+    monkeypatch.setattr('pymor_lsmm.simulation.runs.TOLERANCES', {np.inf: 1e-4})

@@ -82,12 +82,18 @@ def responses(rom: InstationaryModel, runs: Sequence[Run]) -> list[np.ndarray]:
     courses = [Course(run.t, run.u) for run in runs]
     results: Sequence[Run | Failure]
     if polynomial_parts(rom) is None:  # Such a model is run fastest under all inputs side by side.
-        start = equations.initial_state(np.zeros(equations.inputs))
-        results = run_all(equations, start, courses, tolerance=TOLERANCE)
+        results = _side_by_side(equations, courses, TOLERANCE, states=False)
     else:
         results = [_simulated(equations, course) for course in courses]
     return [result.y if isinstance(result, Run) else np.full_like(run.y, np.inf)
             for run, result in zip(runs, results, strict=True)]
+
+
+def _side_by_side(equations: Equations, courses: list[Course], tolerance: float, *, states: bool,
+                  ) -> list[Run | Failure]:
+    """The runs from the model's initial state, all in one batch of the general integrator."""
+    start = equations.initial_state(np.zeros(equations.inputs))
+    return run_all(equations, start, courses, states=states, tolerance=tolerance)
 
 
 def _simulated(equations: Equations, course: Course) -> Run | Failure:
@@ -198,8 +204,7 @@ def blow_up(rom: InstationaryModel, probes: Sequence[Excitation], runs: Sequence
     if field.linear or max(len(probe.t) for probe in probes) > SHORT_PROBE:
         results = (_simulated(equations, course) for course in courses)
     else:
-        start = equations.initial_state(np.zeros(equations.inputs))
-        results = run_all(equations, start, courses, states=True, tolerance=PROBE_TOLERANCE)
+        results = _side_by_side(equations, courses, PROBE_TOLERANCE, states=True)
     worst = 0.0
     for result in results:
         if not isinstance(result, Run) or result.states is None:

@@ -165,6 +165,11 @@ class Equations:
         return sps.csc_array(self.mass(np.eye(self.order)))
 
     @cached_property
+    def sparse_mass(self) -> sps.csc_array:
+        """M as a sparse matrix, even if it is the identity."""
+        return sps.eye_array(self.order, format='csc') if self.stored_mass is None else self.stored_mass
+
+    @cached_property
     def algebraic(self) -> bool:
         """Whether M is singular, in units that balance its rows and columns."""
         mass = self.stored_mass

@@ -39,7 +39,7 @@ def single_run(equations: Equations, start: np.ndarray, signal: PiecewisePolynom
     """The states at the times `t`, in shape (order, times); `None` if the general integrator is needed."""
     if equations.order > MAX_ORDER or equations.algebraic:
         return None
-    mass = np.eye(equations.order) if equations.stored_mass is None else dense(equations.stored_mass)
+    mass = dense(equations.sparse_mass)
     stops = np.union1d(t, signal.breaks)
     try:
         with np.errstate(all='ignore'), without_warnings():

@@ -40,6 +40,9 @@ class System(Protocol):
     def stored_mass(self) -> Matrix | None: ...
 
     @property
+    def sparse_mass(self) -> sps.csc_array: ...
+
+    @property
     def algebraic(self) -> bool: ...
 
     def field(self, X: np.ndarray, U: np.ndarray) -> np.ndarray: ...
@@ -99,13 +102,8 @@ class Factors:
         self._sparse_solvers: dict[int, list[Solver]] = {}
 
     @cached_property
-    def _sparse_mass(self) -> sps.csc_array:
-        mass = self.system.stored_mass
-        return sps.eye_array(self.order, format='csc') if mass is None else sps.csc_array(mass)
-
-    @cached_property
     def _dense_mass(self) -> np.ndarray:
-        return self._sparse_mass.toarray()
+        return self.system.sparse_mass.toarray()
 
     def linearize(self, runs: np.ndarray, X: np.ndarray, U: np.ndarray, sizes: np.ndarray) -> None:
         """Take new Jacobians at the states `X`, which vary by `sizes`, and at the inputs in the columns of `U`."""
@@ -113,7 +111,7 @@ class Factors:
         self.lengths[runs] = np.nan
         if isinstance(jacobians, list):
             for run, jacobian in zip(runs.tolist(), jacobians, strict=True):
-                self._pencils[run] = _SparsePencil(self._sparse_mass, jacobian)
+                self._pencils[run] = _SparsePencil(self.system.sparse_mass, jacobian)
             return
         if not self._dense_inverses:
             shape = (len(self.lengths), self.order, self.order)

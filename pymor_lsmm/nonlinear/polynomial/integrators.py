@@ -69,7 +69,7 @@ def find_integrators(dynamics: Dynamics, poles: np.ndarray, high: float, reach: 
     if not slow_count:
         return none, np.inf
     A = sps.csc_array(dynamics.state_matrix)
-    M = sps.eye_array(dynamics.order, format='csc') if dynamics.stored_mass is None else dynamics.stored_mass
+    M = dynamics.sparse_mass
     all_poles_known = len(poles) == dynamics.order
     most = min(MAX_COUNT, slow_count if all_poles_known else dynamics.order)
     for count in range(most, 0, -1):

@@ -75,7 +75,7 @@ def adjoint_subspaces(dynamics: Dynamics, system: System, snapshots: Snapshots, 
     if not len(F):
         return
     A = sps.csc_array(dynamics.state_matrix)
-    M = sps.eye_array(dynamics.order, format='csc') if dynamics.stored_mass is None else dynamics.stored_mass
+    M = dynamics.sparse_mass
     C = _output_matrix(system, snapshots, OUTPUT_MODES_PER_STATE * len(F))
     poles, eigenvectors = np.linalg.eig(F)
     columns = []

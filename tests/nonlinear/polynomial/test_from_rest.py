@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.io
-from helpers import relative, settle, shorten_signals
+from helpers import coarsen_runs, relative, settle, shorten_signals
 from pymor.algorithms.timestepping import ImplicitEulerTimeStepper
 from pymor.models.iosys import BilinearModel
 from pymor.operators.interface import Operator
@@ -92,7 +92,7 @@ def fitted():
     reductor = NonlinearLSMMReductor(rod().with_time_stepper(nt=200), band=(0, 5), amplitude=1)
     with pytest.MonkeyPatch.context() as monkeypatch:
         shorten_signals(monkeypatch)
-        monkeypatch.setattr('pymor_lsmm.simulation.runs.TOLERANCES', {np.inf: 1e-4})
+        coarsen_runs(monkeypatch)
         rom = reductor.reduce(2, samples=24, dynamics_degree=3)
     return reductor, rom, reductor.report
 
